@@ -1,0 +1,200 @@
+"""How a method describes itself.
+
+A method's signature is its only declaration. An argument annotated with `Input` is an array; one
+annotated with pydantic's `Field` is a parameter. Validation, the catalog, OpenAPI and the reference
+page are all derived from there.
+"""
+
+import contextlib
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError, create_model
+from pydantic.fields import FieldInfo
+
+from solvers.errors import InputError
+from solvers.progress import Progress
+from solvers.result import Array, Result
+
+P = ParamSpec("P")
+Mark = TypeVar("Mark")
+
+
+@dataclass(frozen=True)
+class Input:
+    """Marks an argument as an array.
+
+    Attributes:
+        kind: `image` has spatial axes and perhaps channels. `companion` is laid out like the image
+            or like one of its channels: a mask, a PSF, a first guess. `matrix` has no image axes,
+            and may be sparse.
+    """
+
+    description: str
+    kind: Literal["image", "companion", "matrix"]
+
+
+@dataclass(frozen=True)
+class Output:
+    """Describes a named output.
+
+    Attributes:
+        kind: `image` has the axes of the input `data` whenever it has as many. A `table` is a
+            matrix with named columns.
+    """
+
+    description: str
+    kind: Literal["image", "table", "matrix"]
+
+
+@dataclass(frozen=True)
+class Example:
+    """A generated problem whose answer is known.
+
+    Attributes:
+        truth: What `result` should come close to.
+        before: What the user has without the method, in the shape of `truth`.
+    """
+
+    title: str
+    inputs: Mapping[str, Array]
+    truth: Array
+    before: Array
+    params: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Method:
+    """A solver function, with what the service needs to offer it.
+
+    Attributes:
+        example: Generates the demonstration problem.
+        warm_up: Runs tiny problems that between them compile every kernel.
+    """
+
+    name: str
+    title: str
+    function: Callable[..., Result]
+    outputs: Mapping[str, Output]
+    example: Callable[[], Example]
+    warm_up: Callable[[], None]
+
+    @property
+    def summary(self) -> str:
+        """The first line of the function's docstring."""
+        return (inspect.getdoc(self.function) or self.title).partition("\n")[0]
+
+    @functools.cached_property
+    def inputs(self) -> dict[str, Input]:
+        """The array arguments, in the signature's order."""
+        return {name: mark for name, (_, mark) in _marked(self.function, Input).items()}
+
+    @functools.cached_property
+    def required_inputs(self) -> tuple[str, ...]:
+        """The inputs that have no default."""
+        marked = _marked(self.function, Input)
+        return tuple(name for name, (arg, _) in marked.items() if arg.default is arg.empty)
+
+    @property
+    def parameters(self) -> type[BaseModel]:
+        """A model of the parameters, which also gives their JSON Schema."""
+        return _parameter_model(inspect.unwrap(self.function))
+
+    def parse(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """Validate `params`, and return them in their declared types, without adding defaults."""
+        return _parse(self.parameters, params)
+
+    def check(self, **arguments: Any) -> None:
+        """Raise the `InputError` that a call with these arguments would, but solve nothing."""
+
+        def leave(_: Progress) -> None:
+            raise _ChecksPassed
+
+        with contextlib.suppress(_ChecksPassed):
+            self.function(**arguments, callback=leave)
+
+
+def validated(function: Callable[P, Result]) -> Callable[P, Result]:
+    """Check a solver's parameters against their annotations on every call."""
+    model = _parameter_model(function)
+    others = inspect.signature(function).parameters.keys() - model.model_fields.keys()
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> Result:
+        params = {name: value for name, value in kwargs.items() if name not in others}
+        given = {name: value for name, value in kwargs.items() if name in others}
+        arguments: Any = given | _parse(model, params)
+        return function(*args, **arguments)
+
+    return call
+
+
+def suggest(name: str, known: Collection[str]) -> str:
+    """A sentence that helps someone who typed `name` to find one of `known`."""
+    close = difflib.get_close_matches(name, known, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+
+
+class _ChecksPassed(Exception):
+    """Leaves a solver at its first progress report."""
+
+
+def _marked(
+    function: Callable[..., Result], kind: type[Mark]
+) -> dict[str, tuple[inspect.Parameter, Mark]]:
+    return {
+        name: (argument, mark)
+        for name, argument in inspect.signature(function).parameters.items()
+        for mark in getattr(argument.annotation, "__metadata__", ())
+        if isinstance(mark, kind)
+    }
+
+
+@functools.cache
+def _parameter_model(function: Callable[..., Result]) -> type[BaseModel]:
+    fields: dict[str, Any] = {
+        name: (argument.annotation, argument.default)
+        for name, (argument, _) in _marked(function, FieldInfo).items()
+    }
+    title = function.__name__.title().replace("_", "") + "Params"
+    config = ConfigDict(extra="forbid", allow_inf_nan=False)
+    return create_model(title, __config__=config, **fields)
+
+
+def _parse(model: type[BaseModel], params: Mapping[str, Any]) -> dict[str, Any]:
+    for name in params:
+        if name not in model.model_fields:
+            message = f"There is no parameter {name!r}. {suggest(name, model.model_fields)}"
+            raise InputError("unknown_parameter", message)
+    # None always means "choose for me", also where the choice is a fixed default.
+    given = {name: _plain(value) for name, value in params.items() if value is not None}
+    for name, value in given.items():
+        if isinstance(value, bool) and model.model_fields[name].annotation is not bool:
+            raise InputError("invalid_parameter", f"Parameter {name!r} cannot be true or false.")
+    try:
+        parsed = model.model_validate(given)
+    except ValidationError as error:
+        raise InputError("invalid_parameter", _explain(error, given)) from None
+    return {name: getattr(parsed, name) for name in given}
+
+
+def _plain(value: object) -> object:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _explain(error: ValidationError, given: Mapping[str, Any]) -> str:
+    """One sentence for each bad parameter."""
+    causes: dict[str, str] = {}
+    # A union fails once for each member; the member of the right type has the telling complaint.
+    for problem in sorted(error.errors(), key=lambda problem: problem["type"].endswith("_type")):
+        cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        causes.setdefault(str(problem["loc"][0]), cause)
+    return " ".join(
+        f"Parameter {name!r} cannot be {given[name]!r:.80}: {cause}."
+        for name, cause in causes.items()
+    )

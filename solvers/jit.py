@@ -1,0 +1,26 @@
+"""The one way that kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Everything that lets sums vectorise, but NaN and infinity keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+
+
+def kernel(function: F) -> F:
+    """Compile `function` to run without the GIL, and cache it on disk where that is possible.
+
+    Kernels cannot allocate: their callers own all memory. That takes reference counting, whose
+    atomic updates make threads fight over each shared array, out of every slice.
+    """
+    compiled = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:
+        # No folder is writable: not the package's, the user's cache, nor NUMBA_CACHE_DIR.
+        pass
+    return cast(F, compiled)

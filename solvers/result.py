@@ -1,0 +1,67 @@
+"""What every solver returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from solvers.errors import NumericalError
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something the user should know about a run: a stable code and a sentence."""
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a run, in the units of its input.
+
+    Attributes:
+        outputs: Every named array. `result` and `history` are always there.
+        columns: The column names of each output that is a table.
+        converged: Whether the stopping rule was met.
+        stop_reason: Why the run ended, such as `tolerance`, `max_iter` or `callback`.
+        iterations: Steps taken; with several channels, the most that any took.
+        chosen: Each value picked from the data, under its parameter's name. Passing these back
+            reproduces the result.
+        metrics: Figures that describe the result.
+        warnings: What the user should know before trusting it.
+    """
+
+    outputs: Mapping[str, Array]
+    columns: Mapping[str, tuple[str, ...]]
+    converged: bool
+    stop_reason: str
+    iterations: int
+    chosen: Mapping[str, Any]
+    metrics: Mapping[str, Any]
+    warnings: tuple[Notice, ...]
+
+    def __post_init__(self) -> None:
+        if not np.isfinite(self.result).all():
+            raise NumericalError(
+                "not_finite",
+                "The result is not finite. Look for extreme values in the inputs and parameters, "
+                "or set dtype to float64.",
+            )
+
+    @property
+    def result(self) -> Array:
+        """The main output."""
+        return self.outputs["result"]
+
+    @property
+    def history(self) -> dict[str, Array]:
+        """The `history` table, by column name."""
+        return dict(zip(self.columns["history"], self.outputs["history"].T, strict=True))
