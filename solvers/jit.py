@@ -1,5 +1,6 @@
 """The one way that kernels are compiled."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -17,10 +18,9 @@ def kernel(function: F) -> F:
     Kernels cannot allocate: their callers own all memory. That takes reference counting, whose
     atomic updates make threads fight over each shared array, out of every slice.
     """
-    compiled = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)(function)
-    try:
+    decorate = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)
+    compiled = decorate(function)
+    # Raised when no folder is writable: not the package's, the user's cache, nor NUMBA_CACHE_DIR.
+    with contextlib.suppress(RuntimeError):
         compiled.enable_caching()
-    except RuntimeError:
-        # No folder is writable: not the package's, the user's cache, nor NUMBA_CACHE_DIR.
-        pass
     return cast(F, compiled)

@@ -65,3 +65,9 @@ class Result:
     def history(self) -> dict[str, Array]:
         """The `history` table, by column name."""
         return dict(zip(self.columns["history"], self.outputs["history"].T, strict=True))
+
+
+def iteration_limit(max_iter: int) -> Notice:
+    """The warning for a run that ended at `max_iter`."""
+    message = f"The run had not converged after {max_iter} iterations. Raise max_iter or tol."
+    return Notice("max_iter", message)

@@ -1,0 +1,16 @@
+"""Image and signal reconstruction: one function per method, arrays in and a `Result` out."""
+
+from solvers.errors import InputError, NumericalError, SolverError
+from solvers.methods.mm_mg import mm_mg
+from solvers.progress import Progress
+from solvers.result import Notice, Result
+
+__all__ = [
+    "InputError",
+    "Notice",
+    "NumericalError",
+    "Progress",
+    "Result",
+    "SolverError",
+    "mm_mg",
+]

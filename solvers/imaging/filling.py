@@ -1,0 +1,26 @@
+"""A quick, smooth first guess for missing samples."""
+
+import numpy as np
+from scipy import ndimage
+
+from solvers.result import Array
+
+
+def fill_missing(volume: Array, seen: Array) -> Array:
+    """Return `volume` with each unseen sample taken from the finest scale that has one near."""
+    if seen.all():
+        return volume
+    share = seen.astype(volume.dtype)
+    sums, counts = _halve(volume * share), _halve(share)
+    known = counts > 0
+    coarse = fill_missing(np.divide(sums, counts, out=sums, where=known), known)
+    for axis, length in enumerate(volume.shape):
+        coarse = coarse.take(np.arange(length) // 2, axis)
+    smooth = ndimage.uniform_filter(np.where(seen, volume, coarse), 3, mode="nearest")
+    return np.where(seen, volume, smooth)
+
+
+def _halve(volume: Array) -> Array:
+    for axis, length in enumerate(volume.shape):
+        volume = np.add.reduceat(volume, np.arange(0, length, 2), axis)
+    return volume

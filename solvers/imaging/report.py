@@ -1,0 +1,64 @@
+"""Gathers the runs on each channel into one result."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from solvers.imaging.layout import one_or_each
+from solvers.imaging.observation import Channel, Observation
+from solvers.progress import Monitor
+from solvers.result import Array, Notice, Result
+
+
+@dataclass(frozen=True)
+class ChannelRun:
+    """How one channel's run went. `scene` is in working units; all else is in the user's."""
+
+    scene: Array
+    converged: bool
+    stop_reason: str
+    iterations: int
+    history: Sequence[Sequence[float]]
+    chosen: Mapping[str, Any]
+    metrics: Mapping[str, Any]
+    notices: Sequence[Notice] = field(default_factory=tuple)
+
+
+def solve_channels(
+    observation: Observation,
+    solve: Callable[[int, Channel], ChannelRun],
+    history_columns: Sequence[str],
+    monitor: Monitor,
+) -> Result:
+    """Solve each channel in turn. Chosen values and metrics become lists if there are several."""
+    layout = observation.result_layout
+    image = np.empty(layout.shape, observation.dtype)
+    runs = []
+    for index, frame in enumerate(layout.volumes(image)):
+        monitor.enter_part(index, layout.channels)
+        channel = observation.channel(index)
+        run = solve(index, channel)
+        channel.write_frame(run.scene, frame)
+        runs.append(replace(run, scene=frame))
+
+    worst = max(runs, key=lambda run: (not run.converged, run.iterations))
+    rows = [(*row, index) for index, run in enumerate(runs) for row in run.history]
+    columns = (*history_columns, "channel")
+    notices = [*observation.notices, *(notice for run in runs for notice in run.notices)]
+    return Result(
+        outputs={"result": image, "history": np.array(rows, float).reshape(-1, len(columns))},
+        columns={"history": columns},
+        converged=worst.converged,
+        stop_reason=worst.stop_reason,
+        iterations=max(run.iterations for run in runs),
+        chosen=_merge([run.chosen for run in runs]),
+        metrics=_merge([run.metrics for run in runs])
+        | {"missing_samples": observation.missing_samples},
+        warnings=tuple(dict.fromkeys(notices)),
+    )
+
+
+def _merge(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    return {name: one_or_each([table[name] for table in tables]) for name in tables[0]}

@@ -1,0 +1,36 @@
+"""MM-MG: edge-preserving restoration by a majorize-minimize memory gradient method."""
+
+import numpy as np
+
+from solvers import scenes
+from solvers.declaration import Example, Method, Output
+from solvers.methods.mm_mg.solver import mm_mg
+
+__all__ = ["METHOD", "mm_mg"]
+
+
+def _example() -> Example:
+    psf = scenes.camera_shake(21, seed=3)
+    blurred, truth = scenes.photograph(scenes.leaves(404), psf, sigma=2.5)
+    return Example("Undo camera shake", {"data": blurred, "psf": psf}, truth, blurred)
+
+
+def _warm_up() -> None:
+    image, psf = scenes.leaves(24), scenes.gaussian(3, 1)
+    for dtype in ("float32", "float64"):
+        for missing in (None, np.eye(24)):
+            mm_mg(image, psf=psf, missing=missing, max_iter=2, dtype=dtype)
+            mm_mg(image, missing=missing, fidelity="huber", ridge=1, bounds=(0, 99), dtype=dtype)
+
+
+METHOD = Method(
+    name="mm-mg",
+    title="Edge-preserving restoration (MM-MG)",
+    function=mm_mg,
+    outputs={
+        "result": Output("The restored image, in the data's units.", "image"),
+        "history": Output("The cost and the relative gradient at each iteration.", "table"),
+    },
+    example=_example,
+    warm_up=_warm_up,
+)

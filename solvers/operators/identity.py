@@ -1,0 +1,22 @@
+"""No blur: the forward model of denoising and inpainting."""
+
+import numpy as np
+
+from solvers.operators.interface import Shape
+from solvers.result import Array
+
+
+class Identity:
+    """The operator that measures the scene as it is."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.scene_shape = self.data_shape = shape
+        self.frame = tuple(slice(0, n) for n in shape)
+        self.gain = 1.0
+
+    def forward(self, scene: Array, out: Array) -> Array:
+        np.copyto(out, scene)
+        return out
+
+    def adjoint(self, data: Array, out: Array) -> Array:
+        return self.forward(data, out)

@@ -1,0 +1,72 @@
+"""An explicit forward model: a dense or sparse matrix, or a SciPy linear operator."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from solvers.arrays import numeric
+from solvers.errors import InputError
+from solvers.operators.interface import Shape
+from solvers.result import Array
+
+_POWER_STEPS = 4
+
+
+def as_matrix(name: str, value: Any, *, allow_complex: bool = False) -> Any:
+    """Check the input `name`, and return it as a 2-D array, a CSR array or a `LinearOperator`."""
+    if sparse.issparse(value):
+        matrix = sparse.csr_array(value)
+        entries = matrix.data
+    elif hasattr(value, "matvec"):
+        matrix = aslinearoperator(value)
+        entries = np.zeros(1, matrix.dtype)
+    else:
+        matrix = entries = numeric(name, value, allow_complex=True)
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        message = f"Input {name!r} must be a matrix, but has shape {matrix.shape}."
+        raise InputError("bad_shape", message)
+    if np.iscomplexobj(entries) and not allow_complex:
+        raise InputError("bad_values", f"Input {name!r} is complex, and this method needs it real.")
+    if not np.isfinite(entries).all():
+        message = f"Input {name!r} holds NaN or infinity. Replace them, or remove those rows."
+        raise InputError("bad_values", message)
+    if not isinstance(matrix, LinearOperator) and not entries.any():
+        raise InputError("bad_values", f"Input {name!r} is all zeros, so it measures nothing.")
+    return matrix
+
+
+class Matrix:
+    """An m-by-n matrix that acts on the scene flattened in C order."""
+
+    def __init__(self, matrix: Any, scene_shape: Shape, data_shape: Shape, dtype: str) -> None:
+        self.scene_shape, self.data_shape = scene_shape, data_shape
+        self.frame = tuple(slice(0, n) for n in scene_shape)
+        # A product of mixed types would convert the whole matrix every time.
+        self._dtype = np.result_type(matrix.dtype, dtype)
+        if not isinstance(matrix, LinearOperator):
+            matrix = matrix.astype(self._dtype, copy=False)
+        self._matrix, self._transpose = matrix, matrix.T
+        self.gain = self._estimate_norm()
+
+    def forward(self, scene: Array, out: Array) -> Array:
+        return self._apply(self._matrix, scene, out)
+
+    def adjoint(self, data: Array, out: Array) -> Array:
+        return self._apply(self._transpose, data, out)
+
+    def _apply(self, matrix: Any, vector: Array, out: Array) -> Array:
+        product = matrix @ vector.reshape(-1).astype(self._dtype, copy=False)
+        np.multiply(product, 1 / self.gain, out=out.reshape(-1), casting="same_kind")
+        return out
+
+    def _estimate_norm(self) -> float:
+        vector = np.random.default_rng(0).random(self._matrix.shape[1])
+        norm = float(np.linalg.norm(vector))
+        for matrix in (self._matrix, self._transpose) * _POWER_STEPS:
+            vector = np.asarray(matrix @ (vector / norm).astype(self._dtype), np.float64)
+            norm = float(np.linalg.norm(vector))
+            if not 0 < norm < np.inf:
+                raise InputError("bad_values", "Input 'operator' gives only zeros, or overflows.")
+        return norm

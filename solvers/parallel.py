@@ -1,0 +1,72 @@
+"""Spreads kernels over the cores.
+
+Plain threads do this, since kernels release the GIL. Numba's own thread pools would not: OpenMP's
+aborts after a fork and spins on the cores that the FFTs need, and the fallback aborts when two
+threads call it at once.
+
+Work is cut into blocks that depend on its size alone, so that results do not depend on the number
+of threads.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import TypeVar
+
+import numba
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_limit: int | None = None
+
+
+def thread_count() -> int:
+    """How many threads solvers use: every available core, or NUMBA_NUM_THREADS, unless set."""
+    return _limit or int(numba.config.NUMBA_NUM_THREADS)
+
+
+def set_thread_count(count: int | None) -> None:
+    """Use `count` threads from now on, in running solvers too. None restores the default."""
+    global _limit
+    _limit = count
+
+
+def blocks(length: int, size: int, multiple: int = 2) -> list[slice]:
+    """Cut `range(length)` into equal slices of at least `size`: one, or a multiple of `multiple`."""
+    count = max(1, length // (max(size, 1) * multiple) * multiple)
+    return [slice(a, b) for a, b in pairwise(length * i // count for i in range(count + 1))]
+
+
+def each(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
+    """Return `[function(item) for item in items]`, computed on all threads."""
+    helpers = min(thread_count(), len(items)) - 1
+    if helpers < 1:
+        return [function(item) for item in items]
+    waiting = iter(list(enumerate(items)))
+    values: dict[int, Value] = {}
+
+    def work() -> None:
+        for index, item in waiting:
+            values[index] = function(item)
+
+    futures = [_pool().submit(work) for _ in range(helpers)]
+    try:
+        work()
+    finally:
+        for future in futures:
+            # A helper that has not begun has nothing left to do, and may be queued behind us.
+            if not future.cancel():
+                future.result()
+    return [values[index] for index in range(len(items))]
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="solver")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)

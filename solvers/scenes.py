@@ -1,0 +1,58 @@
+"""Generated scenes and blurs, for examples, tests and benchmarks."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from solvers.result import Array
+
+
+def leaves(size: int, seed: int = 0) -> Array:
+    """Shaded discs of every size that hide each other, from 0 to 255.
+
+    This "dead leaves" model has the edges and the spectrum of a photograph.
+    """
+    rng = np.random.default_rng(seed)
+    image = np.full((size, size), 128.0)
+    for _ in range(size * size // 120):
+        radius = min(3.5 / np.sqrt(rng.uniform(1e-4, 1)), size / 5)
+        centre = rng.uniform(0, size, 2)
+        box = tuple(
+            slice(max(int(c - radius - 1), 0), min(int(c + radius + 2), size)) for c in centre
+        )
+        y, x = (grid - c for grid, c in zip(np.ogrid[box], centre, strict=True))
+        tilt = rng.normal(0, 12 / radius, 2)
+        shade = rng.uniform(30, 225) + tilt[0] * y + tilt[1] * x
+        image[box] += np.clip(radius + 0.5 - np.hypot(y, x), 0, 1) * (shade - image[box])
+    return np.clip(image, 0, 255)
+
+
+def gaussian(size: int, width: float, ndim: int = 2) -> Array:
+    """A Gaussian PSF that peaks at index `size // 2` and sums to 1."""
+    squares = ((np.indices((size,) * ndim) - size // 2) ** 2).sum(axis=0)
+    psf: Array = np.exp(-squares / (2 * width**2))
+    return psf / float(psf.sum())
+
+
+def camera_shake(size: int, seed: int = 0) -> Array:
+    """The PSF of a hand that wanders during the exposure."""
+    rng = np.random.default_rng(seed)
+    path = ndimage.gaussian_filter1d(rng.normal(size=(2, 600)), 25).cumsum(axis=1)
+    path -= path.mean(axis=1, keepdims=True)
+    path *= (size // 2 - 1.5) / np.abs(path).max()
+    counts = np.zeros((size, size))
+    np.add.at(counts, tuple(np.round(path).astype(int) + size // 2), 1)
+    psf: Array = ndimage.gaussian_filter(counts, 0.5)
+    return psf / float(psf.sum())
+
+
+def photograph(scene: Array, psf: Array, sigma: float, seed: int = 0) -> tuple[Array, Array]:
+    """Blur `scene` and add noise, keeping only the frame that the scene wholly determines.
+
+    Returns that picture, and the part of the scene that it shows.
+    """
+    blurred = fft.irfftn(fft.rfftn(scene) * fft.rfftn(psf, scene.shape), scene.shape)
+    picture = blurred[tuple(slice(n - 1, None) for n in psf.shape)]
+    frame = tuple(
+        slice((n - 1) // 2, (n - 1) // 2 + m) for n, m in zip(psf.shape, picture.shape, strict=True)
+    )
+    return picture + np.random.default_rng(seed).normal(0, sigma, picture.shape), scene[frame]
