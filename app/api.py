@@ -1,0 +1,70 @@
+"""Puts the HTTP application together, and runs it."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from importlib import metadata
+
+import uvicorn
+from anyio import CapacityLimiter
+from fastapi import FastAPI
+from fastapi.responses import RedirectResponse
+from fastapi_offline import FastAPIOffline
+
+from app.endings import Endings
+from app.openapi import problem_responses
+from app.problems import answer_errors_with_problems
+from app.routes import downloads, health, jobs, solvers
+from app.routes.context import Backend
+from app.service import Service
+from worker.reaper import Reaper
+from worker.settings import Settings
+
+# Each of these threads may hold whole decoded arrays, so their number bounds the API's memory.
+_HEAVY_THREADS = 8
+
+
+def create_app(settings: Settings) -> FastAPI:
+    """The application. It starts without Redis, and answers 503 until that is there."""
+    service = Service(settings)
+
+    @contextlib.asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Backend]]:
+        endings = Endings(settings.require_redis_url())
+        with contextlib.closing(service), Reaper(service.store, service.queue, settings):
+            async with asyncio.TaskGroup() as tasks:
+                listener = tasks.create_task(endings.listen())
+                yield {"backend": Backend(service, endings, CapacityLimiter(_HEAVY_THREADS))}
+                listener.cancel()
+
+    app = FastAPIOffline(
+        title="recon",
+        summary="Image and signal reconstruction",
+        version=metadata.version("recon-service"),
+        redoc_url=None,
+        lifespan=lifespan,
+        responses=problem_responses(),
+        generate_unique_id_function=lambda route: route.name,
+    )
+    answer_errors_with_problems(app)
+    for routes in (jobs, solvers, downloads, health):
+        app.include_router(routes.router)
+
+    @app.get("/", include_in_schema=False)
+    async def home() -> RedirectResponse:
+        return RedirectResponse("/docs")
+
+    return app
+
+
+def run_api(settings: Settings) -> None:
+    """Serve until told to stop."""
+    uvicorn.run(
+        create_app(settings),
+        host=settings.host,
+        port=settings.port,
+        log_config=None,
+        access_log=False,
+        # A request that waits on a job would otherwise hold up a stop for a minute.
+        timeout_graceful_shutdown=2,
+    )

@@ -1,0 +1,79 @@
+"""Names the axes of arrays whose files do not."""
+
+from collections.abc import Mapping
+
+from app.problems import Problem
+from solvers.declaration import Input
+from worker.dataset import SPATIAL_AXES, Dataset, spatial_axes
+from worker.job import Message
+
+# Red, green, blue and alpha. A longer axis is taken for space.
+_MOST_COLOURS = 4
+
+
+def settle_axes(
+    declared: Mapping[str, Input], inputs: Mapping[str, Dataset]
+) -> tuple[dict[str, Dataset], list[Message]]:
+    """The inputs with their axes filled in, and a warning for each guess."""
+    settled, warnings = dict(inputs), []
+    # Companions follow `data`, so that goes first.
+    for name in sorted(inputs, key=lambda name: name != "data"):
+        dataset, kind = inputs[name], declared[name].kind
+        if dataset.meta.axes and "?" not in dataset.meta.axes:
+            continue
+        axes, guessed = None, False
+        if kind == "companion":
+            axes = _like(settled["data"], dataset.array.ndim)
+        elif kind == "image" and "operator" in inputs:
+            # An operator's measurements are a list of numbers, however they are arranged.
+            axes = spatial_axes(dataset.array.ndim)
+        elif kind == "image":
+            axes, guessed = _infer(name, dataset, inputs.get("psf"))
+        if guessed:
+            message = (
+                f"Input {name!r} of shape {dataset.array.shape} does not state its axes, and was "
+                f"read as {axes}. If that is wrong, {_remedy(name, axes)}"
+            )
+            warnings.append(Message(code="axes_guessed", message=message))
+        settled[name] = dataset.described(axes=axes)
+        if "C" not in (axes or ""):
+            settled[name] = settled[name].described(colour=False, alpha=False)
+    return settled, warnings
+
+
+def _like(data: Dataset, rank: int) -> str | None:
+    """The axes of a companion: all those of the data, or its last spatial ones."""
+    axes = data.meta.axes or ""
+    if rank == len(axes):
+        return axes
+    spatial = "".join(axis for axis in axes if axis in SPATIAL_AXES)
+    return spatial[-rank:] if rank <= len(spatial) else None
+
+
+def _infer(name: str, dataset: Dataset, psf: Dataset | None) -> tuple[str | None, bool]:
+    """The axes of an image, and whether they are a guess."""
+    shape, stated = dataset.array.shape, dataset.meta.axes or ""
+    if len(shape) <= 2:
+        return spatial_axes(len(shape)), False
+    psf_shape = () if psf is None or "C" in (psf.meta.axes or "") else psf.array.shape
+    deep_psf = len(psf_shape) == 3
+    if stated in ("?YX", "?YXC"):
+        # The pages of a TIFF are planes, however few.
+        return stated.replace("?", "Z"), not deep_psf
+    short_first, short_last = shape[0] <= _MOST_COLOURS, shape[-1] <= _MOST_COLOURS
+    if len(shape) == 3 and deep_psf and not (short_last and psf_shape[-1] == shape[-1]):
+        return "ZYX", short_last or (short_first and psf_shape[0] == shape[0])
+    if len(shape) == 3 and not short_first and not short_last:
+        return "ZYX", True
+    if len(shape) <= 4 and short_first != short_last:
+        space = SPATIAL_AXES[1 - len(shape) :]
+        return ("C" + space if short_first else space + "C"), True
+    raise Problem(
+        "ambiguous_axes",
+        f"Input {name!r} of shape {shape} does not state its axes, and they could be read in "
+        f"several ways. With at most five axes, {_remedy(name, 'TCZYX'[-len(shape) :])}",
+    )
+
+
+def _remedy(name: str, example: str | None) -> str:
+    return f'name them in the part \'read\', as in {{"{name}": {{"axes": "{example}"}}}}.'

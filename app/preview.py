@@ -1,0 +1,103 @@
+"""A picture of a job at a glance: its data on the left and its result on the right."""
+
+import io
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from worker.dataset import Array, Dataset, spatial_axes
+
+_SMALLEST, _LARGEST = 256, 768
+_PLOT_SIZE = (512, 256)
+_GAP = 8
+_PAPER, _INK = "white", "#1f4e79"
+
+Window = tuple[float, float]
+"""The values that are drawn as black and white, or at the bottom and the top of a plot."""
+
+
+def render_preview(before: Dataset, after: Dataset, kind: str) -> bytes:
+    """A PNG of both, where `kind` is that of the output `after`."""
+    panels = _PAINTERS.get(kind, _paint_images)(before, after)
+    width = sum(panel.width for panel in panels) + _GAP * (len(panels) - 1)
+    sheet = Image.new("RGB", (width, max(panel.height for panel in panels)), _PAPER)
+    left = 0
+    for panel in panels:
+        sheet.paste(panel, (left, (sheet.height - panel.height) // 2))
+        left += panel.width + _GAP
+    file = io.BytesIO()
+    sheet.save(file, "PNG", compress_level=3)
+    return file.getvalue()
+
+
+def _paint_images(before: Dataset, after: Dataset) -> list[Image.Image]:
+    views = [_visible_part(before), _visible_part(after)]
+    # Arrays of one shape are taken to be in the same units, and one scale makes them comparable.
+    shared = _window(*views) if before.array.shape == after.array.shape else None
+    return [
+        (_plot if len(view) == 1 else _picture)(view, shared or _window(view)) for view in views
+    ]
+
+
+_PAINTERS: Mapping[str, Callable[[Dataset, Dataset], list[Image.Image]]] = {"image": _paint_images}
+
+
+def _visible_part(dataset: Dataset) -> Array:
+    """Rows by columns by one or three channels, from the middle of every other axis."""
+    array, _ = dataset.split_alpha()
+    axes = dataset.meta.axes or (spatial_axes(min(array.ndim, 2)) or "").rjust(array.ndim, "?")
+    has_channels = "C" in axes
+    array = np.moveaxis(array, axes.index("C"), -1) if has_channels else array[..., np.newaxis]
+    others = axes.replace("C", "")
+    shown = sorted(range(len(others)), key=lambda index: "?TZYX".index(others[index]))
+    array = array.transpose(*shown, -1)
+    while array.ndim > 3:
+        array = array[len(array) // 2]
+    array = array.reshape((1,) * (3 - array.ndim) + array.shape)
+    if array.shape[1] == 1:
+        array = array.swapaxes(0, 1)
+    values = np.abs(array) if array.dtype.kind == "c" else array
+    if values.shape[-1] == 3:
+        return values.astype(np.float64)
+    return np.asarray(values.mean(axis=-1, keepdims=True, dtype=np.float64))
+
+
+def _window(*views: Array) -> Window:
+    """A range that a few hot pixels cannot ruin, unless those few are all there is to see."""
+    values = np.concatenate([view[np.isfinite(view)] for view in views])
+    if not values.size:
+        return 0.0, 1.0
+    is_plot = len(views[0]) == 1
+    low, high = np.percentile(values, [0, 100] if is_plot else [0.1, 99.9])
+    if low == high:
+        low, high = values.min(), values.max()
+    margin = 0.0 if low < high else abs(low) or 1.0
+    return float(low - margin), float(high + margin)
+
+
+def _normalise(view: Array, window: Window) -> Array:
+    low, high = window
+    return np.asarray(np.nan_to_num((view - low) / (high - low)).clip(0, 1))
+
+
+def _picture(view: Array, window: Window) -> Image.Image:
+    levels = np.rint(255 * _normalise(view, window)).astype(np.uint8)
+    image = Image.fromarray(levels if levels.shape[-1] == 3 else levels[..., 0])
+    longest = max(image.size)
+    zoom = min(-(-_SMALLEST // longest), _LARGEST / longest)
+    size = max(1, round(image.width * zoom)), max(1, round(image.height * zoom))
+    # Enlarged pixels stay square: smoothing them would hide what the solver did.
+    return image.resize(size, Image.Resampling.NEAREST if zoom >= 1 else Image.Resampling.BOX)
+
+
+def _plot(view: Array, window: Window) -> Image.Image:
+    width, height = _PLOT_SIZE
+    image = Image.new("RGB", _PLOT_SIZE, _PAPER)
+    pen = ImageDraw.Draw(image)
+    pen.rectangle((0, 0, width - 1, height - 1), outline="lightgrey")
+    for curve in _normalise(view[0], window).T:
+        x = np.linspace(_GAP, width - _GAP, len(curve))
+        y = height - _GAP - curve * (height - 2 * _GAP)
+        pen.line(np.column_stack([x, y]).ravel().tolist(), fill=_INK)
+    return image

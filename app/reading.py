@@ -1,0 +1,135 @@
+"""From what a client sent to a dataset: decoding, and the `read` options."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveInt, ValidationError
+
+from app import formats
+from app.problems import Problem
+from app.submission import Upload
+from solvers.declaration import suggest
+from worker.dataset import AXES, Array, Dataset, Metadata
+
+
+class ReadOptions(BaseModel):
+    """What a file cannot say about itself."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    key: int | str | None = Field(None, description="Which of the file's arrays, by index or name.")
+    axes: str | None = Field(None, description="A letter from TCZYX for each axis.")
+    scale: FiniteFloat | None = Field(None, description="A factor for every value.")
+    nodata: float | None = Field(None, description="The stored value that marks a missing sample.")
+    shape: list[PositiveInt] | None = Field(
+        None, min_length=1, max_length=5, description="The shape to fold the pixels into."
+    )
+    order: Literal["C", "F"] = Field("C", description="Folding goes by rows (C) or columns (F).")
+
+
+def parse_options(name: str, given: object) -> ReadOptions:
+    """The read options of the input `name`."""
+    try:
+        return ReadOptions.model_validate(given)
+    except ValidationError as error:
+        first = error.errors()[0]
+        if not first["loc"]:
+            raise _bad_option(name, 'they must be an object, as in {"axes": "YX"}.') from None
+        option = str(first["loc"][0])
+        unknown = f"no such option. {suggest(option, ReadOptions.model_fields)}"
+        cause = unknown if first["type"] == "extra_forbidden" else f"{first['msg']}."
+        raise _bad_option(name, f"{option!r:.80}: {cause}") from None
+
+
+def decode(name: str, source: Any, options: ReadOptions, max_bytes: int) -> Dataset:
+    """An uploaded file, or nested lists, as numbers in this machine's byte order."""
+    if isinstance(source, Upload):
+        try:
+            dataset = formats.read(source.file, formats.Selection(max_bytes, options.key))
+        except formats.FormatError as error:
+            raise Problem(error.code, f"Input {name!r} cannot be read: {error}") from None
+    else:
+        dataset = Dataset(_from_lists(name, source), Metadata(source_format="json"))
+    array = dataset.array
+    if array.dtype.kind not in "biufc":
+        raise _bad_input(name, f"holds {array.dtype!s:.80}. Send an array of numbers.")
+    if array.ndim == 0 or array.size == 0:
+        cause = "is empty" if array.ndim else "is a single number"
+        raise _bad_input(name, f"{cause}: its shape is {array.shape}. Send an array of samples.")
+    array = array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
+    return Dataset(array, dataset.meta).described(source_dtype=array.dtype.name)
+
+
+def apply_options(name: str, dataset: Dataset, options: ReadOptions) -> Dataset:
+    """Mark missing samples, scale, fold and name the axes, in that order."""
+    if options.nodata is not None or options.scale is not None:
+        dataset = _revalue(dataset, options.nodata, options.scale)
+    if options.shape is not None:
+        dataset = _fold(name, dataset, options.shape, options.order)
+    if options.axes is not None:
+        dataset = _name_axes(name, dataset, options.axes.upper())
+    return dataset
+
+
+def _from_lists(name: str, lists: object) -> Array:
+    try:
+        array = np.array(lists)
+        # Nulls make an array of objects, and become NaN here.
+        return array.astype(np.float64) if array.dtype == object else array
+    except (ValueError, TypeError, OverflowError):
+        raise _bad_input(
+            name, "must be nested lists of numbers, with rows of one length."
+        ) from None
+
+
+def _revalue(dataset: Dataset, nodata: float | None, scale: float | None) -> Dataset:
+    stored = dataset.array
+    values = stored.astype(np.result_type(stored.dtype, np.float32))
+    with np.errstate(over="ignore", invalid="ignore"):
+        if nodata is not None:
+            values[stored == nodata] = np.nan
+        if scale is None:
+            return Dataset(values, dataset.meta)
+        values *= scale
+    return Dataset(values, dataset.meta).described(source_dtype=values.dtype.name)
+
+
+def _fold(name: str, dataset: Dataset, shape: list[int], order: Literal["C", "F"]) -> Dataset:
+    """Reshape the whole array, or the axis of a bands-by-pixels matrix that holds the pixels."""
+    array, pixels = dataset.array, math.prod(shape)
+    letters = "ZYX"[-len(shape) :]
+    axes: str | None
+    if pixels == array.size:
+        folded, axes = shape, None
+    elif array.ndim == 2 and len(shape) <= 3 and array.shape[1] == pixels:
+        folded, axes = [array.shape[0], *shape], "C" + letters
+    elif array.ndim == 2 and len(shape) <= 3 and array.shape[0] == pixels:
+        folded, axes = [*shape, array.shape[1]], letters + "C"
+    else:
+        cause = f"'shape' {shape} has {pixels} samples, which fits no axis of {array.shape}."
+        raise _bad_option(name, cause)
+    meta = Metadata(axes=axes, source_dtype=dataset.meta.source_dtype)
+    return Dataset(np.ascontiguousarray(array.reshape(folded, order=order)), meta)
+
+
+def _name_axes(name: str, dataset: Dataset, axes: str) -> Dataset:
+    shape = dataset.array.shape
+    if not len(shape) == len(axes) == len(set(axes) & set(AXES)):
+        raise _bad_option(
+            name,
+            f"'axes' is {axes!r:.40}, but the shape {shape} needs {len(shape)} different letters "
+            f"from {AXES}.",
+        )
+    if "C" in axes and axes.find("C") == (dataset.meta.axes or "").find("C"):
+        return dataset.described(axes=axes)
+    # Whatever the file took for colours, the user says that it is something else.
+    return dataset.described(axes=axes, colour=False, alpha=False)
+
+
+def _bad_input(name: str, cause: str) -> Problem:
+    return Problem("invalid_input", f"Input {name!r} {cause}")
+
+
+def _bad_option(name: str, cause: str) -> Problem:
+    return Problem("invalid_read_option", f"In the read options of {name!r}, {cause}")

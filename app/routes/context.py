@@ -1,0 +1,58 @@
+"""What routes are given: the service, ways to call it without blocking, and `Prefer`."""
+
+import functools
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, ParamSpec, TypeVar
+
+from anyio import CapacityLimiter, to_thread
+from fastapi import Depends, Header, Request
+
+from app.endings import Endings
+from app.service import Service
+from worker.job import Job
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+MAX_WAIT = 60
+
+
+@dataclass(frozen=True)
+class Backend:
+    """The state of one API process."""
+
+    service: Service
+    endings: Endings
+    heavy_threads: CapacityLimiter
+
+    async def job(self, job_id: str, wait: float = 0) -> Job:
+        """The job, once it has ended or `wait` seconds have passed."""
+        fetch = functools.partial(to_thread.run_sync, self.service.get, job_id)
+        return await (self.endings.wait(job_id, fetch, wait) if wait else fetch())
+
+    async def heavy(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Decode or encode on threads set aside for that, so that polls never queue behind it."""
+        call = functools.partial(work, *args, **kwargs)
+        return await to_thread.run_sync(call, limiter=self.heavy_threads)
+
+
+async def _backend(request: Request) -> Backend:
+    backend: Backend = request.state.backend
+    return backend
+
+
+async def _wait(
+    prefer: Annotated[
+        list[str] | None,
+        Header(description=f"`wait=N` holds the answer until the job ends, up to {MAX_WAIT} s."),
+    ] = None,
+) -> float:
+    # RFC 7240: a preference that is not understood is ignored, not refused.
+    match = re.search(r'(?:^|,)\s*wait\s*=\s*"?([0-9]+\.?[0-9]*)', ",".join(prefer or ()), re.I)
+    return min(float(match[1]), MAX_WAIT) if match else 0
+
+
+BackendDep = Annotated[Backend, Depends(_backend)]
+Wait = Annotated[float, Depends(_wait)]

@@ -1,0 +1,64 @@
+"""A job's arrays, in the format that the extension asks for."""
+
+import io
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Path, Response
+
+from app.formats import WRITERS, FormatError
+from app.preview import render_preview
+from app.problems import Problem
+from app.routes.context import BackendDep
+from app.service import find_method
+from worker.dataset import Dataset
+from worker.job import Job
+
+router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["downloads"], default_response_class=Response)
+
+Extension = Annotated[str, Path(json_schema_extra={"enum": [*WRITERS]})]
+
+_ANY_FILE: dict[int | str, Any] = {
+    200: {"content": {writer.media_type: {} for writer in WRITERS.values()}}
+}
+
+
+@router.get("/outputs/{name}.{ext}", responses=_ANY_FILE)
+async def get_output(job_id: str, name: str, ext: Extension, backend: BackendDep) -> Response:
+    """An output. The answer is 409 until the job has succeeded."""
+    job = await backend.job(job_id)
+    return await backend.heavy(_download, backend.service.output, job, name, ext)
+
+
+@router.get("/inputs/{name}.{ext}", responses=_ANY_FILE)
+async def get_input(job_id: str, name: str, ext: Extension, backend: BackendDep) -> Response:
+    """An input, as the service read it."""
+    job = await backend.job(job_id)
+    return await backend.heavy(_download, backend.service.input, job, name, ext)
+
+
+@router.get("/preview.png", responses={200: {"content": {"image/png": {}}}})
+async def get_preview(job_id: str, backend: BackendDep) -> Response:
+    """The data and the result side by side, scaled to be visible."""
+    job, service = await backend.job(job_id), backend.service
+
+    def render() -> bytes:
+        after, before = service.output(job, "result"), service.input(job, "data")
+        return render_preview(before, after, find_method(job.solver).outputs["result"].kind)
+
+    return Response(await backend.heavy(render), media_type="image/png")
+
+
+def _download(load: Callable[[Job, str], Dataset], job: Job, name: str, ext: str) -> Response:
+    dataset = load(job, name)
+    if ext not in WRITERS:
+        detail = f"There is no format {ext!r:.40}. Choose from: {', '.join(WRITERS)}."
+        raise Problem("unknown_format", detail, 404)
+    file = io.BytesIO()
+    try:
+        remarks = WRITERS[ext].write(file, dataset)
+    except FormatError as error:
+        raise Problem("unsuitable_format", f"{name!r} cannot be sent as {ext}. {error}") from None
+    # By now both parts of the file name are known to be ours, not the client's.
+    headers = {"Content-Disposition": f'attachment; filename="{name}.{ext}"', **remarks}
+    return Response(file.getbuffer(), headers=headers, media_type=WRITERS[ext].media_type)

@@ -1,0 +1,45 @@
+"""`recon serve`: the API, a worker and, unless one is named, a Redis server."""
+
+import contextlib
+import logging
+import os
+import socket
+import sys
+
+from app.stack.embedded_redis import embedded_redis
+from app.stack.supervisor import Child, StopSignal, stop_together, supervise
+from worker.settings import Settings, SetupError
+
+log = logging.getLogger(__name__)
+
+# -P keeps the working folder off the path: it may well hold someone else's `app`.
+RECON = (sys.executable, "-P", "-m", "app")
+
+
+def serve(settings: Settings) -> None:
+    """Run until SIGINT or SIGTERM."""
+    _require_free_port(settings.host, settings.port)
+    stop = StopSignal()
+    with contextlib.ExitStack() as stack:
+        servers = []
+        if settings.redis_url is None:
+            server, url = stack.enter_context(embedded_redis(settings.data_dir / "redis"))
+            servers.append(server)
+            settings = settings.model_copy(update={"redis_url": url})
+        environment = os.environ | settings.as_environment()
+        halves: list[Child] = []
+        # These stop before Redis does, so that they can still record what they finish.
+        stack.callback(stop_together, halves)
+        halves.extend(Child(name, [*RECON, name], environment) for name in ("worker", "api"))
+        log.info("Starting on http://%s:%d; Ctrl-C stops it", settings.host, settings.port)
+        supervise(servers + halves, stop)
+
+
+def _require_free_port(host: str, port: int) -> None:
+    """Fail now, rather than restart for ever an API that cannot listen."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        socket.create_server((host, port), family=family).close()
+    except OSError as error:
+        message = f"Cannot listen on {host}:{port}: {error.strerror}. Change --host or --port."
+        raise SetupError(message) from None

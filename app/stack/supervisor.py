@@ -1,0 +1,101 @@
+"""Keeps child processes running, and leaves none behind."""
+
+import contextlib
+import ctypes
+import logging
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Mapping, Sequence
+
+log = logging.getLogger(__name__)
+
+_GRACE_SECONDS = 4.0
+_RESTART_SECONDS = 1.0
+_PR_SET_PDEATHSIG = 1
+
+
+class Child:
+    """A command in a process group of its own, with whatever it forks.
+
+    Ctrl-C therefore reaches only the supervisor, which can stop its children in order.
+    """
+
+    def __init__(self, name: str, command: Sequence[str], environment: Mapping[str, str]) -> None:
+        self._name, self._command, self._environment = name, command, environment
+        self._start()
+
+    def revive(self) -> None:
+        """Start the command again if it has ended, though not in a tight loop."""
+        status = self._process.poll()
+        if status is not None and time.monotonic() > self._started + _RESTART_SECONDS:
+            log.warning("The %s ended with status %d; starting it again", self._name, status)
+            self._kill_group()
+            self._start()
+
+    def ask_to_stop(self) -> None:
+        self._process.terminate()
+
+    def stop(self) -> None:
+        """Give the process a moment to end by itself, then end its whole group."""
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self._process.wait(_GRACE_SECONDS)
+        self._kill_group()
+
+    def _start(self) -> None:
+        self._started = time.monotonic()
+        self._process = subprocess.Popen(
+            self._command,
+            env=self._environment,
+            stdin=subprocess.DEVNULL,
+            start_new_session=True,
+            preexec_fn=_die_with_parent,
+        )
+
+    def _kill_group(self) -> None:
+        # macOS refuses, rather than ignores, a signal to a group that has only zombies left.
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.wait()
+            # Its own children are not ours to wait for, but the group lasts as long as they do.
+            for _ in range(50):
+                os.killpg(self._process.pid, 0)
+                time.sleep(0.02)
+
+
+class StopSignal:
+    """Notes SIGINT, SIGTERM and SIGHUP from the moment it is created."""
+
+    def __init__(self) -> None:
+        self.received = False
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._note)
+        # Under nohup, a closed terminal is no reason to stop.
+        if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:
+            signal.signal(signal.SIGHUP, self._note)
+
+    def _note(self, *_: object) -> None:
+        self.received = True
+
+
+def supervise(children: Sequence[Child], stop: StopSignal) -> None:
+    """Restart each child that dies, until the signal to stop."""
+    while not stop.received:
+        for child in children:
+            child.revive()
+        time.sleep(0.05)
+
+
+def stop_together(children: Sequence[Child]) -> None:
+    for child in children:
+        child.ask_to_stop()
+    for child in children:
+        child.stop()
+
+
+def _die_with_parent() -> None:
+    """Where the system can, cover the one case that a supervisor cannot: its own SIGKILL."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

@@ -1,0 +1,142 @@
+"""The documents that the API answers with. They show clients less than the records hold."""
+
+from datetime import datetime
+from typing import Any, Self
+
+from pydantic import BaseModel, Field
+
+from solvers.declaration import Method
+from worker.job import Job, Message, Progress, Report, Status, StoredArray
+
+
+def _is_none(value: object) -> bool:
+    return value is None
+
+
+class ArrayView(BaseModel):
+    """An input or an output. Another extension on `url` gives another format."""
+
+    shape: tuple[int, ...]
+    dtype: str
+    axes: str | None
+    url: str
+    columns: tuple[str, ...] | None = Field(None, exclude_if=_is_none)
+    voxel_size: dict[str, float] | None = Field(None, exclude_if=_is_none)
+    unit: str | None = Field(None, exclude_if=_is_none)
+
+    @classmethod
+    def of(cls, stored: StoredArray, path: str) -> Self:
+        meta = stored.meta
+        extension = "csv" if meta.columns else "tif" if meta.axes else "npy"
+        return cls(
+            shape=stored.shape,
+            dtype=stored.dtype,
+            axes=meta.axes,
+            url=f"{path}.{extension}",
+            columns=meta.columns,
+            voxel_size=meta.voxel_size or None,
+            unit=meta.unit,
+        )
+
+
+class JobView(BaseModel):
+    """A job. Success fills `report` and `outputs`; failure fills `error`."""
+
+    id: str
+    solver: str
+    status: Status
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    expires_at: datetime | None = Field(None, description="Null: it is kept until deleted.")
+    attempts: int
+    params: dict[str, Any]
+    inputs: dict[str, ArrayView]
+    progress: Progress
+    report: Report | None
+    outputs: dict[str, ArrayView]
+    warnings: list[Message]
+    error: Message | None
+
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        def arrays(role: str, stored: dict[str, StoredArray]) -> dict[str, ArrayView]:
+            folder = f"{job_path(job)}/{role}"
+            return {name: ArrayView.of(entry, f"{folder}/{name}") for name, entry in stored.items()}
+
+        return cls(
+            id=job.id,
+            solver=job.solver,
+            status=job.status,
+            created_at=job.created_at,
+            started_at=job.started_at,
+            finished_at=job.finished_at,
+            expires_at=None,
+            attempts=job.attempts,
+            params=job.order.params,
+            inputs=arrays("inputs", job.order.inputs),
+            progress=job.progress,
+            report=job.outcome.report,
+            outputs=arrays("outputs", job.outcome.outputs),
+            warnings=job.order.warnings + job.outcome.warnings,
+            error=job.outcome.error,
+        )
+
+
+class JobPage(BaseModel):
+    """Jobs, newest first. Send `next_cursor` as `cursor` for more; it is null on the last page."""
+
+    jobs: list[JobView]
+    next_cursor: str | None
+
+
+class OutputView(BaseModel):
+    """An array that a solver returns."""
+
+    description: str
+    kind: str
+
+
+class InputView(OutputView):
+    """An array that a solver takes."""
+
+    required: bool
+
+
+class SolverView(BaseModel):
+    """A solver's entry in the catalog."""
+
+    name: str
+    title: str
+    summary: str
+    inputs: dict[str, InputView]
+    outputs: dict[str, OutputView]
+    params: dict[str, Any] = Field(description="The JSON Schema of the parameters.")
+
+    @classmethod
+    def of(cls, method: Method) -> Self:
+        required = method.required_inputs
+        return cls(
+            name=method.name,
+            title=method.title,
+            summary=method.summary,
+            inputs={
+                name: InputView(description=i.description, kind=i.kind, required=name in required)
+                for name, i in method.inputs.items()
+            },
+            outputs={
+                name: OutputView(description=output.description, kind=output.kind)
+                for name, output in method.outputs.items()
+            },
+            params=method.parameters.model_json_schema(),
+        )
+
+
+class Catalog(BaseModel):
+    """Every solver."""
+
+    solvers: list[SolverView]
+
+
+def job_path(job: Job) -> str:
+    return f"/v1/jobs/{job.id}"

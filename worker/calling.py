@@ -1,0 +1,67 @@
+"""Between datasets, which have named axes, and solvers, which take and return plain arrays.
+
+The API checks a submission with the very arguments that the worker later solves with.
+"""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from solvers.declaration import Method
+from solvers.result import Result
+from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
+
+
+def arguments_for(
+    method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The keyword arguments of `method.function`, all but the callback."""
+    axes = inputs["data"].meta.axes or ""
+    arguments = method.parse(params)
+    for name, dataset in inputs.items():
+        array, _ = dataset.split_alpha()
+        if method.inputs[name].kind == "companion" and dataset.meta.axes:
+            array = _align(array, dataset.meta.axes, axes)
+        arguments[name] = array
+    if "channel_axis" in inspect.signature(method.function).parameters:
+        channels = tuple(index for index, axis in enumerate(axes) if axis not in SPATIAL_AXES)
+        arguments["channel_axis"] = channels[0] if len(channels) == 1 else channels or None
+    return arguments
+
+
+def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Dataset]:
+    """Each output, with what it inherits from the input `data`."""
+    return {
+        name: _image_like(data, array)
+        if method.outputs[name].kind == "image"
+        else Dataset(array, Metadata(columns=result.columns.get(name)))
+        for name, array in result.outputs.items()
+    }
+
+
+def _align(array: Array, axes: str, target: str) -> Array:
+    """Lay a companion out like the data: with spatial axes alone, or else with all of `target`."""
+    if not set(axes) <= set(target):
+        # Such as a colour mask for a grey image. The solver takes it, or says why not.
+        return array
+    array = array.transpose([axes.index(axis) for axis in target if axis in axes])
+    if set(axes) <= set(SPATIAL_AXES):
+        return array
+    return np.expand_dims(array, [index for index, axis in enumerate(target) if axis not in axes])
+
+
+def _image_like(data: Dataset, array: Array) -> Dataset:
+    seen, alpha = data.split_alpha()
+    axes = data.meta.axes
+    if axes is None or array.ndim != seen.ndim:
+        return Dataset(array, Metadata(axes=spatial_axes(array.ndim)))
+    if array.shape == seen.shape:
+        if alpha is not None:
+            array = np.concatenate([array, alpha], axis=axes.index("C"), dtype=array.dtype)
+        return Dataset(array, data.meta)
+    # On another grid the voxel size is unknown; with other channels, they are not colours.
+    resized = {axis for axis, m, n in zip(axes, array.shape, seen.shape, strict=True) if m != n}
+    steps = {axis: step for axis, step in data.meta.voxel_size.items() if axis not in resized}
+    return Dataset(array, Metadata(axes=axes, voxel_size=steps, unit=data.meta.unit))

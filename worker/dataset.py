@@ -1,0 +1,61 @@
+"""An array together with what is known about it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict
+
+Array = NDArray[Any]
+
+AXES = "TCZYX"
+SPATIAL_AXES = "ZYX"
+
+
+class Metadata(BaseModel):
+    """What travels with an array from the upload to the download.
+
+    Attributes:
+        axes: A letter from `TCZYX` for each axis. A reader puts `?` where its file names none.
+        colour: The C axis holds the samples of a picture, such as red, green and blue.
+        alpha: The last entry of the C axis is opacity, which no solver sees.
+        voxel_size: The step along each spatial axis that has one, in `unit`.
+        columns: The names of a table's columns.
+        source_format: The kind of file that the array, or the data behind it, came in.
+        source_dtype: The type of that file's samples.
+    """
+
+    model_config = ConfigDict(frozen=True)
+
+    axes: str | None = None
+    colour: bool = False
+    alpha: bool = False
+    voxel_size: dict[str, float] = {}
+    unit: str | None = None
+    columns: tuple[str, ...] | None = None
+    source_format: str | None = None
+    source_dtype: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """An array and its metadata."""
+
+    array: Array
+    meta: Metadata
+
+    def described(self, **changes: Any) -> "Dataset":
+        """The same array, with some metadata changed."""
+        return Dataset(self.array, self.meta.model_copy(update=changes))
+
+    def split_alpha(self) -> tuple[Array, Array | None]:
+        """Views of the channels that hold data and of the alpha channel, if there is one."""
+        if not (self.meta.alpha and self.meta.axes):
+            return self.array, None
+        before = (slice(None),) * self.meta.axes.index("C")
+        return self.array[*before, :-1], self.array[*before, -1:]
+
+
+def spatial_axes(rank: int) -> str | None:
+    """The axes of an image that has `rank` of them and no channels, if there is such an image."""
+    return SPATIAL_AXES[-rank:] if 1 <= rank <= len(SPATIAL_AXES) else None

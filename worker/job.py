@@ -1,0 +1,118 @@
+"""The job record."""
+
+import re
+import uuid
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+
+from pydantic import BaseModel, Json
+
+from worker.dataset import Metadata
+
+FORMAT_VERSION = 1
+
+
+class Status(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    CANCELED = "canceled"
+
+    @property
+    def ended(self) -> bool:
+        """Whether a job in this state will never change again."""
+        return self not in (Status.QUEUED, Status.RUNNING)
+
+
+class Message(BaseModel):
+    """A warning or an error: a stable code for programs and a sentence for people."""
+
+    code: str
+    message: str
+
+
+class StoredArray(BaseModel):
+    """Where an input or output is kept, and what it is."""
+
+    key: str
+    shape: tuple[int, ...]
+    dtype: str
+    meta: Metadata
+
+
+class Order(BaseModel):
+    """What was asked for. It is fixed at submission.
+
+    Attributes:
+        fingerprint: A digest of the request, if that came with an idempotency key.
+    """
+
+    params: dict[str, Any]
+    inputs: dict[str, StoredArray]
+    warnings: list[Message] = []
+    fingerprint: str | None = None
+
+
+class Progress(BaseModel):
+    """Where a run stands. `fraction` is an estimate from 0 to 1."""
+
+    fraction: float = 0.0
+    stage: str = "queued"
+    iteration: int = 0
+
+
+class Report(BaseModel):
+    """How a run went. Sending `chosen` back as parameters reproduces the result."""
+
+    converged: bool
+    stop_reason: str
+    iterations: int
+    seconds: float
+    chosen: dict[str, Any]
+    metrics: dict[str, Any]
+
+
+class Outcome(BaseModel):
+    """What came of a job: a report and outputs, or an error."""
+
+    report: Report | None = None
+    outputs: dict[str, StoredArray] = {}
+    warnings: list[Message] = []
+    error: Message | None = None
+
+    @classmethod
+    def failure(cls, code: str, message: str) -> "Outcome":
+        return cls(error=Message(code=code, message=message))
+
+
+class Job(BaseModel):
+    """A job as Redis holds it: a hash whose nested parts are JSON, which Lua never opens.
+
+    Attributes:
+        sequence: The job's place in the order of submission.
+    """
+
+    version: int
+    id: str
+    sequence: int
+    solver: str
+    status: Status
+    attempts: int
+    created_at: datetime
+    started_at: datetime | None = None
+    finished_at: datetime | None = None
+    order: Json[Order]
+    progress: Json[Progress] = Progress()
+    outcome: Json[Outcome] = Outcome()
+
+
+def new_id() -> str:
+    """A name for a job or an attempt that nobody can guess."""
+    return uuid.uuid4().hex
+
+
+def is_id(text: str) -> bool:
+    """Whether `text` could have come from `new_id`, and so is safe in a key or a path."""
+    return re.fullmatch(r"[0-9a-f]{32}", text) is not None

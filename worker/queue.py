@@ -1,0 +1,75 @@
+"""The Celery queue. It only delivers ids: the job record decides whether a job runs."""
+
+import logging
+
+import redis
+from celery import Celery
+from kombu.exceptions import OperationalError
+
+from worker.store import SOCKET_TIMEOUT
+
+log = logging.getLogger(__name__)
+
+QUEUE = "recon-jobs"
+TASK = "recon.run"
+
+
+def create_celery(redis_url: str, **transport_options: object) -> Celery:
+    """The Celery application that both ends of the queue use."""
+    celery = Celery("recon", set_as_current=False)
+    celery.conf.update(
+        broker_url=_broker_url(redis_url),
+        broker_transport_options={
+            "socket_timeout": SOCKET_TIMEOUT,
+            "socket_connect_timeout": SOCKET_TIMEOUT,
+            **transport_options,
+        },
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+        accept_content=["json"],
+        task_default_queue=QUEUE,
+        task_ignore_result=True,
+        task_publish_retry=False,
+        # Leases do the redelivery. With late acknowledgement, a job that outlasts the visibility
+        # timeout is delivered again, a dead worker's job waits out that whole timeout, and a
+        # Redis restart during a job brings the worker down.
+        task_acks_late=False,
+        # Otherwise a job that kills its process comes back without end.
+        task_reject_on_worker_lost=False,
+        # A busy worker must not sit on a job that an idle one could run.
+        worker_disable_prefetch=True,
+        worker_prefetch_multiplier=1,
+        # A child compiles before it reports in. The default of 4 s kills each replacement child.
+        worker_proc_alive_timeout=600,
+        worker_enable_remote_control=False,
+        worker_hijack_root_logger=False,
+    )
+    return celery
+
+
+class JobQueue:
+    """The sending end of the queue. Its calls block, so keep them off an event loop."""
+
+    def __init__(self, redis_url: str, client: redis.Redis) -> None:
+        self._celery = create_celery(redis_url, max_retries=0)
+        self._redis = client
+
+    def send(self, job_id: str) -> None:
+        """Offer a queued job to the workers. If this fails, the reaper offers it again."""
+        try:
+            self._celery.send_task(TASK, args=[job_id], ignore_result=True)
+        except (OperationalError, redis.RedisError) as error:
+            log.warning("Job %s is recorded, but its message may be lost: %s", job_id, error)
+
+    def is_empty(self) -> bool:
+        return not self._redis.exists(QUEUE)
+
+    def close(self) -> None:
+        self._celery.close()
+
+
+def _broker_url(redis_url: str) -> str:
+    """Kombu has its own spelling for a unix socket and for the database behind it."""
+    if not redis_url.startswith("unix://"):
+        return redis_url
+    return "redis+socket" + redis_url.removeprefix("unix").replace("?db=", "?virtual_host=")
