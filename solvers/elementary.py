@@ -15,6 +15,7 @@ from numba.extending import overload, register_jitable
 f32, i32 = np.float32, np.int32
 
 _LN2 = math.log(2)
+_LN2_HEAD = 355 / 512
 _SQRT_HALF_BITS = int(f32(math.sqrt(0.5)).view(i32))
 _MANTISSA_BITS = 23
 _EXPONENT_BIAS = 127
@@ -40,7 +41,10 @@ def _split_exp(x: Any) -> tuple[Any, Any]:
     """Return (s, p) with exp(x) = s (1 + p), where s is a power of two."""
     x = min(max(x, f32(-87)), f32(88))
     k = np.floor(x * f32(1 / _LN2) + f32(0.5))
-    r = x - k * f32(_LN2)
+    # The head of log 2 multiplies exactly. Going through an integer keeps the compiler from
+    # merging the two products again.
+    r = x - k * f32(_LN2_HEAD)
+    r -= f32(i32(k)) * f32(_LN2 - _LN2_HEAD)
     tail = f32(1 / 24) + r * (f32(1 / 120) + r * (f32(1 / 720) + r * f32(1 / 5040)))
     power = i32((i32(k) + _EXPONENT_BIAS) << _MANTISSA_BITS).view(f32)
     return power, r + r * r * (f32(1 / 2) + r * (f32(1 / 6) + r * tail))

@@ -35,7 +35,7 @@ def set_thread_count(count: int | None) -> None:
 
 
 def blocks(length: int, size: int, multiple: int = 2) -> list[slice]:
-    """Cut `range(length)` into equal slices of at least `size`: one, or a multiple of `multiple`."""
+    """Cut `range(length)` into equal slices of at least `size`: 1, or a multiple of `multiple`."""
     count = max(1, length // (max(size, 1) * multiple) * multiple)
     return [slice(a, b) for a, b in pairwise(length * i // count for i in range(count + 1))]
 

@@ -180,7 +180,7 @@ class Observation:
 
 def read_mask(missing: ArrayLike, layout: Layout) -> Array:
     """The input `missing` as booleans in the data's shape. A colour picture marks whole pixels."""
-    mask: Array = numeric("missing", missing) != 0
+    mask: Any = numeric("missing", missing) != 0
     coloured = mask.shape in ((*layout.spatial_shape, 3), (*layout.spatial_shape, 4))
     if coloured and mask.shape != layout.shape:
         mask = mask[..., :3].any(axis=-1)

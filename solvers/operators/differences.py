@@ -40,7 +40,7 @@ def cosine_frame(steps: Sequence[float]) -> list[Filter]:
     axes = [axis for axis, _ in _live(steps)]
     size = _FRAME_SIZE[len(axes)]
     cosines = fft.dct(np.eye(size), norm="ortho", axis=0)
-    filters = []
+    filters: list[Filter] = []
     for orders in list(itertools.product(range(size), repeat=len(axes)))[1:]:
         stretched = [order * steps[axis] for order, axis in zip(orders, axes, strict=True)]
         z, y, x = _along(dict(zip(axes, cosines[list(orders)].tolist(), strict=True)))

@@ -12,6 +12,8 @@ from solvers.noise import estimate_sigma
 
 # No noise is taken to be below this share of the data's largest value.
 _LEAST_NOISE = 1e-5
+# Data that look noise-free still hold rounding and model error: this share of their spread.
+_CLEAN = 3e-3
 # Measurements through a matrix need not vary smoothly, so their roughness only bounds the noise.
 _MOST_MATRIX_NOISE = 0.02
 
@@ -37,6 +39,7 @@ class Scales:
         sigma = channel.sigma
         if sigma is None:
             sigma = estimate_sigma(channel.data, channel.weights)
+            sigma = max(sigma, _CLEAN * spread)
             sigma = min(sigma, _MOST_MATRIX_NOISE * spread) if explicit else sigma
         return cls(sigma, spread)
 

@@ -1,0 +1,180 @@
+"""MM-MG's speed and memory."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import httpx
+import numpy as np
+from scipy import fft, optimize, signal
+from skimage import data as pictures
+from skimage.restoration import denoise_tv_chambolle
+
+from app.stack.local import local_service
+from benchmarks.datasets import Datasets
+from benchmarks.http import solve_remotely
+from benchmarks.measure import Table, duration, peak_memory, psnr, ratio, timed
+from benchmarks.peers import penalised
+from solvers import mm_mg, scenes
+from solvers.parallel import thread_count
+from solvers.result import Array
+
+CAMERA = pictures.camera().astype(float)
+CONVEX: dict[str, Any] = {"potential": "hyperbolic", "transform": "gradient"}
+
+
+def _noisy(sigma: float, psf: Array | None = None) -> Array:
+    clean = CAMERA if psf is None else signal.fftconvolve(CAMERA, psf, "same")
+    return (clean + np.random.default_rng(0).normal(0, sigma, clean.shape)).astype("float32")
+
+
+def _shaken() -> dict[str, Any]:
+    psf = scenes.camera_shake(19, seed=3)
+    blurred, _ = scenes.photograph(np.pad(CAMERA, 9, "reflect"), psf, 2.55)
+    return {"data": blurred.astype("float32"), "psf": psf}
+
+
+def against_lbfgs(_: Datasets) -> Table:
+    table = Table(
+        "MM-MG against L-BFGS-B",
+        "scikit-image's 512x512 `camera`, with noise of sigma 25, or with 19x19 camera shake and "
+        "sigma 2.55. Hyperbolic potential, `gradient` transform, default `tol`. SciPy's L-BFGS-B "
+        "gets the same objective in NumPy and the same start, and stops on reaching our final "
+        "cost. The HTTP time includes upload and download.",
+        ["Problem", "L-BFGS-B", "Ours", "Ratio", "Ours by HTTP", "Ratio", "PSNR"],
+    )
+    cases: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
+        ("Denoise", {"data": _noisy(25)}, {"weight": 32, "delta": 2}),
+        ("Deblur", _shaken(), {"weight": 0.45, "delta": 2}),
+    ]
+    with local_service() as url, httpx.Client(base_url=url, timeout=90) as client:
+        for name, inputs, prior in cases:
+            params = CONVEX | prior
+            ours, run = timed(partial(mm_mg, **inputs, **params), 9)
+            remote, _result = timed(partial(solve_remotely, client, "mm-mg", inputs, params), 9)
+            objective = penalised.Objective(
+                inputs["data"], inputs.get("psf"), "unknown", "hyperbolic", **prior
+            )
+            peer, steps = timed(partial(penalised.lbfgs, objective, run.metrics["cost"]), 3)
+            table.add(
+                name,
+                f"{duration(peer)}, {steps} iterations",
+                f"{duration(ours)}, {run.iterations} iterations",
+                ratio(peer / ours),
+                duration(remote),
+                ratio(peer / remote),
+                f"{psnr(run.result, CAMERA):.2f} dB",
+            )
+    return table
+
+
+def against_chambolle(_: Datasets) -> Table:
+    noisy = _noisy(25)
+    search = optimize.minimize_scalar(
+        lambda weight: -psnr(denoise_tv_chambolle(noisy, weight), CAMERA), bounds=(5, 50)
+    )
+    peer, smooth = timed(lambda: denoise_tv_chambolle(noisy, search.x))
+    quality = psnr(smooth, CAMERA)
+    solve = partial(mm_mg, noisy, potential="hyperbolic", transform="isotropic", sigma=25, delta=2)
+    steps, weight = next(
+        (steps, weight)
+        for steps in range(1, 200)
+        for weight in range(30, 60, 2)
+        if psnr(solve(weight=weight, max_iter=steps).result, CAMERA) >= quality
+    )
+    ours, run = timed(lambda: solve(weight=weight, max_iter=steps), 21)
+    table = Table(
+        "MM-MG against Chambolle's total variation",
+        "The same noisy picture, in float32 for both. scikit-image's `denoise_tv_chambolle` has its "
+        "default stopping rule and the weight of best PSNR. Ours (`isotropic`) has the weight "
+        "that reaches that PSNR soonest, and stops there.",
+        ["Chambolle", "Its PSNR", "Ours", "Our PSNR", "Ratio"],
+    )
+    table.add(
+        duration(peer),
+        f"{quality:.2f} dB",
+        f"{duration(ours)}, {steps} iterations",
+        f"{psnr(run.result, CAMERA):.2f} dB",
+        ratio(peer / ours),
+    )
+    return table
+
+
+def iteration_cost(_: Datasets) -> Table:
+    canvas = np.random.default_rng(0).random((540, 540), "float32")
+
+    def transforms() -> None:
+        for _ in range(2 * 50):
+            spectrum = fft.rfft2(canvas, workers=thread_count())
+            fft.irfft2(spectrum, canvas.shape, workers=thread_count())
+
+    solve = partial(mm_mg, **_shaken(), **CONVEX, weight=0.45, delta=2, tol=0)
+    ffts = timed(transforms)[0] / 50
+    iteration = (timed(lambda: solve(max_iter=51))[0] - timed(lambda: solve(max_iter=1))[0]) / 50
+    table = Table(
+        "The cost of a deblurring iteration",
+        "The deblurring problem above, beside SciPy's four real 540x540 float32 FFTs alone.",
+        ["Iteration", "Its FFTs", "Ratio"],
+    )
+    table.add(duration(iteration), duration(ffts), ratio(iteration / ffts))
+    return table
+
+
+def paper_comparison(_: Datasets) -> Table:
+    table = Table(
+        "The MM-MG paper's comparison",
+        "The paper's two problems on `camera`: the Welsch potential with its weights, from a zero "
+        "image, until the gradient's root mean square is below 1e-4. The three algorithms share "
+        "one NumPy objective, so the ratios compare algorithms and not code. The paper's ratios "
+        "are in brackets. The objective is not convex, so final costs differ.",
+        ["Problem", "Algorithm", "Iterations", "Time", "Over MM-MG", "Final cost"],
+    )
+    psf = scenes.gaussian(17, 2.24)
+    denoise = penalised.Objective(_noisy(25.2), None, "zero", "welsch", 2028, 30)
+    deblur = penalised.Objective(_noisy(4.4, psf), psf, "zero", "welsch", 200, 50)
+    algorithms = {
+        "MM-MG": penalised.memory_gradient,
+        "Beck-Teboulle": penalised.beck_teboulle,
+        "Half-quadratic": penalised.half_quadratic,
+    }
+    for problem, objective, published in (
+        ("Denoise", denoise, (1, 1.6, 3.5)),
+        ("Deblur", deblur, (1, 2.7, 3.2)),
+    ):
+        times = []
+        for (name, algorithm), claim in zip(algorithms.items(), published, strict=True):
+            iterates = algorithm(objective, np.zeros_like(CAMERA))
+            seconds, (steps, cost) = timed(partial(_until_stationary, iterates), 1)
+            times.append(seconds)
+            slower = f"{ratio(seconds / times[0])} ({claim}x)"
+            table.add(problem, name, steps, duration(seconds), slower, f"{cost:.5g}")
+    return table
+
+
+def _until_stationary(iterates: Iterator[tuple[float, Array]]) -> tuple[int, float]:
+    return next(
+        (step, cost)
+        for step, (cost, gradient) in enumerate(iterates)
+        if np.linalg.norm(gradient) < 1e-4 * gradient.size**0.5
+    )
+
+
+def _large_deblur(size: int) -> Callable[[], object]:
+    image = np.tile(_shaken()["data"], (size // 512,) * 2)
+    mm_mg(**_shaken(), **CONVEX, max_iter=2)
+    return partial(mm_mg, image, psf=_shaken()["psf"], **CONVEX, weight=0.45, delta=2, max_iter=10)
+
+
+def memory(_: Datasets) -> Table:
+    added, _seconds = peak_memory(_large_deblur, 4096)
+    image = 4 * 4096**2
+    table = Table(
+        "MM-MG's memory",
+        "Peak resident memory of a 4096x4096 `gradient` deblur, with its input and result.",
+        ["Peak", "In float32 images"],
+    )
+    table.add(f"{(added + image) / 1e6:.0f} MB", f"{added / image + 1:.1f}")
+    return table
+
+
+TABLES = [against_lbfgs, against_chambolle, iteration_cost, paper_comparison, memory]

@@ -1,0 +1,22 @@
+import numba
+import numpy as np
+import pytest
+
+from solvers.elementary import exp, expm1, log1p
+
+
+@numba.njit
+def evaluate(x):
+    out = np.empty((3, x.size), x.dtype)
+    for i in range(x.size):
+        out[0, i], out[1, i], out[2, i] = exp(x[i]), expm1(x[i]), log1p(abs(x[i]) ** 3)
+    return out
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("float32", 3e-6), ("float64", 1e-14)])
+def test_the_functions_match_numpy(dtype, rtol):
+    magnitudes = np.geomspace(1e-10, 80, 5000)
+    x = np.concatenate([-magnitudes, [0], magnitudes]).astype(dtype)
+    exact = x.astype(float)
+    expected = [np.exp(exact), np.expm1(exact), np.log1p(np.abs(exact) ** 3)]
+    np.testing.assert_allclose(evaluate(x), expected, rtol=rtol)
