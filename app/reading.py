@@ -12,6 +12,9 @@ from app.submission import Upload
 from solvers.declaration import suggest
 from worker.dataset import AXES, Array, Dataset, Metadata
 
+# Long doubles differ between machines, and neither the solvers nor most formats have them.
+_NARROWED = {"g": np.dtype(np.float64), "G": np.dtype(np.complex128)}
+
 
 class ReadOptions(BaseModel):
     """What a file cannot say about itself."""
@@ -57,7 +60,8 @@ def decode(name: str, source: Any, options: ReadOptions, max_bytes: int) -> Data
     if array.ndim == 0 or array.size == 0:
         cause = "is empty" if array.ndim else "is a single number"
         raise _bad_input(name, f"{cause}: its shape is {array.shape}. Send an array of samples.")
-    array = array.astype(array.dtype.newbyteorder("="), order="C", copy=False)
+    dtype = _NARROWED.get(array.dtype.char, array.dtype.newbyteorder("="))
+    array = array.astype(dtype, order="C", copy=False)
     return Dataset(array, dataset.meta).described(source_dtype=array.dtype.name)
 
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import signal
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ _WAIT = {"Prefer": "wait=60"}
 
 
 def run_demo(folder: Path) -> None:
+    # Being terminated must unwind the stack as Ctrl-C does, or the service would stay running.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     folder.mkdir(parents=True, exist_ok=True)
     print("Starting the service. A first start compiles the kernels, and takes longer.", flush=True)
     with (

@@ -1,6 +1,5 @@
 """TIFF, plain or in the ImageJ and OME dialects. Axes and voxel size go out as they came in."""
 
-import math
 import re
 from typing import Any, BinaryIO
 
@@ -39,7 +38,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         axes=letters,
         colour=has_samples and page.photometric != PHOTOMETRIC.MINISBLACK,
         alpha=has_samples and any(sample in alphas for sample in page.extrasamples[-1:]),
-        voxel_size={a: step for a, step in steps.items() if a in axes and 0 < step < math.inf},
+        voxel_size={a: step for a, step in steps.items() if a in axes and _is_plausible(step)},
         unit=unit,
         source_format=dialect,
     )
@@ -100,6 +99,11 @@ def _read_steps(tiff: tifffile.TiffFile, index: int, page: tifffile.TiffPage) ->
     return steps, _unescape(str(unit)) if unit else None
 
 
+def _is_plausible(step: float) -> bool:
+    """Whether TIFF's ratio of two 32-bit integers can hold it on the way back out."""
+    return 1e-9 <= step <= 1e9
+
+
 def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     array, meta = dataset.array, dataset.meta
     if not array.size:
@@ -132,6 +136,8 @@ def _sample_layout(array: Array, meta: Metadata) -> tuple[str, dict[str, Any]]:
     Left to itself, tifffile takes any three planes for red, green and blue.
     """
     axes = meta.axes or ""
+    if array.ndim == 1:
+        return axes, {}
     channels = array.shape[axes.index("C")] if "C" in axes else 1
     interleaved = axes.endswith("YXC")
     planar = axes.endswith("CYX") and (meta.colour or meta.alpha)

@@ -1,8 +1,9 @@
 """Following, listing, stopping and removing jobs."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field, model_validator
 
 from app.routes.context import BackendDep, Wait
 from app.service import find_method
@@ -12,20 +13,28 @@ from worker.job import Status
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
 
+class JobQuery(BaseModel):
+    """Which jobs to list. A field that is left blank counts as absent."""
+
+    status: Status | None = None
+    solver: str | None = None
+    limit: int = Field(50, ge=1, le=1000)
+    cursor: str | None = Field(None, pattern=r"^[0-9]{1,15}$")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_blanks(cls, query: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in query.items() if value != ""}
+
+
 @router.get("")
-def list_jobs(
-    backend: BackendDep,
-    status: Status | Literal[""] = "",
-    solver: str = "",
-    limit: Annotated[int, Query(ge=1, le=1000)] = 50,
-    cursor: Annotated[str, Query(pattern=r"^[0-9]{0,15}$")] = "",
-) -> JobPage:
-    """Jobs, newest first. A filter that is left blank matches every job."""
+def list_jobs(query: Annotated[JobQuery, Query()], backend: BackendDep) -> JobPage:
+    """Jobs, newest first."""
     jobs, before = backend.service.store.page(
-        solver=find_method(solver, status=422).name if solver else None,
-        status=status or None,
-        limit=limit,
-        before=int(cursor) if cursor else None,
+        solver=find_method(query.solver, status=422).name if query.solver else None,
+        status=query.status,
+        limit=query.limit,
+        before=int(query.cursor) if query.cursor else None,
     )
     next_cursor = None if before is None else str(before)
     return JobPage(jobs=[JobView.of(job) for job in jobs], next_cursor=next_cursor)

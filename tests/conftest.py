@@ -1,0 +1,25 @@
+import time
+
+import pytest
+
+from app.stack.embedded_redis import embedded_redis
+
+
+@pytest.fixture(scope="module")
+def redis_url(tmp_path_factory):
+    with embedded_redis(tmp_path_factory.mktemp("redis")) as (_, url):
+        yield url
+
+
+@pytest.fixture(scope="session")
+def eventually():
+    """Waits for a condition and returns its value. The deadline only keeps a failure finite."""
+
+    def wait(condition):
+        deadline = time.monotonic() + 120
+        while not (value := condition()):
+            assert time.monotonic() < deadline, "the condition never came true"
+            time.sleep(0.02)
+        return value
+
+    return wait
