@@ -10,10 +10,14 @@ import sys
 import time
 from collections.abc import Mapping, Sequence
 
+from worker.settings import SetupError
+
 log = logging.getLogger(__name__)
 
 _GRACE_SECONDS = 4.0
 _RESTART_SECONDS = 1.0
+_STARTING_SECONDS = 15.0
+_MAX_FAILED_STARTS = 5
 _PR_SET_PDEATHSIG = 1
 
 
@@ -25,15 +29,22 @@ class Child:
 
     def __init__(self, name: str, command: Sequence[str], environment: Mapping[str, str]) -> None:
         self._name, self._command, self._environment = name, command, environment
+        self._failed_starts = 0
         self._start()
 
     def revive(self) -> None:
         """Start the command again if it has ended, though not in a tight loop."""
-        status = self._process.poll()
-        if status is not None and time.monotonic() > self._started + _RESTART_SECONDS:
-            log.warning("The %s ended with status %d; starting it again", self._name, status)
-            self._kill_group()
-            self._start()
+        status, age = self._process.poll(), time.monotonic() - self._started
+        if status is None or age < _RESTART_SECONDS:
+            return
+        # A process that is killed may do better next time. One that keeps refusing to start won't.
+        failed_to_start = status > 0 and age < _STARTING_SECONDS
+        self._failed_starts = self._failed_starts + 1 if failed_to_start else 0
+        if self._failed_starts == _MAX_FAILED_STARTS:
+            raise SetupError(f"The {self._name} cannot start. Its own messages give the cause.")
+        log.warning("The %s ended with status %d; starting it again", self._name, status)
+        self._kill_group()
+        self._start()
 
     def ask_to_stop(self) -> None:
         self._process.terminate()
