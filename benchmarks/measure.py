@@ -1,7 +1,6 @@
 """How the benchmarks measure time, memory and quality, and the table they report in."""
 
 import multiprocessing
-import statistics
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -35,13 +34,16 @@ class Table:
 
 
 def timed(function: Callable[[], Value], repeats: int = 5) -> tuple[float, Value]:
-    """The median time of `function` in seconds, and what it returned."""
+    """The best time of `function` in seconds, and what it returned.
+
+    On a shared machine, others only ever add time, so the least is the steadiest figure.
+    """
     times = []
     for _ in range(repeats):
         begin = time.perf_counter()
         value = function()
         times.append(time.perf_counter() - begin)
-    return statistics.median(times), value
+    return min(times), value
 
 
 def peak_memory(prepare: Callable[..., Callable[[], object]], *arguments: Any) -> tuple[int, float]:

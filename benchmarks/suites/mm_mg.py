@@ -1,5 +1,7 @@
 """MM-MG's speed and memory."""
 
+import itertools
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -29,7 +31,8 @@ def _noisy(sigma: float, psf: Array | None = None) -> Array:
 
 
 def _shaken() -> dict[str, Any]:
-    psf = scenes.camera_shake(19, seed=3)
+    # With no zero border, the scene has the same margin for us as for the peer.
+    psf = scenes.camera_shake(19, seed=3) + 1e-12
     blurred, _ = scenes.photograph(np.pad(CAMERA, 9, "reflect"), psf, 2.55)
     return {"data": blurred.astype("float32"), "psf": psf}
 
@@ -73,30 +76,34 @@ def against_chambolle(_: Datasets) -> Table:
     search = optimize.minimize_scalar(
         lambda weight: -psnr(denoise_tv_chambolle(noisy, weight), CAMERA), bounds=(5, 50)
     )
-    peer, smooth = timed(lambda: denoise_tv_chambolle(noisy, search.x))
-    quality = psnr(smooth, CAMERA)
-    solve = partial(mm_mg, noisy, potential="hyperbolic", transform="isotropic", sigma=25, delta=2)
-    steps, weight = next(
-        (steps, weight)
+    quality = -search.fun
+    solve = partial(mm_mg, noisy, potential="hyperbolic", transform="isotropic", sigma=25)
+    steps, weight, delta = next(
+        (steps, weight, delta)
         for steps in range(1, 200)
-        for weight in range(30, 60, 2)
-        if psnr(solve(weight=weight, max_iter=steps).result, CAMERA) >= quality
+        for weight, delta in itertools.product(range(32, 50, 2), (2, 3, 4))
+        if psnr(solve(weight=weight, delta=delta, max_iter=steps).result, CAMERA) >= quality
     )
-    ours, run = timed(lambda: solve(weight=weight, max_iter=steps), 21)
+    ours, run = timed(lambda: solve(weight=weight, delta=delta, max_iter=steps), 15)
     table = Table(
         "MM-MG against Chambolle's total variation",
-        "The same noisy picture, in float32 for both. scikit-image's `denoise_tv_chambolle` has its "
-        "default stopping rule and the weight of best PSNR. Ours (`isotropic`) has the weight "
-        "that reaches that PSNR soonest, and stops there.",
-        ["Chambolle", "Its PSNR", "Ours", "Our PSNR", "Ratio"],
+        "The same noisy picture. scikit-image's `denoise_tv_chambolle` has "
+        "its default stopping rule and the weight of best PSNR. Ours (`isotropic`, float32) has the "
+        "weight and delta that reach that PSNR soonest, and stops there.",
+        ["Its precision", "Chambolle", "Its PSNR", "Ours", "Our PSNR", "Ratio"],
     )
-    table.add(
-        duration(peer),
-        f"{quality:.2f} dB",
-        f"{duration(ours)}, {steps} iterations",
-        f"{psnr(run.result, CAMERA):.2f} dB",
-        ratio(peer / ours),
-    )
+    for dtype in ("float64", "float32"):
+        peer, smooth = timed(
+            partial(denoise_tv_chambolle, noisy.astype(dtype), float(search.x)), 15
+        )
+        table.add(
+            dtype,
+            duration(peer),
+            f"{psnr(smooth, CAMERA):.2f} dB",
+            f"{duration(ours)}, {steps} iterations",
+            f"{psnr(run.result, CAMERA):.2f} dB",
+            ratio(peer / ours),
+        )
     return table
 
 
@@ -104,13 +111,17 @@ def iteration_cost(_: Datasets) -> Table:
     canvas = np.random.default_rng(0).random((540, 540), "float32")
 
     def transforms() -> None:
-        for _ in range(2 * 50):
+        for _ in range(2 * 20):
             spectrum = fft.rfft2(canvas, workers=thread_count())
             fft.irfft2(spectrum, canvas.shape, workers=thread_count())
 
     solve = partial(mm_mg, **_shaken(), **CONVEX, weight=0.45, delta=2, tol=0)
-    ffts = timed(transforms)[0] / 50
-    iteration = (timed(lambda: solve(max_iter=51))[0] - timed(lambda: solve(max_iter=1))[0]) / 50
+    ffts = iteration = np.inf
+    for _round in range(15):
+        ffts = min(ffts, timed(transforms, 1)[0] / 20)
+        clock: list[float] = []
+        solve(max_iter=21, callback=lambda _, clock=clock: clock.append(time.perf_counter()))
+        iteration = min(iteration, (clock[-1] - clock[-21]) / 20)
     table = Table(
         "The cost of a deblurring iteration",
         "The deblurring problem above, beside SciPy's four real 540x540 float32 FFTs alone.",

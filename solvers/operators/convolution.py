@@ -38,6 +38,7 @@ class Convolution:
         whole = tuple(slice(0, n) for n in shape)
         self.frame = self._window if boundary == "unknown" else whole
         self._scene_start = 0 if boundary == "unknown" else self._window[2].start
+        self._repeats = boundary in ("reflect", "periodic") and self._size != shape
 
         # An axis along which the PSF does not spread needs no transform.
         self._outer_axes = [axis for axis in (0, 1) if shifts[axis].any()]
@@ -59,8 +60,12 @@ class Convolution:
 
     def adjoint(self, data: Array, out: Array) -> Array:
         self._paint(data, self._data_sources, self._window[2].start)
-        out.fill(0)
-        _fold(self._filter(conjugate=True), *self._sources, self._scene_start, out)
+        filtered = self._filter(conjugate=True)
+        if self._repeats:
+            out.fill(0)
+            _fold(filtered, *self._sources, self._scene_start, out)
+        else:
+            np.copyto(out, filtered[tuple(map(slice, self.scene_shape))])
         return out
 
     @property

@@ -15,7 +15,8 @@ class Identity:
         self.gain = 1.0
 
     def forward(self, scene: Array, out: Array) -> Array:
-        np.copyto(out, scene)
+        if out is not scene:
+            np.copyto(out, scene)
         return out
 
     def adjoint(self, data: Array, out: Array) -> Array:

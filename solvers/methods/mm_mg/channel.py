@@ -11,6 +11,8 @@ from solvers.imaging.report import ChannelRun
 from solvers.methods.mm_mg.defaults import Scales
 from solvers.methods.mm_mg.descent import Descent, Objective, Step
 from solvers.methods.mm_mg.fidelity import Fidelity
+from solvers.methods.mm_mg.filtered import FilteredPenalty
+from solvers.methods.mm_mg.first_order import FirstOrderPenalty
 from solvers.methods.mm_mg.penalty import Penalty, Prior, Transform
 from solvers.methods.mm_mg.potentials import Potential, degree, omega_at_zero
 from solvers.progress import Monitor, fraction_of_decay
@@ -61,7 +63,7 @@ def restore(channel: Channel, request: Request, monitor: Monitor) -> ChannelRun:
             channel.operator,
             channel.data,
             Fidelity(channel.data, channel.weights, threshold),
-            Penalty(prior, scene.shape, scene.dtype.name),
+            penalty_for(prior, scene),
             request.ridge / channel.operator.gain,
             bounds,
             contrast=scales.spread * math.sqrt(channel.data.size),
@@ -96,6 +98,12 @@ def restore(channel: Channel, request: Request, monitor: Monitor) -> ChannelRun:
         metrics={"cost": last.cost * cost_unit, "residual_rms": misfit**0.5 * channel.data_unit},
         notices=[iteration_limit(request.max_iter)] if reason == "max_iter" else [],
     )
+
+
+def penalty_for(prior: Prior, scene: Array) -> Penalty:
+    """The implementation of `prior` for scenes like this one."""
+    kind = FirstOrderPenalty if prior.transform in ("gradient", "isotropic") else FilteredPenalty
+    return kind(prior, scene.shape, scene.dtype.name)
 
 
 def _choose(

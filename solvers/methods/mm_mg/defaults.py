@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from solvers.imaging.observation import Channel
-from solvers.methods.mm_mg.potentials import Potential, omega_at_zero
 from solvers.methods.mm_mg.penalty import Transform
+from solvers.methods.mm_mg.potentials import Potential, omega_at_zero
 from solvers.noise import estimate_sigma
 
 # No noise is taken to be below this share of the data's largest value.

@@ -10,6 +10,7 @@ import numpy as np
 from solvers.jit import kernel
 from solvers.methods.mm_mg.fidelity import Fidelity
 from solvers.methods.mm_mg.penalty import Penalty
+from solvers.operators.identity import Identity
 from solvers.operators.interface import Operator
 from solvers.result import Array
 from solvers.vectors import add_multiple, dot, gram, sweep
@@ -56,8 +57,10 @@ class Descent:
     def __init__(self, objective: Objective, scene: Array, inner_iter: int) -> None:
         self._objective, self.scene, self._inner_iter = objective, scene, inner_iter
         self._gradient, self._move = np.empty_like(scene), np.zeros_like(scene)
-        self._gradient_image = np.empty_like(objective.data)
-        self._move_image = np.zeros_like(objective.data)
+        # With no blur, the directions are their own images.
+        self._direct = isinstance(objective.operator, Identity)
+        self._gradient_image = self._gradient if self._direct else np.empty_like(objective.data)
+        self._move_image = self._move if self._direct else np.zeros_like(objective.data)
         self._clip()
         self._move.fill(0)
         self.residual = objective.operator.forward(scene, np.empty_like(objective.data))
@@ -98,9 +101,9 @@ class Descent:
         cost, pull = self._differentiate(self.scene, self.residual, gradient)
         if bounds := self._objective.bounds:
             sweep(_hold_at_bounds, gradient, self.scene, *map(gradient.dtype.type, bounds))
-        self._slopes = gram(gradient, self._move)[0]
+        self._plane = gram(gradient, self._move)
         scale = max(pull, _LEAST_PULL * self._objective.contrast, np.finfo(float).tiny ** 0.5)
-        return cost, math.sqrt(self._slopes[0]) / scale
+        return cost, math.sqrt(self._plane[0, 0]) / scale
 
     def _differentiate(self, scene: Array, residual: Array, out: Array) -> tuple[float, float]:
         """Write the gradient to `out`, and return the cost and the norm of the data's pull."""
@@ -117,7 +120,7 @@ class Descent:
     def _step_sizes(self) -> Array:
         """Equation (9): how far to go along the gradient and along the last move."""
         self._objective.operator.forward(self._gradient, self._gradient_image)
-        sizes = _minimise(self._curvature(self.scene), self._slopes)
+        sizes = _minimise(self._curvature(self.scene), self._plane[0])
         for _ in range(1, self._inner_iter):
             a, b = sizes.tolist()
             scene = self.scene + a * self._gradient + b * self._move
@@ -131,18 +134,20 @@ class Descent:
     def _curvature(self, scene: Array) -> Array:
         """The majorant's curvature B in the plane, at the scene last differentiated."""
         objective = self._objective
-        curvature = gram(self._gradient_image, self._move_image, objective.fidelity.curvature)
-        curvature += objective.penalty.curvature(scene, self._gradient, self._move)
-        if objective.ridge:
-            curvature += objective.ridge**2 * gram(self._gradient, self._move)
-        return curvature
+        weights = objective.fidelity.curvature
+        if self._direct and weights is None:
+            fit = self._plane
+        else:
+            fit = gram(self._gradient_image, self._move_image, weights)
+        penalty = objective.penalty.curvature(scene, self._gradient, self._move)
+        return fit + penalty + objective.ridge**2 * self._plane
 
     def _advance(self, sizes: Array) -> bool:
         """Equation (6). Returns whether a bound cut the move short."""
         a, b = sizes.astype(self.scene.dtype)
         sweep(_step, self.scene, self._move, self._gradient, a, b)
         clipped = self._clip()
-        if clipped:
+        if clipped or self._direct:
             self._objective.operator.forward(self._move, self._move_image)
             add_multiple(self.residual, 1, self._move_image)
         else:

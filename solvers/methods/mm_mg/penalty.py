@@ -1,36 +1,14 @@
-"""The penalty, weight * sum_c psi(|V_c x|), with its gradient and the curvature of its majorant."""
+"""The penalty, weight * sum_c psi(|V_c x|): how it is specified, and what it must offer."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, Protocol
 
-import numpy as np
-
-from solvers.jit import kernel
-from solvers.methods.mm_mg.potentials import CODES, Potential, weigh
-from solvers.operators import differences
-from solvers.operators.filter_bank import (
-    HALO,
-    Filter,
-    FilterBank,
-    compile_bank,
-    read_lines,
-    respond,
-    spread,
-    write_lines,
-)
+from solvers.methods.mm_mg.potentials import Potential
 from solvers.operators.interface import Shape
-from solvers.parallel import blocks, each
 from solvers.result import Array
-from solvers.vectors import gram_sums
 
 Transform = Literal["gradient", "isotropic", "hessian", "frame"]
-
-# Filter responses to a block of rows: enough to pay for waking a thread.
-_BLOCK = 1 << 17
-# Beyond this many images of weights, computing them again is faster than reading them back.
-_MOST_STORED = 3
 
 
 @dataclass(frozen=True)
@@ -44,157 +22,26 @@ class Prior:
     steps: Sequence[float]
     periodic: bool
 
-    def filters(self, shape: Shape) -> list[Filter]:
-        """The rows of V at one sample of a scene of this shape."""
-        steps = [step if n > 1 else 0.0 for step, n in zip(self.steps, shape, strict=True)]
-        if self.transform == "frame":
-            return differences.cosine_frame(steps)
-        first = differences.first_differences(steps)
-        return (
-            first + differences.second_differences(steps) if self.transform == "hessian" else first
-        )
+    def steps_for(self, shape: Shape) -> list[float]:
+        """`steps`, with 0 for each axis that is too short to have differences."""
+        return [step if n > 1 else 0.0 for step, n in zip(self.steps, shape, strict=True)]
+
+    def floor(self, terms: int) -> float:
+        """The penalty of a flat scene, where the sum has so many terms."""
+        return self.weight * self.delta * terms if self.potential == "hyperbolic" else 0.0
 
 
-class _Terms(NamedTuple):
-    """What the kernels need to know. Each run of `group` filters shares one norm."""
-
-    bank: FilterBank
-    group: int
-    code: int
-    delta: Any
-    omega: Array
-
-
-class _Scratch(NamedTuple):
-    """The rows that one block works in."""
-
-    first: int
-    last: int
-    rows: Array
-    lines: Array
-    back: Array
-    responses: Array
-    padded: Array
-    squares: Array
-    omega: Array
-
-
-class Penalty:
+class Penalty(Protocol):
     """A `Prior` on scenes of one shape.
 
     Attributes:
         floor: The penalty of a flat scene, which `add_gradient` leaves out of its sum.
     """
 
-    def __init__(self, prior: Prior, shape: Shape, dtype: str) -> None:
-        filters = prior.filters(shape)
-        bank = compile_bank(filters, shape, prior.periodic, dtype)
-        group = max(len(filters), 1) if prior.transform in ("isotropic", "hessian") else 1
-        groups, size = len(filters) // group, math.prod(shape)
-        omega = np.empty((groups if groups <= _MOST_STORED else 0, *shape), dtype)
-        self._weight, self._real = prior.weight, omega.dtype.type
-        self._terms = _Terms(bank, group, CODES[prior.potential], self._real(prior.delta), omega)
-
-        count = groups * size
-        if prior.transform == "gradient" and not prior.periodic:
-            count -= sum(size // n for n in shape if n > 1)
-        self.floor = prior.weight * prior.delta * count if prior.potential == "hyperbolic" else 0.0
-
-        depth, height, width = shape
-        rows = max(_BLOCK // (depth * width * max(len(filters), 1)), 2 * HALO, height // 16)
-        self._blocks = [_scratch(part, bank, group, width) for part in blocks(height, rows, 4)]
+    floor: float
 
     def add_gradient(self, scene: Array, gradient: Array) -> float:
         """Add half the gradient at `scene` to `gradient`, and return the penalty above `floor`."""
 
-        arguments = scene.reshape(-1), self._real(self._weight / 2), gradient.reshape(-1)
-
-        def run(block: _Scratch) -> float:
-            return _add_gradient(self._terms, block, *arguments)
-
-        # A block also writes to its neighbours' rows, so neighbours take turns.
-        sums = each(run, self._blocks[::2]) + each(run, self._blocks[1::2])
-        return self._weight * sum(sums)
-
     def curvature(self, scene: Array, u: Array, v: Array) -> Array:
         """Half the majorant's 2x2 Hessian along `u` and `v`, at the scene last evaluated."""
-        flat = scene.reshape(-1), u.reshape(-1), v.reshape(-1)
-        sums = each(lambda block: _curvature(self._terms, block, *flat), self._blocks)
-        uu, uv, vv = np.sum(sums, axis=0)
-        return self._weight / 2 * np.array([[uu, uv], [uv, vv]])
-
-
-def _scratch(part: slice, bank: FilterBank, group: int, width: int) -> _Scratch:
-    dtype, lines = bank.taps.dtype, bank.line_sizes.size
-    return _Scratch(
-        first=part.start,
-        last=part.stop,
-        rows=np.zeros(bank.line_taps.shape[1], np.intp),
-        lines=np.zeros((3, lines, width + 2 * HALO), dtype),
-        back=np.zeros((lines, width + 2 * HALO), dtype),
-        responses=np.zeros((max(group, 2), width), dtype),
-        padded=np.zeros(width + 4 * HALO, dtype),
-        squares=np.zeros(width, dtype),
-        omega=np.zeros(width, dtype),
-    )
-
-
-@kernel
-def _add_gradient(terms: _Terms, work: _Scratch, scene: Array, factor: Any, out: Array) -> float:
-    """Add factor V' diag(omega) V scene to `out`, and return the sum of psi - psi(0)."""
-    bank, flux = terms.bank, work.padded[2 * HALO :]
-    total = 0.0
-    for z in range(bank.shape[0]):
-        for y in range(work.first, work.last):
-            read_lines(bank, scene, z, y, work.rows, work.lines[0])
-            for group in range(bank.lines.size // terms.group):
-                omega = terms.omega[group, z, y] if terms.omega.size else work.omega
-                total += _weigh_group(terms, work, group, omega)
-                for member in range(terms.group):
-                    response = work.responses[member]
-                    for x in range(response.size):
-                        flux[x] = factor * omega[x] * response[x]
-                    spread(bank, group * terms.group + member, work.padded, work.back)
-            write_lines(bank, work.back, z, y, work.rows, out)
-    return total
-
-
-@kernel
-def _curvature(
-    terms: _Terms, work: _Scratch, scene: Array, u: Array, v: Array
-) -> tuple[float, float, float]:
-    """The products of V u and V v with each other, weighted by omega."""
-    bank, stored = terms.bank, terms.omega.size > 0
-    uu = uv = vv = 0.0
-    for z in range(bank.shape[0]):
-        for y in range(work.first, work.last):
-            if not stored:
-                read_lines(bank, scene, z, y, work.rows, work.lines[0])
-            read_lines(bank, u, z, y, work.rows, work.lines[1])
-            read_lines(bank, v, z, y, work.rows, work.lines[2])
-            for group in range(bank.lines.size // terms.group):
-                omega = terms.omega[group, z, y] if stored else work.omega
-                if not stored:
-                    _weigh_group(terms, work, group, omega)
-                for index in range(group * terms.group, (group + 1) * terms.group):
-                    respond(bank, index, work.lines[1], work.responses[0])
-                    respond(bank, index, work.lines[2], work.responses[1])
-                    a, b, c = gram_sums(work.responses[0], work.responses[1], omega)
-                    uu, uv, vv = uu + a, uv + b, vv + c
-    return uu, uv, vv
-
-
-@kernel
-def _weigh_group(terms: _Terms, work: _Scratch, group: int, omega: Array) -> float:
-    """Compute one group's responses to the scene's lines, and their weights."""
-    squares = work.squares
-    for member in range(terms.group):
-        response = work.responses[member]
-        respond(terms.bank, group * terms.group + member, work.lines[0], response)
-        if member == 0:
-            for x in range(squares.size):
-                squares[x] = response[x] * response[x]
-        else:
-            for x in range(squares.size):
-                squares[x] += response[x] * response[x]
-    return weigh(terms.code, terms.delta, squares, omega)

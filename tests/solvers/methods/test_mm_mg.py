@@ -5,7 +5,8 @@ import pytest
 from scipy import optimize, sparse
 
 from solvers import InputError, mm_mg, scenes
-from solvers.methods.mm_mg.penalty import Penalty, Prior
+from solvers.methods.mm_mg.channel import penalty_for
+from solvers.methods.mm_mg.penalty import Prior
 from solvers.operators.interface import volume_shape
 from tests.solvers import dense
 
@@ -82,7 +83,7 @@ def test_the_result_is_stationary_and_the_cost_never_rises(potential, transform,
 def test_the_penalty_equals_its_dense_form(transform, periodic, shape, spacing):
     x, u, w = np.random.default_rng(0).normal(size=(3, *volume_shape(shape)))
     steps = np.min(spacing or 1) / np.array(volume_shape(spacing or [1]))
-    penalty = Penalty(Prior("log", transform, 2.0, 0.7, steps, periodic), x.shape, "float64")
+    penalty = penalty_for(Prior("log", transform, 2.0, 0.7, steps, periodic), x)
     v = dense.analysis(transform, shape, periodic, spacing)
     t = v @ x.ravel()
     omega = 2 / (0.7**2 + (t**2).sum(axis=1))
