@@ -1,6 +1,7 @@
 """Image and signal reconstruction: one function per method, arrays in and a `Result` out."""
 
 from solvers.errors import InputError, NumericalError, SolverError
+from solvers.methods.max_entropy import max_entropy
 from solvers.methods.mm_mg import mm_mg
 from solvers.progress import Progress
 from solvers.result import Notice, Result
@@ -12,5 +13,6 @@ __all__ = [
     "Progress",
     "Result",
     "SolverError",
+    "max_entropy",
     "mm_mg",
 ]

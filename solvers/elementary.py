@@ -31,6 +31,11 @@ def expm1(x: Any) -> Any:
     return math.expm1(x)
 
 
+def log(x: Any) -> Any:
+    """The natural logarithm of a positive, normal number."""
+    return math.log(x)
+
+
 def log1p(x: Any) -> Any:
     """The logarithm of 1 + x, accurate near 0."""
     return math.log1p(x)
@@ -60,15 +65,25 @@ def _expm1_single(x: Any) -> Any:
     return rest if power == f32(1) else power * rest + (power - f32(1))
 
 
-def _log1p_single(x: Any) -> Any:
-    # 1 + x = 2^k (1 + f), with 1 + f between the square roots of 1/2 and 2.
-    bits = f32(f32(1) + x).view(i32)
+@register_jitable(inline="always")  # type: ignore[untyped-decorator]
+def _split_log(x: Any, less_one: Any) -> Any:
+    """The logarithm of x, given x - 1 too, which may be the more exact of the two."""
+    # x = 2^k (1 + f), with 1 + f between the square roots of 1/2 and 2.
+    bits = f32(x).view(i32)
     k = i32(i32(bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS)
-    f = x if k == 0 else i32(bits - (k << _MANTISSA_BITS)).view(f32) - f32(1)
+    f = less_one if k == 0 else i32(bits - (k << _MANTISSA_BITS)).view(f32) - f32(1)
     s = f / (f32(2) + f)
     q = s * s
     series = f32(2) + q * (f32(2 / 3) + q * (f32(2 / 5) + q * (f32(2 / 7) + q * f32(2 / 9))))
     return f32(k) * f32(_LN2) + s * series
+
+
+def _log_single(x: Any) -> Any:
+    return _split_log(x, x - f32(1))
+
+
+def _log1p_single(x: Any) -> Any:
+    return _split_log(f32(1) + x, x)
 
 
 def _by_precision(double: Callable[[Any], Any], single: Callable[[Any], Any]) -> None:
@@ -80,4 +95,5 @@ def _by_precision(double: Callable[[Any], Any], single: Callable[[Any], Any]) ->
 
 _by_precision(exp, _exp_single)
 _by_precision(expm1, _expm1_single)
+_by_precision(log, _log_single)
 _by_precision(log1p, _log1p_single)

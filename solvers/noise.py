@@ -2,11 +2,25 @@
 
 import numpy as np
 
+from solvers.imaging.observation import Channel
 from solvers.result import Array
 
 _MEDIAN_OF_ABS_NORMAL = 0.6745
 _ENOUGH = 32
 _MOST = 1 << 16
+# Data that look noise-free still hold rounding and model error: this share of their spread.
+_CLEAN = 3e-3
+# Measurements through a matrix need not vary smoothly, so their roughness only bounds the noise.
+_MOST_MATRIX_NOISE = 0.02
+
+
+def noise_level(channel: Channel) -> float:
+    """The channel's sigma in working units: as given, or else estimated."""
+    if channel.sigma is not None:
+        return channel.sigma
+    spread = float(np.std(channel.seen))
+    sigma = max(estimate_sigma(channel.data, channel.weights), _CLEAN * spread)
+    return min(sigma, _MOST_MATRIX_NOISE * spread) if channel.explicit else sigma
 
 
 def estimate_sigma(volume: Array, weights: Array | None) -> float:

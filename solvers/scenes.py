@@ -26,6 +26,16 @@ def leaves(size: int, seed: int = 0) -> Array:
     return np.clip(image, 0, 255)
 
 
+def stars(size: int, seed: int = 0, decades: float = 4, sky: float = 1.0) -> Array:
+    """Point sources on a flat sky, from 10 times as bright as it to `decades` more than that."""
+    rng = np.random.default_rng(seed)
+    image = np.full((size, size), sky)
+    count = max(size * size // 300, 2)
+    places = tuple(rng.integers(0, size, (2, count)))
+    np.add.at(image, places, 10 * sky * 10 ** (decades * rng.random(count) ** 2))
+    return image
+
+
 def gaussian(size: int, width: float, ndim: int = 2) -> Array:
     """A Gaussian PSF that peaks at index `size // 2` and sums to 1."""
     squares = ((np.indices((size,) * ndim) - size // 2) ** 2).sum(axis=0)

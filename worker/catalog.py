@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 
 from solvers.declaration import Method
-from solvers.methods.mm_mg import METHOD as MM_MG
+from solvers.methods import max_entropy, mm_mg
 
-CATALOG: Mapping[str, Method] = {method.name: method for method in (MM_MG,)}
+CATALOG: Mapping[str, Method] = {
+    package.METHOD.name: package.METHOD for package in (mm_mg, max_entropy)
+}

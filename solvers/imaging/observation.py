@@ -45,6 +45,11 @@ class Channel:
         return self.data_unit / self.operator.gain
 
     @property
+    def explicit(self) -> bool:
+        """Whether the forward model is an explicit operator, so that the data are no image."""
+        return isinstance(self.operator, Matrix)
+
+    @property
     def seen(self) -> Array:
         """The samples that are not missing, flat."""
         return self.data.ravel() if self.weights is None else self.data[self.weights > 0]
@@ -134,11 +139,6 @@ class Observation:
         _require_samples(self._absent)
         self._operator: Operator | None = None
         self._last_psf: Any = None
-
-    @property
-    def explicit(self) -> bool:
-        """Whether the forward model is an explicit operator, so that the data are no image."""
-        return self._matrix is not None
 
     def scene_input(self, name: str, value: ArrayLike) -> list[Array]:
         """Check an input that is shaped like the result, and return its channels."""

@@ -23,6 +23,7 @@ class Convolution:
     """
 
     def __init__(self, psf: Array, shape: Shape, boundary: Boundary, dtype: str) -> None:
+        self._psf, self._boundary = psf, boundary
         self.gain = float(np.abs(psf).sum())
         taps = np.nonzero(psf)
         shifts = [index - n // 2 for index, n in zip(taps, psf.shape, strict=True)]
@@ -67,6 +68,14 @@ class Convolution:
         else:
             np.copyto(out, filtered[tuple(map(slice, self.scene_shape))])
         return out
+
+    def column_energy(self, weights: Array | None, out: Array) -> Array:
+        # No tap may underflow, or the scene's margins would differ.
+        squares = np.maximum((self._psf / self.gain) ** 2, 1e-300) * (self._psf != 0)
+        squared = Convolution(squares, self.data_shape, self._boundary, out.dtype.name)
+        squared.adjoint(np.ones(self.data_shape, out.dtype) if weights is None else weights, out)
+        out *= squared.gain
+        return np.maximum(out, 0, out=out)
 
     @property
     def _size(self) -> Shape:

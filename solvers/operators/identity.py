@@ -21,3 +21,7 @@ class Identity:
 
     def adjoint(self, data: Array, out: Array) -> Array:
         return self.forward(data, out)
+
+    def column_energy(self, weights: Array | None, out: Array) -> Array:
+        out[...] = 1 if weights is None else weights
+        return out

@@ -29,6 +29,9 @@ class Operator(Protocol):
     def adjoint(self, data: Array, out: Array) -> Array:
         """Write H' `data` to `out`, and return it."""
 
+    def column_energy(self, weights: Array | None, out: Array) -> Array:
+        """Write an estimate of the diagonal of H' diag(`weights`) H to `out`, and return it."""
+
 
 def volume_shape(shape: Shape) -> Shape:
     """`shape` with leading ones that bring it to three axes."""

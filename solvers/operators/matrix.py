@@ -12,6 +12,7 @@ from solvers.operators.interface import Shape
 from solvers.result import Array
 
 _POWER_STEPS = 4
+_PROBES = 16
 
 
 def as_matrix(name: str, value: Any, *, allow_complex: bool = False) -> Any:
@@ -37,6 +38,18 @@ def as_matrix(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     return matrix
 
 
+def column_norms(matrix: Any, row_scales: Array | None = None) -> Array:
+    """The norm of each column, with the rows scaled. For a `LinearOperator`, an estimate."""
+    rows = np.ones(matrix.shape[0]) if row_scales is None else row_scales
+    if isinstance(matrix, LinearOperator):
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, rows.size))
+        return np.sqrt(sum(np.abs(matrix.H @ (rows * probe)) ** 2 for probe in signs) / _PROBES)
+    if sparse.issparse(matrix):
+        return np.sqrt(abs(matrix).astype(float).power(2).T @ rows**2)
+    parts = (matrix.real, matrix.imag) if np.iscomplexobj(matrix) else (matrix,)
+    return np.sqrt(sum(np.einsum("ij,ij,i->j", p, p, rows**2, dtype=float) for p in parts))
+
+
 class Matrix:
     """An m-by-n matrix that acts on the scene flattened in C order."""
 
@@ -55,6 +68,11 @@ class Matrix:
 
     def adjoint(self, data: Array, out: Array) -> Array:
         return self._apply(self._transpose, data, out)
+
+    def column_energy(self, weights: Array | None, out: Array) -> Array:
+        roots = np.ones(self._matrix.shape[0]) if weights is None else np.sqrt(weights.reshape(-1))
+        out.reshape(-1)[:] = column_norms(self._matrix, roots / self.gain) ** 2
+        return out
 
     def _apply(self, matrix: Any, vector: Array, out: Array) -> Array:
         product = matrix @ vector.reshape(-1).astype(self._dtype, copy=False)

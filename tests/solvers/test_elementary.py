@@ -2,14 +2,15 @@ import numba
 import numpy as np
 import pytest
 
-from solvers.elementary import exp, expm1, log1p
+from solvers.elementary import exp, expm1, log, log1p
 
 
 @numba.njit
 def evaluate(x):
-    out = np.empty((3, x.size), x.dtype)
+    out = np.empty((4, x.size), x.dtype)
     for i in range(x.size):
         out[0, i], out[1, i], out[2, i] = exp(x[i]), expm1(x[i]), log1p(abs(x[i]) ** 3)
+        out[3, i] = log(max(abs(x[i]), x.dtype.type(1e-30)))
     return out
 
 
@@ -19,4 +20,5 @@ def test_the_functions_match_numpy(dtype, rtol):
     x = np.concatenate([-magnitudes, [0], magnitudes]).astype(dtype)
     exact = x.astype(float)
     expected = [np.exp(exact), np.expm1(exact), np.log1p(np.abs(exact) ** 3)]
+    expected.append(np.log(np.maximum(np.abs(exact), 1e-30)))
     np.testing.assert_allclose(evaluate(x), expected, rtol=rtol)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from solvers import InputError, mm_mg, scenes
+from solvers import InputError, max_entropy, mm_mg, scenes
 
-DECONVOLVERS = [mm_mg]
+DECONVOLVERS = [mm_mg, max_entropy]
 IMAGE_SOLVERS = [*DECONVOLVERS]
 
 deconvolvers = pytest.mark.parametrize("solve", DECONVOLVERS)

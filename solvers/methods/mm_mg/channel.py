@@ -42,7 +42,6 @@ class Request:
     bounds: tuple[float, float] | None
     steps: tuple[float, ...]
     periodic: bool
-    explicit: bool
     start: Array | None
     inner_iter: int
     max_iter: int
@@ -51,7 +50,7 @@ class Request:
 
 def restore(channel: Channel, request: Request, monitor: Monitor) -> ChannelRun:
     """Minimise the objective for one channel."""
-    scales = Scales.of(channel, request.explicit)
+    scales = Scales.of(channel)
     prior, threshold, chosen = _choose(channel, request, scales)
     unit = channel.scene_unit
     bounds = request.bounds and (request.bounds[0] / unit, request.bounds[1] / unit)
@@ -80,7 +79,7 @@ def restore(channel: Channel, request: Request, monitor: Monitor) -> ChannelRun:
     if request.start is not None:
         scene = channel.to_scene(request.start)
     else:
-        scene = _first_guess(channel, request.explicit)
+        scene = _first_guess(channel)
         if prior.potential != "hyperbolic":
             descend(_convex_twin(prior), scene, "starting", _CONVEX_TOL, _CONVEX_MAX_ITER)
     descent, reason = descend(prior, scene, "solving", request.tol, request.max_iter)
@@ -133,11 +132,11 @@ def _choose(
     return prior, threshold, chosen
 
 
-def _first_guess(channel: Channel, explicit: bool) -> Array:
+def _first_guess(channel: Channel) -> Array:
     """The data themselves, filled in and extended; or zero, where they are no image."""
     operator, data = channel.operator, channel.data
     response = 1.0 if channel.psf is None else float(channel.psf.sum()) / operator.gain
-    if explicit or abs(response) < 0.1:
+    if channel.explicit or abs(response) < 0.1:
         return np.zeros(operator.scene_shape, data.dtype)
     filled = data if channel.weights is None else fill_missing(data, channel.weights > 0)
     return channel.extend(filled / response)

@@ -8,14 +8,10 @@ import numpy as np
 from solvers.imaging.observation import Channel
 from solvers.methods.mm_mg.penalty import Transform
 from solvers.methods.mm_mg.potentials import Potential, omega_at_zero
-from solvers.noise import estimate_sigma
+from solvers.noise import noise_level
 
 # No noise is taken to be below this share of the data's largest value.
 _LEAST_NOISE = 1e-5
-# Data that look noise-free still hold rounding and model error: this share of their spread.
-_CLEAN = 3e-3
-# Measurements through a matrix need not vary smoothly, so their roughness only bounds the noise.
-_MOST_MATRIX_NOISE = 0.02
 
 # Relative to `isotropic`: how strongly each transform must be weighted to smooth as much.
 _STRENGTH: dict[Transform, float] = {
@@ -34,14 +30,8 @@ class Scales:
     spread: float
 
     @classmethod
-    def of(cls, channel: Channel, explicit: bool) -> "Scales":
-        spread = float(np.std(channel.seen))
-        sigma = channel.sigma
-        if sigma is None:
-            sigma = estimate_sigma(channel.data, channel.weights)
-            sigma = max(sigma, _CLEAN * spread)
-            sigma = min(sigma, _MOST_MATRIX_NOISE * spread) if explicit else sigma
-        return cls(sigma, spread)
+    def of(cls, channel: Channel) -> "Scales":
+        return cls(noise_level(channel), float(np.std(channel.seen)))
 
     def delta(self, potential: Potential) -> float:
         """The size of difference at which the potential stops being quadratic."""

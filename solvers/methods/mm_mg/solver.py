@@ -127,7 +127,6 @@ def mm_mg(
             bounds=limits,
             steps=steps,
             periodic=boundary == "periodic",
-            explicit=observation.explicit,
             start=None if starts is None else starts[index],
             inner_iter=inner_iter,
             max_iter=max_iter,

@@ -82,3 +82,19 @@ def test_an_explicit_operator_equals_its_matrix(kind):
 
 def test_the_identity_equals_its_matrix():
     assert_equals_matrix(Identity((2, 2, 3)), np.eye(12))
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        Identity((1, 5, 6)),
+        Convolution(np.arange(1.0, 7).reshape(1, 2, 3), (1, 5, 6), "unknown", "float64"),
+        Matrix(np.random.default_rng(4).normal(size=(30, 8)), (1, 2, 4), (1, 5, 6), "float64"),
+        Matrix(sparse.random_array((30, 8), density=0.4, rng=4), (1, 2, 4), (1, 5, 6), "float64"),
+    ],
+)
+def test_column_energy_is_the_diagonal_of_the_normal_matrix(operator):
+    weights = np.random.default_rng(5).random(operator.data_shape)
+    matrix = dense.matrix_of(lambda x: forward(operator, x), operator.scene_shape) / operator.gain
+    energy = operator.column_energy(weights, np.empty(operator.scene_shape))
+    np.testing.assert_allclose(energy.ravel(), weights.ravel() @ matrix**2, atol=1e-12)

@@ -1,0 +1,163 @@
+"""Finds the point of the path that belongs to one multiplier, by Newton's method."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from solvers.imaging.observation import Channel
+from solvers.methods.max_entropy import kernels
+from solvers.methods.max_entropy.clusters import Clusters, correlation_of
+from solvers.result import Array
+from solvers.vectors import add_multiple, dot, multiply, sweep
+
+# The faintest pixel, beside data of order 1. Products of fainter ones would be subnormal, and slow.
+_FLOORS = {"float32": 1e-20, "float64": 1e-150}
+# Each linear solve cuts its residual by this factor.
+_FORCING = 0.2
+_MOST_GRADIENT_STEPS = 60
+_LENGTHS = [2.0**-halvings for halvings in range(12)]
+_MOST_TOTAL_STEPS = 30
+
+
+class Newton:
+    """Minimises sum f (log(f / model) - 1) + beta |Hf - d|^2 / 2, from the last minimiser found.
+
+    The norm is weighted as the channel says. If `total` is given, the model's frame adds up to it,
+    and every step keeps the image's frame so.
+
+    Attributes:
+        f: The image.
+        misfit: |Hf - d|^2.
+        shift: The multiplier of `total`, by which it has moved mu.
+        pairs: How many times H and its adjoint have been applied.
+    """
+
+    def __init__(
+        self, channel: Channel, model: Array, total: float | None, interrupt: Callable[[], bool]
+    ) -> None:
+        self._channel, self._total, self._interrupt = channel, total, interrupt
+        self._energy = channel.operator.column_energy(channel.weights, np.empty_like(model))
+        self._correlation = None if channel.psf is None else correlation_of(channel.psf)
+        self._clusters: Clusters | None = None
+        self._number = model.dtype.type
+        self._floor, self._beta = self._number(_FLOORS[model.dtype.name]), self._number(0)
+        self.model = np.maximum(model, self._floor, out=model)
+        self.f = model.copy()
+        self._slope, self._step, self._direction, self._product = np.empty(
+            (4, *model.shape), model.dtype
+        )
+        self._residual, self._spare = np.empty_like(channel.data), np.empty_like(channel.data)
+        if total is not None:
+            self._frame, self._refill = np.zeros_like(model), np.empty_like(model)
+            self._frame[channel.operator.frame] = 1
+        self.shift, self.pairs = 0.0, 0.0
+        self.misfit = self._misfit_of(self.f, self._residual)
+
+    def initial_rate(self) -> float:
+        """How fast the misfit falls with beta where the path starts."""
+        pull = self._adjoint(self._residual, self._slope)
+        if self._total is not None:
+            pull -= self._frame * (dot(pull, self.f, self._frame) / self._total)
+        return 2 * dot(pull, pull, self.f)
+
+    def imbalance(self, beta: float) -> float:
+        """Take the gradient at `beta`, and return its size beside that of the entropy's term."""
+        f, slope = self.f, self._slope
+        self._beta = self._number(beta)
+        self._adjoint(self._residual, slope)
+        sweep(kernels.downhill, f, self.model, self._beta, self._floor, slope)
+        if self._total is not None:
+            self.shift = -dot(slope, f, self._frame) / self._total
+            add_multiple(slope, self.shift, self._frame)
+            slope[(f <= self._floor) & (slope == self._number(self.shift))] = 0
+        top, bottom = sweep(kernels.imbalance_sums, f, self.model, slope)
+        return math.sqrt(top / bottom) if bottom else math.inf
+
+    def improve(self) -> bool:
+        """Take a step from the last gradient. Returns false if none lowers the cost.
+
+        Just after beta has changed, this step is the path's tangent, equation (13).
+        """
+        self._prepare_preconditioner()
+        self._solve()
+        trial = self._direction
+        for length in _LENGTHS:
+            if self._interrupt() or not self._bend(length, trial):
+                continue
+            misfit = self._misfit_of(trial, self._spare)
+            change = sweep(kernels.entropy_cost_change, self.f, trial, self.model)
+            if self._total is not None:
+                change -= self.shift * (dot(trial, self._frame) - dot(self.f, self._frame))
+            if change + float(self._beta) * (misfit - self.misfit) / 2 < 0:
+                self.f, self._direction = trial, self.f
+                self._residual, self._spare, self.misfit = self._spare, self._residual, misfit
+                return True
+        return False
+
+    def _solve(self) -> None:
+        """Conjugate gradients on (diag(1 / f) + beta H'WH) step = slope."""
+        slope, step, direction, product = self._slope, self._step, self._direction, self._product
+        step.fill(0)
+        size = first = self._precondition(direction)
+        for _ in range(_MOST_GRADIENT_STEPS):
+            if not size > _FORCING**2 * first or self._interrupt():
+                break
+            self._adjoint(self._forward(direction, self._spare), product)
+            curvature = sweep(kernels.finish_product, self.f, self._beta, direction, product)
+            sweep(kernels.advance, step, slope, self._number(size / curvature), direction, product)
+            previous, size = size, self._precondition(product)
+            sweep(kernels.turn, direction, self._number(size / previous), product)
+        sweep(kernels.finish_faint, self.f, self._beta, slope, step)
+
+    def _prepare_preconditioner(self) -> None:
+        self._clusters = None
+        if self._correlation is not None:
+            self._clusters = Clusters(self.f, self._energy, float(self._beta), self._correlation)
+        if self._total is not None:
+            # The cheapest way to add 1 to the total.
+            self._divide(self._frame, self._refill)
+            self._refill /= dot(self._refill, self._frame)
+
+    def _precondition(self, out: Array) -> float:
+        """Write the next direction to descend in, and return its product with the slope."""
+        if self._total is not None:
+            add_multiple(self._slope, -dot(self._slope, self._refill), self._frame)
+        self._divide(self._slope, out)
+        return dot(self._slope, out)
+
+    def _divide(self, vector: Array, out: Array) -> None:
+        sweep(kernels.divide_by_diagonal, self.f, self._energy, self._beta, vector, out)
+        if self._clusters is not None:
+            self._clusters.solve(vector, out)
+
+    def _bend(self, length: float, out: Array) -> bool:
+        """Write the image `length` along the step. Returns false if it cannot have the total."""
+        f, step, reach = self.f, self._product, self._number(length)
+        np.copyto(step, self._step)
+        for _ in range(_MOST_TOTAL_STEPS):
+            sweep(kernels.bend, f, self._energy, self._beta, step, reach, self._floor, out)
+            if self._total is None:
+                return True
+            gap = self._total - dot(out, self._frame)
+            if abs(gap) <= 4 * np.finfo(f.dtype).eps * self._total:
+                return True
+            # The total is convex in this correction, so Newton's method finds it.
+            stiffness = self._beta * self._energy
+            response = out / f * (1 + stiffness * f) / (1 + stiffness * out)
+            add_multiple(step, gap / dot(response, self._refill, self._frame) / length, self._refill)
+        return False
+
+    def _misfit_of(self, f: Array, residual: Array) -> float:
+        add_multiple(self._forward(f, residual), -1, self._channel.data)
+        return dot(residual, residual, self._channel.weights)
+
+    def _forward(self, scene: Array, out: Array) -> Array:
+        self.pairs += 0.5
+        return self._channel.operator.forward(scene, out)
+
+    def _adjoint(self, data: Array, out: Array) -> Array:
+        self.pairs += 0.5
+        if self._channel.weights is not None:
+            data = multiply(data, self._channel.weights, self._spare)
+        return self._channel.operator.adjoint(data, out)

@@ -1,0 +1,84 @@
+"""Follows the path of maximum entropy images from the model to the one that fits."""
+
+import math
+from collections.abc import Iterator
+
+from solvers.methods.max_entropy.newton import Newton
+
+_LONGEST_STEP = math.log(8)
+# Far from the end a point only has to lead to the next, and may be this far off the path.
+_ROUGH = 0.3
+_MOST_NEWTON_STEPS = 25
+# Over the longest step, a misfit that falls by less than this share has levelled off...
+_LEVEL = 0.15
+# ...unless this many such steps would reach the target.
+_PATIENCE = 3
+_MOST_RETREATS = 20
+
+
+class Path:
+    """Raises beta until the misfit is within `tol` of `target`.
+
+    Iterating yields beta at each accepted point; `newton` then holds the image. A step that
+    overshoots the target is shortened and not accepted, so the misfit falls from point to point.
+
+    Attributes:
+        end: Why the path ended: `tolerance` or `unreachable`. None until the last point.
+    """
+
+    def __init__(self, newton: Newton, target: float, tol: float) -> None:
+        self._newton, self._target, self._tol = newton, target, tol
+        self.end: str | None = None
+
+    @property
+    def excess(self) -> float:
+        """The logarithm of the misfit over the target."""
+        return math.log(max(self._newton.misfit / self._target, 1e-300))
+
+    def __iter__(self) -> Iterator[float]:
+        rate = self._newton.initial_rate()
+        if not rate > 0:
+            self.end = "unreachable"
+            return
+        # The misfit is convex in beta, so its tangent stops short of the target.
+        beta = (self._newton.misfit - self._target) / rate
+        last_beta, last_excess = beta / math.e, self.excess
+        ceiling, retreats = math.inf, 0
+        while self.end is None:
+            settled = self._settle(beta)
+            step, fall = math.log(beta / last_beta), last_excess - self.excess
+            if self._fits:
+                self.end = "tolerance"
+            elif self.excess < 0 and retreats < _MOST_RETREATS:
+                ceiling, retreats = beta, retreats + 1
+                beta = last_beta * math.exp(step * last_excess / fall)
+                last_beta = min(last_beta, beta / (1 + self._tol))
+                continue
+            elif not settled or self.excess < 0 or self._has_levelled_off(step, fall):
+                self.end = "unreachable"
+            yield beta
+            # The secant of log misfit against log beta.
+            ahead = self.excess * step / fall if fall > 0 else _LONGEST_STEP
+            last_beta, last_excess = beta, self.excess
+            beta *= math.exp(min(ahead, _LONGEST_STEP))
+            if beta >= ceiling:
+                beta, ceiling = math.sqrt(last_beta * ceiling), math.inf
+
+    @property
+    def _fits(self) -> bool:
+        return abs(self._newton.misfit / self._target - 1) <= self._tol
+
+    def _has_levelled_off(self, step: float, fall: float) -> bool:
+        return step > 0.99 * _LONGEST_STEP and fall < min(_LEVEL, self.excess / _PATIENCE)
+
+    def _settle(self, beta: float) -> bool:
+        """Move to the path at `beta`, more exactly the nearer its end. Returns whether it did."""
+        self._newton.imbalance(beta)
+        for _ in range(_MOST_NEWTON_STEPS):
+            if not self._newton.improve():
+                # The working precision allows no better.
+                return True
+            wanted = self._tol / 4 if self._fits else min(abs(self.excess), _ROUGH)
+            if self._newton.imbalance(beta) <= wanted:
+                return True
+        return False
