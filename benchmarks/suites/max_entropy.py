@@ -60,8 +60,9 @@ def _star_field(size: int, width: float = 1.5) -> tuple[dict[str, Any], Array]:
 def star_fields(_: Datasets) -> Table:
     table = Table(
         "Maximum entropy against Richardson-Lucy",
-        "A 256x256 field of stars from 10 to 100,000 on a sky of 1, under a Gaussian blur and noise "
-        "of sigma 1. Richardson-Lucy is padded, in float32, and runs 500 iterations (500 pairs).",
+        "A 256x256 field of stars from 10 to 100,000 on a sky of 1, under a Gaussian blur and "
+        "noise of sigma 1. Richardson-Lucy is padded, in float32, and runs 500 iterations (500 "
+        "pairs).",
         ["Blur width", "Richardson-Lucy", "Its time", "Ours", "Our time", "Our pairs"],
     )
     for width in (1.5, 2.0):

@@ -88,8 +88,8 @@ def against_chambolle(_: Datasets) -> Table:
     table = Table(
         "MM-MG against Chambolle's total variation",
         "The same noisy picture. scikit-image's `denoise_tv_chambolle` has "
-        "its default stopping rule and the weight of best PSNR. Ours (`isotropic`, float32) has the "
-        "weight and delta that reach that PSNR soonest, and stops there.",
+        "its default stopping rule and the weight of best PSNR. Ours (`isotropic`, float32) has "
+        "the weight and delta that reach that PSNR soonest, and stops there.",
         ["Its precision", "Chambolle", "Its PSNR", "Ours", "Our PSNR", "Ratio"],
     )
     for dtype in ("float64", "float32"):

@@ -13,9 +13,11 @@ from solvers.jit import kernel
 from solvers.result import Array
 
 # A pixel is bright when the data's curvature there is this many times its entropy's.
-_BRIGHT = 1.0
+_BRIGHT = 3.0
+# It must stand out from the sky too, or the sky would join all clusters into one.
+_CONTRAST = 4.0
 # With a larger share bright, the scene is extended, and its clusters do not stand apart.
-_MOST_BRIGHT = 0.25
+_MOST_BRIGHT = 0.15
 _LARGEST = 400
 _LEAST_BUDGET = 1 << 20
 # Two pixels further apart than this along an axis are treated as unrelated.
@@ -34,7 +36,7 @@ class Clusters:
     """The factorised blocks of diag(1 / f) + beta H'WH, where `energy` is the diagonal of H'WH."""
 
     def __init__(self, f: Array, energy: Array, beta: float, correlation: Array) -> None:
-        self._pixels, self._starts = _gather(f * energy > _BRIGHT / beta)
+        self._pixels, self._starts = _gather(_bright(f * energy, beta))
         sizes = np.diff(self._starts)
         self._factors = np.empty(int(np.sum(sizes * (sizes + 1) // 2)))
         self._scratch = np.empty(_LARGEST)
@@ -47,6 +49,11 @@ class Clusters:
         """Overwrite the clusters' pixels of `out` with the blocks' inverses times `slope`."""
         flat = slope.reshape(-1), out.reshape(-1)
         _solve(self._starts, self._pixels, self._factors, self._scratch, *flat)
+
+
+def _bright(ties: Array, beta: float) -> Array:
+    sky = np.median(ties.reshape(-1)[:: ties.size // 4096 | 1])
+    return ties > max(_BRIGHT / beta, _CONTRAST * sky)
 
 
 def _gather(bright: Array) -> tuple[Array, Array]:

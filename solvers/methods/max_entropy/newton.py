@@ -14,7 +14,7 @@ from solvers.vectors import add_multiple, dot, multiply, sweep
 # The faintest pixel, beside data of order 1. Products of fainter ones would be subnormal, and slow.
 _FLOORS = {"float32": 1e-20, "float64": 1e-150}
 # Each linear solve cuts its residual by this factor.
-_FORCING = 0.2
+_FORCING = 0.35
 _MOST_GRADIENT_STEPS = 60
 _LENGTHS = [2.0**-halvings for halvings in range(12)]
 _MOST_TOTAL_STEPS = 30
@@ -73,6 +73,10 @@ class Newton:
             slope[(f <= self._floor) & (slope == self._number(self.shift))] = 0
         top, bottom = sweep(kernels.imbalance_sums, f, self.model, slope)
         return math.sqrt(top / bottom) if bottom else math.inf
+
+    def worst_slope(self) -> float:
+        """How far the logarithm of any pixel is from stationary, by the last gradient."""
+        return max(float(self._slope.max()), -float(self._slope.min()))
 
     def improve(self) -> bool:
         """Take a step from the last gradient. Returns false if none lowers the cost.
@@ -145,7 +149,9 @@ class Newton:
             # The total is convex in this correction, so Newton's method finds it.
             stiffness = self._beta * self._energy
             response = out / f * (1 + stiffness * f) / (1 + stiffness * out)
-            add_multiple(step, gap / dot(response, self._refill, self._frame) / length, self._refill)
+            add_multiple(
+                step, gap / dot(response, self._refill, self._frame) / length, self._refill
+            )
         return False
 
     def _misfit_of(self, f: Array, residual: Array) -> float:

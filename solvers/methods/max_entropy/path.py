@@ -14,6 +14,7 @@ _LEVEL = 0.15
 # ...unless this many such steps would reach the target.
 _PATIENCE = 3
 _MOST_RETREATS = 20
+_LEAST_SLOPE = 1e-3
 
 
 class Path:
@@ -43,33 +44,29 @@ class Path:
         # The misfit is convex in beta, so its tangent stops short of the target.
         beta = (self._newton.misfit - self._target) / rate
         last_beta, last_excess = beta / math.e, self.excess
-        ceiling, retreats = math.inf, 0
+        retreats = 0
         while self.end is None:
             settled = self._settle(beta)
             step, fall = math.log(beta / last_beta), last_excess - self.excess
+            retreats += self.excess < 0
             if self._fits:
                 self.end = "tolerance"
-            elif self.excess < 0 and retreats < _MOST_RETREATS:
-                ceiling, retreats = beta, retreats + 1
-                beta = last_beta * math.exp(step * last_excess / fall)
-                last_beta = min(last_beta, beta / (1 + self._tol))
-                continue
-            elif not settled or self.excess < 0 or self._has_levelled_off(step, fall):
+            elif retreats > _MOST_RETREATS or self._has_levelled_off(step, fall, settled):
                 self.end = "unreachable"
-            yield beta
-            # The secant of log misfit against log beta.
-            ahead = self.excess * step / fall if fall > 0 else _LONGEST_STEP
+            if self.end or self.excess > 0:
+                yield beta
+            # The secant of log misfit against log beta, whose true slope is between -2 and 0.
+            slope = min(max(fall / step, _LEAST_SLOPE), 2.0)
             last_beta, last_excess = beta, self.excess
-            beta *= math.exp(min(ahead, _LONGEST_STEP))
-            if beta >= ceiling:
-                beta, ceiling = math.sqrt(last_beta * ceiling), math.inf
+            beta *= math.exp(min(max(self.excess / slope, -_LONGEST_STEP), _LONGEST_STEP))
 
     @property
     def _fits(self) -> bool:
         return abs(self._newton.misfit / self._target - 1) <= self._tol
 
-    def _has_levelled_off(self, step: float, fall: float) -> bool:
-        return step > 0.99 * _LONGEST_STEP and fall < min(_LEVEL, self.excess / _PATIENCE)
+    def _has_levelled_off(self, step: float, fall: float, settled: bool) -> bool:
+        stalled = not settled or (step > 0.99 * _LONGEST_STEP and fall < _LEVEL)
+        return stalled and self.excess > _PATIENCE * abs(fall)
 
     def _settle(self, beta: float) -> bool:
         """Move to the path at `beta`, more exactly the nearer its end. Returns whether it did."""
@@ -78,7 +75,10 @@ class Path:
             if not self._newton.improve():
                 # The working precision allows no better.
                 return True
-            wanted = self._tol / 4 if self._fits else min(abs(self.excess), _ROUGH)
-            if self._newton.imbalance(beta) <= wanted:
+            imbalance = self._newton.imbalance(beta)
+            if self._fits:
+                if self._newton.worst_slope() <= self._tol / 2:
+                    return True
+            elif imbalance <= min(abs(self.excess) / 2, _ROUGH):
                 return True
         return False
