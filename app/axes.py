@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from app.problems import Problem
 from solvers.declaration import Input
-from worker.dataset import SPATIAL_AXES, Dataset, spatial_axes
+from worker.dataset import AXES, SPATIAL_AXES, Dataset, spatial_axes
 from worker.job import Message
 
 # Red, green, blue and alpha. A longer axis is taken for space.
@@ -24,6 +24,10 @@ def settle_axes(
         axes, guessed = None, False
         if kind == "companion":
             axes = _like(settled["data"], dataset.array.ndim)
+        elif find := declared[name].find_channel_axis:
+            axis = find({name: other.array.shape for name, other in inputs.items()})
+            space = "TZYX"[max(5 - dataset.array.ndim, 0) :]
+            axes = space[:axis] + "C" + space[axis:] if dataset.array.ndim <= len(AXES) else None
         elif kind == "image" and "operator" in inputs:
             # An operator's measurements are a list of numbers, however they are arranged.
             axes = spatial_axes(dataset.array.ndim)

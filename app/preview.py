@@ -11,6 +11,8 @@ from worker.dataset import Array, Dataset, spatial_axes
 _SMALLEST, _LARGEST = 256, 768
 _PLOT_SIZE = (512, 256)
 _GAP = 8
+_PER_ROW = 5
+_MOST_COMPONENTS = 19
 _PAPER, _INK = "white", "#1f4e79"
 
 Window = tuple[float, float]
@@ -20,12 +22,15 @@ Window = tuple[float, float]
 def render_preview(before: Dataset, after: Dataset, kind: str) -> bytes:
     """A PNG of both, where `kind` is that of the output `after`."""
     panels = _PAINTERS.get(kind, _paint_images)(before, after)
-    width = sum(panel.width for panel in panels) + _GAP * (len(panels) - 1)
-    sheet = Image.new("RGB", (width, max(panel.height for panel in panels)), _PAPER)
-    left = 0
-    for panel in panels:
-        sheet.paste(panel, (left, (sheet.height - panel.height) // 2))
-        left += panel.width + _GAP
+    rows = [panels[start : start + _PER_ROW] for start in range(0, len(panels), _PER_ROW)]
+    height = max(panel.height for panel in panels)
+    width = max(sum(panel.width + _GAP for panel in row) for row in rows) - _GAP
+    sheet = Image.new("RGB", (width, (height + _GAP) * len(rows) - _GAP), _PAPER)
+    for index, row in enumerate(rows):
+        left = 0
+        for panel in row:
+            sheet.paste(panel, (left, index * (height + _GAP) + (height - panel.height) // 2))
+            left += panel.width + _GAP
     file = io.BytesIO()
     sheet.save(file, "PNG", compress_level=3)
     return file.getvalue()
@@ -40,7 +45,21 @@ def _paint_images(before: Dataset, after: Dataset) -> list[Image.Image]:
     ]
 
 
-_PAINTERS: Mapping[str, Callable[[Dataset, Dataset], list[Image.Image]]] = {"image": _paint_images}
+def _paint_components(before: Dataset, after: Dataset) -> list[Image.Image]:
+    """The cube, then each component on a scale of its own."""
+    axes = after.meta.axes or ""
+    resized = np.not_equal(before.array.shape, after.array.shape)
+    axis = axes.index("C") if "C" in axes else int(resized.argmax())
+    maps = np.moveaxis(after.array, axis, 0)[:_MOST_COMPONENTS]
+    flat = after.described(axes=axes[:axis] + axes[axis + 1 :], alpha=False).meta
+    views = [_visible_part(before), *(_visible_part(Dataset(part, flat)) for part in maps)]
+    return [(_plot if len(view) == 1 else _picture)(view, _window(view)) for view in views]
+
+
+_PAINTERS: Mapping[str, Callable[[Dataset, Dataset], list[Image.Image]]] = {
+    "image": _paint_images,
+    "components": _paint_components,
+}
 
 
 def _visible_part(dataset: Dataset) -> Array:

@@ -1,6 +1,7 @@
 """Image and signal reconstruction: one function per method, arrays in and a `Result` out."""
 
 from solvers.errors import InputError, NumericalError, SolverError
+from solvers.methods.gmrf_admm import gmrf_admm, gmrf_prox
 from solvers.methods.max_entropy import max_entropy
 from solvers.methods.mm_mg import mm_mg
 from solvers.progress import Progress
@@ -13,6 +14,8 @@ __all__ = [
     "Progress",
     "Result",
     "SolverError",
+    "gmrf_admm",
+    "gmrf_prox",
     "max_entropy",
     "mm_mg",
 ]

@@ -33,10 +33,12 @@ class Input:
         kind: `image` has spatial axes and perhaps channels. `companion` is laid out like the image
             or like one of its channels: a mask, a PSF, a first guess. `matrix` has no image axes,
             and may be sparse.
+        find_channel_axis: Given every input's shape, says which of this one's axes is its channels.
     """
 
     description: str
     kind: Literal["image", "companion", "matrix"]
+    find_channel_axis: Callable[[Mapping[str, tuple[int, ...]]], int] | None = None
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,12 @@ class Output:
     """Describes a named output.
 
     Attributes:
-        kind: `image` has the axes of the input `data` whenever it has as many. A `table` is a
-            matrix with named columns.
+        kind: `image` has the axes of the input `data` whenever it has as many. `components` is
+            an image whose channels are separate maps. A `table` is a matrix with named columns.
     """
 
     description: str
-    kind: Literal["image", "table", "matrix"]
+    kind: Literal["image", "components", "table", "matrix"]
 
 
 @dataclass(frozen=True)

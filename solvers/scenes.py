@@ -66,3 +66,15 @@ def photograph(scene: Array, psf: Array, sigma: float, seed: int = 0) -> tuple[A
         slice((n - 1) // 2, (n - 1) // 2 + m) for n, m in zip(psf.shape, picture.shape, strict=True)
     )
     return picture + np.random.default_rng(seed).normal(0, sigma, picture.shape), scene[frame]
+
+
+def dye_spectra() -> Array:
+    """Five bands by three fluorescent dyes, the last two of which are much alike."""
+    return np.exp(-(((np.arange(5)[:, None] - [0.8, 2.5, 2.75]) / 1.1) ** 2) / 2) / 2
+
+
+def mixture(basis: Array, maps: Array, decibels: float, seed: int = 0) -> Array:
+    """The cube that `maps` of the spectra in `basis` give, at a signal-to-noise ratio."""
+    cube = np.tensordot(basis, maps, 1)
+    sigma = np.sqrt(np.mean(cube**2)) * 10 ** (-decibels / 20)
+    return cube + np.random.default_rng(seed).normal(0, sigma, cube.shape)

@@ -35,7 +35,7 @@ def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Datas
     """Each output, with what it inherits from the input `data`."""
     return {
         name: _image_like(data, array)
-        if method.outputs[name].kind == "image"
+        if method.outputs[name].kind in ("image", "components")
         else Dataset(array, Metadata(columns=result.columns.get(name)))
         for name, array in result.outputs.items()
     }
@@ -55,6 +55,9 @@ def _align(array: Array, axes: str, target: str) -> Array:
 def _image_like(data: Dataset, array: Array) -> Dataset:
     seen, alpha = data.split_alpha()
     axes = data.meta.axes
+    if axes and "C" in axes and array.shape == _without(seen.shape, axes.index("C")):
+        flat = {"axes": axes.replace("C", ""), "colour": False, "alpha": False}
+        return Dataset(array, data.meta).described(**flat, source_dtype=None)
     if axes is None or array.ndim != seen.ndim:
         return Dataset(array, Metadata(axes=spatial_axes(array.ndim)))
     if array.shape == seen.shape:
@@ -65,3 +68,7 @@ def _image_like(data: Dataset, array: Array) -> Dataset:
     resized = {axis for axis, m, n in zip(axes, array.shape, seen.shape, strict=True) if m != n}
     steps = {axis: step for axis, step in data.meta.voxel_size.items() if axis not in resized}
     return Dataset(array, Metadata(axes=axes, voxel_size=steps, unit=data.meta.unit))
+
+
+def _without(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return shape[:axis] + shape[axis + 1 :]

@@ -117,10 +117,11 @@ def iteration_cost(_: Datasets) -> Table:
 
     solve = partial(mm_mg, **_shaken(), **CONVEX, weight=0.45, delta=2, tol=0)
     ffts = iteration = np.inf
+    clock: list[float] = []
     for _round in range(15):
         ffts = min(ffts, timed(transforms, 1)[0] / 20)
-        clock: list[float] = []
-        solve(max_iter=21, callback=lambda _, clock=clock: clock.append(time.perf_counter()))
+        clock.clear()
+        solve(max_iter=21, callback=lambda _: clock.append(time.perf_counter()))
         iteration = min(iteration, (clock[-1] - clock[-21]) / 20)
     table = Table(
         "The cost of a deblurring iteration",

@@ -47,6 +47,14 @@ Sigma = Annotated[
     NonNegativePerChannel,
     Field(description="The noise's standard deviation: one value, or one per channel."),
 ]
+Strength = Annotated[
+    float,
+    Field(
+        ge=1e-3,
+        le=1e3,
+        description="Scales the regularisation that is chosen automatically. Larger is smoother.",
+    ),
+]
 Boundary = Annotated[
     interface.Boundary,
     Field(description="What lies beyond the frame. With `unknown`, it is estimated too."),

@@ -64,7 +64,8 @@ class Convolution:
         filtered = self._filter(conjugate=True)
         if self._repeats:
             out.fill(0)
-            _fold(filtered, *self._sources, self._scene_start, out)
+            planes, rows, columns = self._sources
+            _fold(filtered, planes, rows, columns, self._scene_start, out)
         else:
             np.copyto(out, filtered[tuple(map(slice, self.scene_shape))])
         return out

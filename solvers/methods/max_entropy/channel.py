@@ -132,7 +132,7 @@ def _start(channel: Channel, given: Array | None, total: float | None, sigma: fl
 def _sky_is_negative(channel: Channel) -> bool:
     """Whether an image has far more samples below zero than noise about zero would give."""
     seen = channel.seen
-    return not channel.explicit and np.mean(seen < 0) > 0.55 + 1 / math.sqrt(seen.size)
+    return not channel.explicit and float(np.mean(seen < 0)) > 0.55 + 1 / math.sqrt(seen.size)
 
 
 def _notices(

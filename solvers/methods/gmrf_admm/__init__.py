@@ -1,0 +1,37 @@
+"""GMRF-ADMM: spectral unmixing under a Gaussian Markov random field prior."""
+
+import numpy as np
+
+from solvers import scenes
+from solvers.declaration import Example, Method, Output
+from solvers.methods.gmrf_admm.solver import gmrf_admm, gmrf_prox
+
+__all__ = ["METHOD", "gmrf_admm", "gmrf_prox"]
+
+
+def _example() -> Example:
+    maps = np.array([scenes.leaves(192, seed) / 255 for seed in range(3)])
+    basis = scenes.dye_spectra()
+    cube = scenes.mixture(basis, maps, decibels=25)
+    plain = np.tensordot(np.linalg.pinv(basis), cube, 1).clip(0)
+    return Example("Separate three overlapping dyes", {"data": cube, "basis": basis}, maps, plain)
+
+
+def _warm_up() -> None:
+    cube = np.random.default_rng(0).random((5, 8, 8))
+    for dtype in ("float32", "float64"):
+        gmrf_admm(cube, basis=scenes.dye_spectra(), max_iter=2, dtype=dtype)
+
+
+METHOD = Method(
+    name="gmrf-admm",
+    title="Spectral unmixing (GMRF-ADMM)",
+    function=gmrf_admm,
+    outputs={
+        "result": Output("The abundance of each component, where the bands were.", "components"),
+        "residual": Output("Each pixel's root-mean-square misfit; 0 where it is missing.", "image"),
+        "history": Output("The residuals and gamma at each iteration.", "table"),
+    },
+    example=_example,
+    warm_up=_warm_up,
+)

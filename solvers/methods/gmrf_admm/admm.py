@@ -1,0 +1,110 @@
+"""Algorithm 2: the alternating direction method of multipliers."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.methods.gmrf_admm.constraint import Constraint
+from solvers.methods.gmrf_admm.fit import Fit
+from solvers.methods.gmrf_admm.prior import Prior
+from solvers.methods.gmrf_admm.proximity import Proximity
+
+_RELAXATION = 1.6
+# Each H step cuts its own residual by this factor, if that takes no more steps than these.
+_INNER_REDUCTION = 0.3
+_MOST_INNER_STEPS = 20
+# Gamma is reviewed this often, and changed only if it is off by more than this factor.
+_REVIEW = 4
+_IMBALANCE = 1.5
+# ADMM is sure to converge only once gamma has stopped changing.
+_MOST_CHANGES = 30
+# Curvatures below this share of the largest count as that share.
+_FLATTEST = 1e-5
+_TINY = 1e-300
+
+
+class Step(NamedTuple):
+    """One row of the history. Both residuals are relative."""
+
+    iteration: int
+    primal_residual: float
+    dual_residual: float
+    gamma: float
+
+
+class Admm:
+    """Minimises f(H) + g(H), where f is the data term with the prior.
+
+    Each component's gamma is the common one times that component's share of f's curvature, so a dim
+    spectrum converges as fast as a bright one.
+
+    Attributes:
+        split: U, the iterate that meets the constraint.
+        natural_gamma: The geometric mean of f's extreme curvatures at a pixel.
+    """
+
+    def __init__(self, fit: Fit, prior: Prior, constraint: Constraint, dtype: str) -> None:
+        self._constraint = constraint
+        curvature = fit.gram + np.diag(prior.spectrum.mean(axis=(1, 2)))
+        own = np.maximum(np.diag(curvature), _FLATTEST * np.diag(curvature).max())
+        self._shares = own / own.mean()
+        extremes = np.linalg.eigvalsh(curvature / np.sqrt(np.outer(self._shares, self._shares)))
+        self._flattest = max(extremes[0], _FLATTEST * extremes[-1])
+        # Keeps the systems regular where the basis is not. Iterating removes its effect.
+        self._least_gamma = 10 * float(np.finfo(dtype).eps) ** 0.9 * extremes[-1]
+        self.natural_gamma = math.sqrt(self._flattest * extremes[-1])
+        self._proximity = Proximity(fit, prior, self._least_gamma * self._shares, dtype)
+        self.split = np.zeros_like(self._proximity.maps)
+        self._dual = np.zeros_like(self.split)
+        self.history: list[Step] = []
+
+    def run(
+        self,
+        gamma: float,
+        adapt: bool,
+        tol: float,
+        max_iter: int,
+        interrupt: Callable[[], bool],
+    ) -> str:
+        """Iterate from the solution without g until there is a reason to stop, and return that."""
+        proximity, free = self._proximity, self._constraint.absent
+        gamma = self._least_gamma if free else max(gamma, self._least_gamma)
+        proximity.settle(_INNER_REDUCTION**2, _MOST_INNER_STEPS, interrupt)
+        if not free:
+            proximity.set_gamma(gamma * self._shares)
+        self._update(1.0)
+        self._dual.fill(0)
+        proximity.recentre(self.split)
+        changes = 0
+        for iteration in range(1, max_iter + 1):
+            unsettled = proximity.settle(_INNER_REDUCTION, _MOST_INNER_STEPS, interrupt)
+            apart, moved, size, strain = self._update(1.0 if free else _RELAXATION)
+            size = max(size, _FLATTEST * strain, _TINY)
+            dual = (gamma * moved + unsettled) / (self._flattest * size)
+            step = Step(iteration, apart / size, max(dual, moved / size), gamma)
+            self.history.append(step)
+            if interrupt():
+                return "callback"
+            if max(step.primal_residual, step.dual_residual) <= tol:
+                return "tolerance"
+            if adapt and not free and iteration % _REVIEW == 0 and changes < _MOST_CHANGES:
+                factor = min(max(math.sqrt(apart / max(moved, _TINY)), 0.2), 5.0)
+                if not 1 / _IMBALANCE < factor < _IMBALANCE and gamma * factor > self._least_gamma:
+                    gamma, changes = gamma * factor, changes + 1
+                    self._scale_gamma(factor)
+        return "max_iter"
+
+    def _update(self, relaxation: float) -> list[float]:
+        h = self._proximity
+        sums = self._constraint.update(h.maps, self.split, self._dual, h.pull, h.gamma, relaxation)
+        return np.sqrt(sums @ self._shares).tolist()
+
+    def _scale_gamma(self, factor: float) -> None:
+        """The multiplier gamma G stays as it is, so only the pull towards U changes."""
+        proximity = self._proximity
+        growth = ((factor - 1) * proximity.gamma).astype(self.split.dtype)
+        proximity.pull += growth[:, None, None, None] * (self.split - proximity.maps)
+        self._dual /= factor
+        proximity.set_gamma(factor * proximity.gamma)

@@ -1,0 +1,112 @@
+"""The term g, and the steps of Algorithm 2 that concern it: those on U and G."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from solvers.jit import kernel
+from solvers.parallel import blocks, each
+from solvers.result import Array
+
+_RUN = 512
+_BLOCK = 1 << 16
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """g is `l1` times the l1 norm, on abundances in [low, high] with the sum `total`, if set."""
+
+    low: float
+    high: float
+    total: float | None
+    l1: float
+
+    @property
+    def absent(self) -> bool:
+        return self.low == -np.inf and self.high == np.inf and not self.l1
+
+    def update(
+        self, maps: Array, split: Array, dual: Array, pull: Array, gamma: Array, relaxation: float
+    ) -> Array:
+        """Move U (`split`) and G (`dual`) in place, and add gamma times their move to `pull`.
+
+        Returns the squared norms of H - U, of U's move, of U and of G, for each component.
+        """
+        arrays = [array.reshape(len(gamma), -1) for array in (maps, split, dual, pull)]
+        number = maps.dtype.type
+        with np.errstate(over="ignore"):
+            limits = number(self.low), number(self.high), number(self.total or 0), number(self.l1)
+
+        def run(pixels: slice) -> Array:
+            sums, scratch = np.zeros((4, len(gamma))), np.zeros((len(gamma) + 3, _RUN), maps.dtype)
+            steps = gamma.astype(maps.dtype), number(relaxation)
+            _update(tuple(arrays), *steps, limits, pixels.start, pixels.stop, scratch, sums)
+            return sums
+
+        return np.sum(each(run, blocks(arrays[0].shape[1], _BLOCK)), axis=0)
+
+
+@kernel
+def _update(
+    arrays: tuple[Array, ...],
+    gamma: Array,
+    relaxation: Any,
+    limits: tuple[Any, ...],
+    first: int,
+    last: int,
+    scratch: Array,
+    sums: Array,
+) -> None:
+    maps, split, dual, pull = arrays
+    low, high, total, l1 = limits
+    count, zero = len(gamma), maps.dtype.type(0)
+    shifts = scratch[count]
+    for start in range(first, last, _RUN):
+        span = slice(start, min(start + _RUN, last))
+        for i in range(count):
+            h, u, g, v = maps[i, span], split[i, span], dual[i, span], scratch[i]
+            for n in range(h.size):
+                v[n] = u[n] + relaxation * (h[n] - u[n]) - g[n]
+        if total > 0:
+            _simplex_shifts(scratch, gamma, total)
+        for i in range(count):
+            h, u, g, r, v = maps[i, span], split[i, span], dual[i, span], pull[i, span], scratch[i]
+            stiffness = gamma[i]
+            shrink, apart, moved, size, strain = l1 / stiffness, zero, zero, zero, zero
+            for n in range(h.size):
+                new = v[n] - shifts[n] / stiffness
+                new = min(max(new - min(max(new, -shrink), shrink), low), high)
+                move, multiplier = new - u[n], new - v[n]
+                r[n] += stiffness * (move + (multiplier - g[n]))
+                u[n], g[n] = new, multiplier
+                apart, moved = apart + (h[n] - new) * (h[n] - new), moved + move * move
+                size, strain = size + new * new, strain + multiplier * multiplier
+            for k, value in enumerate((apart, moved, size, strain)):
+                sums[k, i] += value
+
+
+@kernel
+def _simplex_shifts(scratch: Array, gamma: Array, total: Any) -> None:
+    """For each column v, find the t at which max(v_i - t / gamma_i, 0) adds up to `total`.
+
+    This is Michelot's method: solve for the entries still positive, until none drops out.
+    """
+    count, zero = len(gamma), scratch.dtype.type(0)
+    shifts, mass, give = scratch[count], scratch[count + 1], scratch[count + 2]
+    shifts[:] = -np.inf
+    for _ in range(count):
+        mass[:], give[:] = -total, zero
+        for i in range(count):
+            v, softness = scratch[i], scratch.dtype.type(1) / gamma[i]
+            for n in range(_RUN):
+                positive = v[n] > shifts[n] * softness
+                mass[n] += v[n] if positive else zero
+                give[n] += softness if positive else zero
+        changed = 0
+        for n in range(_RUN):
+            new = mass[n] / give[n]
+            changed += new > shifts[n]
+            shifts[n] = new if new > shifts[n] else shifts[n]
+        if not changed:
+            break

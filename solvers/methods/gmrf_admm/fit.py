@@ -1,0 +1,115 @@
+"""The data term |Y - WH|^2 / 2, reduced to the span of the basis. One pass reads the bands."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from solvers.arrays import binary_unit
+from solvers.imaging.filling import fill_missing
+from solvers.methods.gmrf_admm.cube import Cube
+from solvers.result import Array
+
+_RANK_TOLERANCE = 1e-12
+# Steadies the guess for a pixel whose remaining bands do not determine it.
+_RIDGE = 1e-6
+_SAMPLE = 4096
+
+
+class Fit:
+    """With W = UR and U orthonormal, |Y - WH|^2 is |U'Y - RH|^2 and a constant.
+
+    Missing samples are filled in, and what they then add to that sum is taken off again, so their
+    values have no effect. Everything is in working units, where R and U'Y are of order 1.
+
+    Attributes:
+        mixing: R.
+        coordinates: U'Y, with pixels as columns.
+        counts: How many bands each pixel has.
+        outside: Each pixel's squared distance from the span.
+        outside_sample: The parts outside the span of some whole pixels, as columns.
+    """
+
+    def __init__(self, cube: Cube, report: Callable[[float], object]) -> None:
+        self.grid, self.bands = cube.grid, len(cube.basis)
+        self.basis_unit = binary_unit(float(np.linalg.norm(cube.basis, 2)))
+        self._basis = cube.basis / self.basis_unit
+        left, values, right = np.linalg.svd(self._basis, full_matrices=False)
+        rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
+        span, self.mixing = left[:, :rank], values[:rank, None] * right[:rank]
+        self.gram = self.mixing.T @ self.mixing
+
+        size = math.prod(self.grid)
+        self.coordinates, self.outside = np.empty((rank, size)), np.empty(size)
+        self.counts = np.full(size, self.bands, np.int32)
+        gaps, sample = [], []
+        for pixels, spectra, absent in cube.blocks():
+            if absent.any():
+                self.counts[pixels] -= absent.sum(axis=0, dtype=np.int32)
+                gaps.append(self._fill_bands(spectra, absent, pixels.start))
+            self.coordinates[:, pixels] = inside = span.T @ spectra
+            spectra -= span @ inside
+            self.outside[pixels] = np.einsum("bp,bp->p", spectra, spectra)
+            chosen = slice(-pixels.start % (stride := size // _SAMPLE | 1), None, stride)
+            sample.append(spectra[:, chosen][:, self.counts[pixels][chosen] == self.bands])
+            report(pixels.stop / size)
+
+        self.data_unit = binary_unit(max(self.coordinates.max(), -self.coordinates.min()))
+        self.coordinates /= self.data_unit
+        self.outside /= self.data_unit**2
+        self.outside_sample = np.hstack(sample) / self.data_unit
+        self.complete = not gaps
+        if gaps:
+            self._partial, self._lost, guess = (np.concatenate(x) for x in zip(*gaps, strict=True))
+            self._guess = guess / self.data_unit
+            self._empty = np.flatnonzero(self.counts == 0)
+            for row in self.coordinates.reshape(rank, *self.grid):
+                row[...] = fill_missing(row, self.counts.reshape(self.grid) > 0)
+
+    @property
+    def unit(self) -> float:
+        """What an abundance of 1 in working units is worth to the user."""
+        return self.data_unit / self.basis_unit
+
+    def pull(self, maps: Array) -> Array:
+        """The negative gradient at `maps`, which are components by pixels, in float64."""
+        pull = self.mixing.T @ (self.coordinates - self.mixing @ maps)
+        if not self.complete:
+            pull[:, self._empty] = 0
+            pull[:, self._partial] += self._times_lost(maps[:, self._partial] - self._guess.T)
+        return pull
+
+    def remove_missing(self, direction: Array, product: Array) -> None:
+        """Take from `product` the curvature along `direction` that the missing samples lack."""
+        if not self.complete:
+            product[:, self._empty] -= self.gram.astype(product.dtype) @ direction[:, self._empty]
+            product[:, self._partial] -= self._times_lost(direction[:, self._partial])
+
+    def squared_residuals(self, maps: Array) -> Array:
+        """Each pixel's |y - Wh|^2, over the bands that it has."""
+        inside = self.coordinates - self.mixing @ maps
+        squares = self.outside + np.einsum("bp,bp->p", inside, inside)
+        if not self.complete:
+            departure = maps[:, self._partial] - self._guess.T
+            squares[self._partial] -= np.sum(departure * self._times_lost(departure), axis=0)
+            squares[self._empty] = 0
+        return np.maximum(squares, 0, out=squares)
+
+    def _times_lost(self, columns: Array) -> Array:
+        return np.einsum("pij,jp->ip", self._lost, columns)
+
+    def _fill_bands(self, spectra: Array, absent: Array, first: int) -> tuple[Array, Array, Array]:
+        """Fill the gaps in `spectra` from a fit to each pixel's other bands.
+
+        Returns the pixels that lack only some bands, the part of W'W that each lacks, and its fit.
+        """
+        basis, count = self._basis, self._basis.shape[1]
+        spectra[absent] = 0
+        partial = np.flatnonzero(absent.any(axis=0) & ~absent.all(axis=0))
+        gaps, seen = absent[:, partial], spectra[:, partial]
+        products = np.einsum("bi,bj->bij", basis, basis).reshape(self.bands, -1)
+        lost = (gaps.T @ products).reshape(-1, count, count)
+        systems = self.gram - lost + _RIDGE * np.eye(count)
+        guess = np.linalg.solve(systems, (seen.T @ basis)[..., None])[..., 0]
+        spectra[:, partial] = np.where(gaps, basis @ guess.T, seen)
+        return first + partial, lost, guess
