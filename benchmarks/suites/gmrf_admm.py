@@ -15,6 +15,9 @@ from benchmarks.peers import unmixing
 from solvers import gmrf_admm, scenes
 from solvers.result import Array
 
+# The seconds after which a peer is stopped.
+_PATIENCE = 30
+
 BASIS = scenes.dye_spectra()
 TEXTURES = np.array([pictures.brick(), pictures.grass(), pictures.gravel()]) / 255
 CUBE = scenes.mixture(BASIS, TEXTURES, decibels=25)
@@ -58,7 +61,7 @@ def textures(_: Datasets) -> Table:
 def _time_to(iterates: Iterator[Array], solution: Array) -> tuple[float, int]:
     """The time spent in the iterates, and their number, until the relative error is 1e-4."""
     seconds, steps, error = 0.0, 0, 1.0
-    while error > 1e-4:
+    while error > 1e-4 and seconds < _PATIENCE:
         begin = time.perf_counter()
         maps = next(iterates)
         seconds, steps = seconds + time.perf_counter() - begin, steps + 1
@@ -69,12 +72,12 @@ def _time_to(iterates: Iterator[Array], solution: Array) -> tuple[float, int]:
 def convergence(_: Datasets) -> Table:
     table = Table(
         "ADMM against FISTA and forward-backward",
-        "The same cube with the truth's stencils, periodic and in [0, 1]: the time to come within "
-        "1e-4 of the minimiser. The peers are in NumPy, with their longest safe steps. Our time "
-        "includes all set-up and the choice of gamma.",
+        "The same cube with the truth's stencils and the paper's weight of 0.05, periodic and in "
+        "[0, 1]: the time to come within 1e-4 of the minimiser. The peers are in NumPy, with "
+        "their longest safe steps. Our time includes all set-up and the choice of gamma.",
         ["Algorithm", "Iterations", "Time", "Over ours"],
     )
-    prior = _oracle()
+    prior = _oracle() | {"weight": np.full(3, 0.05)}
     solve = partial(gmrf_admm, CUBE, basis=BASIS, **prior, constraint="box", boundary="periodic")
     solution = solve(tol=1e-9, dtype="float64").result
     steps = next(
@@ -87,7 +90,8 @@ def convergence(_: Datasets) -> Table:
             CUBE, BASIS, prior["stencils"], prior["weight"], accelerate
         )
         seconds, steps = _time_to(iterates, solution)
-        table.add(name, steps, duration(seconds), ratio(seconds / ours))
+        more = "over " if seconds >= _PATIENCE else ""
+        table.add(name, f"{more}{steps}", more + duration(seconds), more + ratio(seconds / ours))
     return table
 
 

@@ -97,7 +97,7 @@ class Cube:
         return absent if self._marked is None else absent | self._marked[where]
 
     def _live_bands(self) -> Array:
-        live: Array = ~self._absent((slice(None), 0, self.grid[1] // 2)).all(axis=1)
+        live = np.count_nonzero(~self._absent((slice(None), 0, self.grid[1] // 2)), axis=1) > 0
         for band in np.flatnonzero(~live).tolist():
             live[band] = not self._absent((band,)).all()
         if not live.any():

@@ -7,12 +7,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, signal
 
+from solvers.methods.gmrf_admm.admm import Admm
+from solvers.methods.gmrf_admm.constraint import Constraint
 from solvers.methods.gmrf_admm.fit import Fit
-from solvers.methods.gmrf_admm.prior import error_power
+from solvers.methods.gmrf_admm.prior import Prior, error_power
 from solvers.noise import estimate_sigma
 from solvers.result import Array
 
 _PASSES = 30
+_PILOT_STEPS = 8
 _MOST_TILES = 256
 _LEAST_SIGMA = 1e-7
 # No map is taken to be predictable beyond this share of its mean square.
@@ -58,6 +61,20 @@ def estimate_prior(
         if interrupt():
             break
     return stencils, weights
+
+
+def share_left(fit: Fit, prior: Prior, term: Constraint, interrupt: Callable[[], bool]) -> float:
+    """The share of the likeliest weights that is still needed under a constraint.
+
+    Those weights suit maps that only the prior holds, but a constraint removes noise too. The best
+    weights go about as the square of the share of abundances that it leaves free.
+    """
+    if term.absent:
+        return 1.0
+    pilot = Admm(fit, prior, term, "float32")
+    pilot.run(pilot.natural_gamma, True, 0.0, _PILOT_STEPS, interrupt)
+    free = float(np.mean((pilot.split > term.low) & (pilot.split < term.high)))
+    return (free if term.total is None else free * (1 - 1 / len(fit.gram))) ** 2
 
 
 def _cross_spectra(fit: Fit, variance: float) -> tuple[tuple[int, int], Array]:

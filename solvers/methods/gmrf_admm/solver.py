@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ from solvers.methods.gmrf_admm import diagnosis
 from solvers.methods.gmrf_admm.admm import Admm, Step
 from solvers.methods.gmrf_admm.constraint import Constraint
 from solvers.methods.gmrf_admm.cube import Cube, find_bands
-from solvers.methods.gmrf_admm.estimation import estimate_prior, noise_sigma
+from solvers.methods.gmrf_admm.estimation import estimate_prior, noise_sigma, share_left
 from solvers.methods.gmrf_admm.fit import Fit
 from solvers.methods.gmrf_admm.prior import Edges, Prior, read_stencils, read_weights
 from solvers.methods.gmrf_admm.proximity import Proximity
@@ -109,27 +110,24 @@ def gmrf_admm(
 
     fit = Fit(cube, lambda share: monitor.report("reading", 0, _READING * share))
     unit, stiffness = fit.unit, fit.basis_unit**2
+    # On the simplex the l1 norm is a constant.
+    total, shrink = (1 / unit, 0.0) if constraint == "simplex" else (None, l1 / unit / stiffness)
+    term = Constraint(low / unit, high / unit, total, shrink)
     chosen: dict[str, Any] = {}
     if taps is None or weights is None:
         if sigma is None:
             sigma = chosen["sigma"] = noise_sigma(fit) * fit.data_unit
-        estimated, automatic = estimate_prior(
-            fit,
-            sigma / fit.data_unit,
-            taps,
-            stencil_size,
-            lambda: monitor.report("estimating the prior", 0),
-        )
-        if taps is None:
-            taps, chosen["stencils"] = estimated, estimated.tolist()
+        estimating = partial(monitor.report, "estimating the prior", 0)
+        taps, likeliest = estimate_prior(fit, sigma / fit.data_unit, taps, stencil_size, estimating)
+        if stencils is None:
+            chosen["stencils"] = taps.tolist()
         if weights is None:
-            weights = strength * stiffness * automatic
+            prior = Prior(taps, likeliest, cube.grid, "periodic")
+            weights = strength * stiffness * likeliest * share_left(fit, prior, term, estimating)
             chosen["weight"] = weights.tolist()
 
     prior = Prior(taps, weights / stiffness, cube.grid, boundary)
-    # On the simplex the l1 norm is a constant.
-    total, shrink = (1 / unit, 0.0) if constraint == "simplex" else (None, l1 / unit / stiffness)
-    admm = Admm(fit, prior, Constraint(low / unit, high / unit, total, shrink), dtype)
+    admm = Admm(fit, prior, term, dtype)
     if gamma is None:
         gamma = chosen["gamma"] = admm.natural_gamma * stiffness
 
