@@ -56,9 +56,28 @@ def _paint_components(before: Dataset, after: Dataset) -> list[Image.Image]:
     return [(_plot if len(view) == 1 else _picture)(view, _window(view)) for view in views]
 
 
+def _paint_coefficients(before: Dataset, after: Dataset) -> list[Image.Image]:
+    """The first measurement as a curve, and its coefficients, or the size of all, as stems."""
+    data, x = (part.array.reshape(len(part.array), -1) for part in (before, after))
+    first = data[0] if len(data) == 1 else data[:, 0]
+    curve = (np.abs(first) if first.dtype.kind == "c" else first.astype(float))[None, :, None]
+    heights = x[:, 0] if x.shape[1] == 1 and x.dtype.kind != "c" else np.linalg.norm(x, axis=1)
+    width, height = _PLOT_SIZE
+    window = _window(np.append(heights, 0)[None])
+    axis, *tops = height - _GAP - _normalise(np.append(0, heights), window) * (height - 2 * _GAP)
+    image, pen = _blank_plot()
+    pen.line((_GAP, axis, width - _GAP, axis), fill="grey")
+    for index in np.flatnonzero(heights):
+        left, top = _GAP + (index + 0.5) / len(heights) * (width - 2 * _GAP), tops[index]
+        pen.line((left, axis, left, top), fill=_INK)
+        pen.ellipse((left - 2, top - 2, left + 2, top + 2), fill=_INK)
+    return [_plot(curve, _window(curve)), image]
+
+
 _PAINTERS: Mapping[str, Callable[[Dataset, Dataset], list[Image.Image]]] = {
     "image": _paint_images,
     "components": _paint_components,
+    "coefficients": _paint_coefficients,
 }
 
 
@@ -110,11 +129,16 @@ def _picture(view: Array, window: Window) -> Image.Image:
     return image.resize(size, Image.Resampling.NEAREST if zoom >= 1 else Image.Resampling.BOX)
 
 
-def _plot(view: Array, window: Window) -> Image.Image:
-    width, height = _PLOT_SIZE
+def _blank_plot() -> tuple[Image.Image, ImageDraw.ImageDraw]:
     image = Image.new("RGB", _PLOT_SIZE, _PAPER)
     pen = ImageDraw.Draw(image)
-    pen.rectangle((0, 0, width - 1, height - 1), outline="lightgrey")
+    pen.rectangle((0, 0, image.width - 1, image.height - 1), outline="lightgrey")
+    return image, pen
+
+
+def _plot(view: Array, window: Window) -> Image.Image:
+    width, height = _PLOT_SIZE
+    image, pen = _blank_plot()
     for curve in _normalise(view[0], window).T:
         x = np.linspace(_GAP, width - _GAP, len(curve))
         y = height - _GAP - curve * (height - 2 * _GAP)

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveInt, ValidationError
+from scipy import sparse
 
 from app import formats
 from app.problems import Problem
@@ -57,12 +58,21 @@ def decode(name: str, source: Any, options: ReadOptions, max_bytes: int) -> Data
     array = dataset.array
     if array.dtype.kind not in "biufc":
         raise _bad_input(name, f"holds {array.dtype!s:.80}. Send an array of numbers.")
-    if array.ndim == 0 or array.size == 0:
+    if array.ndim == 0 or 0 in array.shape:
         cause = "is empty" if array.ndim else "is a single number"
         raise _bad_input(name, f"{cause}: its shape is {array.shape}. Send an array of samples.")
     dtype = _NARROWED.get(array.dtype.char, array.dtype.newbyteorder("="))
-    array = array.astype(dtype, order="C", copy=False)
+    array = array.astype(dtype, copy=False)
+    array = array if sparse.issparse(array) else np.ascontiguousarray(array)
     return Dataset(array, dataset.meta).described(source_dtype=array.dtype.name)
+
+
+def densify(name: str, dataset: Dataset, max_bytes: int) -> Dataset:
+    """The dataset with a dense array, for a use that needs one."""
+    try:
+        return formats.Selection(max_bytes).densify(dataset)
+    except formats.FormatError as error:
+        raise Problem(error.code, f"Input {name!r} must be made dense here, but {error}") from None
 
 
 def apply_options(name: str, dataset: Dataset, options: ReadOptions) -> Dataset:

@@ -97,7 +97,7 @@ class Service:
         _check_names(method, submission.inputs, submission.read)
         # A mistyped parameter should not have to wait for a large file to be decoded.
         method.parse(submission.params)
-        inputs, originals = self._read_inputs(submission)
+        inputs, originals = self._read_inputs(method, submission)
         inputs, warnings = settle_axes(method.inputs, inputs)
         method.check(**arguments_for(method, inputs, submission.params))
 
@@ -123,17 +123,21 @@ class Service:
             self._blobs.delete(job_id)
         return job
 
-    def _read_inputs(self, submission: Submission) -> tuple[dict[str, Dataset], dict[str, str]]:
+    def _read_inputs(
+        self, method: Method, submission: Submission
+    ) -> tuple[dict[str, Dataset], dict[str, str]]:
         """The inputs, and the blob behind each that is an earlier job's array unchanged."""
-        inputs, originals = {}, {}
+        inputs, originals, limit = {}, {}, self.settings.max_decoded_bytes
         for name, source in submission.inputs.items():
             options = reading.parse_options(name, submission.read.get(name, {}))
             if isinstance(source, str):
                 blob, dataset = self._follow(name, source)
             else:
-                limit = self.settings.max_decoded_bytes
                 blob, dataset = None, reading.decode(name, source, options, limit)
-            inputs[name] = reading.apply_options(name, dataset, options)
+            altered = options.model_dump(exclude={"key"}, exclude_defaults=True)
+            stays_sparse = method.inputs[name].kind == "operator" and not altered
+            usable = dataset if stays_sparse else reading.densify(name, dataset, limit)
+            inputs[name] = reading.apply_options(name, usable, options)
             if blob and inputs[name].array is dataset.array:
                 originals[name] = blob
         return inputs, originals

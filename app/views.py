@@ -27,7 +27,7 @@ class ArrayView(BaseModel):
     @classmethod
     def of(cls, stored: StoredArray, path: str) -> Self:
         meta = stored.meta
-        extension = "csv" if meta.columns else "tif" if meta.axes else "npy"
+        extension = "csv" if meta.columns else "tif" if meta.axes else stored.key[-3:]
         return cls(
             shape=stored.shape,
             dtype=stored.dtype,

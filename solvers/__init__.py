@@ -1,6 +1,7 @@
 """Image and signal reconstruction: one function per method, arrays in and a `Result` out."""
 
 from solvers.errors import InputError, NumericalError, SolverError
+from solvers.methods.focuss import focuss
 from solvers.methods.gmrf_admm import gmrf_admm, gmrf_prox
 from solvers.methods.max_entropy import max_entropy
 from solvers.methods.mm_mg import mm_mg
@@ -14,6 +15,7 @@ __all__ = [
     "Progress",
     "Result",
     "SolverError",
+    "focuss",
     "gmrf_admm",
     "gmrf_prox",
     "max_entropy",

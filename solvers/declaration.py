@@ -31,13 +31,13 @@ class Input:
 
     Attributes:
         kind: `image` has spatial axes and perhaps channels. `companion` is laid out like the image
-            or like one of its channels: a mask, a PSF, a first guess. `matrix` has no image axes,
-            and may be sparse.
+            or like one of its channels: a mask, a PSF, a first guess. `matrix` has no image axes.
+            `operator` is a matrix that may be sparse.
         find_channel_axis: Given every input's shape, says which of this one's axes is its channels.
     """
 
     description: str
-    kind: Literal["image", "companion", "matrix"]
+    kind: Literal["image", "companion", "matrix", "operator"]
     find_channel_axis: Callable[[Mapping[str, tuple[int, ...]]], int] | None = None
 
 
@@ -47,11 +47,12 @@ class Output:
 
     Attributes:
         kind: `image` has the axes of the input `data` whenever it has as many. `components` is
-            an image whose channels are separate maps. A `table` is a matrix with named columns.
+            an image whose channels are separate maps. `coefficients` is a mostly zero vector, or
+            such vectors as columns. A `table` is a matrix with named columns.
     """
 
     description: str
-    kind: Literal["image", "components", "table", "matrix"]
+    kind: Literal["image", "components", "coefficients", "table", "matrix"]
 
 
 @dataclass(frozen=True)

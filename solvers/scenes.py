@@ -78,3 +78,13 @@ def mixture(basis: Array, maps: Array, decibels: float, seed: int = 0) -> Array:
     cube = np.tensordot(basis, maps, 1)
     sigma = np.sqrt(np.mean(cube**2)) * 10 ** (-decibels / 20)
     return cube + np.random.default_rng(seed).normal(0, sigma, cube.shape)
+
+
+def sparse_problem(
+    rows: int, columns: int, nonzeros: int, decibels: float = np.inf, seed: int = 0
+) -> tuple[Array, Array, Array]:
+    """A Gaussian matrix, a sparse Gaussian vector, and their product at a signal-to-noise ratio."""
+    rng = np.random.default_rng(seed)
+    matrix, sources = rng.normal(size=(rows, columns)), np.zeros(columns)
+    sources[rng.choice(columns, nonzeros, replace=False)] = rng.normal(size=nonzeros)
+    return matrix, sources, mixture(matrix, sources, decibels, seed + 1)

@@ -1,6 +1,6 @@
 """Where arrays are kept.
 
-    JOB/inputs/NAME.npy
+    JOB/inputs/NAME.npy     or NAME.npz, as SciPy saves it, for a sparse matrix
     JOB/TOKEN/NAME.npy      outputs, by attempt, so that a late worker overwrites nobody's
 
 A blob is written once and never changed.
@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from worker.dataset import Array, Dataset
 from worker.job import StoredArray
@@ -49,7 +50,10 @@ class LocalBlobs:
         partial = path.with_suffix(".partial")
         try:
             with partial.open("wb") as file:
-                np.save(file, array, allow_pickle=False)
+                if key.endswith(".npz"):
+                    sparse.save_npz(file, array, compressed=False)
+                else:
+                    np.save(file, array, allow_pickle=False)
                 file.flush()
                 os.fsync(file.fileno())
             partial.rename(path)
@@ -58,6 +62,8 @@ class LocalBlobs:
         _sync(path.parent)
 
     def read(self, key: str) -> Array:
+        if key.endswith(".npz"):
+            return sparse.load_npz(self._root / key)
         return np.asarray(np.load(self._root / key, mmap_mode="r", allow_pickle=False))
 
     def copy(self, source: str, key: str) -> None:
@@ -99,6 +105,8 @@ def save(blobs: Blobs, key: str, dataset: Dataset, *, copy_of: str | None = None
     `copy_of` names a blob that already holds the same array, which saves writing it again.
     """
     array = dataset.array
+    if sparse.issparse(array):
+        key = key.removesuffix(".npy") + ".npz"
     if copy_of is None:
         blobs.write(key, array)
     else:

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from solvers.declaration import Method
-from solvers.methods import gmrf_admm, max_entropy, mm_mg
+from solvers.methods import focuss, gmrf_admm, max_entropy, mm_mg
 
 CATALOG: Mapping[str, Method] = {
-    package.METHOD.name: package.METHOD for package in (mm_mg, max_entropy, gmrf_admm)
+    package.METHOD.name: package.METHOD for package in (mm_mg, max_entropy, gmrf_admm, focuss)
 }

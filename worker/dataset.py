@@ -39,7 +39,7 @@ class Metadata(BaseModel):
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """An array and its metadata."""
+    """An array and its metadata. An `operator` input may be a SciPy CSR array instead."""
 
     array: Array
     meta: Metadata

@@ -3,16 +3,17 @@
 from collections.abc import Mapping
 from typing import BinaryIO
 
-from app.formats import jpeg, npy, png, text, tiff
+from app.formats import jpeg, npy, npz, png, text, tiff
 from app.formats.format import FormatError, Reader, Selection, Writer
 from worker.dataset import Dataset
 
 __all__ = ["READERS", "WRITERS", "FormatError", "Selection", "read"]
 
-READERS: tuple[Reader, ...] = (npy.READER, tiff.READER, png.READER, jpeg.READER)
+READERS: tuple[Reader, ...] = (npy.READER, npz.READER, tiff.READER, png.READER, jpeg.READER)
 
 WRITERS: Mapping[str, Writer] = {
     "npy": npy.WRITER,
+    "npz": npz.WRITER,
     "tif": tiff.WRITER,
     "tiff": tiff.WRITER,
     "png": png.WRITER,

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import DTypeLike
+from scipy import sparse
 
 from worker.dataset import Dataset
 
@@ -36,6 +37,14 @@ class Selection:
                 code="input_too_large",
             )
 
+    def densify(self, dataset: Dataset) -> Dataset:
+        """The dataset with a dense array, if that is within the limit."""
+        matrix: Any = dataset.array
+        if not sparse.issparse(matrix):
+            return dataset
+        self.admit(matrix.shape, matrix.dtype)
+        return Dataset(matrix.toarray(), dataset.meta)
+
 
 @dataclass(frozen=True)
 class Reader:
@@ -62,3 +71,4 @@ class Writer:
 
     media_type: str
     write: Callable[[BinaryIO, Dataset], Remarks]
+    holds_sparse: bool = False

@@ -11,14 +11,14 @@ from worker.dataset import Array, Dataset
 
 def write_csv(file: BinaryIO, dataset: Dataset) -> Remarks:
     """One line per row, under a header if the columns have names."""
-    array = _real(dataset.array, "CSV")
+    array = _plain(dataset.array)
     if array.ndim > 2:
         raise FormatError(
             f"CSV has two axes, and this has shape {array.shape}. Ask for npy or tif."
         )
     np.savetxt(
         file,
-        array,
+        np.char.strip(array.astype(str), "()") if array.dtype.kind == "c" else array,
         fmt="%s",
         delimiter=",",
         header=",".join(dataset.meta.columns or ()),
@@ -29,13 +29,17 @@ def write_csv(file: BinaryIO, dataset: Dataset) -> Remarks:
 
 def write_json(file: BinaryIO, dataset: Dataset) -> Remarks:
     """Nested lists, as a JSON submission takes them, with null for what is not finite."""
-    file.write(to_json(_real(dataset.array, "JSON").tolist(), inf_nan_mode="null"))
+    array = _plain(dataset.array)
+    parts = (
+        {"real": array.real.tolist(), "imag": array.imag.tolist()}
+        if array.dtype.kind == "c"
+        else None
+    )
+    file.write(to_json(parts or array.tolist(), inf_nan_mode="null"))
     return {}
 
 
-def _real(array: Array, name: str) -> Array:
-    if array.dtype.kind == "c":
-        raise FormatError(f"{name} has no complex numbers. Ask for npy.")
+def _plain(array: Array) -> Array:
     return array.view(np.uint8) if array.dtype == bool else array
 
 

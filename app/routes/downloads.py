@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Path, Response
 
-from app.formats import WRITERS, FormatError
+from app.formats import WRITERS, FormatError, Selection
 from app.preview import render_preview
 from app.problems import Problem
 from app.routes.context import BackendDep
@@ -17,6 +17,8 @@ from worker.job import Job
 router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["downloads"], default_response_class=Response)
 
 Extension = Annotated[str, Path(json_schema_extra={"enum": [*WRITERS]})]
+
+_MOST_DENSIFIED_BYTES = 1 << 28
 
 _ANY_FILE: dict[int | str, Any] = {
     200: {"content": {writer.media_type: {} for writer in WRITERS.values()}}
@@ -56,9 +58,17 @@ def _download(load: Callable[[Job, str], Dataset], job: Job, name: str, ext: str
         raise Problem("unknown_format", detail, 404)
     file = io.BytesIO()
     try:
-        remarks = WRITERS[ext].write(file, dataset)
+        writer = WRITERS[ext]
+        remarks = writer.write(file, dataset if writer.holds_sparse else _densify(dataset))
     except FormatError as error:
         raise Problem("unsuitable_format", f"{name!r} cannot be sent as {ext}. {error}") from None
     # By now both parts of the file name are known to be ours, not the client's.
     headers = {"Content-Disposition": f'attachment; filename="{name}.{ext}"', **remarks}
-    return Response(file.getbuffer(), headers=headers, media_type=WRITERS[ext].media_type)
+    return Response(file.getbuffer(), headers=headers, media_type=writer.media_type)
+
+
+def _densify(dataset: Dataset) -> Dataset:
+    try:
+        return Selection(_MOST_DENSIFIED_BYTES).densify(dataset)
+    except FormatError:
+        raise FormatError("It is sparse, and too large to make dense. Ask for npz.") from None

@@ -77,7 +77,7 @@ def convergence(_: Datasets) -> Table:
         "their longest safe steps. Our time includes all set-up and the choice of gamma.",
         ["Algorithm", "Iterations", "Time", "Over ours"],
     )
-    prior = _oracle() | {"weight": np.full(3, 0.05)}
+    prior: dict[str, Any] = _oracle() | {"weight": np.full(3, 0.05)}
     solve = partial(gmrf_admm, CUBE, basis=BASIS, **prior, constraint="box", boundary="periodic")
     solution = solve(tol=1e-9, dtype="float64").result
     steps = next(

@@ -30,7 +30,7 @@ Psf = Annotated[
     ),
 ]
 ExplicitOperator = Annotated[
-    Any, Input("In place of `psf`: an m-by-n matrix from the unknown to the data.", "matrix")
+    Any, Input("In place of `psf`: an m-by-n matrix from the unknown to the data.", "operator")
 ]
 Missing = Annotated[
     ArrayLike | None, Input("Non-zero marks the samples to ignore and fill in.", "companion")

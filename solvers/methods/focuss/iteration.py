@@ -1,0 +1,139 @@
+"""The affine-scaling iteration of Theorem 1, and its annealing."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.methods.focuss.problem import Problem
+from solvers.result import Array
+
+# The smoothing falls tenfold when a step is this small beside its root, or after this many steps.
+_SETTLED = 0.02
+_MOST_STEPS_PER_LEVEL = 30
+_LAST_LEVEL = 1e-12
+# A column is dead below this share of the largest, and is tried as dead below the second.
+_DEAD = 1e-10
+_NEGLIGIBLE = 1e-4
+# Conjugate gradients need a weight to be well conditioned. While annealing, they get at least this
+# share of the least scaling, and cut their residual by the second factor.
+_LEAST_WEIGHT = 0.01
+_ROUGH = 0.05
+
+
+class Step(NamedTuple):
+    """One row of the history. `epsilon` is the annealing's smoothing."""
+
+    iteration: int
+    residual: float
+    diversity: float
+    nonzeros: int
+    epsilon: float
+
+
+@dataclass(frozen=True)
+class Run:
+    x: Array
+    weight: float
+    stop_reason: str
+    history: list[Step]
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """Minimises |Ax - y|^2 + weight d(x); at weight 0, d(x) subject to Ax = y.
+
+    Each step is x = W^2 A'(A W^2 A' + weight I)^-1 y, with W^2 taken at the last x. Annealing takes
+    it at sqrt(|x|^2 + epsilon), so that no column dies before the large ones are found.
+
+    Attributes:
+        interrupt: Gets the step count and the annealing's progress; true ends the run.
+    """
+
+    problem: Problem
+    anneal: bool
+    tol: float
+    max_iter: int
+    interrupt: Callable[[int, float], bool]
+
+    def run(self, weight: float) -> Run:
+        problem, history = self.problem, list[Step]()
+        x = self.start(weight)
+        level, steps_here = float(self.anneal), 0
+        epsilon = level * problem.sizes(x).max() ** 2
+        reason = "max_iter"
+        while len(history) < self.max_iter:
+            last, x = x, self.advance(x, weight, epsilon)
+            history.append(self._record(len(history) + 1, x, epsilon))
+            change = float(np.linalg.norm(x - last) / (np.linalg.norm(x) or 1))
+            steps_here += 1
+            if self.interrupt(len(history), np.log(level or _LAST_LEVEL) / np.log(_LAST_LEVEL)):
+                reason = "callback"
+                break
+            if not epsilon and change <= self.tol:
+                x, reason = self._clean(x, last, weight), "tolerance"
+                break
+            if epsilon and (change < _SETTLED * level**0.5 or steps_here == _MOST_STEPS_PER_LEVEL):
+                if not weight and (exact := self._shortcut(x, epsilon)) is not None:
+                    x, reason = exact, "exact_fit"
+                    break
+                level, steps_here = level / 10 * (level > _LAST_LEVEL), 0
+                epsilon = level * problem.sizes(x).max() ** 2
+        x = x.clip(0) if problem.nonnegative else x
+        history[-1] = self._record(len(history), x, history[-1].epsilon)
+        return Run(x, weight, reason, history)
+
+    def start(self, weight: float) -> Array:
+        """The solution of least norm; a little damped, unless it has to be feasible."""
+        problem = self.problem
+        damping = _LEAST_WEIGHT * np.mean(problem.system.norms**2) if weight or self.anneal else 0.0
+        x = problem.zeros()
+        return problem.step(np.ones(len(problem.sizes(x))), float(damping), x, _ROUGH**2)
+
+    def advance(self, x: Array, weight: float, epsilon: float) -> Array:
+        problem = self.problem
+        sizes = np.sqrt(problem.sizes(x) ** 2 + epsilon)
+        # No column can pull harder than |y|, so under a weight that holds for the largest too.
+        reach = np.linalg.norm(problem.y) / problem.system.norms.max()
+        alive = sizes > _DEAD * max(sizes.max(), reach if weight else 0)
+        scaling = np.zeros(len(sizes))
+        scaling[alive] = problem.diversity.scaling(sizes[alive])
+        if epsilon:
+            if not problem.system.direct:
+                least = _LEAST_WEIGHT * scaling.min() * np.mean(problem.system.norms**2)
+                weight = max(weight, float(least))
+            return problem.step(scaling, weight, x, _ROUGH)
+        return problem.settle_signs(scaling, weight, problem.step(scaling, weight, x, _ROUGH**3))
+
+    def _shortcut(self, x: Array, epsilon: float) -> Array | None:
+        """The exact sparse fit that the annealing is heading for, if it already shows."""
+        problem = self.problem
+        standing = problem.sizes(x) ** 2 > epsilon
+        if problem.diversity.convex or not (standing.any() and problem.is_sparse(standing)):
+            return None
+        fit = problem.refit(standing, x)
+        return self._clean(fit, fit, 0.0) if problem.fits_exactly(fit) else None
+
+    def _clean(self, x: Array, last: Array, weight: float) -> Array:
+        """Set to zero what the iteration was only taking there slowly."""
+        problem = self.problem
+        sizes = problem.sizes(x)
+        if weight:
+            dying = (sizes < _NEGLIGIBLE * sizes.max()) & (sizes < 0.999 * problem.sizes(last))
+            return x * np.repeat(~dying, problem.group_size)[:, None]
+        allowed = 2 * problem.residual(x) + 1e-12 * np.linalg.norm(problem.y)
+        most = len(problem.y) * x.shape[1]
+        vertex = np.sort(sizes)[-most - 1] if len(sizes) > most else 0.0
+        for floor in (max(_NEGLIGIBLE * sizes.max(), vertex), max(1e-7 * sizes.max(), vertex)):
+            kept = sizes > floor
+            if np.count_nonzero(kept) * problem.group_size <= len(problem.y):
+                fit = problem.refit(kept, x)
+                if problem.residual(fit) <= allowed:
+                    return fit
+        return x
+
+    def _record(self, iteration: int, x: Array, epsilon: float) -> Step:
+        diversity = self.problem.diversity.value(self.problem.sizes(x))
+        nonzeros = int(np.count_nonzero(x.any(axis=1)))
+        return Step(iteration, self.problem.residual(x), diversity, nonzeros, epsilon)

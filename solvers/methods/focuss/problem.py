@@ -1,0 +1,83 @@
+"""One sparse problem: a system, the measurements that share a support, and the model for them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.methods.focuss.diversity import Diversity
+from solvers.methods.focuss.systems import Dense, System
+from solvers.result import Array
+
+# A fit counts as exact with this relative residual, which data stored in float32 can reach.
+EXACT = 1e-6
+# Any m columns fit exactly, so a fit counts as sparse only with at most this share of m.
+SPARSE = 0.8
+_MOST_SIGN_PASSES = 6
+_HELD = 1e-3
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The unknown x has a row for each column of the system, and a column for each of `y`."""
+
+    system: System
+    y: Array
+    diversity: Diversity
+    group_size: int
+    nonnegative: bool
+
+    def zeros(self) -> Array:
+        return np.zeros((self.system.shape[1], self.y.shape[1]), self.y.dtype)
+
+    def sizes(self, x: Array) -> Array:
+        """The norm of each group of rows. Where x must be non-negative, of its positive part."""
+        groups = (x.clip(0) if self.nonnegative else x).reshape(len(x) // self.group_size, -1)
+        return np.linalg.norm(groups, axis=1)
+
+    def residual(self, x: Array) -> float:
+        live = np.flatnonzero(x.any(axis=1))
+        fitted = self.system.times(live, x[live]) if live.size else 0
+        return float(np.linalg.norm(fitted - self.y))
+
+    def fits_exactly(self, x: Array) -> bool:
+        return self.residual(x) <= EXACT * float(np.linalg.norm(self.y))
+
+    def is_sparse(self, groups: Array) -> bool:
+        """Whether the groups that are not zero here are too few to fit by chance."""
+        return bool(np.count_nonzero(groups) * self.group_size <= SPARSE * len(self.y))
+
+    def step(self, scaling: Array, weight: float, guess: Array, accuracy: float) -> Array:
+        """Minimise |Ax - y|^2 + weight sum |x|^2 / scaling. Groups of scaling 0 stay at 0.
+
+        Where x must be non-negative, the rows that come out negative are made far stiffer, and the
+        step is taken again until those rows stay the same.
+        """
+        scaling = np.repeat(scaling, self.group_size) * (self.system.norms > 0)
+        live, x = np.flatnonzero(scaling), self.zeros()
+        held = self._negative(guess[live])
+        for _ in range(_MOST_SIGN_PASSES if live.size else 0):
+            softness = np.where(held, _HELD, 1) * scaling[live]
+            x[live] = self.system.solve(live, softness, weight, self.y, guess[live], accuracy)
+            were_held, held = held, self._negative(x[live])
+            if np.array_equal(held, were_held):
+                break
+        return x
+
+    def settle_signs(self, scaling: Array, weight: float, x: Array) -> Array:
+        """Make a step's result non-negative: optimally if dense, else by clipping."""
+        if not self.nonnegative or x.min() >= 0:
+            return x
+        if isinstance(self.system, Dense):
+            scaling = np.repeat(scaling, self.group_size)
+            live = np.flatnonzero(scaling)
+            x[live] = self.system.solve_nonnegative(live, scaling[live], weight, self.y)
+        return x.clip(0)
+
+    def refit(self, groups: Array, guess: Array) -> Array:
+        """Least squares on the groups marked true."""
+        scaling = groups.astype(float)
+        return self.settle_signs(scaling, 0.0, self.step(scaling, 0.0, guess, 1e-12))
+
+    def _negative(self, rows: Array) -> Array:
+        """Which rows break non-negativity. One of several measurements counts by its sum."""
+        return (rows.real.sum(axis=1) < 0) & self.nonnegative

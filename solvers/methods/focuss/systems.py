@@ -1,0 +1,152 @@
+"""The linear algebra of a step: by Cholesky for dense matrices, else by conjugate gradients."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
+
+from solvers.result import Array
+
+# Keeps a Gram matrix factorisable, as a share of its trace. Refinement removes its effect.
+_JITTER = 1e-14
+_REFINEMENTS = 2
+_MOST_GRADIENT_STEPS = 500
+
+
+class System(Protocol):
+    """A matrix A. Vectors come as the columns of 2-D arrays, and `live` picks columns of A.
+
+    Attributes:
+        norms: Those of A's columns.
+        direct: Whether solves are exact whatever their conditioning.
+    """
+
+    shape: tuple[int, int]
+    norms: Array
+    direct: bool
+
+    def times(self, live: Array, x: Array) -> Array:
+        """The live columns times `x`."""
+
+    def solve(
+        self, live: Array, scaling: Array, weight: float, y: Array, guess: Array, accuracy: float
+    ) -> Array:
+        """Minimise |Ax - y|^2 + weight sum |x|^2 / scaling; at weight 0, in the limit."""
+
+
+class Dense:
+    """Factorises the smaller of the two Gram matrices of the scaled live columns."""
+
+    direct = True
+
+    def __init__(self, matrix: Array, norms: Array) -> None:
+        self.shape, self.norms = (len(matrix), len(norms)), norms
+        self._columns = self._reduced = np.ascontiguousarray(matrix.T)
+        self._range: Array | None = None
+        # Data outside the range would be blown up by a nearly singular factor, so they are cut off.
+        wide = len(matrix) <= len(norms)
+        spectrum = np.linalg.eigvalsh(matrix @ matrix.conj().T) if wide else np.zeros(1)
+        if spectrum[0] <= 1e-10 * spectrum[-1]:
+            left, values, right = np.linalg.svd(matrix, full_matrices=False)
+            rank = np.count_nonzero(values > 1e-12 * values[0])
+            self._range = left[:, :rank].conj().T
+            self._reduced = np.ascontiguousarray(right[:rank].T * values[:rank])
+
+    def times(self, live: Array, x: Array) -> Array:
+        return self._columns[live].T @ x
+
+    def solve(
+        self, live: Array, scaling: Array, weight: float, y: Array, guess: Array, accuracy: float
+    ) -> Array:
+        roots = np.sqrt(scaling)[:, None]
+        scaled = (self._reduced[live] * roots).T
+        adjoint = scaled.conj().T if np.iscomplexobj(scaled) else scaled.T
+        y = y if self._range is None else self._range @ y
+        if len(live) > len(y):
+            return roots * (adjoint @ _solve_gram(scaled @ adjoint, weight, y))
+        return roots * _solve_gram(adjoint @ scaled, weight, adjoint @ y)
+
+    def solve_nonnegative(self, live: Array, scaling: Array, weight: float, y: Array) -> Array:
+        """As `solve`, for x >= 0, by Lawson and Hanson's method."""
+        stacked = np.vstack([self._columns[live].T, np.diag(np.sqrt(weight / scaling))])
+        targets = np.pad(y, [(0, len(live)), (0, 0)]).T
+        most = 50 * len(live)
+        return np.transpose([optimize.nnls(stacked, t, maxiter=most)[0] for t in targets])
+
+
+def _solve_gram(gram: Array, weight: float, right: Array) -> Array:
+    # Equilibrating makes the jitter as small for a faint row as for a bright one.
+    diagonal = gram.diagonal().real + weight
+    scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))[:, None]
+    shifted = gram * scales * scales.T
+    np.fill_diagonal(shifted, 1 + _JITTER * len(gram))
+    factor = np.linalg.cholesky(shifted).conj().T, False
+    solution = np.zeros(right.shape, np.result_type(gram, right))
+    for _ in range(_REFINEMENTS):
+        gap = scales * (right - gram @ solution - weight * solution)
+        solution += scales * linalg.cho_solve(factor, gap, check_finite=False)
+    return solution
+
+
+class Iterative:
+    """Needs only products with the matrix, which is sparse or a `LinearOperator`."""
+
+    direct = False
+
+    def __init__(self, matrix: Any, norms: Array) -> None:
+        self.shape, self.norms = matrix.shape, norms
+        self._matrix = matrix.tocsc() if sparse.issparse(matrix) else matrix
+
+    def times(self, live: Array, x: Array) -> Array:
+        return self._part(live) @ x
+
+    def solve(
+        self, live: Array, scaling: Array, weight: float, y: Array, guess: Array, accuracy: float
+    ) -> Array:
+        part = self._part(live)
+        if not weight and len(live) > len(y):
+            roots = np.sqrt(scaling / scaling.max())
+            scaled = aslinearoperator(part) @ aslinearoperator(sparse.diags_array(roots))
+            limits = {"atol": 1e-13, "btol": 1e-13, "conlim": 0, "iter_lim": 10 * len(y)}
+            return np.transpose([roots * lsqr(scaled, column, **limits)[0] for column in y.T])
+        # In x itself, the diagonal takes up the whole range of the scaling.
+        adjoint = part.H if isinstance(part, LinearOperator) else part.T.conj(copy=False)
+        stiffness = (weight / scaling)[:, None]
+        inverse = 1 / (self.norms[live, None] ** 2 + stiffness)
+        x, direction, previous = guess.copy(), np.zeros_like(guess), np.inf
+        slope = adjoint @ (y - part @ x) - stiffness * x
+        least = 1e-28 * np.vdot(y, y).real
+        for step in range(_MOST_GRADIENT_STEPS):
+            toward = inverse * slope
+            size = np.vdot(slope, toward).real
+            least = least if step else max(least, accuracy**2 * size)
+            if size <= least:
+                break
+            direction = toward + size / previous * direction
+            product = adjoint @ (part @ direction) + stiffness * direction
+            length, previous = size / np.vdot(direction, product).real, size
+            x += length * direction
+            slope -= length * product
+        return x
+
+    def _part(self, live: Array) -> Any:
+        if len(live) == self.shape[1]:
+            return self._matrix
+        if sparse.issparse(self._matrix):
+            return self._matrix[:, live]
+        return self._matrix @ aslinearoperator(selection(live, self.shape[1]).T)
+
+
+def selection(indices: Array, length: int) -> Any:
+    """The sparse matrix that picks `indices` from a vector."""
+    return sparse.eye_array(length, format="csr")[indices]
+
+
+def system_for(matrix: Any, norms: Array, scales: Array) -> System:
+    """The matrix, whose columns have `norms`, with those columns multiplied by `scales`."""
+    if isinstance(matrix, np.ndarray):
+        return Dense(matrix * scales, norms * scales)
+    diagonal = sparse.diags_array(scales)
+    scaled = matrix @ (diagonal if sparse.issparse(matrix) else aslinearoperator(diagonal))
+    return Iterative(scaled, norms * scales)
