@@ -8,19 +8,25 @@ Work is cut into blocks that depend on its size alone, so that results do not de
 of threads.
 """
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeVar
 
 import numba
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _limit: int | None = None
+_blas_lock = threading.Lock()
+_blas_users = 0
+_blas_limits = contextlib.ExitStack()
 
 
 def thread_count() -> int:
@@ -61,6 +67,30 @@ def each(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value
             if not future.cancel():
                 future.result()
     return [values[index] for index in range(len(items))]
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread until the last such block, in any thread, has ended.
+
+    NumPy and SciPy each bring a BLAS whose idle threads spin. Between small calls to one, the other
+    or our own threads would wait for a core.
+    """
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limits.enter_context(_blas().limit(limits=1, user_api="blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limits.close()
+
+
+_blas = functools.cache(ThreadpoolController)
 
 
 @functools.cache

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
+from scipy import sparse
 
 from solvers import mm_mg
 from worker.catalog import CATALOG
@@ -97,3 +98,33 @@ def test_an_operator_gives_a_result_of_another_shape(api):
     assert job["outputs"]["result"]["axes"] == "YX"
     np.testing.assert_allclose(api.array(job), np.ones((5, 6)), atol=0.05)
     assert api.file(job, "preview.png").startswith(b"\x89PNG")
+
+
+def test_a_cube_finds_its_band_axis_from_the_basis(api):
+    rng = np.random.default_rng(0)
+    maps, basis = rng.random((9, 8, 2)), rng.random((6, 2))
+    job = api.solve("gmrf-admm", data=maps @ basis.T, basis=basis)
+    assert (job["inputs"]["data"]["axes"], job["outputs"]["residual"]["axes"]) == ("YXC", "YX")
+    np.testing.assert_allclose(api.array(job), maps, atol=1e-3)
+
+
+def test_a_sparse_operator_stays_sparse_and_can_be_reused(api):
+    matrix, x = sparse.eye_array(200_000, format="csr")[::2], np.zeros(200_000, complex)
+    x[[4, 100]] = 2 + 1j, -3
+    file = io.BytesIO()
+    sparse.save_npz(file, matrix)
+    first = api.solve("focuss", data=matrix @ x, operator=file.getvalue())
+    job = api.solve("focuss", data=matrix @ x, operator=f"job:{first['id']}/operator")
+    np.testing.assert_allclose(api.array(job), x, atol=1e-9)
+    assert complex(api.file(job, "outputs/result.csv").split()[4].decode()) == pytest.approx(2 + 1j)
+    stored = api.get(job["inputs"]["operator"]["url"]).content
+    assert (sparse.load_npz(io.BytesIO(stored)) != matrix).nnz == 0
+    assert "npz" in api.get(f"/v1/jobs/{job['id']}/inputs/operator.npy").json()["detail"]
+    assert api.submit(data=file.getvalue()).json()["code"] == "input_too_large"
+
+
+def test_a_sparse_matrix_with_a_stray_index_is_refused(api):
+    file = io.BytesIO()
+    np.savez(file, format=b"csr", shape=[2, 2], data=[1.0], indices=[10**9], indptr=[0, 1, 1])
+    response = api.submit("focuss", data=np.ones(2), operator=file.getvalue())
+    assert (response.status_code, response.json()["code"]) == (422, "unreadable_file")

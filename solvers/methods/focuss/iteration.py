@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from solvers.methods.focuss.exchange import exchange
 from solvers.methods.focuss.problem import Problem
 from solvers.result import Array
 
@@ -62,7 +63,7 @@ class Iteration:
         x = self.start(weight)
         level, steps_here = float(self.anneal), 0
         epsilon = level * problem.sizes(x).max() ** 2
-        reason = "max_iter"
+        reason, tried = "max_iter", set[bytes]()
         while len(history) < self.max_iter:
             last, x = x, self.advance(x, weight, epsilon)
             history.append(self._record(len(history) + 1, x, epsilon))
@@ -72,8 +73,11 @@ class Iteration:
                 reason = "callback"
                 break
             if not epsilon and change <= self.tol:
-                x, reason = self._clean(x, last, weight), "tolerance"
-                break
+                x = self._clean(x, last, weight)
+                if (better := self._exchanged(x, weight, tried)) is None:
+                    reason = "tolerance"
+                    break
+                x = better
             if epsilon and (change < _SETTLED * level**0.5 or steps_here == _MOST_STEPS_PER_LEVEL):
                 if not weight and (exact := self._shortcut(x, epsilon)) is not None:
                     x, reason = exact, "exact_fit"
@@ -114,6 +118,19 @@ class Iteration:
             return None
         fit = problem.refit(standing, x)
         return self._clean(fit, fit, 0.0) if problem.fits_exactly(fit) else None
+
+    def _exchanged(self, x: Array, weight: float, tried: set[bytes]) -> Array | None:
+        """A fit on a better support to go on from, if there is one that has not been `tried`."""
+        problem = self.problem
+        if not (weight and self.anneal) or problem.diversity.convex:
+            return None
+        support = problem.sizes(x) > 0
+        tried.add(support.tobytes())
+        better = exchange(problem, support)
+        if better.tobytes() in tried:
+            return None
+        tried.add(better.tobytes())
+        return problem.refit(better, x)
 
     def _clean(self, x: Array, last: Array, weight: float) -> Array:
         """Set to zero what the iteration was only taking there slowly."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from solvers.methods.focuss.exchange import exchange
 from solvers.methods.focuss.iteration import Iteration, Run
 from solvers.methods.focuss.problem import EXACT, Problem
 
@@ -14,6 +15,7 @@ _MOST_TRIALS = 8
 _SCAN_FACTOR = 1.6
 _SCAN_STEPS = 5
 _PATIENCE = 4
+_UNEXPLAINED = 0.1
 
 
 def fit_to_noise(iteration: Iteration, sigma: float) -> Run:
@@ -28,7 +30,8 @@ def fit_to_noise(iteration: Iteration, sigma: float) -> Run:
     count, runs = problem.y.size, []
     for _ in range(_MOST_TRIALS):
         run = iteration.run(weight)
-        # A concave diversity hardly shrinks what it keeps, so each entry absorbs its share of noise.
+        # A concave diversity hardly shrinks what it keeps, so each entry absorbs its share of
+        # noise.
         freedom = count - (0 if problem.diversity.convex else int(np.count_nonzero(run.x)))
         misfit = (run.history[-1].residual / sigma) ** 2
         slack = 2 * math.sqrt(2 * count)
@@ -46,14 +49,21 @@ def fit_to_noise(iteration: Iteration, sigma: float) -> Run:
 def fit_blindly(iteration: Iteration) -> tuple[Run, float]:
     """An exact sparse fit if there is one, or else a fit to the estimated noise; and that sigma."""
     problem = iteration.problem
-    # Without factorisations an exact fit to noise is slow, and the scan finds most true ones.
-    if problem.system.direct:
-        run = iteration.run(0.0)
-        found = problem.fits_exactly(run.x) and problem.is_sparse(problem.sizes(run.x))
-        if found or run.stop_reason == "callback":
-            return run, 0.0
-    sigma = _estimate_sigma(iteration)
-    return fit_to_noise(iteration, sigma), sigma
+    if problem.y.shape[1] > 1 or not problem.system.direct:
+        # An exact fit to noise is slow here, so it is tried only if the scan explains little.
+        sigma = _estimate_sigma(iteration)
+        unexplained = sigma * math.sqrt(problem.y.size) > _UNEXPLAINED * np.linalg.norm(problem.y)
+        exact = _fit_exactly(iteration) if unexplained and problem.system.direct else None
+    else:
+        exact = _fit_exactly(iteration)
+        sigma = 0.0 if exact else _estimate_sigma(iteration)
+    return (exact, 0.0) if exact else (fit_to_noise(iteration, sigma), sigma)
+
+
+def _fit_exactly(iteration: Iteration) -> Run | None:
+    problem, run = iteration.problem, iteration.run(0.0)
+    found = problem.fits_exactly(run.x) and problem.is_sparse(problem.sizes(run.x))
+    return run if found or run.stop_reason == "callback" else None
 
 
 def _threshold(problem: Problem, sigma: float) -> tuple[float, float]:
@@ -85,7 +95,7 @@ def _estimate_sigma(iteration: Iteration) -> float:
             continue
         if not problem.is_sparse(support):
             break
-        fit = problem.refit(support, x)
+        fit = problem.refit(exchange(problem, support), x)
         if problem.fits_exactly(fit):
             return 0.0
         length, noise = _description(problem, int(support.sum()), problem.residual(fit), total)

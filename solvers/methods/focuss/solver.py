@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 import numpy as np
@@ -17,10 +18,14 @@ from solvers.methods.focuss.iteration import Iteration, Run, Step
 from solvers.methods.focuss.measurements import Measurements
 from solvers.methods.focuss.noise import fit_blindly, fit_to_noise
 from solvers.methods.focuss.problem import Problem
+from solvers.parallel import serial_blas
 from solvers.progress import Callback, Monitor
 from solvers.result import Notice, Result, iteration_limit
 
 Term = Annotated[Sequence[float], Field(min_length=2, max_length=2)]
+
+# From this many entries, a dense matrix gains from BLAS's threads.
+_THREADED = 1 << 20
 
 
 @validated
@@ -100,7 +105,12 @@ def focuss(
         system, scales, y = measurements.system(part, normalize_columns)
         problem = Problem(system, y, diversity, group_size, nonnegative)
         iteration = Iteration(problem, anneal, tol, max_iter, interrupt)
-        run, noise = _solve(iteration, weights[index], sigmas[index])
+        with (
+            serial_blas()
+            if math.prod(system.shape) < _THREADED or not system.direct
+            else nullcontext()
+        ):
+            run, noise = _solve(iteration, weights[index], sigmas[index])
         x[:, part] = run.x * scales[:, None]
         runs.append(run)
         estimates.append(noise)

@@ -36,13 +36,17 @@ class System(Protocol):
 
 
 class Dense:
-    """Factorises the smaller of the two Gram matrices of the scaled live columns."""
+    """Factorises the smaller of the two Gram matrices of the scaled live columns.
+
+    Attributes:
+        columns: The matrix, transposed.
+    """
 
     direct = True
 
     def __init__(self, matrix: Array, norms: Array) -> None:
         self.shape, self.norms = (len(matrix), len(norms)), norms
-        self._columns = self._reduced = np.ascontiguousarray(matrix.T)
+        self.columns = self._reduced = np.ascontiguousarray(matrix.T)
         self._range: Array | None = None
         # Data outside the range would be blown up by a nearly singular factor, so they are cut off.
         wide = len(matrix) <= len(norms)
@@ -54,7 +58,7 @@ class Dense:
             self._reduced = np.ascontiguousarray(right[:rank].T * values[:rank])
 
     def times(self, live: Array, x: Array) -> Array:
-        return self._columns[live].T @ x
+        return self.columns[live].T @ x
 
     def solve(
         self, live: Array, scaling: Array, weight: float, y: Array, guess: Array, accuracy: float
@@ -69,7 +73,7 @@ class Dense:
 
     def solve_nonnegative(self, live: Array, scaling: Array, weight: float, y: Array) -> Array:
         """As `solve`, for x >= 0, by Lawson and Hanson's method."""
-        stacked = np.vstack([self._columns[live].T, np.diag(np.sqrt(weight / scaling))])
+        stacked = np.vstack([self.columns[live].T, np.diag(np.sqrt(weight / scaling))])
         targets = np.pad(y, [(0, len(live)), (0, 0)]).T
         most = 50 * len(live)
         return np.transpose([optimize.nnls(stacked, t, maxiter=most)[0] for t in targets])

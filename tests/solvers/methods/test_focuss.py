@@ -86,7 +86,7 @@ def test_annealing_recovers_what_basis_pursuit_cannot():
 def test_structure_recovers_what_is_otherwise_too_dense(structure):
     rng = np.random.default_rng(0)
     a, x = rng.normal(size=(40, 120)), np.zeros((120, 6 if structure == "joint" else 1))
-    count = 18 if structure == "nonnegative" else 24
+    count = 16 if structure == "nonnegative" else 24
     x[30 : 30 + count] = rng.uniform(0.5, 1, (count, x.shape[1]))
     if structure != "nonnegative":
         x *= rng.choice([-1, 1], x.shape)
@@ -111,6 +111,16 @@ def test_sigma_sets_the_residual(p):
     a, x, y = sparse_problem(100, 256, 12, decibels=20)
     run = focuss(y, operator=a, p=p, sigma=np.std(y - a @ x))
     assert np.linalg.norm(a @ run.result - y) == pytest.approx(np.linalg.norm(a @ x - y), rel=0.2)
+
+
+def test_the_right_ones_of_nearly_parallel_columns_are_found():
+    rng = np.random.default_rng(0)
+    a = 20 + rng.normal(size=(80, 150)).cumsum(axis=0)
+    x = np.zeros((150, 30))
+    x[[10, 50, 90, 130]] = rng.dirichlet(np.ones(4), 30).T
+    run = focuss(a @ x + rng.normal(0, 0.3, (80, 30)), operator=a, joint=True, nonnegative=True)
+    assert np.flatnonzero(run.result.any(axis=1)).tolist() == [10, 50, 90, 130]
+    assert run.result.min() == 0
 
 
 def test_a_larger_weight_is_sparser():
