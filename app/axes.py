@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from app.problems import Problem
 from solvers.declaration import Input
+from worker.calling import main_input
 from worker.dataset import AXES, SPATIAL_AXES, Dataset, spatial_axes
 from worker.job import Message
 
@@ -23,7 +24,7 @@ def settle_axes(
             continue
         axes, guessed = None, False
         if kind == "companion":
-            axes = _like(settled["data"], dataset.array.ndim)
+            axes = _like(main_input(settled), dataset.array.ndim)
         elif find := declared[name].find_channel_axis:
             axis = find({name: other.array.shape for name, other in inputs.items()})
             space = "TZYX"[max(5 - dataset.array.ndim, 0) :]

@@ -13,7 +13,7 @@ from app.submission import Submission
 from solvers.declaration import Method, suggest
 from worker import presence
 from worker.blobs import load, open_blobs, save
-from worker.calling import arguments_for
+from worker.calling import argument_of, arguments_for
 from worker.catalog import CATALOG
 from worker.dataset import Dataset
 from worker.job import Job, Order, Status, StoredArray, new_id
@@ -98,7 +98,7 @@ class Service:
         # A mistyped parameter should not have to wait for a large file to be decoded.
         method.parse(submission.params)
         inputs, originals = self._read_inputs(method, submission)
-        inputs, warnings = settle_axes(method.inputs, inputs)
+        inputs, warnings = settle_axes({n: method.inputs[argument_of(n)] for n in inputs}, inputs)
         method.check(**arguments_for(method, inputs, submission.params))
 
         job_id = new_id()
@@ -135,7 +135,7 @@ class Service:
             else:
                 blob, dataset = None, reading.decode(name, source, options, limit)
             altered = options.model_dump(exclude={"key"}, exclude_defaults=True)
-            stays_sparse = method.inputs[name].kind == "operator" and not altered
+            stays_sparse = method.inputs[argument_of(name)].kind == "operator" and not altered
             usable = dataset if stays_sparse else reading.densify(name, dataset, limit)
             inputs[name] = reading.apply_options(name, usable, options)
             if blob and inputs[name].array is dataset.array:
@@ -187,11 +187,16 @@ def find_method(name: str, status: int = 404) -> Method:
 
 def _check_names(method: Method, inputs: Collection[str], read: Collection[str]) -> None:
     for name in inputs:
-        if name not in method.inputs:
+        if (argument := argument_of(name)) in method.inputs:
+            if argument != name and not method.inputs[argument].repeatable:
+                raise Problem(
+                    "repeated_part", f"The part {argument!r} is given twice. Send it once."
+                )
+        else:
             is_parameter = name in method.parameters.model_fields
             advice = "Put it in 'params'." if is_parameter else suggest(name, method.inputs)
             raise Problem("unknown_input", f"{method.name} has no input {name!r:.80}. {advice}")
-    for name in method.required_inputs:
+    for name in method.required_inputs or ([] if inputs else ["data"]):
         if name not in inputs:
             detail = f"Input {name!r} is required. {method.inputs[name].description}"
             raise Problem("missing_input", detail)

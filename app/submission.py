@@ -1,6 +1,7 @@
 """A request for a job, taken out of its multipart or JSON body but not yet decoded."""
 
 import hashlib
+import itertools
 import json
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -96,7 +97,9 @@ def _from_form(form: FormData) -> Submission:
     parts: dict[str, Upload | str] = {}
     for name, value in form.multi_items():
         if name in parts:
-            raise Problem("repeated_part", f"The part {name!r:.80} is given twice. Send it once.")
+            if name in ("params", "read"):
+                raise Problem("repeated_part", f"The part {name!r} is given twice. Send it once.")
+            name = next(f"{name}-{n}" for n in itertools.count(2) if f"{name}-{n}" not in parts)
         # Browsers send the fields that were left blank, too.
         if isinstance(value, UploadFile):
             if value.filename or value.size:

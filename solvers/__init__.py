@@ -5,6 +5,7 @@ from solvers.methods.focuss import focuss
 from solvers.methods.gmrf_admm import gmrf_admm, gmrf_prox
 from solvers.methods.max_entropy import max_entropy
 from solvers.methods.mm_mg import mm_mg
+from solvers.methods.mocod import mocod
 from solvers.progress import Progress
 from solvers.result import Notice, Result
 
@@ -20,4 +21,5 @@ __all__ = [
     "gmrf_prox",
     "max_entropy",
     "mm_mg",
+    "mocod",
 ]

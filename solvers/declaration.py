@@ -34,11 +34,14 @@ class Input:
             or like one of its channels: a mask, a PSF, a first guess. `matrix` has no image axes.
             `operator` is a matrix that may be sparse.
         find_channel_axis: Given every input's shape, says which of this one's axes is its channels.
+        repeatable: The argument is a list. The service names later members NAME-2, NAME-3 and so
+            on.
     """
 
     description: str
     kind: Literal["image", "companion", "matrix", "operator"]
     find_channel_axis: Callable[[Mapping[str, tuple[int, ...]]], int] | None = None
+    repeatable: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,12 @@ class Output:
     Attributes:
         kind: `image` has the axes of the input `data` whenever it has as many. `components` is
             an image whose channels are separate maps. `coefficients` is a mostly zero vector, or
-            such vectors as columns. A `table` is a matrix with named columns.
+            such vectors as columns. A `dictionary` has atoms as columns. A `table` is a matrix with
+            named columns.
     """
 
     description: str
-    kind: Literal["image", "components", "coefficients", "table", "matrix"]
+    kind: Literal["image", "components", "coefficients", "dictionary", "table", "matrix"]
 
 
 @dataclass(frozen=True)

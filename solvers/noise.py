@@ -26,15 +26,18 @@ def noise_level(channel: Channel) -> float:
 def estimate_sigma(volume: Array, weights: Array | None) -> float:
     """The standard deviation of white noise, from the median size of the finest detail.
 
-    Samples of weight 0 are left out. Where they leave no whole neighbourhoods, consecutive seen
-    samples stand in for neighbours.
+    Samples of weight 0 are left out. Where they leave too few whole neighbourhoods, smaller
+    ones serve, and in the end consecutive seen samples.
     """
-    detail = volume if weights is None else np.where(weights > 0, volume, np.nan)
-    for axis in np.flatnonzero(np.array(volume.shape) >= 3):
-        detail = np.diff(detail, 2, axis) / 6**0.5
-    detail = detail.ravel()[:: detail.size // _MOST | 1]
-    detail = detail[np.isfinite(detail)]
-    if detail.size < _ENOUGH:
+    for order, gain in ((2, 6**0.5), (1, 2**0.5)):
+        detail = volume if weights is None else np.where(weights > 0, volume, np.nan)
+        for axis in np.flatnonzero(np.array(volume.shape) >= 3):
+            detail = np.diff(detail, order, axis) / gain
+        detail = detail.ravel()[:: detail.size // _MOST | 1]
+        detail = detail[np.isfinite(detail)]
+        if detail.size >= _ENOUGH:
+            break
+    else:
         seen = volume.ravel() if weights is None else volume[weights > 0]
         detail = np.diff(seen) / 2**0.5
     return float(np.median(np.abs(detail))) / _MEDIAN_OF_ABS_NORMAL if detail.size else 0.0

@@ -4,8 +4,9 @@ The API checks a submission with the very arguments that the worker later solves
 """
 
 import inspect
+import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,18 +14,34 @@ from solvers.declaration import Method
 from solvers.result import Result
 from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
 
+T = TypeVar("T")
+
+
+def argument_of(name: str) -> str:
+    """The argument that an input belongs to: `training` for `training-2`."""
+    return re.sub(r"-[0-9]{1,4}\Z", "", name)
+
+
+def main_input(inputs: Mapping[str, T]) -> T:
+    """The input that the result takes after: the first of those that a solver restores."""
+    return inputs[next((n for n in ("data", "signals") if n in inputs), None) or min(inputs)]
+
 
 def arguments_for(
     method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The keyword arguments of `method.function`, all but the callback."""
-    axes = inputs["data"].meta.axes or ""
+    axes = main_input(inputs).meta.axes or ""
     arguments = method.parse(params)
     for name, dataset in inputs.items():
         array, _ = dataset.split_alpha()
-        if method.inputs[name].kind == "companion" and dataset.meta.axes:
+        argument = argument_of(name)
+        declared = method.inputs[argument]
+        if declared.kind == "companion" and dataset.meta.axes:
             array = _align(array, dataset.meta.axes, axes)
-        arguments[name] = array
+        arguments[argument] = (
+            [*arguments.get(argument, []), array] if declared.repeatable else array
+        )
     if "channel_axis" in inspect.signature(method.function).parameters:
         channels = tuple(index for index, axis in enumerate(axes) if axis not in SPATIAL_AXES)
         arguments["channel_axis"] = channels[0] if len(channels) == 1 else channels or None
@@ -58,6 +75,8 @@ def _image_like(data: Dataset, array: Array) -> Dataset:
     if axes and "C" in axes and array.shape == _without(seen.shape, axes.index("C")):
         flat = {"axes": axes.replace("C", ""), "colour": False, "alpha": False}
         return Dataset(array, data.meta).described(**flat, source_dtype=None)
+    if axes is None and array.shape == seen.shape:
+        return Dataset(array, Metadata())
     if axes is None or array.ndim != seen.ndim:
         return Dataset(array, Metadata(axes=spatial_axes(array.ndim)))
     if array.shape == seen.shape:

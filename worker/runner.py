@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from solvers.errors import SolverError
 from worker.blobs import Blobs, load, save
-from worker.calling import arguments_for, outputs_of
+from worker.calling import arguments_for, main_input, outputs_of
 from worker.catalog import CATALOG
 from worker.job import FORMAT_VERSION, Job, Message, Outcome, Report, new_id
 from worker.lease import Lease
@@ -90,7 +90,7 @@ class Runner:
             ),
             outputs={
                 name: save(self.blobs, f"{folder}/{name}.npy", dataset)
-                for name, dataset in outputs_of(method, result, inputs["data"]).items()
+                for name, dataset in outputs_of(method, result, main_input(inputs)).items()
             },
             warnings=[Message(code=note.code, message=note.message) for note in result.warnings],
         )

@@ -7,10 +7,12 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Path, Response
 
 from app.formats import WRITERS, FormatError, Selection
+from app.mosaic import mosaic
 from app.preview import render_preview
 from app.problems import Problem
 from app.routes.context import BackendDep
 from app.service import find_method
+from worker.calling import main_input
 from worker.dataset import Dataset
 from worker.job import Job
 
@@ -29,7 +31,13 @@ _ANY_FILE: dict[int | str, Any] = {
 async def get_output(job_id: str, name: str, ext: Extension, backend: BackendDep) -> Response:
     """An output. The answer is 409 until the job has succeeded."""
     job = await backend.job(job_id)
-    return await backend.heavy(_download, backend.service.output, job, name, ext)
+
+    def load(job: Job, name: str) -> Dataset:
+        dataset = backend.service.output(job, name)
+        drawn = ext == "png" and find_method(job.solver).outputs[name].kind == "dictionary"
+        return mosaic(dataset) if drawn else dataset
+
+    return await backend.heavy(_download, load, job, name, ext)
 
 
 @router.get("/inputs/{name}.{ext}", responses=_ANY_FILE)
@@ -45,7 +53,10 @@ async def get_preview(job_id: str, backend: BackendDep) -> Response:
     job, service = await backend.job(job_id), backend.service
 
     def render() -> bytes:
-        after, before = service.output(job, "result"), service.input(job, "data")
+        after, before = (
+            service.output(job, "result"),
+            service.input(job, main_input({name: name for name in job.order.inputs})),
+        )
         return render_preview(before, after, find_method(job.solver).outputs["result"].kind)
 
     return Response(await backend.heavy(render), media_type="image/png")

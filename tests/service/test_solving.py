@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image
 from scipy import sparse
 
-from solvers import mm_mg
+from solvers import mm_mg, mocod
 from worker.catalog import CATALOG
 
 PSF = np.outer([1.0, 2, 1], [1, 4, 2])
@@ -128,3 +128,21 @@ def test_a_sparse_matrix_with_a_stray_index_is_refused(api):
     np.savez(file, format=b"csr", shape=[2, 2], data=[1.0], indices=[10**9], indptr=[0, 1, 1])
     response = api.submit("focuss", data=np.ones(2), operator=file.getvalue())
     assert (response.status_code, response.json()["code"]) == (422, "unreadable_file")
+
+
+def test_a_dictionary_is_learned_from_several_images_drawn_and_reused(api, image):
+    def upload(array):
+        np.save(file := io.BytesIO(), array)
+        return "upload", file.getvalue()
+
+    files = [("data", upload(image)), ("training", upload(image.T)), ("training", upload(-image))]
+    job = api.poll(api.post("/v1/solvers/mocod/jobs", files=files).json(), wait=60)
+    np.testing.assert_array_equal(api.array(job), mocod(image, training=[image.T, -image]).result)
+    assert Image.open(io.BytesIO(api.file(job, "outputs/dictionary.png"))).size == (339, 339)
+
+    atoms, reference = api.array(job, "outputs/dictionary"), f"job:{job['id']}/dictionary"
+    params = {"learn": False, "max_nonzeros": 1}
+    coded = api.solve("mocod", signals=atoms[:, :5], dictionary=reference, params=params)
+    np.testing.assert_allclose(api.array(coded, "outputs/codes")[:5], np.eye(5), atol=1e-5)
+    assert api.file(coded, "preview.png").startswith(b"\x89PNG")
+    assert api.array(api.solve("focuss", data=atoms[:, 3], operator=reference)).argmax() == 3

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from solvers import InputError, max_entropy, mm_mg, scenes
+from solvers import InputError, max_entropy, mm_mg, mocod, scenes
 
 DECONVOLVERS = [mm_mg, max_entropy]
-IMAGE_SOLVERS = [*DECONVOLVERS]
+IMAGE_SOLVERS = [*DECONVOLVERS, mocod]
 
 deconvolvers = pytest.mark.parametrize("solve", DECONVOLVERS)
 image_solvers = pytest.mark.parametrize("solve", IMAGE_SOLVERS)

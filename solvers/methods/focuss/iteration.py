@@ -19,8 +19,9 @@ _DEAD = 1e-10
 _NEGLIGIBLE = 1e-4
 # Conjugate gradients need a weight to be well conditioned. While annealing, they get at least this
 # share of the least scaling, and cut their residual by the second factor.
-_LEAST_WEIGHT = 0.01
-_ROUGH = 0.05
+_LEAST_WEIGHT = 0.2
+_ROUGH = 0.1
+_START_DAMPING = 0.01
 
 
 class Step(NamedTuple):
@@ -91,7 +92,9 @@ class Iteration:
     def start(self, weight: float) -> Array:
         """The solution of least norm; a little damped, unless it has to be feasible."""
         problem = self.problem
-        damping = _LEAST_WEIGHT * np.mean(problem.system.norms**2) if weight or self.anneal else 0.0
+        damping = (
+            _START_DAMPING * np.mean(problem.system.norms**2) if weight or self.anneal else 0.0
+        )
         x = problem.zeros()
         return problem.step(np.ones(len(problem.sizes(x))), float(damping), x, _ROUGH**2)
 

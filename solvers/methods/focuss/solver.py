@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from typing import Annotated, Any
 
 import numpy as np
@@ -23,9 +22,6 @@ from solvers.progress import Callback, Monitor
 from solvers.result import Notice, Result, iteration_limit
 
 Term = Annotated[Sequence[float], Field(min_length=2, max_length=2)]
-
-# From this many entries, a dense matrix gains from BLAS's threads.
-_THREADED = 1 << 20
 
 
 @validated
@@ -105,11 +101,7 @@ def focuss(
         system, scales, y = measurements.system(part, normalize_columns)
         problem = Problem(system, y, diversity, group_size, nonnegative)
         iteration = Iteration(problem, anneal, tol, max_iter, interrupt)
-        with (
-            serial_blas()
-            if math.prod(system.shape) < _THREADED or not system.direct
-            else nullcontext()
-        ):
+        with serial_blas():
             run, noise = _solve(iteration, weights[index], sigmas[index])
         x[:, part] = run.x * scales[:, None]
         runs.append(run)

@@ -1,0 +1,199 @@
+"""MOCOD: restoration, the coders' and the learning's speed, and the paper's claims."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import bm3d
+import numpy as np
+import spams
+from scipy import stats
+from skimage import data as pictures
+from skimage.restoration import inpaint_biharmonic
+from sklearn.decomposition import MiniBatchDictionaryLearning
+
+from benchmarks.datasets import Datasets
+from benchmarks.measure import Table, duration, peak_memory, psnr, ratio, timed
+from solvers import mocod
+from solvers.methods.mocod.coding import Coder, Rule
+from solvers.methods.mocod.priors import Prior, fit_moments
+from solvers.parallel import serial_blas
+from solvers.result import Array
+
+
+def _patches(images: list[Array], count: int) -> Array:
+    """8x8 patches of images in [0, 1], as columns without their means."""
+    rng, parts = np.random.default_rng(0), []
+    for image in images:
+        windows = np.lib.stride_tricks.sliding_window_view(image / 255, (8, 8))
+        y, x = rng.integers(0, windows.shape[:2], (count // len(images), 2)).T
+        parts.append(windows[y, x].reshape(-1, 64))
+    rows = np.concatenate(parts)
+    return (rows - rows.mean(axis=1, keepdims=True)).T
+
+
+TRAINING = _patches([pictures.camera(), pictures.brick(), pictures.astronaut()[..., 1]], 12_000)
+UNSEEN = _patches([pictures.coins(), pictures.chelsea()[..., 1], pictures.coffee()[..., 1]], 12_000)
+
+
+def _code(signals: Array, atoms: Array, **params: Any) -> Array:
+    return mocod(signals=signals, dictionary=atoms, learn=False, **params).outputs["codes"]
+
+
+def _unseen_fit(atoms: Array) -> float:
+    return psnr(atoms @ _code(UNSEEN, atoms, max_nonzeros=12), UNSEEN, 1)
+
+
+def _score(method: Callable[[Array], Array], inputs: list[Array], truths: list[Array]) -> list[str]:
+    seconds, results = timed(lambda: [method(image) for image in inputs], 1)
+    return [f"{np.mean(list(map(psnr, results, truths))):.2f} dB", duration(seconds)]
+
+
+def denoising(data: Datasets) -> Table:
+    table = Table(
+        "Denoising Set12",
+        "Noise of sigma 25: the mean PSNR and the total time. Only BM3D is told sigma.",
+        ["Method", "PSNR", "Time"],
+    )
+    images, rng = data.set12(), np.random.default_rng(0)
+    noisy = [image + rng.normal(0, 25, image.shape) for image in images]
+    mocod(noisy[0][:32, :32])
+    methods: dict[str, Callable[[Array], Array]] = {
+        "Ours": lambda y: mocod(y).result,
+        "Ours, `groups` false": lambda y: mocod(y, groups=False).result,
+        "`bm3d`": lambda y: bm3d.bm3d(y, 25),
+    }
+    for name, method in methods.items():
+        table.add(name, *_score(method, noisy, images))
+    return table
+
+
+def inpainting(data: Datasets) -> Table:
+    table = Table(
+        "Inpainting",
+        "Set12's seven 256x256 images with half their pixels missing at random.",
+        ["Method", "PSNR", "Time"],
+    )
+    images, gaps = data.set12()[:7], np.random.default_rng(0).random((256, 256)) < 0.5
+    methods: dict[str, Callable[[Array], Array]] = {
+        "Ours": lambda x: mocod(x * ~gaps, missing=gaps).result,
+        "scikit-image's biharmonic": lambda x: inpaint_biharmonic(x * ~gaps, gaps),
+    }
+    for name, method in methods.items():
+        table.add(name, *_score(method, images, images))
+    return table
+
+
+def coders(_: Datasets) -> Table:
+    table = Table(
+        "Sparse coding against SPAMS",
+        "12,000 8x8 patches over 256 learned atoms, in float32 on two threads.",
+        ["Coder", "SPAMS", "Its residual", "Ours", "Our residual", "Ratio"],
+    )
+    atoms = np.asfortranarray(mocod(signals=TRAINING, max_iter=5).outputs["dictionary"])
+    signals, laplace = np.asfortranarray(UNSEEN, "float32"), Prior("laplace", 0.1, 1, 1)
+    cases = {
+        "OMP, 12 atoms": (partial(spams.omp, L=12, eps=0.0), Rule(laplace, 0, 0.0, 12)),
+        "l1, weight 0.1": (partial(spams.lasso, lambda1=0.05), Rule(laplace, 1, 0.0, 64)),
+    }
+    for name, (peer, rule) in cases.items():
+        theirs, expected = timed(partial(peer, signals, atoms, numThreads=2))
+        with serial_blas():
+            ours, codes = timed(partial(Coder(atoms.T, rule, "float32").code, signals.T))
+        misfits = [f"{np.linalg.norm(signals - atoms @ a):.3f}" for a in (expected, codes.T)]
+        table.add(
+            name, duration(theirs), misfits[0], duration(ours), misfits[1], ratio(theirs / ours)
+        )
+    return table
+
+
+def learning(_: Datasets) -> Table:
+    peer = MiniBatchDictionaryLearning(256, alpha=0.1, max_iter=1, random_state=0)
+    theirs, _fitted = timed(partial(peer.fit, TRAINING.T), 1)
+    quality = _unseen_fit(peer.components_.T)
+    for rounds in range(1, 40):
+        ours, run = timed(partial(mocod, signals=TRAINING, max_iter=rounds), 1)
+        if (reached := _unseen_fit(run.outputs["dictionary"])) >= quality:
+            break
+    table = Table(
+        "Learning against scikit-learn",
+        "256 atoms from 12,000 patches. `MiniBatchDictionaryLearning` makes one pass; ours runs "
+        "until its 12-atom fit to unseen images is as good.",
+        ["Its time", "Its fit", "Our time", "Our fit", "Ratio"],
+    )
+    table.add(
+        duration(theirs),
+        f"{quality:.2f} dB",
+        duration(ours),
+        f"{reached:.2f} dB",
+        ratio(theirs / ours),
+    )
+    return table
+
+
+def _divergence(sizes: Array, model: Any) -> float:
+    """The Kullback-Leibler divergence of a model from the histogram, in bits."""
+    counts, edges = np.histogram(sizes, 200)
+    return float(stats.entropy(counts, -np.diff(model.sf(edges)), base=2))
+
+
+def _shrinkage_time(atoms: Array) -> float:
+    """How long iterative shrinkage takes to come within 1 % of the least l1 cost."""
+    signals, step = UNSEEN[:, ::24], 1 / np.linalg.norm(atoms, 2) ** 2
+
+    def cost(codes: Array) -> float:
+        return float(np.sum((signals - atoms @ codes) ** 2) + 0.1 * np.abs(codes).sum())
+
+    least = cost(_code(signals, atoms, prior="laplace", sigma=0.1, kappa=4, beta=1))
+    codes, begin = np.zeros((atoms.shape[1], signals.shape[1])), time.perf_counter()
+    while cost(codes) > 1.01 * least:
+        codes += step * atoms.T @ (signals - atoms @ codes)
+        codes -= codes.clip(-0.05 * step, 0.05 * step)
+    return time.perf_counter() - begin
+
+
+def paper_claims(_: Datasets) -> Table:
+    table = Table(
+        "The MOCOD paper's claims",
+        "256 atoms learned with defaults from 12,000 patches of scikit-image's pictures, and tried "
+        "on patches of others. Supports are recovered from exact mixtures of five atoms.",
+        ["Figure", "Baseline", "MOL or MOCOD", "The paper's"],
+    )
+    atoms = mocod(signals=TRAINING).outputs["dictionary"]
+    plain = mocod(signals=TRAINING, zeta=0, eta=0).outputs["dictionary"]
+    close: dict[str, Any] = {"sigma": 2e-3, "kappa": 3, "beta": 0.05, "dtype": "float64"}
+    codes = _code(UNSEEN[:, ::6], plain, prior="laplace", **close)
+    sizes = np.abs(codes[codes != 0])
+    kappa, beta = fit_moments(sizes)
+    models = stats.expon(scale=sizes.mean()), stats.lomax(kappa, scale=beta)
+    fits = [f"{_divergence(sizes, model):.3f}" for model in models]
+    table.add("Misfit of the prior, bits: Laplacian, MOL", *fits, "0.30, 0.04")
+    truth = _code(UNSEEN[:, ::6], plain, max_nonzeros=5)
+    found = [
+        _code(plain @ truth, plain, prior=p, **close | {"sigma": 1e-4}) for p in ("laplace", "mol")
+    ]
+    exact = [((np.abs(a) > 1e-4) == (np.abs(truth) > 1e-4)).all(axis=0).mean() for a in found]
+    table.add("Supports recovered: l1, MOL", *(f"{share:.0%}" for share in exact), "36 %, 71 %")
+    both = plain, atoms
+    table.add("Gram norm: MOD, MOCOD", *(f"{np.linalg.norm(d, 2) ** 2:.1f}" for d in both), "Lower")
+    table.add("Iterative shrinkage", *(duration(_shrinkage_time(d)) for d in both), "Faster")
+    table.add("12-atom fit to unseen images", *(f"{_unseen_fit(d):.2f} dB" for d in both), "")
+    return table
+
+
+def _large_image() -> Callable[[], object]:
+    image = np.tile(pictures.camera(), (8, 8)).astype("float32")
+    image += 25 * np.random.default_rng(0).standard_normal(image.shape, "float32")
+    mocod(image[:32, :32])
+    return partial(mocod, image)
+
+
+def memory(_: Datasets) -> Table:
+    added, seconds = peak_memory(_large_image)
+    table = Table("MOCOD's memory", "Denoising 4096x4096, input included.", ["Peak", "Time"])
+    table.add(f"{added / 1e6 + 4 * 4096**2 / 1e6:.0f} MB", duration(seconds))
+    return table
+
+
+TABLES = [denoising, inpainting, coders, learning, paper_claims, memory]

@@ -1,0 +1,153 @@
+"""The two things to learn from and restore: a matrix of signals, or images cut into patches."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.arrays import numeric
+from solvers.errors import InputError
+from solvers.imaging.filling import fill_missing
+from solvers.imaging.layout import one_or_each
+from solvers.imaging.observation import Observation
+from solvers.methods.mocod.coding import Coder, Rule
+from solvers.methods.mocod.dictionary import cosines, sampled
+from solvers.methods.mocod.patches import Patches
+from solvers.methods.mocod.restoration import Restorer
+from solvers.noise import noise_level
+from solvers.result import Array
+
+_SAMPLE = 8000
+_COLOURS = 3
+# The side of a patch, by its number of axes: in grey, and in colour.
+_SIDES = {0: (1, 1), 1: (16, 16), 2: (7, 5), 3: (4, 4)}
+_LEAST_SIGMA = 1e-6
+
+
+class Signals:
+    """Signals as columns. In working units, their root-mean-square norm is 1."""
+
+    def __init__(self, signals: ArrayLike, dtype: str) -> None:
+        array = numeric("signals", signals)
+        if array.ndim > 2:
+            message = (
+                f"Input 'signals' has shape {array.shape}; it must have one signal per column."
+            )
+            raise InputError("bad_shape", message)
+        if not np.isfinite(array).all():
+            message = "Input 'signals' holds NaN or infinity. Remove those signals."
+            raise InputError("bad_values", message)
+        self._shape, self.length, self.dtype = array.shape, len(array), dtype
+        rows = array.reshape(len(array), -1).T.astype(float, order="C")
+        self.unit = float(np.linalg.norm(rows)) / math.sqrt(len(rows)) or 1.0
+        self._rows = (rows / self.unit).astype(dtype)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        return self._rows
+
+    def first_atoms(self, count: int, rng: np.random.Generator) -> Array:
+        return sampled(self._rows, count, rng)
+
+    def restore(self, atoms: Array, rule: Rule, _: Callable[[float], bool]) -> dict[str, Array]:
+        codes = Coder(atoms, rule, self.dtype).code(self._rows) * self.unit
+        result = (codes @ atoms).T.astype(self.dtype, order="C").reshape(self._shape)
+        return {"result": result, "codes": codes.T.toarray().astype(self.dtype, copy=False)}
+
+
+class Images:
+    """An image to restore, and others to learn from. In working units, the noise's sigma is 1.
+
+    Three channels are taken for colours and share their patches. Any other number are restored one
+    by one, with one dictionary.
+
+    Attributes:
+        patch: Channels, Z, Y and X.
+        unit: The mean of the channels' sigmas, once `measure_noise` has run.
+    """
+
+    def __init__(
+        self,
+        observation: Observation,
+        training: Sequence[Observation],
+        side: int | None,
+        atom_length: int | None,
+        groups: bool,
+    ) -> None:
+        self._observation, self._training, self._groups = observation, training, groups
+        self.dtype, layout = observation.dtype, observation.layout
+        depth = _COLOURS if layout.channel_shape == (_COLOURS,) else 1
+        extent = (1,) * (3 - len(layout.spatial_shape)) + layout.spatial_shape
+        axes = sum(n > 1 for n in extent)
+        if side is None and atom_length is not None:
+            side = round((atom_length / depth) ** (1 / max(axes, 1)))
+        if side is not None and any(1 < n < side for n in extent):
+            message = (
+                f"patch_size {side} is larger than the image, of shape {layout.spatial_shape}."
+            )
+            raise InputError("bad_shape", message)
+        self.side = side or min([_SIDES[axes][depth > 1], *(n for n in extent if n > 1)])
+        self.patch = (depth, *(min(n, self.side) for n in extent))
+        self.length = math.prod(self.patch)
+        for other in training:
+            shape = (1, 1, *other.layout.spatial_shape)[-3:]
+            if other.layout.channels % depth or np.less(shape, self.patch[1:]).any():
+                message = (
+                    f"A 'training' image of shape {other.layout.shape} has no {self.patch} patch."
+                )
+                raise InputError("bad_shape", message)
+
+    def measure_noise(self, strength: float) -> Any:
+        """Settle the units, and return sigma as the parameter would give it."""
+        self._sigmas = []
+        for index in range(self._observation.layout.channels):
+            channel = self._observation.channel(index)
+            level = noise_level(channel) * (strength if channel.sigma is None else 1)
+            self._sigmas.append(max(level, _LEAST_SIGMA) * channel.data_unit)
+        self.unit = float(np.mean(self._sigmas))
+        return one_or_each(self._sigmas)
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        places = [
+            (source, first)
+            for source in (self._observation, *self._training)
+            for first in range(0, source.layout.channels, self.patch[0])
+        ]
+        share = math.ceil(_SAMPLE * (2 if self._training else 1) / len(places))
+        volumes = (self._volume(*place)[0] for place in places)
+        return np.concatenate([Patches(v, self.patch).sample(share, rng) for v in volumes])
+
+    def first_atoms(self, count: int, rng: np.random.Generator) -> Array:
+        return cosines(self.patch, count)
+
+    def restore(
+        self, atoms: Array, rule: Rule, report: Callable[[float], bool]
+    ) -> dict[str, Array]:
+        layout, depth = self._observation.layout, self.patch[0]
+        image = np.empty(layout.shape, self.dtype)
+        frames, restorer = layout.volumes(image), Restorer(atoms, rule, self.patch, self._groups)
+        for first in range(0, layout.channels, depth):
+
+            def interrupt(done: float, first: int = first) -> bool:
+                return report((first + depth * done) / layout.channels)
+
+            restored = restorer.restore(*self._volume(self._observation, first), interrupt)
+            for index, channel in enumerate(restored, first):
+                np.multiply(channel, np.float64(self._sigmas[index]), out=frames[index])
+        return {"result": image}
+
+    def _volume(self, source: Observation, first: int) -> tuple[Array, Array | None]:
+        """The channels that share patches, with a first guess in their gaps; and what was seen."""
+        planes, masks = [], []
+        for index in range(first, first + self.patch[0]):
+            channel = source.channel(index)
+            seen = (
+                np.ones(channel.data.shape, bool)
+                if channel.weights is None
+                else channel.weights > 0
+            )
+            scale = channel.data_unit / self._sigmas[index % len(self._sigmas)]
+            planes.append(fill_missing(channel.data, seen) * scale)
+            masks.append(seen)
+        return np.stack(planes), None if all(mask.all() for mask in masks) else np.stack(masks)
