@@ -43,6 +43,26 @@ class Incoherence:
         return next((trial for trial in trials if cost(trial) < before), atoms)
 
 
+def update_unit_atoms(atoms: Array, usage: Array, target: Array) -> Array:
+    """MOD, with atoms scaled to norm 1. Left free, they would grow in order to shrink the codes.
+
+    If the scaled least-squares atoms fit worse, a damped step along the unit spheres is taken.
+    """
+
+    def cost(trial: Array) -> float:
+        return float(np.sum(trial * (usage @ trial - 2 * target)))
+
+    before, plain = cost(atoms), normalised(Incoherence(0, 0).update(atoms, usage, target))
+    if cost(plain) < before:
+        return plain
+    downhill = target - usage @ atoms
+    outward = np.sum(downhill * atoms, axis=1)
+    system = usage + np.diag(outward.clip(0) + (1e-12 * usage.trace() or 1.0))
+    step = np.linalg.solve(system, downhill - outward[:, None] * atoms)
+    trials = (normalised(atoms + damping * step) for damping in _DAMPINGS)
+    return next((trial for trial in trials if cost(trial) < before), atoms)
+
+
 def normalised(atoms: Array) -> Array:
     norms = np.linalg.norm(atoms, axis=1, keepdims=True)
     return atoms / np.where(norms > 0, norms, 1)

@@ -1,5 +1,6 @@
 """Learns a dictionary by alternating minimisation of the cost (11)."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,10 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from solvers.methods.mocod.coding import Coder, Rule
-from solvers.methods.mocod.dictionary import Incoherence, normalised
+from solvers.methods.mocod.dictionary import Incoherence, normalised, update_unit_atoms
 from solvers.result import Array
 
 _UPDATES = 2
+_FEW = 2000
+_HEAD_START = 40
 
 
 class Step(NamedTuple):
@@ -22,12 +25,28 @@ class Step(NamedTuple):
     nonzeros: float
 
 
+def head_start(
+    signals: Array,
+    atoms: Array,
+    rule: Rule,
+    incoherence: Incoherence,
+    interrupt: Callable[[], bool],
+) -> Array:
+    """Atoms for OMP to start from. From random ones it misses atoms that l1 coding finds."""
+    learning = Learning(signals[:: math.ceil(len(signals) / _FEW)], atoms, rule, incoherence)
+    learning.run(1e-3, _HEAD_START, interrupt)
+    return learning.atoms
+
+
 class Learning:
     """The cost never rises: each signal keeps its old code unless the new one costs less."""
 
     def __init__(self, signals: Array, atoms: Array, rule: Rule, incoherence: Incoherence) -> None:
         self._signals, self._rule, self._incoherence = signals, rule, incoherence
-        self.atoms = atoms
+        self._update = (
+            incoherence.update if incoherence.zeta or incoherence.eta else update_unit_atoms
+        )
+        self.atoms = normalised(atoms)
         self.history: list[Step] = []
 
     def run(self, tol: float, max_iter: int, interrupt: Callable[[], bool]) -> str:
@@ -43,7 +62,7 @@ class Learning:
             columns = codes.T.tocsr().astype(float)
             usage, target = (columns @ codes).toarray(), columns @ exact
             for _ in range(_UPDATES):
-                self.atoms = self._incoherence.update(self.atoms, usage, target)
+                self.atoms = self._update(self.atoms, usage, target)
             residuals = self._residuals(codes)
             costs = self._costs(codes, residuals)
             self._replace(np.flatnonzero(usage.diagonal() == 0), residuals, last - costs.sum())

@@ -15,7 +15,7 @@ from solvers.imaging import arguments as shared
 from solvers.imaging.observation import Observation
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import Incoherence, coherence, normalised
-from solvers.methods.mocod.learning import Learning, Step
+from solvers.methods.mocod.learning import Learning, Step, head_start
 from solvers.methods.mocod.priors import Kind, Prior, fit_moments
 from solvers.methods.mocod.sources import Images, Signals
 from solvers.parallel import serial_blas
@@ -167,6 +167,11 @@ def mocod(
             automatic = (_IMAGE_ZETA if is_image else _SIGNAL_ZETA) * energy
             spread = settle("zeta", zeta, automatic, unit**2)
             terms = Incoherence(spread, settle("eta", eta, _ETA * automatic, unit**2))
+            if greedy and not is_image and given is None:
+                gentle = Rule(Prior("mol", 2 * _SIGNAL_THRESHOLD * scale, scale, p), 2, 0.0, count)
+                current = head_start(
+                    sample, current, gentle, terms, lambda: monitor.report("starting", 0)
+                )
             learning = Learning(sample, current, rule, terms)
             history, share = learning.history, 0.3 if is_image else 0.95
             reason = learning.run(

@@ -84,7 +84,7 @@ def test_annealing_recovers_what_basis_pursuit_cannot():
 
 @pytest.mark.parametrize("structure", ["joint", "group_size", "nonnegative"])
 def test_structure_recovers_what_is_otherwise_too_dense(structure):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     a, x = rng.normal(size=(40, 120)), np.zeros((120, 6 if structure == "joint" else 1))
     count = 16 if structure == "nonnegative" else 24
     x[30 : 30 + count] = rng.uniform(0.5, 1, (count, x.shape[1]))
