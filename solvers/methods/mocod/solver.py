@@ -30,7 +30,7 @@ _NOISE_GAIN = 1.15
 _IMAGE_THRESHOLD = 3.0
 _SIGNAL_THRESHOLD = 0.1
 # Zeta as a share of the signals' energy, and eta as a multiple of zeta.
-_IMAGE_ZETA, _SIGNAL_ZETA = 1e-6, 2e-4
+_IMAGE_ZETA, _SIGNAL_ZETA = 1e-6, 7e-5
 _ETA = 50.0
 _IMAGE_TOL, _SIGNAL_TOL = 5e-3, 3e-4
 
