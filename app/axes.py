@@ -24,7 +24,7 @@ def settle_axes(
             continue
         axes, guessed = None, False
         if kind == "companion":
-            axes = _like(main_input(settled), dataset.array.ndim)
+            axes = _like(settled[main_input(settled)], dataset.array.ndim)
         elif find := declared[name].find_channel_axis:
             axis = find({name: other.array.shape for name, other in inputs.items()})
             space = "TZYX"[max(5 - dataset.array.ndim, 0) :]

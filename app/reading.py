@@ -62,8 +62,10 @@ def decode(name: str, source: Any, options: ReadOptions, max_bytes: int) -> Data
         cause = "is empty" if array.ndim else "is a single number"
         raise _bad_input(name, f"{cause}: its shape is {array.shape}. Send an array of samples.")
     dtype = _NARROWED.get(array.dtype.char, array.dtype.newbyteorder("="))
-    array = array.astype(dtype, copy=False)
-    array = array if sparse.issparse(array) else np.ascontiguousarray(array)
+    if sparse.issparse(array):
+        array = array.astype(dtype, copy=False)
+    else:
+        array = array.astype(dtype, order="C", copy=False)
     return Dataset(array, dataset.meta).described(source_dtype=array.dtype.name)
 
 

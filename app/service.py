@@ -187,15 +187,13 @@ def find_method(name: str, status: int = 404) -> Method:
 
 def _check_names(method: Method, inputs: Collection[str], read: Collection[str]) -> None:
     for name in inputs:
-        if (argument := argument_of(name)) in method.inputs:
-            if argument != name and not method.inputs[argument].repeatable:
-                raise Problem(
-                    "repeated_part", f"The part {argument!r} is given twice. Send it once."
-                )
-        else:
+        argument = argument_of(name)
+        if argument not in method.inputs:
             is_parameter = name in method.parameters.model_fields
             advice = "Put it in 'params'." if is_parameter else suggest(name, method.inputs)
             raise Problem("unknown_input", f"{method.name} has no input {name!r:.80}. {advice}")
+        if argument != name and not method.inputs[argument].repeatable:
+            raise Problem("repeated_part", f"The part {argument!r} is given twice. Send it once.")
     for name in method.required_inputs or ([] if inputs else ["data"]):
         if name not in inputs:
             detail = f"Input {name!r} is required. {method.inputs[name].description}"

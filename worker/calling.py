@@ -5,8 +5,8 @@ The API checks a submission with the very arguments that the worker later solves
 
 import inspect
 import re
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -14,24 +14,22 @@ from solvers.declaration import Method
 from solvers.result import Result
 from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
 
-T = TypeVar("T")
-
 
 def argument_of(name: str) -> str:
     """The argument that an input belongs to: `training` for `training-2`."""
     return re.sub(r"-[0-9]{1,4}\Z", "", name)
 
 
-def main_input(inputs: Mapping[str, T]) -> T:
+def main_input(names: Collection[str]) -> str:
     """The input that the result takes after: the first of those that a solver restores."""
-    return inputs[next((n for n in ("data", "signals") if n in inputs), None) or min(inputs)]
+    return next((name for name in ("data", "signals") if name in names), min(names))
 
 
 def arguments_for(
     method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The keyword arguments of `method.function`, all but the callback."""
-    axes = main_input(inputs).meta.axes or ""
+    axes = inputs[main_input(inputs)].meta.axes or ""
     arguments = method.parse(params)
     for name, dataset in inputs.items():
         array, _ = dataset.split_alpha()

@@ -90,7 +90,7 @@ class Runner:
             ),
             outputs={
                 name: save(self.blobs, f"{folder}/{name}.npy", dataset)
-                for name, dataset in outputs_of(method, result, main_input(inputs)).items()
+                for name, dataset in outputs_of(method, result, inputs[main_input(inputs)]).items()
             },
             warnings=[Message(code=note.code, message=note.message) for note in result.warnings],
         )

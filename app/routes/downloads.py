@@ -53,10 +53,8 @@ async def get_preview(job_id: str, backend: BackendDep) -> Response:
     job, service = await backend.job(job_id), backend.service
 
     def render() -> bytes:
-        after, before = (
-            service.output(job, "result"),
-            service.input(job, main_input({name: name for name in job.order.inputs})),
-        )
+        after = service.output(job, "result")
+        before = service.input(job, main_input(job.order.inputs))
         return render_preview(before, after, find_method(job.solver).outputs["result"].kind)
 
     return Response(await backend.heavy(render), media_type="image/png")

@@ -3,7 +3,6 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -35,13 +34,6 @@ class Request:
     total: float | None
     max_iter: int
     tol: float
-
-
-class _Start(NamedTuple):
-    """The model in working units, and how many times the user's model that is worth."""
-
-    model: Array
-    level: float
 
 
 def reconstruct(channel: Channel, request: Request, monitor: Monitor) -> ChannelRun:
@@ -111,8 +103,13 @@ def _reachable(channel: Channel, sigma: float) -> float:
     return max(sigma, _ROUNDINGS * float(np.finfo(channel.data.dtype).eps))
 
 
-def _start(channel: Channel, given: Array | None, total: float | None, sigma: float) -> _Start:
-    """The multiple of the model that fits best, equation (34), or that has the total."""
+def _start(
+    channel: Channel, given: Array | None, total: float | None, sigma: float
+) -> tuple[Array, float]:
+    """The multiple of the model that fits best, equation (34), or that has the total.
+
+    Returns it in working units, and how many times the user's model that is worth.
+    """
     operator, peak = channel.operator, 1.0 if given is None else float(given.max())
     if given is None:
         model = np.ones(operator.scene_shape, channel.data.dtype)
@@ -126,7 +123,7 @@ def _start(channel: Channel, given: Array | None, total: float | None, sigma: fl
         best = dot(image, channel.data, channel.weights) / power if power > 1e-9 else 0.0
         factor = best if best > 0 else _DARK * sigma
     model *= factor
-    return _Start(model, factor * channel.scene_unit / peak)
+    return model, factor * channel.scene_unit / peak
 
 
 def _sky_is_negative(channel: Channel) -> bool:
@@ -157,8 +154,8 @@ def _notices(
         median = np.median(channel.seen) * channel.data_unit
         cause = f"the sky is negative (the median sample is {median:.3g}); add that much back"
     elif request.total is not None:
-        free = _start(channel, None, None, sigma).model[channel.operator.frame]
-        flux = free.sum(dtype=float) * channel.scene_unit
+        free, _ = _start(channel, None, None, sigma)
+        flux = free[channel.operator.frame].sum(dtype=float) * channel.scene_unit
         cause = f"total is {request.total:.6g} where the data suggest {flux:.6g}, or else {cause}"
     message = (
         f"No positive image fits the data: chi-squared levelled off at {ratio:.3g} times its "

@@ -31,7 +31,7 @@ class Incoherence:
         """
 
         def cost(trial: Array) -> float:
-            return float(np.sum(trial * (usage @ trial - 2 * target))) + self.value(trial)
+            return _misfit(trial, usage, target) + self.value(trial)
 
         gram = atoms @ atoms.T
         system = usage + 2 * self.zeta * gram + 2 * self.eta * np.diag(gram.diagonal())
@@ -48,10 +48,7 @@ def update_unit_atoms(atoms: Array, usage: Array, target: Array) -> Array:
 
     If the scaled least-squares atoms fit worse, a damped step along the unit spheres is taken.
     """
-
-    def cost(trial: Array) -> float:
-        return float(np.sum(trial * (usage @ trial - 2 * target)))
-
+    cost = functools.partial(_misfit, usage=usage, target=target)
     before, plain = cost(atoms), normalised(Incoherence(0, 0).update(atoms, usage, target))
     if cost(plain) < before:
         return plain
@@ -61,6 +58,11 @@ def update_unit_atoms(atoms: Array, usage: Array, target: Array) -> Array:
     step = np.linalg.solve(system, downhill - outward[:, None] * atoms)
     trials = (normalised(atoms + damping * step) for damping in _DAMPINGS)
     return next((trial for trial in trials if cost(trial) < before), atoms)
+
+
+def _misfit(atoms: Array, usage: Array, target: Array) -> float:
+    """|X - DA|^2, less the constant |X|^2."""
+    return float(np.sum(atoms * (usage @ atoms - 2 * target)))
 
 
 def normalised(atoms: Array) -> Array:

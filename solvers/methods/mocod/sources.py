@@ -17,6 +17,7 @@ from solvers.methods.mocod.dictionary import cosines, sampled
 from solvers.methods.mocod.patches import Patches
 from solvers.methods.mocod.restoration import Restorer
 from solvers.noise import noise_level
+from solvers.operators.interface import volume_shape
 from solvers.result import Array
 
 _SAMPLE = 8000
@@ -78,7 +79,7 @@ class Images:
         self._observation, self._training, self._groups = observation, training, groups
         self.dtype, layout = observation.dtype, observation.layout
         depth = _COLOURS if layout.channel_shape == (_COLOURS,) else 1
-        extent = (1,) * (3 - len(layout.spatial_shape)) + layout.spatial_shape
+        extent = volume_shape(layout.spatial_shape)
         axes = sum(n > 1 for n in extent)
         if side is None and atom_length is not None:
             side = round((atom_length / depth) ** (1 / max(axes, 1)))
@@ -91,7 +92,7 @@ class Images:
         self.patch = (depth, *(min(n, self.side) for n in extent))
         self.length = math.prod(self.patch)
         for other in training:
-            shape = (1, 1, *other.layout.spatial_shape)[-3:]
+            shape = volume_shape(other.layout.spatial_shape)
             if other.layout.channels % depth or np.less(shape, self.patch[1:]).any():
                 message = (
                     f"A 'training' image of shape {other.layout.shape} has no {self.patch} patch."
