@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import tifffile
 from PIL import Image
 
 from solvers.result import Array
@@ -27,6 +28,9 @@ class Datasets:
     def picture(self, name: str) -> Array:
         with Image.open(self.path(name)) as image:
             return np.asarray(image, float)
+
+    def stack(self, name: str) -> Array:
+        return np.asarray(tifffile.imread(self.path(name)), float)
 
     def set12(self) -> list[Array]:
         return [self.picture(f"set12/{number:02}.png") for number in range(1, 13)]

@@ -200,6 +200,8 @@ def _explain(error: ValidationError, given: Mapping[str, Any]) -> str:
     # A union fails once for each member; the member of the right type has the telling complaint.
     for problem in sorted(error.errors(), key=lambda problem: problem["type"].endswith("_type")):
         cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if isinstance(given[str(problem["loc"][0])], dict) and len(problem["loc"]) > 2:
+            cause = f"in {problem['loc'][2]!r}, {cause[0].lower()}{cause[1:]}"
         causes.setdefault(str(problem["loc"][0]), cause)
     return " ".join(
         f"Parameter {name!r} cannot be {given[name]!r:.80}: {cause}."

@@ -36,6 +36,33 @@ def stars(size: int, seed: int = 0, decades: float = 4, sky: float = 1.0) -> Arr
     return image
 
 
+def cells(size: int, seed: int = 0) -> Array:
+    """Mottled round cells on a dark ground, from 8 to about 255."""
+    rng = np.random.default_rng(seed)
+    y, x = np.ogrid[:size, :size]
+    image = np.zeros((size, size))
+    for cy, cx in rng.uniform(0, size, (max(size * size // 2500, 2), 2)):
+        edge = rng.uniform(8, 20) - np.hypot(y - cy, (x - cx) * rng.uniform(0.7, 1.3))
+        image = np.maximum(image, rng.uniform(60, 160) * np.clip(edge / 2, 0, 1))
+    mottle = ndimage.gaussian_filter(rng.normal(size=image.shape), 1.5)
+    return np.asarray(8 + image * np.exp(mottle))
+
+
+def filaments(shape: tuple[int, ...], count: int, puncta: int = 0, seed: int = 0) -> Array:
+    """A stack of thin curved filaments and small spots in the dark, about two voxels wide."""
+    rng, size = np.random.default_rng(seed), np.array(shape)[:, None]
+    stack = np.zeros(shape)
+    for _ in range(count):
+        turns = ndimage.gaussian_filter1d(rng.normal(0, 10, (3, 800)), 80)
+        heading = (turns + rng.normal(size=(3, 1))) * [[0.4], [1], [1]]
+        path = 0.1 * np.cumsum(heading / np.linalg.norm(heading, axis=0), axis=1)
+        path += rng.uniform(0.25, 0.75, (3, 1)) * size - path.mean(axis=1, keepdims=True)
+        np.add.at(stack, tuple(np.rint(path).astype(int) % size), 0.1)
+    spots = (rng.uniform(0.1, 0.9, (3, puncta)) * size).astype(int)
+    np.add.at(stack, tuple(spots), rng.uniform(2, 6, puncta))
+    return np.asarray(ndimage.gaussian_filter(stack, 0.8, mode="wrap"))
+
+
 def gaussian(size: int, width: float, ndim: int = 2) -> Array:
     """A Gaussian PSF that peaks at index `size // 2` and sums to 1."""
     squares = ((np.indices((size,) * ndim) - size // 2) ** 2).sum(axis=0)

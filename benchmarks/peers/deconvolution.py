@@ -1,9 +1,11 @@
 """Richardson-Lucy and Wiener deconvolution, padded as their experienced users pad them."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage, optimize
+from skimage import restoration
 
 from solvers.result import Array
 
@@ -35,3 +37,37 @@ def richardson_lucy(
         # Dying pixels would become subnormal, which would slow the peer down unfairly.
         scene = np.maximum(scene * convolve(padded / expected, conjugate), least * 1e-9)
         yield scene[frame]
+
+
+def best_wiener(data: Array, psf: Array, quality: Callable[[Array], float]) -> float:
+    """The best quality of scikit-image's Wiener filter over its balance, on a tapered pad."""
+    margin = 2 * max(psf.shape)
+    padded = np.pad(data, margin, "edge")
+    # Fading into a circular blur of itself makes the pad periodic, as edgetaper does.
+    ramps = [
+        np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]) / margin, 1) for n in padded.shape
+    ]
+    blurred = ndimage.gaussian_filter(padded, margin / 4, mode="wrap")
+    padded = blurred + np.outer(*ramps) * (padded - blurred)
+
+    def loss(log_balance: float) -> float:
+        restored = restoration.wiener(padded, psf, 10**log_balance, clip=False)
+        return -quality(restored[margin:-margin, margin:-margin])
+
+    search = optimize.minimize_scalar(
+        loss, bounds=(-4, 1), method="bounded", options={"xatol": 0.05}
+    )
+    return -float(search.fun)
+
+
+def best_iterate(
+    iterates: Iterator[Array], quality: Callable[[Array], float], most: int
+) -> tuple[float, int]:
+    """The best quality among the first `most` iterates, and how many it took."""
+    best, count = -np.inf, 0
+    for index, iterate in enumerate(itertools.islice(iterates, most), 1):
+        if (value := quality(iterate)) > best:
+            best, count = value, index
+        elif index > 1.2 * count + 5:
+            break
+    return best, count

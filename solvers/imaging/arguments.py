@@ -8,6 +8,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat
 
 from solvers.declaration import Input
+from solvers.imaging import optics
+from solvers.noise.estimate import Kind
+from solvers.noise.model import MOST_CORRELATION
 from solvers.operators import interface
 
 
@@ -43,9 +46,39 @@ ChannelAxis = int | tuple[int, ...] | None
 PositivePerChannel = PositiveFloat | Sequence[PositiveFloat] | None
 NonNegativePerChannel = NonNegativeFloat | Sequence[NonNegativeFloat] | None
 
+Correlation = Annotated[float, Field(ge=0, le=MOST_CORRELATION)]
+
+NoiseKind = Annotated[
+    Kind | Sequence[Kind],
+    Field(description="`gaussian` noise is the same everywhere; `poisson` grows with intensity."),
+]
 Sigma = Annotated[
     NonNegativePerChannel,
-    Field(description="The noise's standard deviation: one value, or one per channel."),
+    Field(description="The noise's standard deviation. For poisson noise, that in the dark."),
+]
+Gain = Annotated[
+    NonNegativePerChannel,
+    Field(description="For poisson noise: what one photon adds to a sample. 1 for counts."),
+]
+Offset = Annotated[
+    float | Sequence[float] | None,
+    Field(description="For poisson noise: the level of darkness. It stays in the result."),
+]
+NoiseCorrelation = Annotated[
+    Correlation | Sequence[Correlation] | None,
+    Field(description="The correlation of the noise between neighbours along Y or X."),
+]
+Background = Annotated[
+    float | Sequence[float] | None,
+    Field(description="A constant that was added to the data. It is taken off the result."),
+]
+NoiseScale = Annotated[
+    PositivePerChannel,
+    Field(description="The multiple of the noise to leave unfitted. `strength` sets it."),
+]
+PsfModel = Annotated[
+    optics.PsfModel | None,
+    Field(description='In place of `psf`: a formula, such as {"type": "gaussian", "sigma": 1.5}.'),
 ]
 Strength = Annotated[
     float,
@@ -72,7 +105,7 @@ Spacing = Annotated[
     Field(
         min_length=1,
         max_length=3,
-        description="The sample spacing along each spatial axis. Only the ratios matter.",
+        description="The voxel size along each spatial axis, in any one unit.",
     ),
 ]
 MaxIter = Annotated[int, Field(ge=1, le=10**7, description="The most iterations to run.")]

@@ -1,4 +1,4 @@
-"""A quick, smooth first guess for missing samples."""
+"""Quick, smooth first guesses."""
 
 import numpy as np
 from scipy import ndimage
@@ -18,6 +18,13 @@ def fill_missing(volume: Array, seen: Array) -> Array:
         coarse = coarse.take(np.arange(length) // 2, axis)
     smooth = ndimage.uniform_filter(np.where(seen, volume, coarse), 3, mode="nearest")
     return np.where(seen, volume, smooth)
+
+
+def local_mean(volume: Array, weights: Array | None) -> Array:
+    """The mean of each sample and its neighbours, with those of weight 0 filled in first."""
+    filled = volume if weights is None else fill_missing(volume, weights > 0)
+    sides = [min(n, 3) for n in volume.shape]
+    return np.asarray(ndimage.uniform_filter(filled, sides, mode="nearest"))
 
 
 def _halve(volume: Array) -> Array:

@@ -83,15 +83,15 @@ class Layout:
             raise InputError("bad_shape", message)
         return np.broadcast_to(aligned, self.shape)
 
-    def per_channel(self, name: str, value: float | Sequence[float] | None) -> list[float | None]:
+    def per_channel(self, name: str, value: Any) -> list[Any]:
         """The parameter `name`, given once or for each channel, for each channel."""
-        if not isinstance(value, Sequence):
+        if isinstance(value, str) or not isinstance(value, Sequence):
             return [value] * self.channels
         if len(value) != self.channels:
             raise InputError(
                 "invalid_parameter",
                 f"Parameter {name!r} has {len(value)} values, but the data have {self.channels} "
-                "channel(s). Give one number, or one for each channel.",
+                "channel(s). Give one value, or one for each channel.",
             )
         return list(value)
 

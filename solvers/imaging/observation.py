@@ -1,7 +1,7 @@
 """Checks an image solver's inputs against each other, and hands them out a channel at a time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from solvers.arrays import binary_unit, numeric
 from solvers.errors import InputError
 from solvers.imaging.arguments import ChannelAxis
+from solvers.imaging.forward import ForwardArguments, ForwardModel
 from solvers.imaging.layout import Layout
-from solvers.imaging.psf import prepare_psfs
-from solvers.operators.convolution import Convolution
-from solvers.operators.identity import Identity
-from solvers.operators.interface import Boundary, Operator, Shape, volume_shape
-from solvers.operators.matrix import Matrix, as_matrix
-from solvers.result import Array, Notice
+from solvers.imaging.noise import NoiseArguments
+from solvers.noise.model import Noise
+from solvers.operators.interface import Operator
+from solvers.operators.matrix import Matrix
+from solvers.result import Array
 
 
 @dataclass(frozen=True)
@@ -25,19 +25,29 @@ class Channel:
     """One channel's problem, in working units, where the data and the operator are of order 1.
 
     Attributes:
-        data: The samples over `data_unit`, with 0 for the missing ones.
-        weights: Mean noise variance over each sample's own, and 0 for a missing one. None when
-            that would be 1 everywhere.
-        sigma: The root of that mean variance, if the user gave it.
+        data: The samples less the background, over `data_unit`, with 0 for the missing ones.
+        weights: Under `sigma_map`, the mean variance over each sample's own; and 0 for a missing
+            one. None when that would be 1 everywhere.
+        noise: Under `sigma_map`, its sigma is the root of that mean variance.
         psf: The PSF, if the operator is a convolution.
+        chosen: The parameters of the noise that came from the data, in the user's units.
     """
 
     data: Array
     weights: Array | None
-    sigma: float | None
+    noise: Noise
     operator: Operator
     psf: Array | None
     data_unit: float
+    chosen: Mapping[str, Any]
+
+    @property
+    def response(self) -> float:
+        """What the operator makes of a flat scene of 1; or 0, where that is no flat image."""
+        if self.psf is None:
+            return float(not self.explicit)
+        response = float(self.psf.sum()) / self.operator.gain
+        return response if abs(response) >= 0.1 else 0.0
 
     @property
     def scene_unit(self) -> float:
@@ -79,55 +89,35 @@ class Observation:
 
     Attributes:
         layout: That of the data.
-        result_layout: That of the result, which differs only under an explicit operator.
         missing_samples: How many samples are missing, over all channels.
     """
 
     def __init__(
         self,
         data: ArrayLike,
+        forward: ForwardArguments | None = None,
+        noise: NoiseArguments | None = None,
         *,
-        psf: ArrayLike | None = None,
-        operator: Any = None,
         missing: ArrayLike | None = None,
         sigma_map: ArrayLike | None = None,
-        sigma: float | Sequence[float] | None = None,
-        shape: Sequence[int] | None = None,
-        boundary: Boundary = "unknown",
-        normalize_psf: bool = True,
-        recenter_psf: bool = False,
         channel_axis: ChannelAxis = None,
         dtype: str = "float32",
     ) -> None:
         samples = numeric("data", data)
-        self.layout = self.result_layout = Layout.of(samples, channel_axis)
-        self.boundary, self.dtype = boundary, dtype
-        self.notices: list[Notice] = []
+        self.layout, self.dtype = Layout.of(samples, channel_axis), dtype
         self._data = self.layout.volumes(samples)
-        self._sigmas = self.layout.per_channel("sigma", sigma)
-
-        if psf is not None and operator is not None:
-            raise InputError("conflict", "Inputs 'psf' and 'operator' exclude each other.")
-        if sigma is not None and sigma_map is not None:
-            raise InputError("conflict", "Give parameter 'sigma' or input 'sigma_map', not both.")
-
-        self._psfs: list[Array] | None = None
-        if psf is not None:
-            self._psfs, self.notices = prepare_psfs(
-                numeric("psf", psf), self.layout, normalize_psf, recenter_psf
-            )
-        self._matrix = None if operator is None else as_matrix("operator", operator)
-        if self._matrix is not None:
-            unknown = _unknown_shape(self._matrix.shape, self.layout.spatial_shape, shape)
-            self.result_layout = self.layout.with_spatial_shape(unknown)
-        elif shape is not None:
-            raise InputError("conflict", "Parameter 'shape' only applies with input 'operator'.")
+        self.forward = ForwardModel(forward or ForwardArguments(), self.layout, dtype)
+        self.noises = (noise or NoiseArguments()).per_channel(self.layout)
+        self._settled: dict[int, tuple[Noise, dict[str, Any]]] = {}
 
         absent = ~np.isfinite(samples)
         if missing is not None:
             absent |= read_mask(missing, self.layout)
         self._deviations: list[Array] | None = None
         if sigma_map is not None:
+            if any(noise.sigma is not None or noise.kind == "poisson" for noise in self.noises):
+                message = "Input 'sigma_map' excludes 'sigma', 'gain' and poisson noise."
+                raise InputError("conflict", message)
             deviations = self.layout.align("sigma_map", numeric("sigma_map", sigma_map))
             absent |= ~np.isfinite(deviations)
             if ((deviations <= 0) & ~absent).any():
@@ -137,45 +127,37 @@ class Observation:
         self._absent = self.layout.volumes(absent)
         self.missing_samples = int(np.count_nonzero(absent))
         _require_samples(self._absent)
-        self._operator: Operator | None = None
-        self._last_psf: Any = None
 
     def scene_input(self, name: str, value: ArrayLike) -> list[Array]:
         """Check an input that is shaped like the result, and return its channels."""
         array = numeric(name, value)
         if not np.isfinite(array).all():
             raise InputError("bad_values", f"Input {name!r} holds NaN or infinity.")
-        return self.result_layout.volumes(self.result_layout.align(name, array))
+        layout = self.forward.result_layout
+        return layout.volumes(layout.align(name, array))
 
     def channel(self, index: int) -> Channel:
-        """Convert channel `index` to working units."""
-        raw, absent, sigma = self._data[index], self._absent[index], self._sigmas[index]
+        """Convert channel `index` to working units, and settle its noise."""
+        raw, absent, given = self._data[index], self._absent[index], self.noises[index]
         weights = None
         if absent.any():
             raw, weights = np.where(absent, 0, raw), (~absent).astype(self.dtype, order="C")
+        background = given.background or 0.0
+        unit = binary_unit(max(float(raw.max()), -float(raw.min()), abs(background)))
+        data = np.multiply(raw, np.float64(1 / unit), out=np.empty(raw.shape, self.dtype))
+
+        operator, psf = self.forward.channel(index)
         if self._deviations is not None:
             deviations = np.where(absent, np.inf, self._deviations[index].astype(np.float64))
             sigma = math.sqrt(np.mean(deviations[~absent] ** 2))
             weights = ((sigma / deviations) ** 2).astype(self.dtype, order="C")
-        unit = binary_unit(max(float(raw.max()), -float(raw.min())))
-        data = np.multiply(raw, np.float64(1 / unit), out=np.empty(raw.shape, self.dtype))
-        psf = None if self._psfs is None else self._psfs[index]
-        sigma = None if sigma is None else sigma / unit
-        return Channel(data, weights, sigma, self._operator_for(psf), psf, unit)
-
-    def _operator_for(self, psf: Array | None) -> Operator:
-        """Build the operator, unless the last channel's serves again."""
-        if self._operator is None or (psf is not None and not np.array_equal(psf, self._last_psf)):
-            shape = self._data[0].shape
-            if psf is not None:
-                operator: Operator = Convolution(psf, shape, self.boundary, self.dtype)
-            elif self._matrix is not None:
-                unknown = volume_shape(self.result_layout.spatial_shape)
-                operator = Matrix(self._matrix, unknown, shape, self.dtype)
-            else:
-                operator = Identity(shape)
-            self._operator, self._last_psf = operator, psf
-        return self._operator
+            self._settled[index] = Noise(sigma / unit, correlation=given.correlation or 0.0), {}
+        elif index not in self._settled:
+            self._settled[index] = given.settle(data, weights, psf, unit, not self.forward.explicit)
+        if background:
+            np.subtract(data, background / unit, out=data, where=~absent)
+        noise, chosen = self._settled[index]
+        return Channel(data, weights, noise, operator, psf, unit, chosen)
 
 
 def read_mask(missing: ArrayLike, layout: Layout) -> Array:
@@ -196,22 +178,3 @@ def _require_samples(absent: Sequence[Array]) -> None:
                 f"Every sample of 'data' is missing{where}. In 'missing', non-zero marks the "
                 "samples to ignore; NaN and infinity in the data count as missing too.",
             )
-
-
-def _unknown_shape(matrix: Shape, data: Shape, shape: Sequence[int] | None) -> Shape:
-    rows, columns = matrix
-    if rows != math.prod(data):
-        raise InputError(
-            "bad_shape",
-            f"Input 'operator' has shape {matrix}, but a channel of 'data' has shape {data}. "
-            f"The operator needs one row for each of its {math.prod(data)} samples.",
-        )
-    if shape is None:
-        return data if rows == columns else (columns,)
-    if math.prod(shape) != columns:
-        raise InputError(
-            "bad_shape",
-            f"Parameter 'shape' {list(shape)} has {math.prod(shape)} samples, but 'operator' has "
-            f"{columns} columns.",
-        )
-    return tuple(shape)

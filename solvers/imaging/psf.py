@@ -1,22 +1,28 @@
 """Checks a point spread function, and finds its centre."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import fft
 
 from solvers.errors import InputError
 from solvers.imaging.layout import Layout
+from solvers.operators.interface import Boundary
 from solvers.result import Array, Notice
 
 _MOST_COLOURS = 4
 _SYMMETRIC = 0.9
 _OFF_CENTRE = 0.75
 _CORE = 24
+# With its margins, a scene may have this many samples, or this many times those of its frame.
+_LARGE_SCENE, _MOST_GROWTH = 56_000_000, 2.5
 
 
-def prepare_psfs(
-    psf: Array, layout: Layout, normalize: bool, recenter: bool
-) -> tuple[list[Array], list[Notice]]:
-    """One 3-D float64 PSF per channel, and what the user should know about them."""
+def prepare_psf(
+    psf: Array, layout: Layout, normalize: bool, recenter: bool, boundary: Boundary
+) -> tuple[Array, list[Notice]]:
+    """The PSF in float64 with every axis of the data, and what the user should know about it."""
     if not np.isfinite(psf).all():
         raise InputError("bad_psf", "Input 'psf' holds NaN or infinity. Set those samples to 0.")
     aligned, notices = _align(psf.astype(np.float64), layout)
@@ -41,7 +47,45 @@ def prepare_psfs(
                 "shifts the result. If that is not meant, set recenter_psf to true."
             )
             notices.append(Notice("psf_off_center", message))
-    return layout.volumes(aligned), list(dict.fromkeys(notices))
+    if boundary in ("unknown", "reflect"):
+        aligned = _crop(aligned, layout, normalize, notices)
+    return aligned, list(dict.fromkeys(notices))
+
+
+def _crop(psf: Array, layout: Layout, normalize: bool, notices: list[Notice]) -> Array:
+    """Cut the faintest rims off a PSF whose margins would multiply the size of a large scene."""
+    axes = tuple(axis for axis in range(psf.ndim) if axis not in layout.channel_axes)
+    most = max(_LARGE_SCENE, _MOST_GROWTH * math.prod(layout.spatial_shape))
+
+    def size(lengths: Sequence[int]) -> int:
+        return math.prod(layout.shape[axis] + lengths[axis] - 1 for axis in axes)
+
+    lengths = list(psf.shape)
+    if size(lengths) <= most:
+        return psf
+    mass = np.abs(psf)
+    profiles = {a: mass.sum(axis=tuple(set(range(psf.ndim)) - {a})) for a in axes}
+
+    def window(axis: int, length: int) -> slice:
+        first = psf.shape[axis] // 2 - length // 2
+        return slice(first, first + length)
+
+    def loss_per_saving(axis: int) -> float:
+        kept = [profiles[axis][window(axis, lengths[axis] - cut)].sum() for cut in (0, 1)]
+        return float(kept[0] - kept[1]) * (layout.shape[axis] + lengths[axis])
+
+    while size(lengths) > most:
+        lengths[min((a for a in axes if lengths[a] > 1), key=loss_per_saving)] -= 1
+    box = tuple(window(axis, length) for axis, length in enumerate(lengths))
+    lost = 1 - mass[box].sum() / mass.sum()
+    if lost > 1e-6:
+        message = (
+            f"To bound memory, the PSF was cropped to {tuple(lengths[a] for a in axes)} about its "
+            f"origin, which leaves out {100 * lost:.2g} % of it. Boundary `zero` keeps it whole."
+        )
+        notices.append(Notice("psf_cropped", message))
+    cropped: Array = psf[box]
+    return cropped / cropped.sum(axis=axes, keepdims=True) if normalize else cropped.copy()
 
 
 def _align(psf: Array, layout: Layout) -> tuple[Array, list[Notice]]:

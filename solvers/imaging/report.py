@@ -33,7 +33,7 @@ def solve_channels(
     monitor: Monitor,
 ) -> Result:
     """Solve each channel in turn. Chosen values and metrics become lists if there are several."""
-    layout = observation.result_layout
+    layout = observation.forward.result_layout
     image = np.empty(layout.shape, observation.dtype)
     runs = []
     for index, frame in enumerate(layout.volumes(image)):
@@ -41,24 +41,29 @@ def solve_channels(
         channel = observation.channel(index)
         run = solve(index, channel)
         channel.write_frame(run.scene, frame)
-        runs.append(replace(run, scene=frame))
+        runs.append(replace(run, scene=frame, chosen={**channel.chosen, **run.chosen}))
 
     worst = max(runs, key=lambda run: (not run.converged, run.iterations))
     rows = [(*row, index) for index, run in enumerate(runs) for row in run.history]
     columns = (*history_columns, "channel")
-    notices = [*observation.notices, *(notice for run in runs for notice in run.notices)]
+    notices = [*observation.forward.notices, *(notice for run in runs for notice in run.notices)]
+    outputs = {"result": image, "history": np.array(rows, float).reshape(-1, len(columns))}
+    if observation.forward.psf is not None:
+        outputs["psf"] = observation.forward.psf.astype(observation.dtype)
     return Result(
-        outputs={"result": image, "history": np.array(rows, float).reshape(-1, len(columns))},
+        outputs=outputs,
         columns={"history": columns},
         converged=worst.converged,
         stop_reason=worst.stop_reason,
         iterations=max(run.iterations for run in runs),
-        chosen=_merge([run.chosen for run in runs]),
-        metrics=_merge([run.metrics for run in runs])
+        chosen=merge([run.chosen for run in runs]),
+        metrics=merge([run.metrics for run in runs])
         | {"missing_samples": observation.missing_samples},
         warnings=tuple(dict.fromkeys(notices)),
     )
 
 
-def _merge(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    return {name: one_or_each([table[name] for table in tables]) for name in tables[0]}
+def merge(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """One table from those of each channel. A Gaussian channel's gain and offset are 0."""
+    names = dict.fromkeys(name for table in tables for name in table)
+    return {name: one_or_each([table.get(name, 0.0) for table in tables]) for name in names}

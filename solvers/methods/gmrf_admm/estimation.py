@@ -11,7 +11,7 @@ from solvers.methods.gmrf_admm.admm import Admm
 from solvers.methods.gmrf_admm.constraint import Constraint
 from solvers.methods.gmrf_admm.fit import Fit
 from solvers.methods.gmrf_admm.prior import Prior, error_power
-from solvers.noise import estimate_sigma
+from solvers.noise.white import estimate_sigma
 from solvers.result import Array
 
 _PASSES = 30

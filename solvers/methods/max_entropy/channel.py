@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from solvers.imaging.filling import local_mean
 from solvers.imaging.observation import Channel
 from solvers.imaging.report import ChannelRun
 from solvers.methods.max_entropy.newton import Newton
 from solvers.methods.max_entropy.path import Path
-from solvers.noise import noise_level
 from solvers.progress import Monitor, fraction_of_decay
 from solvers.result import Array, Notice, iteration_limit
 from solvers.vectors import dot
@@ -22,6 +22,10 @@ _ROUNDINGS = 8
 _DARK = 0.01
 # An estimate of sigma that proves too small becomes this multiple of the least that is reachable.
 _MARGIN = 1.03
+# The image changes fast with the misfit: twice the strength asks for 7 % more residual.
+_STRENGTH_POWER = 0.1
+_INFLATED = 1.02
+_LEAST_PHOTONS = 0.5
 
 HISTORY = ("iteration", "lambda", "Q", "entropy", "chi2_ratio")
 
@@ -32,26 +36,68 @@ class Request:
 
     default_model: Array | None
     total: float | None
+    noise_scale: float | None
+    strength: float
     max_iter: int
     tol: float
 
 
 def reconstruct(channel: Channel, request: Request, monitor: Monitor) -> ChannelRun:
     """The image of greatest entropy that fits one channel."""
-    sigma = noise_level(channel)
-    run = _follow(channel, request, sigma, monitor)
-    if channel.sigma is not None:
-        return run
-    if run.stop_reason == "unreachable" and request.total is None and not _sky_is_negative(channel):
-        # No positive image explains the rest, so it is noise, whatever the estimate said.
-        sigma = _reachable(channel, sigma) * _MARGIN * math.sqrt(run.metrics["chi2_ratio"])
-        del run
-        run = _follow(channel, request, sigma, monitor)
-    return replace(run, chosen={"sigma": sigma * channel.data_unit})
+    scale, chosen = request.noise_scale, {}
+    if scale is None:
+        scale = chosen["noise_scale"] = request.strength**_STRENGTH_POWER
+    estimated, unit = "sigma" in channel.chosen, channel.data_unit
+    run = _follow(channel, request, scale, monitor)
+    if estimated and request.total is None and not _sky_is_negative(channel):
+        if run.stop_reason == "unreachable":
+            # No positive image explains the rest, so it is noise, whatever the estimate said.
+            factor = _MARGIN * math.sqrt(run.metrics["chi2_ratio"])
+            if channel.noise.gain or scale != 1:
+                scale = chosen["noise_scale"] = scale * factor
+            else:
+                sigma = _reachable(channel, channel.noise.sigma) * factor
+                channel = replace(channel, noise=replace(channel.noise, sigma=sigma))
+                chosen["sigma"] = sigma * unit
+            del run
+            run = _follow(channel, request, scale, monitor)
+        flux = _flux_if_inflated(channel, run.scene)
+        if flux is not None and not monitor.stopped:
+            del run
+            chosen["total"] = flux
+            run = _follow(channel, replace(request, total=flux), scale, monitor)
+    return replace(run, chosen=chosen)
 
 
-def _follow(channel: Channel, request: Request, sigma: float, monitor: Monitor) -> ChannelRun:
-    sigma, unit, count = _reachable(channel, sigma), channel.scene_unit, channel.seen.size
+def _flux_if_inflated(channel: Channel, scene: Array) -> float | None:
+    """The data's flux, if `scene` has clearly more.
+
+    On a sky of zero, a positive image follows the noise up but not down.
+    """
+    if not channel.response or channel.weights is not None or np.mean(channel.data < 0) < 0.1:
+        return None
+    flux = float(channel.data.sum(dtype=float)) / channel.response
+    noise = channel.noise
+    error = noise.sigma * math.sqrt(channel.data.size * noise.coarse_power(channel.data.shape))
+    inflated = scene[channel.operator.frame].sum(dtype=float) > _INFLATED * flux
+    return flux * channel.scene_unit if inflated and flux > 3 * error else None
+
+
+def _weigh_photons(channel: Channel) -> tuple[Channel, float]:
+    """The channel with weights for its photon noise, and the root of its mean variance."""
+    noise, seen = channel.noise, 1 if channel.weights is None else channel.weights
+    if not noise.gain:
+        return channel, noise.sigma
+    # Weights from the samples themselves would favour those that happen to be low.
+    level = channel.data if channel.explicit else local_mean(channel.data, channel.weights)
+    variance = np.maximum(noise.variance(level), _LEAST_PHOTONS * noise.gain**2)
+    mean = float(np.sum(variance * seen, dtype=float)) / channel.seen.size
+    return replace(channel, weights=seen * mean / variance), math.sqrt(mean)
+
+
+def _follow(channel: Channel, request: Request, scale: float, monitor: Monitor) -> ChannelRun:
+    channel, sigma = _weigh_photons(channel)
+    sigma, unit, count = scale * _reachable(channel, sigma), channel.scene_unit, channel.seen.size
     total = None if request.total is None else request.total / unit
     model, level = _start(channel, request.default_model, total, sigma)
     history: list[tuple[float, ...]] = []

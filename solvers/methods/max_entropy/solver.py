@@ -8,6 +8,8 @@ from pydantic import Field
 from solvers.declaration import Input, validated
 from solvers.errors import InputError
 from solvers.imaging import arguments as shared
+from solvers.imaging.forward import ForwardArguments
+from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Channel, Observation
 from solvers.imaging.report import ChannelRun, solve_channels
 from solvers.methods.max_entropy.channel import HISTORY, Request, reconstruct
@@ -27,7 +29,15 @@ def max_entropy(
         ArrayLike | None,
         Input("A positive image to stay close to, in place of a flat one.", "companion"),
     ] = None,
+    strength: shared.Strength = 1.0,
+    psf_model: shared.PsfModel = None,
+    noise: shared.NoiseKind = "auto",
     sigma: shared.Sigma = None,
+    gain: shared.Gain = None,
+    offset: shared.Offset = None,
+    correlation: shared.NoiseCorrelation = None,
+    background: shared.Background = None,
+    noise_scale: shared.NoiseScale = None,
     total: Annotated[
         shared.PositivePerChannel, Field(description="The sum that the result must have.")
     ] = None,
@@ -35,6 +45,7 @@ def max_entropy(
     normalize_psf: shared.NormalizePsf = True,
     recenter_psf: shared.RecenterPsf = False,
     shape: shared.UnknownShape = None,
+    spacing: shared.Spacing = None,
     max_iter: shared.MaxIter = 100,
     tol: Annotated[
         float, Field(gt=0, lt=1, description="Stop when Q is within this share of m / 2.")
@@ -63,19 +74,17 @@ def max_entropy(
     """
     observation = Observation(
         data,
-        psf=psf,
-        operator=operator,
+        ForwardArguments(
+            psf, psf_model, operator, boundary, normalize_psf, recenter_psf, shape, spacing
+        ),
+        NoiseArguments(noise, sigma, gain, offset, correlation, background),
         missing=missing,
         sigma_map=sigma_map,
-        sigma=sigma,
-        shape=shape,
-        boundary=boundary,
-        normalize_psf=normalize_psf,
-        recenter_psf=recenter_psf,
         channel_axis=channel_axis,
         dtype=dtype,
     )
     totals = observation.layout.per_channel("total", total)
+    scales = observation.layout.per_channel("noise_scale", noise_scale)
     models = None
     if default_model is not None:
         models = observation.scene_input("default_model", default_model)
@@ -86,6 +95,7 @@ def max_entropy(
 
     def solve(index: int, channel: Channel) -> ChannelRun:
         model = None if models is None else models[index]
-        return reconstruct(channel, Request(model, totals[index], max_iter, tol), monitor)
+        request = Request(model, totals[index], scales[index], strength, max_iter, tol)
+        return reconstruct(channel, request, monitor)
 
     return solve_channels(observation, solve, HISTORY, monitor)

@@ -29,6 +29,7 @@ METHOD = Method(
     function=mm_mg,
     outputs={
         "result": Output("The restored image, in the data's units.", "image"),
+        "psf": Output("The PSF that was used, if any.", "image"),
         "history": Output("The cost and the relative gradient at each iteration.", "table"),
     },
     example=_example,

@@ -1,50 +1,77 @@
-"""Chooses the noise level and the penalty's scales from the data, in working units."""
+"""First guesses at the prior, from the noise and the blur alone.
+
+The constants are the medians of the best values on photographs, text, stars and cells, blurred and
+not, at noise from 0.5 % to 20 %.
+"""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.imaging.observation import Channel
-from solvers.methods.mm_mg.penalty import Transform
+from solvers.methods.mm_mg.penalty import Prior, Transform
 from solvers.methods.mm_mg.potentials import Potential, omega_at_zero
-from solvers.noise import noise_level
+from solvers.methods.mm_mg.problem import PhotonProblem, Problem
 
-# No noise is taken to be below this share of the data's largest value.
-_LEAST_NOISE = 1e-5
+Family = tuple[Potential, Transform]
 
-# Relative to `isotropic`: how strongly each transform must be weighted to smooth as much.
-_STRENGTH: dict[Transform, float] = {
+_TEXTURE: Family = ("log", "frame")
+_PIECES: Family = ("log", "isotropic")
+_TOTAL_VARIATION: Family = ("hyperbolic", "isotropic")
+FLUORESCENCE: Family = ("hyperbolic", "hessian")
+
+# The weight that smooths about as much as 1 does under `isotropic`.
+_EQUIVALENT: dict[Transform, float] = {
     "gradient": 0.8,
-    "isotropic": 1.0,
-    "hessian": 0.5,
-    "frame": 0.1,
+    "isotropic": 1,
+    "hessian": 0.8,
+    "frame": 0.07,
 }
+# Delta, in sigmas, for a potential that is not convex: without blur, and with it.
+_DELTAS = (0.3, 1.0)
+# In roots of photons: the curvature beyond which fluorescence has an edge.
+_PHOTON_DELTA = 2.0
+_PHOTON_WEIGHT = 0.025
 
 
-@dataclass(frozen=True)
-class Scales:
-    """The noise's standard deviation, and that of the data."""
+def families(problem: Problem) -> list[Family]:
+    """The potentials and transforms to try, the likeliest first, within the user's wish."""
+    wish, channel = problem.request.wish, problem.channel
+    tried = [_TEXTURE, _PIECES, _TOTAL_VARIATION]
+    if wish.weight is not None and wish.delta is not None:
+        tried = [_TOTAL_VARIATION]
+    elif isinstance(problem, PhotonProblem) and problem.is_blurred:
+        tried = [FLUORESCENCE] if problem.is_deep or channel.explicit else [_TEXTURE, FLUORESCENCE]
+    elif channel.explicit or problem.request.huber:
+        tried = [_TOTAL_VARIATION]
+    return list(dict.fromkeys((wish.potential or p, wish.transform or t) for p, t in tried))
 
-    sigma: float
-    spread: float
 
-    @classmethod
-    def of(cls, channel: Channel) -> "Scales":
-        return cls(noise_level(channel), float(np.std(channel.seen)))
+def guess(problem: Problem, family: Family, delta: float | None = None) -> Prior:
+    """The prior of this family, with this `delta` if one is given."""
+    channel, (potential, transform) = problem.channel, family
+    sigma = problem.sigma * channel.noise.coarse_power(channel.data.shape) ** 0.4
+    # The share of the noise's power that would pass through the blur.
+    passed = (
+        1.0 if channel.psf is None else float(np.sum((channel.psf / channel.operator.gain) ** 2))
+    )
 
-    def delta(self, potential: Potential) -> float:
-        """The size of difference at which the potential stops being quadratic."""
-        return max(self.spread, _LEAST_NOISE) * (0.04 if potential == "hyperbolic" else 0.3)
-
-    def weight(self, potential: Potential, transform: Transform, delta: float) -> float:
-        """The weight under which differences of typical size are pulled as under a Laplace prior.
-
-        That prior's scale is taken to be a fixed share of the noise-free data's spread.
-        """
-        sigma = max(self.sigma, _LEAST_NOISE)
-        typical = max(0.45 * math.sqrt(max(self.spread**2 - sigma**2, 0)) + 0.4 * sigma, sigma)
-        slope = _STRENGTH[transform] * 2 * sigma**2 / typical
-        if potential == "hyperbolic":
-            return slope
-        return 2 * slope / (delta * omega_at_zero(potential, delta))
+    if potential == "hyperbolic" and isinstance(problem, PhotonProblem) and problem.is_blurred:
+        delta, weight = delta or _PHOTON_DELTA, _PHOTON_WEIGHT
+    elif potential == "hyperbolic":
+        # A Laplace prior, whose scale is a share of the noise-free data's spread.
+        typical = max(0.45 * math.sqrt(max(problem.spread**2 - sigma**2, 0)) + 0.4 * sigma, sigma)
+        delta = delta or max(0.02 * problem.spread, 0.1 * sigma)
+        weight = 2 * sigma**2 / typical * (1 if problem.is_blurred else (typical / sigma) ** 0.6)
+    else:
+        # Across a gap, only a potential that is still quadratic carries the image.
+        gaps = 1 - channel.seen.size / channel.data.size
+        usual = max(_DELTAS[problem.is_blurred] * sigma, 0.1 * problem.spread * gaps)
+        delta = delta or usual * (1 if potential == "log" else 3)
+        weight = 1.5 * sigma**2 * (delta / sigma) ** 0.5 * max(passed, 1e-3) ** 0.38
+        weight *= 2 / (omega_at_zero(potential, delta) * delta**2)
+    if transform == "frame" and sum(n > 1 for n in channel.operator.scene_shape) == 1:
+        # The frame of a signal has a quarter as many filters.
+        weight *= 4
+    periodic = problem.request.boundary == "periodic"
+    weight *= _EQUIVALENT[transform]
+    return Prior(potential, transform, weight, delta, problem.request.steps, periodic)

@@ -10,12 +10,15 @@ from solvers.bounds import Bounds, clip_exactly, interval
 from solvers.declaration import Input, validated
 from solvers.errors import InputError
 from solvers.imaging import arguments as shared
+from solvers.imaging.forward import ForwardArguments
+from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Channel, Observation
 from solvers.imaging.report import ChannelRun, solve_channels
-from solvers.methods.mm_mg.channel import Request, restore
+from solvers.methods.mm_mg.channel import restore
 from solvers.methods.mm_mg.descent import Step
 from solvers.methods.mm_mg.penalty import Transform
 from solvers.methods.mm_mg.potentials import Potential
+from solvers.methods.mm_mg.request import Request, Wish
 from solvers.progress import Callback, Monitor
 from solvers.result import Result
 
@@ -31,7 +34,14 @@ def mm_mg(
     start: Annotated[
         ArrayLike | None, Input("A first guess, shaped like the result.", "companion")
     ] = None,
+    strength: shared.Strength = 1.0,
+    psf_model: shared.PsfModel = None,
+    noise: shared.NoiseKind = "auto",
     sigma: shared.Sigma = None,
+    gain: shared.Gain = None,
+    offset: shared.Offset = None,
+    correlation: shared.NoiseCorrelation = None,
+    background: shared.Background = None,
     weight: Annotated[
         shared.NonNegativePerChannel,
         Field(description="How much the penalty counts; larger is smoother. The paper's lambda."),
@@ -41,11 +51,13 @@ def mm_mg(
         Field(description="The size of difference beyond which the potential keeps an edge."),
     ] = None,
     potential: Annotated[
-        Potential, Field(description="The penalty on each difference. Only `hyperbolic` is convex.")
-    ] = "hyperbolic",
+        Potential | Sequence[Potential] | None,
+        Field(description="The penalty on each difference. Only `hyperbolic` is convex."),
+    ] = None,
     transform: Annotated[
-        Transform, Field(description="The differences that the potential is applied to.")
-    ] = "isotropic",
+        Transform | Sequence[Transform] | None,
+        Field(description="The differences that the potential is applied to."),
+    ] = None,
     fidelity: Annotated[
         Literal["quadratic", "huber"],
         Field(description="The misfit. `huber` resists outliers such as hot pixels."),
@@ -68,9 +80,9 @@ def mm_mg(
     ] = 1,
     max_iter: shared.MaxIter = 1000,
     tol: Annotated[
-        float,
+        float | None,
         Field(ge=0, description="Stop when the gradient is this small beside its data term."),
-    ] = 0.01,
+    ] = None,
     dtype: shared.Precision = "float32",
     channel_axis: shared.ChannelAxis = None,
     callback: Callback | None = None,
@@ -84,7 +96,8 @@ def mm_mg(
 
     by the majorize-minimize memory gradient method of Chouzenoux, Pesquet, Talbot and Jezierska
     (ICIP 2011). Under `sigma_map`, each squared residual is weighted by the mean variance over its
-    own. Each channel along `channel_axis` is restored on its own.
+    own. Under poisson noise the misfit is the deviance, and the penalty is on the root of x. Each
+    channel along `channel_axis` is restored on its own.
 
     Returns:
         `result` has the data's shape (with `operator`, the unknown's) and units. `history` has the
@@ -93,40 +106,42 @@ def mm_mg(
     Raises:
         InputError: If an input or parameter is unusable.
     """
+    # Photon noise changes the objective, so it is never presumed where the user has written it out.
+    written_out = fidelity == "huber" or ridge > 0 or (weight is not None and delta is not None)
+    if noise == "auto" and not gain and written_out:
+        noise = "gaussian"
     observation = Observation(
         data,
-        psf=psf,
-        operator=operator,
+        ForwardArguments(
+            psf, psf_model, operator, boundary, normalize_psf, recenter_psf, shape, spacing
+        ),
+        NoiseArguments(noise, sigma, gain, offset, correlation, background),
         missing=missing,
         sigma_map=sigma_map,
-        sigma=sigma,
-        shape=shape,
-        boundary=boundary,
-        normalize_psf=normalize_psf,
-        recenter_psf=recenter_psf,
         channel_axis=channel_axis,
         dtype=dtype,
     )
-    layout = observation.result_layout
-    weights, deltas = layout.per_channel("weight", weight), layout.per_channel("delta", delta)
+    if (fidelity == "huber" or ridge) and any(n.kind == "poisson" for n in observation.noises):
+        raise InputError("conflict", "Poisson noise excludes 'ridge' and the huber 'fidelity'.")
+    layout = observation.layout
+    given = {"potential": potential, "transform": transform, "weight": weight, "delta": delta}
+    columns = [layout.per_channel(name, value) for name, value in given.items()]
+    wishes = [Wish(*row) for row in zip(*columns, strict=True)]
     thresholds = layout.per_channel("huber_delta", huber_delta)
     starts = None if start is None else observation.scene_input("start", start)
     limits = interval(bounds)
-    steps = _steps(spacing, len(layout.spatial_shape))
     monitor = Monitor(callback)
 
     def solve(index: int, channel: Channel) -> ChannelRun:
         request = Request(
-            potential=potential,
-            transform=transform,
-            weight=weights[index],
-            delta=deltas[index],
+            wish=wishes[index],
+            strength=strength,
             huber=fidelity == "huber",
             huber_delta=thresholds[index],
             ridge=ridge,
             bounds=limits,
-            steps=steps,
-            periodic=boundary == "periodic",
+            steps=observation.forward.steps,
+            boundary=boundary,
             start=None if starts is None else starts[index],
             inner_iter=inner_iter,
             max_iter=max_iter,
@@ -138,12 +153,3 @@ def mm_mg(
     if limits is not None:
         clip_exactly(result.result, *limits)
     return result
-
-
-def _steps(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:
-    """The finest spacing over that of each axis, Z, Y and X."""
-    spacing = spacing or [1.0] * ndim
-    if len(spacing) != ndim:
-        message = f"Parameter 'spacing' has {len(spacing)} values, for {ndim} spatial axes."
-        raise InputError("invalid_parameter", message)
-    return (1.0,) * (3 - ndim) + tuple(min(spacing) / length for length in spacing)

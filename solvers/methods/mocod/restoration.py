@@ -1,10 +1,12 @@
 """Denoises and fills in a volume with a dictionary. Its noise has standard deviation 1 here."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from solvers.methods.mocod.coding import BLOCK, Coder, Rule
 from solvers.methods.mocod.groups import code_groups
@@ -15,6 +17,10 @@ from solvers.result import Array
 _CODING_STRIDE = 2
 _GROUP_STRIDE = 5
 _GROUP_BLOCK = 64
+_HALVINGS, _PATCHES_TO_HALVE = 2, 6
+_COARSE_MARGIN = 1.04
+# The width of the Gaussian below whose frequencies the smaller volume's estimate takes over.
+_CROSSOVER = 2.0
 _FILLING_PASSES = 8
 # Filling treats the guesses as noisy: from the first of these shares of the data's spread, down to
 # the second.
@@ -41,11 +47,42 @@ class Restorer:
             def report(done: float, index: int = index) -> bool:
                 return interrupt((index + done) / len(levels))
 
-            estimate = self._denoise(volume, max(float(level), 1.0), report)
+            halvings = _HALVINGS if self.groups and index == len(levels) - 1 else 0
+            estimate = self._denoise_by_scale(volume, max(float(level), 1.0), halvings, report)
             if seen is not None:
                 np.copyto(volume, estimate, where=~seen)
             if report(1.0):
                 break
+        return estimate
+
+    def _denoise_by_scale(
+        self, volume: Array, sigma: float, halvings: int, interrupt: Callable[[float], bool]
+    ) -> Array:
+        """Patches cannot tell noise that is coarser than they are from signal. So the lowest
+        frequencies come from denoising the volume again at half its size."""
+        axes = [
+            a
+            for a in (1, 2, 3)
+            if volume.shape[a] >= _PATCHES_TO_HALVE * self.shape[a] > _PATCHES_TO_HALVE
+        ]
+        if not (halvings and axes):
+            return self._denoise(volume, sigma, interrupt)
+        estimate = self._denoise(volume, sigma, lambda done: interrupt(0.75 * done))
+        if interrupt(0.75):
+            return estimate
+        # Scaled so that the smaller volume's noise is as strong as this one's.
+        gain = math.sqrt(2 ** len(axes)) / _COARSE_MARGIN
+        coarse = self._denoise_by_scale(
+            gain * _halve(volume, axes),
+            sigma,
+            halvings - 1,
+            lambda done: interrupt(0.75 + done / 4),
+        )
+        change = coarse / gain - _halve(estimate, axes)
+        for axis in axes:
+            change = change.take(np.arange(volume.shape[axis]) // 2, axis)
+            change = ndimage.gaussian_filter1d(change, _CROSSOVER, axis, truncate=3)
+        estimate += change
         return estimate
 
     def _denoise(self, volume: Array, sigma: float, interrupt: Callable[[float], bool]) -> Array:
@@ -67,3 +104,10 @@ class Restorer:
         return noisy.rebuild(
             together, _GROUP_STRIDE, _GROUP_BLOCK, lambda x: interrupt((1 + x) / 2)
         )
+
+
+def _halve(volume: Array, axes: list[int]) -> Array:
+    for axis in axes:
+        first = np.arange(0, volume.shape[axis], 2)
+        volume = (volume.take(first, axis) + volume.take(first + 1, axis, mode="clip")) / 2
+    return np.ascontiguousarray(volume)

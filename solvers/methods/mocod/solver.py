@@ -12,6 +12,7 @@ from solvers.arrays import numeric
 from solvers.declaration import Input, validated
 from solvers.errors import InputError
 from solvers.imaging import arguments as shared
+from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import Incoherence, coherence, normalised
@@ -52,8 +53,14 @@ def mocod(
         Input("Further images to learn from, laid out like `data`.", "image", repeatable=True),
     ] = None,
     missing: shared.Missing = None,
-    sigma: shared.Sigma = None,
     strength: shared.Strength = 1.0,
+    noise: shared.NoiseKind = "auto",
+    sigma: shared.Sigma = None,
+    gain: shared.Gain = None,
+    offset: shared.Offset = None,
+    correlation: shared.NoiseCorrelation = None,
+    background: shared.Background = None,
+    noise_scale: shared.NoiseScale = None,
     atoms: Annotated[
         int | None, Field(ge=1, le=_MOST_ATOMS, description="The size of the dictionary.")
     ] = None,
@@ -111,16 +118,18 @@ def mocod(
     others = [training] if isinstance(training, np.ndarray) else list(training or ())
     if data is None and signals is None and others:
         data = others.pop(0)
+    described = NoiseArguments(noise, sigma, gain, offset, correlation, background)
     source: Signals | Images
     if signals is None and data is not None:
         layout: dict[str, Any] = {"channel_axis": channel_axis, "dtype": dtype}
-        observation = Observation(data, missing=missing, sigma=sigma, **layout)
+        observation = Observation(data, noise=described, missing=missing, **layout)
         extras = [Observation(image, **layout) for image in others]
         length = None if given is None else given.shape[1]
-        source = Images(observation, extras, patch_size, length, groups)
+        source = Images(observation, extras, patch_size, length, groups, noise_scale)
     elif signals is not None and data is None and missing is None and not others:
-        if isinstance(sigma, Sequence):
-            raise InputError("invalid_parameter", "With 'signals', 'sigma' is one number.")
+        if isinstance(sigma, Sequence) or noise == "poisson" or gain or background or noise_scale:
+            message = "With 'signals', the noise is Gaussian, and one 'sigma' describes it."
+            raise InputError("invalid_parameter", message)
         source = Signals(signals, dtype)
     else:
         message = "Send either 'data', perhaps with 'missing' and 'training', or else 'signals'."
@@ -137,8 +146,7 @@ def mocod(
 
     is_image, rng = isinstance(source, Images), np.random.default_rng(seed)
     if isinstance(source, Images):
-        level = source.measure_noise(strength)
-        chosen |= {"sigma": level} if sigma is None else {}
+        chosen |= source.measure_noise(strength)
         chosen |= {} if patch_size else {"patch_size": source.side}
     with serial_blas():
         unit, sample = source.unit, source.sample(rng)
@@ -147,18 +155,18 @@ def mocod(
         shape, scale = fit_moments(_pilot_codes(sample, current), kappa)
         shape = settle("kappa", kappa, shape)
         if is_image:
-            scale, noise = settle("beta", beta, (shape + 1) / _IMAGE_THRESHOLD, unit), 1.0
+            scale, level = settle("beta", beta, (shape + 1) / _IMAGE_THRESHOLD, unit), 1.0
             error = source.length * _NOISE_GAIN**2
         else:
             scale = settle("beta", beta, scale, unit)
-            noise = math.sqrt(strength * _SIGNAL_THRESHOLD * scale / (shape + 1))
+            level = math.sqrt(strength * _SIGNAL_THRESHOLD * scale / (shape + 1))
             # With a sparsity to aim for and no noise level, OMP goes on until it has that many.
-            noise = settle(
-                "sigma", sigma, 0.0 if max_nonzeros and coder != "reweighted" else noise, unit
+            level = settle(
+                "sigma", sigma, 0.0 if max_nonzeros and coder != "reweighted" else level, unit
             )
-            error = source.length * noise**2
+            error = source.length * level**2
         greedy = coder == "omp" or (coder is None and (is_image or max_nonzeros is not None))
-        penalty = Prior(prior, 2 * noise**2 * (shape + 1), scale, p)
+        penalty = Prior(prior, 2 * level**2 * (shape + 1), scale, p)
         passes = 0 if greedy else 1 if prior == "laplace" else reweightings
         rule = Rule(penalty, passes, error, max_nonzeros or count)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ from numpy.typing import ArrayLike
 from solvers.arrays import numeric
 from solvers.errors import InputError
 from solvers.imaging.filling import fill_missing
-from solvers.imaging.layout import one_or_each
 from solvers.imaging.observation import Observation
+from solvers.imaging.report import merge
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import cosines, sampled
 from solvers.methods.mocod.patches import Patches
 from solvers.methods.mocod.restoration import Restorer
-from solvers.noise import noise_level
+from solvers.noise.model import Noise
 from solvers.operators.interface import volume_shape
 from solvers.result import Array
 
@@ -25,6 +26,9 @@ _COLOURS = 3
 # The side of a patch, by its number of axes: in grey, and in colour.
 _SIDES = {0: (1, 1), 1: (16, 16), 2: (7, 5), 3: (4, 4)}
 _LEAST_SIGMA = 1e-6
+# Correlated noise has more power where images have theirs. It counts as white noise whose sigma
+# is larger by this power of that excess.
+_GRAIN_POWER = 0.4
 
 
 class Signals:
@@ -58,7 +62,8 @@ class Signals:
 
 
 class Images:
-    """An image to restore, and others to learn from. In working units, the noise's sigma is 1.
+    """An image to restore, and others to learn from. In working units, the noise's sigma is 1 at
+    every level.
 
     Three channels are taken for colours and share their patches. Any other number are restored one
     by one, with one dictionary.
@@ -75,9 +80,12 @@ class Images:
         side: int | None,
         atom_length: int | None,
         groups: bool,
+        noise_scale: float | Sequence[float] | None,
     ) -> None:
         self._observation, self._training, self._groups = observation, training, groups
         self.dtype, layout = observation.dtype, observation.layout
+        self._scales = layout.per_channel("noise_scale", noise_scale)
+        self._units: list[float] = []
         depth = _COLOURS if layout.channel_shape == (_COLOURS,) else 1
         extent = volume_shape(layout.spatial_shape)
         axes = sum(n > 1 for n in extent)
@@ -99,15 +107,23 @@ class Images:
                 )
                 raise InputError("bad_shape", message)
 
-    def measure_noise(self, strength: float) -> Any:
-        """Settle the units, and return sigma as the parameter would give it."""
-        self._sigmas = []
-        for index in range(self._observation.layout.channels):
+    def measure_noise(self, strength: float) -> dict[str, Any]:
+        """Settle the units, and return what was chosen."""
+        self._noises: list[tuple[Noise, float]] = []
+        tables, sigmas = [], []
+        for index, scale in enumerate(self._scales):
             channel = self._observation.channel(index)
-            level = noise_level(channel) * (strength if channel.sigma is None else 1)
-            self._sigmas.append(max(level, _LEAST_SIGMA) * channel.data_unit)
-        self.unit = float(np.mean(self._sigmas))
-        return one_or_each(self._sigmas)
+            noise, unit, table = channel.noise, channel.data_unit, dict(channel.chosen)
+            if scale is None:
+                grain = noise.coarse_power(channel.data.shape) ** _GRAIN_POWER
+                scale = table["noise_scale"] = math.sqrt(strength) * grain
+            noise = replace(noise, sigma=max(noise.sigma, _LEAST_SIGMA))
+            self._noises.append((noise, scale))
+            self._units.append(unit)
+            sigmas.append(scale * unit * math.sqrt(noise.variance(channel.seen).mean()))
+            tables.append(table)
+        self.unit = float(np.mean(sigmas))
+        return merge(tables)
 
     def sample(self, rng: np.random.Generator) -> Array:
         places = [
@@ -135,7 +151,9 @@ class Images:
 
             restored = restorer.restore(*self._volume(self._observation, first), interrupt)
             for index, channel in enumerate(restored, first):
-                np.multiply(channel, np.float64(self._sigmas[index]), out=frames[index])
+                noise, scale = self._noises[index]
+                level = noise.restore(channel * scale)
+                np.multiply(level, np.float64(self._units[index]), out=frames[index])
         return {"result": image}
 
     def _volume(self, source: Observation, first: int) -> tuple[Array, Array | None]:
@@ -148,7 +166,9 @@ class Images:
                 if channel.weights is None
                 else channel.weights > 0
             )
-            scale = channel.data_unit / self._sigmas[index % len(self._sigmas)]
-            planes.append(fill_missing(channel.data, seen) * scale)
+            twin = index % len(self._noises)
+            noise, scale = self._noises[twin]
+            filled = fill_missing(channel.data, seen) * (channel.data_unit / self._units[twin])
+            planes.append(noise.stabilise(filled) / scale)
             masks.append(seen)
         return np.stack(planes), None if all(mask.all() for mask in masks) else np.stack(masks)

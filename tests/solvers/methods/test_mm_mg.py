@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, sparse
 
 from solvers import InputError, mm_mg, scenes
-from solvers.methods.mm_mg.channel import penalty_for
 from solvers.methods.mm_mg.penalty import Prior
+from solvers.methods.mm_mg.problem import penalty_for
 from solvers.operators.interface import volume_shape
 from tests.solvers import dense
 

@@ -1,0 +1,125 @@
+"""Checks how the data were measured, and builds each channel's operator."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.arrays import numeric
+from solvers.errors import InputError
+from solvers.imaging.layout import Layout
+from solvers.imaging.optics import PsfModel, Widefield
+from solvers.imaging.psf import prepare_psf
+from solvers.operators.convolution import Convolution
+from solvers.operators.identity import Identity
+from solvers.operators.interface import Boundary, Operator, Shape, volume_shape
+from solvers.operators.matrix import Matrix, as_matrix
+from solvers.result import Array, Notice
+
+
+class ForwardArguments(NamedTuple):
+    """The inputs and parameters that describe the measurement, as the user gave them."""
+
+    psf: ArrayLike | None = None
+    psf_model: PsfModel | None = None
+    operator: Any = None
+    boundary: Boundary = "unknown"
+    normalize_psf: bool = True
+    recenter_psf: bool = False
+    shape: Sequence[int] | None = None
+    spacing: Sequence[float] | None = None
+
+
+class ForwardModel:
+    """A blur, a matrix or neither, for data of one layout.
+
+    Attributes:
+        result_layout: That of the result, which differs from the data's only under a matrix.
+        psf: The PSF in use: with the spatial axes alone, or with channels as the data have them.
+        steps: The finest spacing over that of each axis, Z, Y and X.
+    """
+
+    def __init__(self, given: ForwardArguments, layout: Layout, dtype: str) -> None:
+        self._layout, self._dtype, self.boundary = layout, dtype, given.boundary
+        names = [
+            name for name in ("psf", "psf_model", "operator") if getattr(given, name) is not None
+        ]
+        if len(names) > 1:
+            raise InputError("conflict", f"{names[0]!r} and {names[1]!r} exclude each other.")
+
+        self.result_layout, self._matrix = layout, None
+        if given.operator is not None:
+            self._matrix = as_matrix("operator", given.operator)
+            unknown = _unknown_shape(self._matrix.shape, layout.spatial_shape, given.shape)
+            self.result_layout = layout.with_spatial_shape(unknown)
+        elif given.shape is not None:
+            raise InputError("conflict", "Parameter 'shape' only applies with input 'operator'.")
+
+        psf, spacing, ndim = given.psf, given.spacing, len(self.result_layout.spatial_shape)
+        if given.psf_model is not None:
+            psf = given.psf_model.render(layout.spatial_shape, spacing)
+            psf /= psf.sum()
+            if isinstance(given.psf_model, Widefield) and given.psf_model.voxel_size:
+                spacing = spacing or given.psf_model.voxel_size[-ndim:]
+        self.steps = _steps(spacing, ndim)
+
+        self.psf: Array | None = None
+        self.notices: list[Notice] = []
+        self._psfs: Sequence[Array | None] = [None] * layout.channels
+        if psf is not None:
+            aligned, self.notices = prepare_psf(
+                numeric("psf", psf), layout, given.normalize_psf, given.recenter_psf, given.boundary
+            )
+            self._psfs = layout.volumes(aligned)
+            shared = all(aligned.shape[axis] == 1 for axis in layout.channel_axes)
+            self.psf = aligned.squeeze(layout.channel_axes) if shared else aligned
+        self._last: tuple[Operator, Any] | None = None
+
+    @property
+    def explicit(self) -> bool:
+        """Whether this is a matrix, so that the data are no image."""
+        return self._matrix is not None
+
+    def channel(self, index: int) -> tuple[Operator, Array | None]:
+        """The operator and PSF of channel `index`. The last channel's serve again if they can."""
+        psf: Any = self._psfs[index]
+        if self._last is None or not np.array_equal(psf, self._last[1]):
+            shape = volume_shape(self._layout.spatial_shape)
+            if psf is not None:
+                operator: Operator = Convolution(psf, shape, self.boundary, self._dtype)
+            elif self._matrix is not None:
+                unknown = volume_shape(self.result_layout.spatial_shape)
+                operator = Matrix(self._matrix, unknown, shape, self._dtype)
+            else:
+                operator = Identity(shape)
+            self._last = operator, psf
+        return self._last
+
+
+def _steps(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:
+    spacing = spacing or [1.0] * ndim
+    if len(spacing) != ndim:
+        message = f"Parameter 'spacing' has {len(spacing)} values, for {ndim} spatial axes."
+        raise InputError("invalid_parameter", message)
+    return (1.0,) * (3 - ndim) + tuple(min(spacing) / length for length in spacing)
+
+
+def _unknown_shape(matrix: Shape, data: Shape, shape: Sequence[int] | None) -> Shape:
+    rows, columns = matrix
+    if rows != math.prod(data):
+        raise InputError(
+            "bad_shape",
+            f"Input 'operator' has shape {matrix}, but a channel of 'data' has shape {data}. "
+            f"The operator needs one row for each of its {math.prod(data)} samples.",
+        )
+    if shape is None:
+        return data if rows == columns else (columns,)
+    if math.prod(shape) != columns:
+        raise InputError(
+            "bad_shape",
+            f"Parameter 'shape' {list(shape)} has {math.prod(shape)} samples, but 'operator' has "
+            f"{columns} columns.",
+        )
+    return tuple(shape)

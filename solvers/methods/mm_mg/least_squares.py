@@ -1,0 +1,146 @@
+"""The paper's iteration, for Gaussian noise."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from solvers.jit import kernel
+from solvers.methods.mm_mg.descent import LEAST_PULL, Descent, minimise_in_plane
+from solvers.methods.mm_mg.fidelity import Fidelity
+from solvers.methods.mm_mg.penalty import Penalty
+from solvers.operators.identity import Identity
+from solvers.operators.interface import Operator
+from solvers.result import Array
+from solvers.vectors import add_multiple, dot, gram, sweep
+
+
+@dataclass(frozen=True)
+class Objective:
+    """F(x) = fidelity(Hx - data) + penalty(x) + ridge^2 |x|^2, for x within `bounds`."""
+
+    operator: Operator
+    data: Array
+    fidelity: Fidelity
+    ridge: float
+    bounds: tuple[float, float] | None
+    contrast: float
+
+
+class LeastSquaresDescent(Descent):
+    """A `Descent` whose state is the scene x.
+
+    The residual and the image of the last move are kept up to date, so an iteration applies H once
+    and its adjoint once. With bounds, samples held at a bound leave the gradient, and a move that
+    crosses one is cut back to it, which costs one more product.
+    """
+
+    def __init__(
+        self, objective: Objective, penalty: Penalty, scene: Array, inner_iter: int
+    ) -> None:
+        self._objective, self.penalty, self.state = objective, penalty, scene
+        self._inner_iter = inner_iter
+        self._gradient, self._move = np.empty_like(scene), np.zeros_like(scene)
+        # With no blur, the directions are their own images.
+        self._direct = isinstance(objective.operator, Identity)
+        self._gradient_image = self._gradient if self._direct else np.empty_like(objective.data)
+        self._move_image = self._move if self._direct else np.zeros_like(objective.data)
+        self._clip()
+        self._move.fill(0)
+        self.residual = objective.operator.forward(scene, np.empty_like(objective.data))
+        self.residual -= objective.data
+
+    def _evaluate(self) -> tuple[float, float]:
+        gradient = self._gradient
+        cost, pull = self._differentiate(self.state, self.residual, gradient)
+        if bounds := self._objective.bounds:
+            sweep(_hold_at_bounds, gradient, self.state, *map(gradient.dtype.type, bounds))
+        self._plane = gram(gradient, self._move)
+        scale = max(pull, LEAST_PULL * self._objective.contrast, np.finfo(float).tiny ** 0.5)
+        return cost, math.sqrt(self._plane[0, 0]) / scale
+
+    def _differentiate(self, scene: Array, residual: Array, out: Array) -> tuple[float, float]:
+        """Write the gradient to `out`, and return the cost and the norm of the data's pull."""
+        objective = self._objective
+        cost, slope = objective.fidelity.evaluate(residual)
+        objective.operator.adjoint(slope, out)
+        pull = math.sqrt(dot(out, out))
+        cost += self.penalty.add_gradient(scene, out)
+        if objective.ridge:
+            cost += objective.ridge**2 * dot(scene, scene)
+            add_multiple(out, objective.ridge**2, scene)
+        return cost, pull
+
+    def _step_sizes(self) -> Array:
+        self._objective.operator.forward(self._gradient, self._gradient_image)
+        sizes = minimise_in_plane(self._curvature(self.state), self._plane[0])
+        for _ in range(1, self._inner_iter):
+            a, b = sizes.tolist()
+            scene = self.state + a * self._gradient + b * self._move
+            residual = self.residual + a * self._gradient_image + b * self._move_image
+            gradient = np.empty_like(scene)
+            self._differentiate(scene, residual, gradient)
+            slopes = np.array([dot(gradient, self._gradient), dot(gradient, self._move)])
+            sizes += minimise_in_plane(self._curvature(scene), slopes)
+        return sizes
+
+    def _curvature(self, scene: Array) -> Array:
+        """The majorant's curvature B in the plane, at the scene last differentiated."""
+        objective = self._objective
+        weights = objective.fidelity.curvature
+        if self._direct and weights is None:
+            fit = self._plane
+        else:
+            fit = gram(self._gradient_image, self._move_image, weights)
+        penalty = self.penalty.curvature(scene, self._gradient, self._move)
+        return fit + penalty + objective.ridge**2 * self._plane
+
+    def _advance(self, sizes: Array) -> bool:
+        a, b = sizes.astype(self.state.dtype)
+        sweep(_step, self.state, self._move, self._gradient, a, b)
+        clipped = self._clip()
+        if clipped or self._direct:
+            self._objective.operator.forward(self._move, self._move_image)
+            add_multiple(self.residual, 1, self._move_image)
+        else:
+            sweep(_step, self.residual, self._move_image, self._gradient_image, a, b)
+        return clipped
+
+    def _retreat(self) -> None:
+        self.state -= self._move
+        self.residual -= self._move_image
+        self._clip()
+        self._move.fill(0)
+        self._move_image.fill(0)
+
+    def _clip(self) -> bool:
+        bounds = self._objective.bounds
+        if bounds is None:
+            return False
+        return bool(sweep(_clip, self.state, self._move, *map(self.state.dtype.type, bounds)))
+
+
+@kernel
+def _step(position: Array, move: Array, direction: Array, a: Any, b: Any) -> None:
+    for i in range(position.size):
+        move[i] = a * direction[i] + b * move[i]
+        position[i] += move[i]
+
+
+@kernel
+def _clip(scene: Array, move: Array, low: Any, high: Any) -> int:
+    count = 0
+    for i in range(scene.size):
+        inside = min(max(scene[i], low), high)
+        count += inside != scene[i]
+        move[i] += inside - scene[i]
+        scene[i] = inside
+    return count
+
+
+@kernel
+def _hold_at_bounds(gradient: Array, scene: Array, low: Any, high: Any) -> None:
+    for i in range(scene.size):
+        held = (scene[i] <= low) if gradient[i] > 0 else (scene[i] >= high)
+        gradient[i] = gradient.dtype.type(0) if held else gradient[i]

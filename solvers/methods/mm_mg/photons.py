@@ -1,0 +1,185 @@
+"""The iteration for photon noise, on the root of the scene.
+
+With z the counts, b those of darkness, and m = H u^2 + b what the scene u^2 would give, the cost is
+
+    2 sum(m - z + z log(z / m)) + penalty(u)
+
+Moving u moves the scene along its own gradient scaled by itself, as Richardson-Lucy does, and keeps
+it from turning negative. The quadratic model is Gauss-Newton's, which is no majorant, so `Descent`
+shortens a step that fails. An iteration applies H twice and its adjoint once.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from solvers.elementary import log
+from solvers.jit import kernel
+from solvers.methods.mm_mg.descent import LEAST_PULL, Descent, minimise_in_plane
+from solvers.methods.mm_mg.penalty import Penalty
+from solvers.operators.interface import Operator
+from solvers.result import Array
+from solvers.vectors import dot, gram, sweep
+
+# In one step a root keeps at least this share of itself, since at zero it would be stuck.
+_KEPT = 0.3
+# Squares of smaller roots would be subnormal, and slow.
+_LEAST_ROOT = 1e-6
+# A margin that the data see less of than this is not hurried any further.
+_LEAST_SENSITIVITY = 0.05
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The data in photons, with `dark` of them in every sample that are not from the scene.
+
+    Attributes:
+        weights: 0 for a missing sample, and otherwise 1.
+        gain: A photon in working units.
+        bounds: On the root.
+    """
+
+    operator: Operator
+    counts: Array
+    weights: Array | None
+    dark: float
+    gain: float
+    bounds: tuple[float, float]
+
+
+class PhotonDescent(Descent):
+    """A `Descent` whose state is the root u.
+
+    Attributes:
+        expected: m.
+    """
+
+    def __init__(self, data: Counts, penalty: Penalty, root: Array) -> None:
+        self._data, self.penalty, self.state = data, penalty, root
+        self._number = root.dtype.type
+        self._limits = tuple(self._number(max(bound, _LEAST_ROOT)) for bound in data.bounds)
+        np.clip(root, *self._limits, out=root)
+        self._direction, self._stiffness, self._spare = np.empty((3, *root.shape), root.dtype)
+        self.expected, self._image, self._fisher = np.empty((3, *data.counts.shape), root.dtype)
+        self._move, self._move_image = np.zeros_like(root), np.zeros_like(data.counts)
+        self._hurry = self._scale_margins()
+        self._expect(self.expected)
+        self._contrast = math.sqrt(data.counts.size)
+
+    @property
+    def residual(self) -> Array:  # type: ignore[override]
+        return np.asarray((self.expected - self._data.counts) * self._data.gain)
+
+    def roughness(self) -> float:
+        """The product of the root with half the penalty's gradient."""
+        self._spare.fill(0)
+        self.penalty.add_gradient(self.state, self._spare)
+        return dot(self.state, self._spare)
+
+    def _scale_margins(self) -> Array:
+        """What the gradient is multiplied by, so that dimly seen samples keep up with the rest."""
+        self._image[...] = 1 if self._data.weights is None else self._data.weights
+        seen = self._data.operator.adjoint(self._image, np.empty_like(self.state))
+        seen /= max(float(seen.max()), 1e-30)
+        return np.reciprocal(np.maximum(seen, _LEAST_SENSITIVITY, out=seen), out=seen)
+
+    def _expect(self, out: Array) -> None:
+        self._data.operator.forward(np.square(self.state, out=self._spare), out)
+        sweep(_add_darkness, out, self._number(self._data.dark))
+
+    def _evaluate(self) -> tuple[float, float]:
+        data, gradient = self._data, self._direction
+        cost = sweep(_deviance, self.expected, data.counts, data.weights, self._image, self._fisher)
+        data.operator.adjoint(self._image, gradient)
+        pull = sweep(_chain, gradient, self.state, self._stiffness)
+        cost += self.penalty.add_gradient(self.state, gradient)
+        arguments = self.state, self._move, self._hurry, self._spare, *self._limits
+        size, *self._slopes = sweep(_direct, gradient, *arguments)
+        return cost, math.sqrt(size) / max(math.sqrt(pull), LEAST_PULL * self._contrast)
+
+    def _step_sizes(self) -> Array:
+        self._data.operator.forward(self._spare, self._image)
+        curvature = gram(self._image, self._move_image, self._fisher)
+        curvature += gram(self._direction, self._move, self._stiffness)
+        curvature += self.penalty.curvature(self.state, self._direction, self._move)
+        return minimise_in_plane(curvature, np.array(self._slopes))
+
+    def _advance(self, sizes: Array) -> bool:
+        a, b = sizes.astype(self.state.dtype)
+        sweep(_step, self.state, self._move, self._direction, a, b, *self._limits)
+        self._expect(self._image)
+        np.subtract(self._image, self.expected, out=self._move_image)
+        self.expected, self._image = self._image, self.expected
+        return True
+
+    def _retreat(self) -> None:
+        self.state -= self._move
+        np.clip(self.state, *self._limits, out=self.state)
+        self._expect(self.expected)
+        self._move.fill(0)
+        self._move_image.fill(0)
+
+
+@kernel
+def _add_darkness(image: Array, dark: Any) -> None:
+    for i in range(image.size):
+        image[i] = max(image[i], image.dtype.type(0)) + dark
+
+
+@kernel
+def _deviance(m: Array, z: Array, weights: Array | None, slope: Array, fisher: Array) -> float:
+    """Return the misfit, and write half its first and expected second derivative in each m."""
+    one, least = m.dtype.type(1), m.dtype.type(1e-6)
+    total = 0.0
+    for i in range(m.size):
+        weight = one if weights is None else weights[i]
+        excess = (z[i] - m[i]) / m[i]
+        # The two terms cancel to second order, so close fits take the series.
+        far = z[i] * log(max(z[i], least) / m[i]) - (z[i] - m[i])
+        series = one / 2 - excess * (one / 6 - excess * (one / 12 - excess / 20))
+        total += weight * (m[i] * excess * excess * series if abs(excess) < 1e-3 else far)
+        slope[i], fisher[i] = -weight * excess, weight / m[i]
+    return 2 * total
+
+
+@kernel
+def _chain(gradient: Array, root: Array, stiffness: Array) -> float:
+    """Turn a gradient in the scene into one in its root, and return its squared norm."""
+    total = 0.0
+    for i in range(root.size):
+        twice = gradient[i] + gradient[i]
+        stiffness[i], gradient[i] = abs(twice), twice * root[i]
+        total += gradient[i] * gradient[i]
+    return total
+
+
+@kernel
+def _direct(
+    gradient: Array, root: Array, move: Array, hurry: Array, change: Array, low: Any, high: Any
+) -> tuple[float, float, float]:
+    """Turn the gradient into a direction, and write how that changes the scene.
+
+    Returns the gradient's squared norm, and its products with the direction and the last move.
+    """
+    size = along = behind = 0.0
+    for i in range(root.size):
+        held = (root[i] <= low) if gradient[i] > 0 else (root[i] >= high)
+        slope = root.dtype.type(0) if held else gradient[i]
+        gradient[i] = slope * hurry[i]
+        change[i] = (root[i] + root[i]) * gradient[i]
+        size, along, behind = (
+            size + slope * slope,
+            along + slope * gradient[i],
+            behind + slope * move[i],
+        )
+    return size, along, behind
+
+
+@kernel
+def _step(root: Array, move: Array, direction: Array, a: Any, b: Any, low: Any, high: Any) -> None:
+    kept = root.dtype.type(_KEPT)
+    for i in range(root.size):
+        moved = min(max(root[i] + a * direction[i] + b * move[i], kept * root[i], low), high)
+        move[i], root[i] = moved - root[i], moved

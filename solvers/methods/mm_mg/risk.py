@@ -1,0 +1,181 @@
+"""Chooses a prior by Stein's unbiased risk estimate, on a crop.
+
+The risk is |G (H x - H truth)|^2, where G is a regularised inverse of the blur. Without G it would
+hardly see the frequencies that deblurring is about. Up to a constant, its estimate is
+
+    |G r|^2 + 2 <G n, G (r' - r)> / epsilon
+
+where r is the residual, and r' that after adding epsilon n, a draw of the noise, to the data
+(Ramani, Blu and Unser, IEEE Trans. Image Processing, 2008).
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import fft
+
+from solvers.imaging.filling import local_mean
+from solvers.imaging.observation import Channel
+from solvers.methods.mm_mg.penalty import Prior
+from solvers.methods.mm_mg.problem import Problem, convex_twin, problem_for
+from solvers.operators import spectra
+from solvers.operators.convolution import Convolution
+from solvers.operators.identity import Identity
+from solvers.parallel import each
+from solvers.result import Array
+
+# On fewer samples, the estimate is noisier than the first guess is wrong.
+_FEWEST = 2500
+_CROP = 160 * 160
+_EPSILON = 0.2
+# The search multiplies the weight by this, at most this many times, in each direction.
+_STEP, _MOST_STEPS = 1.8, 5
+_TOL, _COLD_ITER, _WARM_ITER = 0.02, 30, 20
+# Another family must lower the risk by this share of its part from noise, or it may be luck.
+_CLEARLY = 0.05
+# In G, the data's variance over that of a difference between neighbours.
+_SMOOTHNESS = 6.0
+
+
+def can_estimate(problem: Problem) -> bool:
+    """Whether a crop of this problem can be solved cheaply, and says enough."""
+    channel = problem.channel
+    if not channel.response or problem.request.huber or channel.seen.size < _FEWEST:
+        return False
+    # The risk is known only where there are data, and gaps are what matters in inpainting.
+    if channel.seen.size < 0.7 * channel.data.size or problem.spread <= 0:
+        return False
+    sides = _crop_shape(channel.data.shape)
+    reach = np.subtract(
+        channel.operator.scene_shape if channel.psf is None else channel.psf.shape, 1
+    )
+    return channel.psf is None or math.prod(sides + reach) <= (3 if problem.is_deep else 5) * _CROP
+
+
+def best_prior(problem: Problem, guesses: Sequence[Prior], stop: Callable[[], bool]) -> Prior:
+    """Tune the weight of each guess, and return the one of least risk."""
+    trial = _Trial(problem, stop)
+    best, least, _ = trial.tune(guesses[0])
+    for guess in guesses[1:]:
+        prior, risk, variance = trial.tune(guess, give_up=least)
+        if risk < least - _CLEARLY * abs(variance):
+            best, least = prior, risk
+    return best
+
+
+class _Trial:
+    """A crop, and its twin with a little more noise."""
+
+    def __init__(self, problem: Problem, stop: Callable[[], bool]) -> None:
+        self._stop, whole, request = stop, problem.channel, problem.request
+        box = _typical_box(whole)
+        data = np.ascontiguousarray(whole.data[box])
+        weights = None if whole.weights is None else np.ascontiguousarray(whole.weights[box])
+        if data.shape != whole.data.shape:
+            request = replace(request, boundary="unknown")
+
+        self._seen = np.ones_like(data) if weights is None else np.sqrt(weights)
+        level = local_mean(data, weights) if whole.noise.gain else data
+        noise = whole.noise.draw(data.shape, np.random.default_rng(0))
+        noise = noise * np.sqrt(whole.noise.variance(level))
+        noise = np.divide(noise, self._seen, out=np.zeros_like(data), where=self._seen > 0)
+
+        def crop(samples: Array) -> Problem:
+            operator = (
+                Identity(data.shape)
+                if whole.psf is None
+                else Convolution(whole.psf, data.shape, request.boundary, data.dtype.name)
+            )
+            channel = replace(whole, data=samples, weights=weights, operator=operator)
+            return problem_for(channel, request)
+
+        self._twins = [crop(data), crop(data + _EPSILON * noise)]
+        self._inverse = _inverse_blur(self._twins[0].channel, problem.sigma / problem.spread)
+        self._noise = self._sharpen(noise)
+
+    def tune(self, guess: Prior, give_up: float = math.inf) -> tuple[Prior, float, float]:
+        """The best weight for `guess`, its risk, and the part of that which noise adds."""
+        states = {0: [twin.first_state() for twin in self._twins]}
+        if guess.potential != "hyperbolic":
+            self._risk(convex_twin(guess), states[0], _WARM_ITER)
+        risks = {0: self._risk(guess, states[0], _COLD_ITER)}
+        if risks[0][0] - abs(risks[0][1]) / 2 > give_up:
+            return guess, *risks[0]
+
+        def risk(step: int, origin: int) -> float:
+            if step not in risks:
+                states[step] = [state.copy() for state in states[origin]]
+                prior = replace(guess, weight=guess.weight * _STEP**step)
+                risks[step] = self._risk(prior, states[step], _WARM_ITER)
+            return risks[step][0]
+
+        best, side = 0, 1 if risk(1, 0) < risks[0][0] else -1
+        while risk(best + side, best) < risks[best][0] and abs(best) < _MOST_STEPS:
+            best += side
+        before, here, after = (risks[best + step][0] for step in (-1, 0, 1))
+        bend = before - 2 * here + after
+        vertex = min(max((before - after) / (2 * bend), -0.5), 0.5) if bend > 0 else 0.0
+        # Rounded, so that the last bits of the data do not show in the choice.
+        weight = guess.weight * _STEP ** (best + round(vertex * 4) / 4)
+        return replace(guess, weight=weight), *risks[best]
+
+    def _risk(self, prior: Prior, states: Sequence[Array], iterations: int) -> tuple[float, float]:
+        prior = replace(prior, periodic=self._twins[0].request.boundary == "periodic")
+        plain, shaken = (t.descent(prior, s) for t, s in zip(self._twins, states, strict=True))
+        # Equally many steps, since a step more would count as a response to the noise.
+        plain.run(_TOL, iterations, lambda _: self._stop())
+        shaken.run(0, plain.history[-1].iteration, lambda _: self._stop())
+        residual = self._sharpen(plain.residual)
+        response = (self._sharpen(shaken.residual) - residual) / _EPSILON + self._noise
+        variance = float(np.sum(self._noise * response, dtype=float))
+        return float(np.sum(residual**2, dtype=float)) + 2 * variance, variance
+
+    def _sharpen(self, residual: Array) -> Array:
+        residual = residual * self._seen
+        if self._inverse is None:
+            return residual
+        return np.asarray(fft.irfftn(fft.rfftn(residual) * self._inverse, residual.shape))
+
+
+def _inverse_blur(channel: Channel, noise_to_signal: float) -> Array | None:
+    """The size of Wiener's filter, for a scene whose differences are white."""
+    if channel.psf is None:
+        return None
+    transfer = spectra.transfer(channel.psf, channel.data.shape)
+    damping = _SMOOTHNESS * noise_to_signal**2 * spectra.roughness(channel.data.shape)
+    return np.asarray(transfer / (transfer**2 + damping + 1e-12))
+
+
+def _crop_shape(shape: Sequence[int]) -> Array:
+    sides = np.array(shape)
+    while sides.prod() > _CROP:
+        sides[np.argmax(sides)] = int(sides.max() * 0.97)
+    return sides
+
+
+def _typical_box(channel: Channel) -> tuple[slice, ...]:
+    """The crop whose amount of detail is nearest the mean, among those with few gaps."""
+    shape, sides = channel.data.shape, _crop_shape(channel.data.shape)
+    firsts = [
+        np.unique(np.linspace(0, n - m, 5, dtype=int)) for n, m in zip(shape, sides, strict=True)
+    ]
+    boxes = [
+        tuple(slice(first, first + side) for first, side in zip(corner, sides, strict=True))
+        for corner in itertools.product(*firsts)
+    ]
+
+    def measure(box: tuple[slice, ...]) -> tuple[float, float]:
+        data, axis = channel.data[box], int(np.argmax(sides))
+        if channel.weights is not None:
+            data = np.where(channel.weights[box] > 0, data, np.nan)
+        line = np.moveaxis(data, axis, 0)
+        squares = (line[3:] - line[:-3]) ** 2
+        known = np.isfinite(squares)
+        return float(np.sum(squares, where=known)) / max(known.sum(), 1), float(known.mean())
+
+    detail, share = np.array(each(measure, boxes)).T
+    distance = np.abs(np.log((detail + 1e-30) / (detail.mean() + 1e-30)))
+    return boxes[int(np.argmin(np.where(share >= 0.8 * share.max(), distance, np.inf)))]

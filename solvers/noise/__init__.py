@@ -1,0 +1,1 @@
+"""What noise is like, and how that is read from a single image."""

@@ -1,0 +1,202 @@
+"""Reads the noise from a single image.
+
+Noise is what the blocks of an image have in common. A block is *plain* if its spectrum has the
+shape that the noise's would have; texture and edges give it another. The power of the plain blocks
+against their level is then a constant for Gaussian noise, and a line for photon noise.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from solvers.noise.blocks import FEWEST, Blocks, sample_blocks
+from solvers.noise.model import Noise
+from solvers.noise.white import estimate_sigma, sigma_beyond_blur
+from solvers.result import Array
+
+Kind = Literal["auto", "gaussian", "poisson"]
+
+# Data that look noise-free still hold rounding and model error: this share of their spread.
+CLEAN = 3e-3
+_CORRELATIONS = ([step / 40 for step in range(8, 27)], [0.7, 0.75, 0.8])
+# How far the logarithm of a plain block's power may be from what the noise predicts.
+_SHAPE_SLACK, _LEVEL_SLACK = 0.55, 0.7
+_FAINT = 0.1
+# Photon noise has to be this many times stronger in the light than in the dark to be noticed.
+_LEAST_GROWTH = 1.5
+
+
+@dataclass(frozen=True)
+class _Line:
+    """Variance against level, and how many blocks agree with it."""
+
+    intercept: float
+    slope: float
+    support: float
+
+    def __call__(self, level: Array | float) -> Array:
+        return np.maximum(self.intercept + self.slope * np.asarray(level), 1e-30)
+
+
+def estimate_noise(
+    volume: Array,
+    weights: Array | None,
+    psf: Array | None = None,
+    kind: Kind = "auto",
+    gain: float | None = None,
+    dark: float | None = None,
+) -> Noise:
+    """The noise of `volume`, whose samples of weight 0 are missing.
+
+    `gain` and `dark`, the level of darkness, are what is known already of photon noise.
+    """
+    seen = volume.ravel() if weights is None else volume[weights > 0]
+    seen = seen[:: seen.size // (1 << 18) | 1].astype(np.float64)
+    blocks = sample_blocks(volume, weights)
+    correlation, flat, line = (0.0, None, None) if blocks is None else _fit(blocks)
+    if flat is None:
+        sigma = estimate_sigma(volume, weights)
+        if psf is not None and weights is None:
+            sigma = min(sigma, sigma_beyond_blur(volume, psf))
+        flat = _Line(sigma**2, 0, 0)
+    least = (CLEAN * float(seen.std())) ** 2
+    if kind == "gaussian" or (kind == "auto" and line is None):
+        variance = float(np.mean((line or flat)(seen)))
+        return Noise(math.sqrt(max(variance, least)), correlation=correlation)
+
+    levels = seen if blocks is None else blocks.all_levels
+    if line is None:
+        # With no range of levels to go by, all the noise is put down to photons.
+        typical = float(np.median(levels) if np.median(levels) > 0 else np.abs(seen).mean())
+        line = _Line(0, gain or (max(flat.intercept, least) / typical if typical else 0), 0)
+    if dark is None:
+        dark = _darkness(levels, seen, line)
+    return Noise(
+        math.sqrt(max(line.intercept + line.slope * dark, 0)), line.slope, dark, correlation
+    )
+
+
+def _fit(blocks: Blocks) -> tuple[float, _Line | None, _Line | None]:
+    """The correlation; the constant variance, if any shows; and the line, if that fits better."""
+    count = blocks.level.size
+    flat, line = _fit_shape(blocks, 0.0)
+    support = _support(line or flat)
+    if support < 0.5 * count and count >= 3 * FEWEST and blocks.window[0] >= 8:
+        # Coarse grain is easily confused with detail, so it is the last resort.
+        for candidates in _CORRELATIONS:
+            best = max(candidates, key=lambda c: _flatness(blocks, c))
+            grainy = _fit_shape(blocks, best)
+            fit = grainy[1] or grainy[0]
+            if (
+                fit
+                and fit.support > max(1.5 * support, 0.2 * count)
+                and _is_floor(fit, blocks, best)
+            ):
+                return best, *grainy
+    if _support(line or flat) < 0.1 * count:
+        return 0.0, None, None
+    return 0.0, flat and _without_texture(flat, blocks), line and _without_texture(line, blocks)
+
+
+def _is_floor(line: _Line, blocks: Blocks, correlation: float) -> bool:
+    """Noise is everywhere, so hardly any block can be much quieter than it."""
+    coarse = blocks.power[:, :2] / blocks.response(correlation)[:2]
+    return bool(np.mean(coarse.max(axis=1) < 0.4 * line(blocks.level)) < 0.02)
+
+
+def _without_texture(line: _Line, blocks: Blocks) -> _Line:
+    """Scale white noise to the highest frequencies, where faint texture adds the least to it."""
+    plain, variance = _plain(blocks, 0.0)
+    near = plain & (_agreement(line, blocks.level, variance) > 0)
+    if near.sum() < 3 * FEWEST:
+        return line
+    share = min(float(np.mean(blocks.power[near, 3] / line(blocks.level[near]))), 1.0)
+    return _Line(share * line.intercept, share * line.slope, line.support)
+
+
+def _support(line: _Line | None) -> float:
+    return 0.0 if line is None else line.support
+
+
+def _plain(blocks: Blocks, correlation: float) -> tuple[Array, Array]:
+    """Which blocks are plain under this correlation, and the variance that each block shows."""
+    response = blocks.response(correlation)
+    low, middle, high, _ = (blocks.power / response).T
+    if not correlation:
+        return np.abs(np.log(middle / high)) < _SHAPE_SLACK, high
+    # Strongly correlated noise leaves so little in the high band that faint detail shows there.
+    slack = math.exp(_SHAPE_SLACK)
+    fades = (high > middle / slack) & (high < middle * max(slack, _FAINT / response[2]))
+    # Blurred detail also fades towards high frequencies, but only noise levels off at low ones.
+    return fades & (low < 2.5 * middle) & (low > middle / 3.5), middle
+
+
+def _flatness(blocks: Blocks, correlation: float) -> float:
+    """How many blocks are plain, counting those less whose low band does not fit as well."""
+    plain, middle = _plain(blocks, correlation)
+    low = blocks.power[plain, 0] / blocks.response(correlation)[0]
+    return float(np.sum(np.exp(-(np.log(low / middle[plain]) ** 2) / 2)))
+
+
+def _fit_shape(blocks: Blocks, correlation: float) -> tuple[_Line | None, _Line | None]:
+    plain, variance = _plain(blocks, correlation)
+    level, variance = blocks.level[plain], variance[plain]
+    if level.size < FEWEST / 2:
+        return None, None
+    flat = _refine(_Line(float(np.quantile(variance, 0.25)), 0, 0), level, variance)
+    if level.size < 3 * FEWEST:
+        return flat, None
+    # Most of a fluorescence image is dark, so the bright end gets bins of its own.
+    edges = (level.size * np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.97])).astype(int)
+    bins = [part for part in np.split(np.argsort(level), edges) if part.size >= 4]
+    x, y = (np.array([np.median(values[part]) for part in bins]) for values in (level, variance))
+    line = _refine(_least_squares(x, y, y), level, variance)
+
+    darkest, brightest = line(np.quantile(level, [0.02, 0.995]))
+    apart = np.abs(np.log(line(level) / flat.intercept)) > 0.25
+    if brightest < _LEAST_GROWTH * darkest or apart.sum() < FEWEST:
+        return flat, None
+    ours, theirs = (_agreement(f, level[apart], variance[apart]).mean() for f in (line, flat))
+    return flat, line if ours > max(0.62, theirs + 0.12) else None
+
+
+def _agreement(line: _Line, level: Array, variance: Array) -> Array:
+    """For each block: 1 on the line, falling to 0 for an outlier."""
+    return np.asarray(np.maximum(1 - (np.log(variance / line(level)) / _LEVEL_SLACK) ** 2, 0))
+
+
+def _refine(line: _Line, level: Array, variance: Array) -> _Line:
+    """Fit the line again and again to the blocks near it. A constant stays one."""
+    for _ in range(4):
+        near = _agreement(line, level, variance) > 0
+        if near.sum() < 3:
+            break
+        if line.slope:
+            line = _least_squares(level[near], variance[near], line(level[near]))
+        else:
+            line = _Line(float(variance[near].mean()), 0, 0)
+    return _Line(line.intercept, line.slope, float(_agreement(line, level, variance).sum()))
+
+
+def _least_squares(x: Array, y: Array, scale: Array) -> _Line:
+    """The line through points whose errors are proportional to `scale`."""
+    weights = np.maximum(scale / np.median(scale), 0.1) ** -2
+    x0, y0 = np.average(x, weights=weights), np.average(y, weights=weights)
+    spread = np.sum(weights * (x - x0) ** 2)
+    slope = float(np.sum(weights * (x - x0) * (y - y0)) / spread) if spread else 0.0
+    return _Line(float(y0 - slope * x0), slope, 0)
+
+
+def _darkness(levels: Array, seen: Array, line: _Line) -> float:
+    """A level that the scene stays above.
+
+    In a mostly dark image that is its background. Any other may hide detail that is darker than
+    all of its blocks, so the level is zero, or that at which the noise would vanish.
+    """
+    darkest = float(np.quantile(levels, 0.01))
+    if np.median(levels) - darkest < 0.15 * (np.quantile(seen, 0.999) - darkest):
+        return darkest
+    silent = -line.intercept / line.slope if line.slope else 0.0
+    return min(darkest, max(silent, 0.0) if darkest >= 0 else silent)

@@ -1,0 +1,25 @@
+"""What blurs and differences do to each frequency, on the grid of a real FFT."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from solvers.operators.interface import Shape
+from solvers.result import Array
+
+
+def transfer(psf: Array, shape: Shape) -> Array:
+    """The size of the transfer function of `psf`, scaled to be at most 1."""
+    wrapped = np.zeros(shape, np.float32)
+    places = np.ix_(*(np.arange(m) % n for m, n in zip(psf.shape, shape, strict=True)))
+    np.add.at(wrapped, places, (psf / np.abs(psf).sum()).astype(np.float32))
+    return np.asarray(np.abs(fft.rfftn(wrapped)))
+
+
+def roughness(shape: Shape, steps: Sequence[float] = (1, 1, 1)) -> Array:
+    """The summed power of the forward differences along each axis, scaled by `steps`."""
+    frequencies = np.ix_(fft.fftfreq(shape[0]), fft.fftfreq(shape[1]), fft.rfftfreq(shape[2]))
+    return np.asarray(
+        sum((2 * step * np.sin(np.pi * f)) ** 2 for step, f in zip(steps, frequencies, strict=True))
+    )
