@@ -10,6 +10,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Everything that lets sums vectorise, but NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "fastmath": _FAST_MATH,
+    "error_model": "numpy",
+    "_nrt": False,
+}
 
 
 def kernel(function: F) -> F:
@@ -18,9 +24,13 @@ def kernel(function: F) -> F:
     Kernels cannot allocate: their callers own all memory. That takes reference counting, whose
     atomic updates make threads fight over each shared array, out of every slice.
     """
-    decorate = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)
-    compiled = decorate(function)
+    compiled = numba.njit(**_OPTIONS)(function)
     # Raised when no folder is writable: not the package's, the user's cache, nor NUMBA_CACHE_DIR.
     with contextlib.suppress(RuntimeError):
         compiled.enable_caching()
     return cast(F, compiled)
+
+
+def inlined(function: F) -> F:
+    """Compile `function` into each kernel that calls it, so that loops over it still vectorise."""
+    return cast(F, numba.njit(forceinline=True, **_OPTIONS)(function))

@@ -4,6 +4,7 @@ import collections
 import itertools
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -12,10 +13,11 @@ from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, ratio, timed
 from benchmarks.peers.deconvolution import best_iterate, richardson_lucy
 from solvers import mm_mg, scenes
+from solvers.noise.estimate import Kind
 from solvers.result import Array
 
 _PEAK, _BACKGROUND = 200, 5
-_OPTICS = {
+_OPTICS: Any = {
     "type": "widefield",
     "numerical_aperture": 1.45,
     "wavelength": 461,
@@ -48,7 +50,11 @@ def stacks(data: Datasets) -> Table:
         lucy = partial(richardson_lucy, counts, psf, _BACKGROUND, periodic=True)
         count = 1000 if name == "EPFL bars" else best_iterate(lucy(), quality, 2000)[1]
         theirs, last = timed(lambda: collections.deque(itertools.islice(lucy(), count), 1)[0], 2)  # noqa: B023
-        options = {"noise": "poisson", "background": _BACKGROUND, "boundary": "periodic"}
+        options: dict[str, Any] = {
+            "noise": "poisson",
+            "background": _BACKGROUND,
+            "boundary": "periodic",
+        }
         ours, run = timed(partial(mm_mg, counts, psf=psf, **options), 3)
         table.add(
             name,
@@ -79,7 +85,7 @@ def memory(_: Datasets) -> Table:
     return table
 
 
-def _large_stack(noise: str) -> Callable[[], object]:
+def _large_stack(noise: Kind) -> Callable[[], object]:
     counts = (
         np.random.default_rng(0).poisson(np.tile(scenes.cells(512), (64, 1, 1))).astype("uint16")
     )

@@ -86,7 +86,7 @@ def read_lines(bank: FilterBank, volume: Array, z: int, y: int, rows: Array, lin
         _mix(line[HALO : HALO + width], False, volume, rows, bank.line_taps[index], size)
         for side in range(HALO):
             for x in (-1 - side, width + side):
-                line[HALO + x] = line[HALO + _inside(x, width, bank.periodic)]
+                line[HALO + x] = line[HALO + inside(x, width, bank.periodic)]
 
 
 @kernel
@@ -111,7 +111,7 @@ def write_lines(bank: FilterBank, lines: Array, z: int, y: int, rows: Array, vol
         line = lines[index]
         for side in range(HALO):
             for x in (-1 - side, width + side):
-                line[HALO + _inside(x, width, bank.periodic)] += line[HALO + x]
+                line[HALO + inside(x, width, bank.periodic)] += line[HALO + x]
         _locate_rows(bank, index, z, y, rows)
         middle = line[HALO:]
         for t in range(bank.line_sizes[index]):
@@ -126,13 +126,14 @@ def write_lines(bank: FilterBank, lines: Array, z: int, y: int, rows: Array, vol
 def _locate_rows(bank: FilterBank, line: int, z: int, y: int, rows: Array) -> None:
     depth, height, width = bank.shape
     for t in range(bank.line_sizes[line]):
-        plane = _inside(z + bank.line_shifts[line, t, 0], depth, bank.periodic)
-        row = _inside(y + bank.line_shifts[line, t, 1], height, bank.periodic)
+        plane = inside(z + bank.line_shifts[line, t, 0], depth, bank.periodic)
+        row = inside(y + bank.line_shifts[line, t, 1], height, bank.periodic)
         rows[t] = (plane * height + row) * width
 
 
 @kernel
-def _inside(index: int, length: int, periodic: bool) -> int:
+def inside(index: int, length: int, periodic: bool) -> int:
+    """The sample that `index` stands for, on a periodic or mirrored axis."""
     while index < 0:
         index = index + length if periodic else min(-1 - index, 2 * length + index)
     while index >= length:

@@ -17,7 +17,7 @@ from solvers.result import Array
 
 _ROUNDS = (14, 8, 8)
 # The count treats each sample as if the whole scene were as bright, and so is too high.
-_OVERCOUNT = 0.19
+_OVERCOUNT = 0.17
 _LARGEST_CHANGE = 2.0
 _SAMPLES = 1024
 

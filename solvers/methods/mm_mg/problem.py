@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,15 @@ from solvers.imaging.filling import fill_missing, local_mean
 from solvers.imaging.observation import Channel
 from solvers.methods.mm_mg.descent import Descent
 from solvers.methods.mm_mg.fidelity import Fidelity
-from solvers.methods.mm_mg.filtered import FilteredPenalty
 from solvers.methods.mm_mg.first_order import FirstOrderPenalty
+from solvers.methods.mm_mg.frame import FramePenalty
 from solvers.methods.mm_mg.least_squares import LeastSquaresDescent, Objective
-from solvers.methods.mm_mg.penalty import Penalty, Prior
+from solvers.methods.mm_mg.penalty import Penalty, Prior, Transform
 from solvers.methods.mm_mg.photons import Counts, PhotonDescent
 from solvers.methods.mm_mg.potentials import omega_at_zero
 from solvers.methods.mm_mg.request import Request
+from solvers.methods.mm_mg.second_order import SecondOrderPenalty
+from solvers.operators.interface import Shape
 from solvers.result import Array
 
 # No noise is taken to be below this share of the data's largest value.
@@ -26,7 +29,13 @@ _HUBER_SIGMAS = 1.345
 # In photons. With no darkness at all, one stray count would cost without bound.
 _LEAST_DARK = 0.01
 # In a stack the gradient falls slowly, long after the image has stopped changing.
-_DEEP_TOL = 0.25
+_DEEP_TOL = 0.35
+_PENALTIES: dict[Transform, Callable[[Prior, Shape, str], Penalty]] = {
+    "gradient": FirstOrderPenalty,
+    "isotropic": FirstOrderPenalty,
+    "hessian": SecondOrderPenalty,
+    "frame": FramePenalty,
+}
 
 
 class Problem(ABC):
@@ -180,8 +189,7 @@ def problem_for(channel: Channel, request: Request) -> Problem:
 
 def penalty_for(prior: Prior, state: Array) -> Penalty:
     """The implementation of `prior` for states like this one."""
-    kind = FirstOrderPenalty if prior.transform in ("gradient", "isotropic") else FilteredPenalty
-    return kind(prior, state.shape, state.dtype.name)
+    return _PENALTIES[prior.transform](prior, state.shape, state.dtype.name)
 
 
 def convex_twin(prior: Prior) -> Prior:
