@@ -49,14 +49,15 @@ class Output:
     """Describes a named output.
 
     Attributes:
-        kind: `image` has the axes of the input `data` whenever it has as many. `components` is
+        kind: `image` has the axes of the input `data` whenever it has as many, and a `psf` its
+            sampling. `components` is
             an image whose channels are separate maps. `coefficients` is a mostly zero vector, or
             such vectors as columns. A `dictionary` has atoms as columns. A `table` is a matrix with
             named columns.
     """
 
     description: str
-    kind: Literal["image", "components", "coefficients", "dictionary", "table", "matrix"]
+    kind: Literal["image", "psf", "components", "coefficients", "dictionary", "table", "matrix"]
 
 
 @dataclass(frozen=True)

@@ -48,12 +48,19 @@ def arguments_for(
 
 def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Dataset]:
     """Each output, with what it inherits from the input `data`."""
-    return {
-        name: _image_like(data, array)
-        if method.outputs[name].kind in ("image", "components")
-        else Dataset(array, Metadata(columns=result.columns.get(name)))
-        for name, array in result.outputs.items()
-    }
+    outputs = {}
+    for name, array in result.outputs.items():
+        kind = method.outputs[name].kind
+        if kind in ("image", "components"):
+            outputs[name] = _image_like(data, array)
+        elif kind == "psf":
+            axes = data.meta.axes or ""
+            axes = axes if array.ndim == len(axes) else re.sub("[TC]", "", axes)
+            kept = data.meta.model_dump(include={"voxel_size", "unit", "source_format"})
+            outputs[name] = Dataset(array, Metadata(axes=axes or None, **kept))
+        else:
+            outputs[name] = Dataset(array, Metadata(columns=result.columns.get(name)))
+    return outputs
 
 
 def _align(array: Array, axes: str, target: str) -> Array:

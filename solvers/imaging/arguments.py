@@ -43,8 +43,8 @@ SigmaMap = Annotated[
 ]
 
 ChannelAxis = int | tuple[int, ...] | None
-PositivePerChannel = PositiveFloat | Sequence[PositiveFloat] | None
-NonNegativePerChannel = NonNegativeFloat | Sequence[NonNegativeFloat] | None
+PositivePerChannel = PositiveFloat | Sequence[PositiveFloat | None] | None
+NonNegativePerChannel = NonNegativeFloat | Sequence[NonNegativeFloat | None] | None
 
 Correlation = Annotated[float, Field(ge=0, le=MOST_CORRELATION)]
 
@@ -61,7 +61,7 @@ Gain = Annotated[
     Field(description="For poisson noise: what one photon adds to a sample. 1 for counts."),
 ]
 Offset = Annotated[
-    float | Sequence[float] | None,
+    float | Sequence[float | None] | None,
     Field(description="For poisson noise: the level of darkness. It stays in the result."),
 ]
 NoiseCorrelation = Annotated[

@@ -14,7 +14,7 @@ from solvers.noise.model import Noise
 from solvers.noise.white import estimate_sigma
 from solvers.result import Array
 
-PerChannel = float | Sequence[float] | None
+PerChannel = float | Sequence[float | None] | None
 
 # Measurements through a matrix need not vary smoothly, so their roughness only bounds the noise.
 _MOST_MATRIX_NOISE = 0.02

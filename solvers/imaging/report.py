@@ -64,6 +64,6 @@ def solve_channels(
 
 
 def merge(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """One table from those of each channel. A Gaussian channel's gain and offset are 0."""
+    """One table from those of each channel. What a channel lacks is None."""
     names = dict.fromkeys(name for table in tables for name in table)
-    return {name: one_or_each([table.get(name, 0.0) for table in tables]) for name in names}
+    return {name: one_or_each([table.get(name) for table in tables]) for name in names}

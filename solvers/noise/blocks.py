@@ -20,7 +20,9 @@ _PLENTY = 400
 _CLIPPED = 0.1
 _WHOLE_PHOTON = 0.3
 # A block with more than this share of its variance in one sample holds a star or a hot pixel.
-_SPIKE = 0.45
+_SPIKE = 0.3
+# For each shape of block: where the bands meet, in a coefficient's order over the sum of the sides.
+_BAND_EDGES = {(8, 8): (0.25, 0.5, 0.68), (4, 4): (0.25, 0.5, 0.6), (32,): (0.25, 0.5, 0.8)}
 
 
 @dataclass(frozen=True)
@@ -30,14 +32,16 @@ class Blocks:
     Attributes:
         window: The shape of a block.
         level: The mean of each.
-        power: Blocks by bands: the mean square of the low, middle and high DCT coefficients,
-            and of the highest alone.
+        power: Blocks by bands: the mean square of the low, middle, high and top DCT
+            coefficients.
+        finest: The power of each block's fourth differences, in which no smooth shape shows.
         all_levels: The means of the blocks that were left out too.
     """
 
     window: Shape
     level: Array
     power: Array
+    finest: Array
     all_levels: Array
 
     def response(self, correlation: float) -> Array:
@@ -73,7 +77,7 @@ def _cut(volume: Array, axes: list[int], side: int) -> Array:
 def _measure(rows: Array, window: Shape) -> Blocks | None:
     level = rows.mean(axis=1)
     squares = (rows - level[:, None]) ** 2
-    usable = squares.max(axis=1) < max(_SPIKE, 10 / rows.shape[1]) * squares.sum(axis=1)
+    usable = squares.max(axis=1) < max(_SPIKE, 11 / rows.shape[1]) * squares.sum(axis=1)
     usable &= np.ptp(rows, axis=1) > 0
     for extreme in (rows.max(), rows.min()):
         piled = usable & (np.mean(rows == extreme, axis=1) > _CLIPPED)
@@ -90,7 +94,11 @@ def _measure(rows: Array, window: Shape) -> Blocks | None:
     power = np.einsum(
         "bc,ck->bk", np.einsum("bs,cs->bc", rows[usable], cosines) ** 2, _bands(window)
     )
-    return Blocks(window, level[usable], np.maximum(power, 1e-30), level)
+    detail, order = rows[usable].reshape(-1, *window), min(4, window[0] - 1)
+    for axis in range(1, detail.ndim):
+        detail = np.diff(detail, order, axis) / math.sqrt(math.comb(2 * order, order))
+    finest = np.mean(detail.reshape(len(detail), -1) ** 2, axis=1)
+    return Blocks(window, level[usable], np.maximum(power, 1e-30), finest, level)
 
 
 def _cosines(side: int) -> Array:
@@ -101,9 +109,8 @@ def _cosines(side: int) -> Array:
 def _bands(window: Shape) -> Array:
     """Coefficients by bands: the weights that average each band. Means and slopes are in none."""
     order = np.indices(window).sum(axis=0).ravel()
-    band = np.digitize(order / sum(window), [0.25, 0.5])
-    members = (band[:, None] == np.arange(3)) & (order > (sum(window) > 8))[:, None]
-    members = np.column_stack([members, order >= np.quantile(order, 0.8)])
+    band = np.digitize(order / sum(window), _BAND_EDGES[window])
+    members = (band[:, None] == np.arange(4)) & (order > (sum(window) > 8))[:, None]
     return np.asarray(members / members.sum(axis=0))
 
 

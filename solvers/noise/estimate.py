@@ -20,9 +20,10 @@ Kind = Literal["auto", "gaussian", "poisson"]
 
 # Data that look noise-free still hold rounding and model error: this share of their spread.
 CLEAN = 3e-3
+_ROUNDING = 1e-5
 _CORRELATIONS = ([step / 40 for step in range(8, 27)], [0.7, 0.75, 0.8])
 # How far the logarithm of a plain block's power may be from what the noise predicts.
-_SHAPE_SLACK, _LEVEL_SLACK = 0.55, 0.7
+_SHAPE_SLACK, _LEVEL_SLACK = 0.6, 0.85
 _FAINT = 0.1
 # Photon noise has to be this many times stronger in the light than in the dark to be noticed.
 _LEAST_GROWTH = 1.5
@@ -55,13 +56,18 @@ def estimate_noise(
     seen = volume.ravel() if weights is None else volume[weights > 0]
     seen = seen[:: seen.size // (1 << 18) | 1].astype(np.float64)
     blocks = sample_blocks(volume, weights)
-    correlation, flat, line = (0.0, None, None) if blocks is None else _fit(blocks)
-    if flat is None:
-        sigma = estimate_sigma(volume, weights)
-        if psf is not None and weights is None:
-            sigma = min(sigma, sigma_beyond_blur(volume, psf))
-        flat = _Line(sigma**2, 0, 0)
-    least = (CLEAN * float(seen.std())) ** 2
+    # Dense detail under the blur looks just like noise that is as correlated as the blur is wide.
+    most = 1.0 if psf is None else 0.7 * _width(psf)
+    correlation, flat, line = (0.0, None, None) if blocks is None else _fit(blocks, most)
+    if blocks and not (line or correlation) and (kind == "poisson" or psf is not None):
+        line = _line_under_blur(blocks)
+    flat = flat or _Line(estimate_sigma(volume, weights) ** 2, 0, 0)
+    if psf is not None and weights is None and not correlation and line is None:
+        bound = sigma_beyond_blur(volume, psf) ** 2
+        flat = _Line(bound, 0, 0) if 0.01 * flat.intercept < bound < 0.7 * flat.intercept else flat
+    # Noise that plain blocks show is believed however bright the stars, unless it is only rounding.
+    measured = flat.support and flat.intercept > _ROUNDING**2 * seen.var()
+    least = 0.0 if measured else CLEAN**2 * float(seen.var())
     if kind == "gaussian" or (kind == "auto" and line is None):
         variance = float(np.mean((line or flat)(seen)))
         return Noise(math.sqrt(max(variance, least)), correlation=correlation)
@@ -69,7 +75,9 @@ def estimate_noise(
     levels = seen if blocks is None else blocks.all_levels
     if line is None:
         # With no range of levels to go by, all the noise is put down to photons.
-        typical = float(np.median(levels) if np.median(levels) > 0 else np.abs(seen).mean())
+        plain = levels if blocks is None else blocks.level[_plain(blocks, correlation)[0]]
+        typical = float(np.median(plain if plain.size else levels))
+        typical = typical if typical > 0 else float(np.abs(seen).mean())
         line = _Line(0, gain or (max(flat.intercept, least) / typical if typical else 0), 0)
     if dark is None:
         dark = _darkness(levels, seen, line)
@@ -78,20 +86,43 @@ def estimate_noise(
     )
 
 
-def _fit(blocks: Blocks) -> tuple[float, _Line | None, _Line | None]:
+def _line_under_blur(blocks: Blocks) -> _Line | None:
+    """Photon noise in a blurred scene, whose bright blocks are smooth but far from plain."""
+    roots = np.sqrt(blocks.level - blocks.level.min())
+    members = np.digitize(roots, np.linspace(0, np.quantile(roots, 0.995), 7)[1:-1])
+    bins = [members == index for index in np.flatnonzero(np.bincount(members) >= 6)]
+    if len(bins) < 4:
+        return None
+    x, y = (np.array([values[b].mean() for b in bins]) for values in (blocks.level, blocks.finest))
+    if not y[-1] > 3 * y[0] > 0:
+        return None
+    errors = np.sqrt([0.01 + 0.6 / b.sum() for b in bins])
+    line = _least_squares(x, y, np.maximum(y, y[0]) * errors)
+    return line if np.all(np.abs(y / line(x) - 1) < 2.5 * errors) else None
+
+
+def _width(psf: Array) -> float:
+    """The correlation of neighbours along X or Y in white noise that `psf` has blurred."""
+    products = np.sum(psf[:, 1:] * psf[:, :-1]), np.sum(psf[..., 1:] * psf[..., :-1])
+    return float(max(products) / np.sum(psf**2))
+
+
+def _fit(blocks: Blocks, most_correlation: float) -> tuple[float, _Line | None, _Line | None]:
     """The correlation; the constant variance, if any shows; and the line, if that fits better."""
     count = blocks.level.size
     flat, line = _fit_shape(blocks, 0.0)
     support = _support(line or flat)
-    if support < 0.5 * count and count >= 3 * FEWEST and blocks.window[0] >= 8:
+    if support < 0.75 * count and count >= 3 * FEWEST and blocks.window[0] >= 8:
         # Coarse grain is easily confused with detail, so it is the last resort.
         for candidates in _CORRELATIONS:
             best = max(candidates, key=lambda c: _flatness(blocks, c))
+            if best > most_correlation:
+                break
             grainy = _fit_shape(blocks, best)
             fit = grainy[1] or grainy[0]
             if (
                 fit
-                and fit.support > max(1.5 * support, 0.2 * count)
+                and fit.support > max(1.15 * support, 0.2 * count)
                 and _is_floor(fit, blocks, best)
             ):
                 return best, *grainy
@@ -107,13 +138,15 @@ def _is_floor(line: _Line, blocks: Blocks, correlation: float) -> bool:
 
 
 def _without_texture(line: _Line, blocks: Blocks) -> _Line:
-    """Scale white noise to the highest frequencies, where faint texture adds the least to it."""
+    """Fit white noise again to the top band, which has the least texture and chose no block."""
     plain, variance = _plain(blocks, 0.0)
     near = plain & (_agreement(line, blocks.level, variance) > 0)
-    if near.sum() < 3 * FEWEST:
+    level, top = blocks.level[near], blocks.power[near, 3]
+    if level.size < 3 * FEWEST:
         return line
-    share = min(float(np.mean(blocks.power[near, 3] / line(blocks.level[near]))), 1.0)
-    return _Line(share * line.intercept, share * line.slope, line.support)
+    top = np.minimum(top, 4 * line(level))
+    refit = _least_squares(level, top, line(level)) if line.slope else _Line(top.mean(), 0, 0)
+    return _Line(refit.intercept, refit.slope, line.support) if refit.slope >= 0 else line
 
 
 def _support(line: _Line | None) -> float:
@@ -182,7 +215,7 @@ def _refine(line: _Line, level: Array, variance: Array) -> _Line:
 
 def _least_squares(x: Array, y: Array, scale: Array) -> _Line:
     """The line through points whose errors are proportional to `scale`."""
-    weights = np.maximum(scale / np.median(scale), 0.1) ** -2
+    weights = np.maximum(scale / np.median(scale), 0.02) ** -2
     x0, y0 = np.average(x, weights=weights), np.average(y, weights=weights)
     spread = np.sum(weights * (x - x0) ** 2)
     slope = float(np.sum(weights * (x - x0) * (y - y0)) / spread) if spread else 0.0

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field
+from pydantic import Field, NonNegativeFloat
 
 from solvers.bounds import Bounds, clip_exactly, interval
 from solvers.declaration import Input, validated
@@ -58,7 +58,7 @@ def gmrf_admm(
         float | None, Field(ge=0, description="The noise's standard deviation.")
     ] = None,
     weight: Annotated[
-        shared.NonNegativePerChannel,
+        NonNegativeFloat | Sequence[NonNegativeFloat] | None,
         Field(description="How much the prior counts: one value, or one per component."),
     ] = None,
     strength: shared.Strength = 1.0,

@@ -25,7 +25,7 @@ METHOD = Method(
     function=max_entropy,
     outputs={
         "result": Output("The positive image, in the data's units.", "image"),
-        "psf": Output("The PSF that was used, if any.", "image"),
+        "psf": Output("The PSF that was used, if any.", "psf"),
         "history": Output("Lambda, Q and the entropy at each step of the path.", "table"),
     },
     example=_example,

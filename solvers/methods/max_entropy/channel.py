@@ -24,7 +24,7 @@ _DARK = 0.01
 _MARGIN = 1.03
 # The image changes fast with the misfit: twice the strength asks for 7 % more residual.
 _STRENGTH_POWER = 0.1
-_INFLATED = 1.02
+_FLUX_SLACK = 0.02
 _LEAST_PHOTONS = 0.5
 
 HISTORY = ("iteration", "lambda", "Q", "entropy", "chi2_ratio")
@@ -61,26 +61,25 @@ def reconstruct(channel: Channel, request: Request, monitor: Monitor) -> Channel
                 chosen["sigma"] = sigma * unit
             del run
             run = _follow(channel, request, scale, monitor)
-        flux = _flux_if_inflated(channel, run.scene)
-        if flux is not None and not monitor.stopped:
-            del run
-            chosen["total"] = flux
-            run = _follow(channel, replace(request, total=flux), scale, monitor)
+        flux = _flux_if_missed(channel, run.scene)
+        if flux is not None and run.stop_reason == "tolerance":
+            kept = _follow(channel, replace(request, total=flux), scale, monitor)
+            if kept.converged or monitor.stopped:
+                run, chosen["total"] = kept, flux
     return replace(run, chosen=chosen)
 
 
-def _flux_if_inflated(channel: Channel, scene: Array) -> float | None:
-    """The data's flux, if `scene` has clearly more.
+def _flux_if_missed(channel: Channel, scene: Array) -> float | None:
+    """The data's flux, if that of `scene` clearly differs.
 
-    On a sky of zero, a positive image follows the noise up but not down.
+    Entropy pulls peaks down, and on a sky of zero a positive image follows the noise only up.
     """
-    if not channel.response or channel.weights is not None or np.mean(channel.data < 0) < 0.1:
+    if not channel.response or channel.weights is not None:
         return None
-    flux = float(channel.data.sum(dtype=float)) / channel.response
-    noise = channel.noise
+    noise, flux = channel.noise, float(channel.data.sum(dtype=float)) / channel.response
     error = noise.sigma * math.sqrt(channel.data.size * noise.coarse_power(channel.data.shape))
-    inflated = scene[channel.operator.frame].sum(dtype=float) > _INFLATED * flux
-    return flux * channel.scene_unit if inflated and flux > 3 * error else None
+    missed = abs(scene[channel.operator.frame].sum(dtype=float) - flux) > _FLUX_SLACK * flux
+    return flux * channel.scene_unit if missed and flux > 3 * error else None
 
 
 def _weigh_photons(channel: Channel) -> tuple[Channel, float]:

@@ -19,7 +19,8 @@ def _warm_up() -> None:
     image, psf = scenes.leaves(24), scenes.gaussian(3, 1)
     for dtype in ("float32", "float64"):
         for missing in (None, np.eye(24)):
-            mm_mg(image, psf=psf, missing=missing, transform="frame", max_iter=2, dtype=dtype)
+            mm_mg(image, psf=psf, missing=missing, max_iter=2, dtype=dtype)
+            mm_mg(image, missing=missing, gain=1, transform="hessian", max_iter=2, dtype=dtype)
             mm_mg(image, missing=missing, fidelity="huber", ridge=1, bounds=(0, 99), dtype=dtype)
 
 
@@ -29,7 +30,7 @@ METHOD = Method(
     function=mm_mg,
     outputs={
         "result": Output("The restored image, in the data's units.", "image"),
-        "psf": Output("The PSF that was used, if any.", "image"),
+        "psf": Output("The PSF that was used, if any.", "psf"),
         "history": Output("The cost and the relative gradient at each iteration.", "table"),
     },
     example=_example,

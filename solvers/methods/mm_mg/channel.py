@@ -9,6 +9,7 @@ from solvers.methods.mm_mg import defaults, risk
 from solvers.methods.mm_mg.descent import Step
 from solvers.methods.mm_mg.evidence import likeliest_prior
 from solvers.methods.mm_mg.penalty import Prior
+from solvers.methods.mm_mg.photons import PhotonDescent
 from solvers.methods.mm_mg.potentials import degree
 from solvers.methods.mm_mg.problem import (
     GaussianProblem,
@@ -19,7 +20,7 @@ from solvers.methods.mm_mg.problem import (
 )
 from solvers.methods.mm_mg.request import Request
 from solvers.progress import Monitor, fraction_of_decay
-from solvers.result import Array, iteration_limit
+from solvers.result import Array, Notice, iteration_limit
 from solvers.vectors import dot
 
 # The convex problem only has to lead into the right valley.
@@ -49,13 +50,15 @@ def restore(channel: Channel, request: Request, monitor: Monitor) -> ChannelRun:
 
     def interrupt(step: Step) -> bool:
         decay = fraction_of_decay(1.0, step.imbalance, tol)
-        return monitor.report(
+        stalled = request.tol is None and problem.is_deep and descent.has_stalled()
+        return stalled or monitor.report(
             "solving", step.iteration, max(decay, step.iteration / request.max_iter)
         )
 
     descent = problem.descent(prior, state)
     reason = descent.run(tol, request.max_iter, interrupt)
-    reason = "callback" if monitor.stopped else reason
+    if monitor.stopped or reason == "callback":
+        reason = "callback" if monitor.stopped else "model_error"
 
     cost_unit, last, residual = (
         problem.misfit_unit * problem.misfit_unit,
@@ -63,15 +66,22 @@ def restore(channel: Channel, request: Request, monitor: Monitor) -> ChannelRun:
         descent.residual,
     )
     misfit = dot(residual, residual, channel.weights) / channel.seen.size
+    notices = [iteration_limit(request.max_iter)] if reason == "max_iter" else []
+    if isinstance(descent, PhotonDescent) and reason == "model_error" and descent.dispersion > 4:
+        message = (
+            f"The misfit stayed at {descent.dispersion**0.5:.2g} times the noise, so the PSF or "
+            "the background describes the data only roughly. Faint detail may be an artefact."
+        )
+        notices.append(Notice("model_error", message))
     return ChannelRun(
         scene=problem.scene_of(state),
-        converged=reason in ("tolerance", "precision"),
+        converged=reason in ("tolerance", "precision", "model_error"),
         stop_reason=reason,
         iterations=last.iteration,
         history=[step._replace(cost=step.cost * cost_unit) for step in descent.history],
         chosen=chosen,
         metrics={"cost": last.cost * cost_unit, "residual_rms": misfit**0.5 * channel.data_unit},
-        notices=[iteration_limit(request.max_iter)] if reason == "max_iter" else [],
+        notices=notices,
     )
 
 

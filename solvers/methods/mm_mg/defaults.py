@@ -28,15 +28,16 @@ _EQUIVALENT: dict[Transform, float] = {
 }
 # Delta, in sigmas, for a potential that is not convex: without blur, and with it.
 _DELTAS = (0.3, 1.0)
-# In roots of photons: the curvature beyond which fluorescence has an edge.
-_PHOTON_DELTA = 2.0
+# The curvature beyond which fluorescence has an edge, over the root of the brightest count.
+_PHOTON_DELTA = 0.14
 _PHOTON_WEIGHT = 0.025
 
 
 def families(problem: Problem) -> list[Family]:
     """The potentials and transforms to try, the likeliest first, within the user's wish."""
     wish, channel = problem.request.wish, problem.channel
-    tried = [_TEXTURE, _PIECES, _TOTAL_VARIATION]
+    # Under blur, pieces take hundreds of iterations to form, so no short trial can judge them.
+    tried = [_TEXTURE, _TOTAL_VARIATION] + [_PIECES] * (not problem.is_blurred)
     if wish.weight is not None and wish.delta is not None:
         tried = [_TOTAL_VARIATION]
     elif isinstance(problem, PhotonProblem) and problem.is_blurred:
@@ -56,7 +57,8 @@ def guess(problem: Problem, family: Family, delta: float | None = None) -> Prior
     )
 
     if potential == "hyperbolic" and isinstance(problem, PhotonProblem) and problem.is_blurred:
-        delta, weight = delta or _PHOTON_DELTA, _PHOTON_WEIGHT
+        delta = delta or _PHOTON_DELTA * math.sqrt(problem.peak)
+        weight = _PHOTON_WEIGHT * math.sqrt(max(delta / 2, 1))
     elif potential == "hyperbolic":
         # A Laplace prior, whose scale is a share of the noise-free data's spread.
         typical = max(0.45 * math.sqrt(max(problem.spread**2 - sigma**2, 0)) + 0.4 * sigma, sigma)

@@ -70,6 +70,10 @@ class Descent(ABC):
                 damping, remembers = (1.0 if remembers else damping / 4), False
             cost, damping, remembers = new_cost, 1.0, True
 
+    def has_stalled(self) -> bool:
+        """Whether to give up before the default tolerance."""
+        return False
+
     @abstractmethod
     def _evaluate(self) -> tuple[float, float]:
         """Compute the gradient at the state, and return the cost and the imbalance."""

@@ -17,8 +17,8 @@ from solvers.result import Array
 
 _ROUNDS = (14, 8, 8)
 # The count treats each sample as if the whole scene were as bright, and so is too high.
-_OVERCOUNT = 0.17
-_LARGEST_CHANGE = 2.0
+_OVERCOUNT = 0.16
+_LARGEST_CHANGE = 3.0
 _SAMPLES = 1024
 
 
@@ -35,10 +35,12 @@ def likeliest_prior(
         levels = np.sort(information)[:: information.size // _SAMPLES | 1]
         odds = np.outer(levels, ratios) * (2 * prior.delta / prior.weight)
         count = float(np.mean(odds / (1 + odds))) * descent.expected.size
-        balance = count / max(_OVERCOUNT * descent.roughness(), 1e-30)
+        # What no scene explains, such as an error in the PSF, counts as noise.
+        balance = max(descent.dispersion, 1) * count / max(_OVERCOUNT * descent.roughness(), 1e-30)
         change = min(max(balance ** (2 / 3), 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
         prior = replace(prior, weight=prior.weight * change)
         descent.penalty = penalty_for(prior, root)
+        descent.balance_margins()
     return prior
 
 

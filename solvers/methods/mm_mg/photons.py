@@ -28,7 +28,9 @@ _KEPT = 0.3
 # Squares of smaller roots would be subnormal, and slow.
 _LEAST_ROOT = 1e-6
 # A margin that the data see less of than this is not hurried any further.
-_LEAST_SENSITIVITY = 0.05
+_LEAST_SENSITIVITY = 0.3
+# A run has stalled if so many steps remove less than this share of the dispersion above that level.
+_PATIENCE, _HOPE, _EXPLAINED = 10, 0.15, 1.2
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class PhotonDescent(Descent):
 
     Attributes:
         expected: m.
+        dispersion: The misfit per sample, which is near 1 where photon noise explains it.
     """
 
     def __init__(self, data: Counts, penalty: Penalty, root: Array) -> None:
@@ -66,11 +69,41 @@ class PhotonDescent(Descent):
         self._move, self._move_image = np.zeros_like(root), np.zeros_like(data.counts)
         self._hurry = self._scale_margins()
         self._expect(self.expected)
-        self._contrast = math.sqrt(data.counts.size)
+        self._seen = (
+            data.counts.size if data.weights is None else int(np.count_nonzero(data.weights))
+        )
 
     @property
     def residual(self) -> Array:  # type: ignore[override]
         return np.asarray((self.expected - self._data.counts) * self._data.gain)
+
+    def has_stalled(self) -> bool:
+        """Whether the misfit stays well above the noise's, so that more steps only fit errors."""
+        if len(self.history) <= _PATIENCE:
+            return False
+        fall = self.history[-1 - _PATIENCE].cost - self.history[-1].cost
+        return fall < _HOPE * (self.dispersion - _EXPLAINED) * self._seen
+
+    def balance_margins(self) -> None:
+        """Move light between the frame and its margins until as much enters it as leaves.
+
+        The data can hardly tell haze from beyond the frame from that of a dim scene inside it.
+        """
+        data, frame = self._data, self._data.operator.frame
+        if self.state.shape == data.counts.shape or data.weights is not None:
+            return
+        wanted = float(data.counts.mean(dtype=float)) - data.dark
+        factor = wanted / float(np.mean(self.state[frame] ** 2, dtype=float))
+        inner = self.state[frame].copy()
+        self._spare.fill(0)
+        self._spare[frame] = inner**2
+        own = float(data.operator.forward(self._spare, self._image).mean(dtype=float))
+        foreign = float(self.expected.mean(dtype=float)) - data.dark - own
+        if factor > 1 and wanted > factor * own and foreign > 0:
+            self.state *= math.sqrt((wanted - factor * own) / foreign)
+            self.state[frame] = inner * math.sqrt(factor)
+            self._move.fill(0)
+            self._retreat()
 
     def roughness(self) -> float:
         """The product of the root with half the penalty's gradient."""
@@ -92,12 +125,13 @@ class PhotonDescent(Descent):
     def _evaluate(self) -> tuple[float, float]:
         data, gradient = self._data, self._direction
         cost = sweep(_deviance, self.expected, data.counts, data.weights, self._image, self._fisher)
+        self.dispersion = float(cost) / self._seen
         data.operator.adjoint(self._image, gradient)
         pull = sweep(_chain, gradient, self.state, self._stiffness)
         cost += self.penalty.add_gradient(self.state, gradient)
         arguments = self.state, self._move, self._hurry, self._spare, *self._limits
         size, *self._slopes = sweep(_direct, gradient, *arguments)
-        return cost, math.sqrt(size) / max(math.sqrt(pull), LEAST_PULL * self._contrast)
+        return cost, math.sqrt(size) / max(math.sqrt(pull), LEAST_PULL * math.sqrt(self._seen))
 
     def _step_sizes(self) -> Array:
         self._data.operator.forward(self._spare, self._image)

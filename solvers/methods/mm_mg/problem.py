@@ -150,6 +150,7 @@ class PhotonProblem(Problem):
         self._floor = noise.offset / channel.response if channel.response else 0.0
         self._counts = (channel.data - noise.offset) / noise.gain + self.dark
         seen = self._counts if channel.weights is None else self._counts[channel.weights > 0]
+        self.peak = max(float(seen.max()) - self.dark, 1)
         self._mean = max(float(seen.mean()) - self.dark, _LEAST_DARK)
         self.spread = float(np.sqrt(np.maximum(seen, 0)).std())
 
@@ -193,7 +194,7 @@ def penalty_for(prior: Prior, state: Array) -> Penalty:
 
 
 def convex_twin(prior: Prior) -> Prior:
-    """A hyperbolic prior with the same curvature at 0 that pulls edges about as hard."""
-    delta = prior.delta / 2
+    """A hyperbolic prior with the same curvature at 0, which pulls small edges about as hard."""
+    delta = prior.delta / 4
     weight = prior.weight * omega_at_zero(prior.potential, prior.delta) * delta
     return replace(prior, potential="hyperbolic", weight=weight, delta=delta)

@@ -9,10 +9,12 @@ where r is the residual, and r' that after adding epsilon n, a draw of the noise
 (Ramani, Blu and Unser, IEEE Trans. Image Processing, 2008).
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -33,11 +35,12 @@ _CROP = 160 * 160
 _EPSILON = 0.2
 # The search multiplies the weight by this, at most this many times, in each direction.
 _STEP, _MOST_STEPS = 1.8, 5
-_TOL, _COLD_ITER, _WARM_ITER = 0.02, 30, 20
+_TOL, _COLD_ITER, _WARM_ITER = 0.02, 40, 20
 # Another family must lower the risk by this share of its part from noise, or it may be luck.
 _CLEARLY = 0.05
-# In G, the data's variance over that of a difference between neighbours.
-_SMOOTHNESS = 6.0
+# G is damped this much by the noise: far less than Wiener's filter for a photograph (about 6),
+# since stars and text have much finer detail.
+_SMOOTHNESS = 0.25
 
 
 def can_estimate(problem: Problem) -> bool:
@@ -58,12 +61,19 @@ def can_estimate(problem: Problem) -> bool:
 def best_prior(problem: Problem, guesses: Sequence[Prior], stop: Callable[[], bool]) -> Prior:
     """Tune the weight of each guess, and return the one of least risk."""
     trial = _Trial(problem, stop)
-    best, least, _ = trial.tune(guesses[0])
+    best, least = trial.tune(guesses[0])
     for guess in guesses[1:]:
-        prior, risk, variance = trial.tune(guess, give_up=least)
-        if risk < least - _CLEARLY * abs(variance):
+        prior, risk = trial.tune(guess, give_up=least.total)
+        if risk.total < least.total - _CLEARLY * abs(risk.noise):
             best, least = prior, risk
     return best
+
+
+class _Risk(NamedTuple):
+    """The estimate, and the part of it that comes from following the noise."""
+
+    total: float
+    noise: float
 
 
 class _Trial:
@@ -96,33 +106,39 @@ class _Trial:
         self._inverse = _inverse_blur(self._twins[0].channel, problem.sigma / problem.spread)
         self._noise = self._sharpen(noise)
 
-    def tune(self, guess: Prior, give_up: float = math.inf) -> tuple[Prior, float, float]:
-        """The best weight for `guess`, its risk, and the part of that which noise adds."""
-        states = {0: [twin.first_state() for twin in self._twins]}
-        if guess.potential != "hyperbolic":
-            self._risk(convex_twin(guess), states[0], _WARM_ITER)
-        risks = {0: self._risk(guess, states[0], _COLD_ITER)}
-        if risks[0][0] - abs(risks[0][1]) / 2 > give_up:
-            return guess, *risks[0]
+    def tune(self, guess: Prior, give_up: float = math.inf) -> tuple[Prior, _Risk]:
+        """The best weight for `guess`, and its risk. One far above `give_up` is not tuned."""
+        # Where pieces have formed depends on the way there, so each weight has to start afresh.
+        # Other priors share a start, and go equally far from it so that none is favoured.
+        afresh = guess.potential != "hyperbolic" and guess.transform != "frame"
+        start, first = self._solve(guess)
+        if first.total - abs(first.noise) > give_up:
+            return guess, first
 
-        def risk(step: int, origin: int) -> float:
-            if step not in risks:
-                states[step] = [state.copy() for state in states[origin]]
-                prior = replace(guess, weight=guess.weight * _STEP**step)
-                risks[step] = self._risk(prior, states[step], _WARM_ITER)
-            return risks[step][0]
+        @functools.cache
+        def risk(step: int) -> _Risk:
+            prior = replace(guess, weight=guess.weight * _STEP**step)
+            if afresh:
+                return self._solve(prior)[1] if step else first
+            return self._descend(prior, [state.copy() for state in start], _WARM_ITER)
 
-        best, side = 0, 1 if risk(1, 0) < risks[0][0] else -1
-        while risk(best + side, best) < risks[best][0] and abs(best) < _MOST_STEPS:
+        best, side = 0, 1 if risk(1) < risk(0) else -1
+        while risk(best + side) < risk(best) and abs(best) < _MOST_STEPS:
             best += side
-        before, here, after = (risks[best + step][0] for step in (-1, 0, 1))
+        before, here, after = (risk(best + step).total for step in (-1, 0, 1))
         bend = before - 2 * here + after
         vertex = min(max((before - after) / (2 * bend), -0.5), 0.5) if bend > 0 else 0.0
         # Rounded, so that the last bits of the data do not show in the choice.
         weight = guess.weight * _STEP ** (best + round(vertex * 4) / 4)
-        return replace(guess, weight=weight), *risks[best]
+        return replace(guess, weight=weight), risk(best)
 
-    def _risk(self, prior: Prior, states: Sequence[Array], iterations: int) -> tuple[float, float]:
+    def _solve(self, prior: Prior) -> tuple[list[Array], _Risk]:
+        states = [twin.first_state() for twin in self._twins]
+        if prior.potential != "hyperbolic":
+            self._descend(convex_twin(prior), states, _WARM_ITER)
+        return states, self._descend(prior, states, _COLD_ITER)
+
+    def _descend(self, prior: Prior, states: Sequence[Array], iterations: int) -> _Risk:
         prior = replace(prior, periodic=self._twins[0].request.boundary == "periodic")
         plain, shaken = (t.descent(prior, s) for t, s in zip(self._twins, states, strict=True))
         # Equally many steps, since a step more would count as a response to the noise.
@@ -131,7 +147,7 @@ class _Trial:
         residual = self._sharpen(plain.residual)
         response = (self._sharpen(shaken.residual) - residual) / _EPSILON + self._noise
         variance = float(np.sum(self._noise * response, dtype=float))
-        return float(np.sum(residual**2, dtype=float)) + 2 * variance, variance
+        return _Risk(float(np.sum(residual**2, dtype=float)) + 2 * variance, variance)
 
     def _sharpen(self, residual: Array) -> Array:
         residual = residual * self._seen

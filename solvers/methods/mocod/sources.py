@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from solvers.arrays import numeric
 from solvers.errors import InputError
 from solvers.imaging.filling import fill_missing
+from solvers.imaging.noise import PerChannel
 from solvers.imaging.observation import Observation
 from solvers.imaging.report import merge
 from solvers.methods.mocod.coding import Coder, Rule
@@ -80,7 +81,7 @@ class Images:
         side: int | None,
         atom_length: int | None,
         groups: bool,
-        noise_scale: float | Sequence[float] | None,
+        noise_scale: PerChannel,
     ) -> None:
         self._observation, self._training, self._groups = observation, training, groups
         self.dtype, layout = observation.dtype, observation.layout
