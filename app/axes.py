@@ -1,11 +1,12 @@
-"""Names the axes of arrays whose files do not."""
+"""Names the axes of arrays whose files do not, and compares their sampling."""
 
+import math
 from collections.abc import Mapping
 
 from app.problems import Problem
 from solvers.declaration import Input
 from worker.calling import main_input
-from worker.dataset import AXES, SPATIAL_AXES, Dataset, spatial_axes
+from worker.dataset import AXES, SPATIAL_AXES, Dataset, Metadata, spatial_axes
 from worker.job import Message
 
 # Red, green, blue and alpha. A longer axis is taken for space.
@@ -40,10 +41,31 @@ def settle_axes(
                 f"read as {axes}. If that is wrong, {_remedy(name, axes)}"
             )
             warnings.append(Message(code="axes_guessed", message=message))
-        settled[name] = dataset.described(axes=axes)
+        steps = {a: step for a, step in dataset.meta.voxel_size.items() if a in (axes or "")}
+        settled[name] = dataset.described(axes=axes, voxel_size=steps)
         if "C" not in (axes or ""):
             settled[name] = settled[name].described(colour=False, alpha=False)
     return settled, warnings
+
+
+def sampling_warnings(inputs: Mapping[str, Dataset]) -> list[Message]:
+    """A warning if the image and its PSF state different voxel sizes."""
+    if not {"data", "psf"} <= inputs.keys():
+        return []
+    data, psf = inputs["data"].meta, inputs["psf"].meta
+    ours, theirs = (m.voxel_size if data.unit == psf.unit else m.micrometres() for m in (data, psf))
+    if all(math.isclose(ours[a], theirs[a], rel_tol=0.02) for a in ours.keys() & theirs.keys()):
+        return []
+
+    def quoted(meta: Metadata) -> str:
+        steps = ", ".join(f"{axis} {step:.4g}" for axis, step in sorted(meta.voxel_size.items()))
+        return f"{steps} {meta.unit or ''}".strip()
+
+    message = (
+        f"The voxel size of 'data' is {quoted(data)}, but that of 'psf' is {quoted(psf)}. The PSF "
+        "was used as it is. If both are right, resample it to the image's grid."
+    )
+    return [Message(code="pixel_size_mismatch", message=message)]
 
 
 def _like(data: Dataset, rank: int) -> str | None:
@@ -65,6 +87,9 @@ def _infer(name: str, dataset: Dataset, psf: Dataset | None) -> tuple[str | None
     if stated in ("?YX", "?YXC"):
         # The pages of a TIFF are planes, however few.
         return stated.replace("?", "Z"), not deep_psf
+    if len(shape) > 3 and stated.endswith("YX") and math.prod(shape[:-2]) == 1:
+        # As in radio maps, whose further axes have one sample each.
+        return AXES[-len(shape) :] if len(shape) <= len(AXES) else None, False
     short_first, short_last = shape[0] <= _MOST_COLOURS, shape[-1] <= _MOST_COLOURS
     if len(shape) == 3 and deep_psf and not (short_last and psf_shape[-1] == shape[-1]):
         return "ZYX", short_last or (short_first and psf_shape[0] == shape[0])

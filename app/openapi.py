@@ -39,12 +39,13 @@ def submission_body(method: Method) -> Schema:
         "params": _inlined(params, params.pop("$defs", {})) | {"example": {}},
         "read": read | {"example": {}},
     }
+    header = {"data_header": _FILE | {"description": "The ENVI header, if `data` is a raw file."}}
     lists = _object(inputs(_LISTS_OR_REFERENCE), *method.required_inputs)
     return {
         "required": True,
         "content": {
             "multipart/form-data": {
-                "schema": _object(inputs(_FILE) | options, *method.required_inputs),
+                "schema": _object(inputs(_FILE) | header | options, *method.required_inputs),
                 "encoding": {name: {"contentType": "application/json"} for name in options},
             },
             "application/json": {"schema": _object({"inputs": lists} | options, "inputs")},
@@ -65,4 +66,5 @@ def _inlined(schema: Any, definitions: Schema) -> Any:
         return schema
     target = definitions[schema["$ref"].rpartition("/")[2]] if "$ref" in schema else {}
     members = (target | schema).items()
-    return {key: _inlined(value, definitions) for key, value in members if key != "$ref"}
+    dangling = ("$ref", "discriminator")
+    return {key: _inlined(value, definitions) for key, value in members if key not in dangling}

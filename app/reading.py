@@ -1,17 +1,23 @@
 """From what a client sent to a dataset: decoding, and the `read` options."""
 
 import math
-from typing import Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveInt, ValidationError
 from scipy import sparse
 
 from app import formats
+from app.formats import npy
+from app.formats.format import head_of
+from app.formats.sandbox import Sandbox
 from app.problems import Problem
 from app.submission import Upload
 from solvers.declaration import suggest
 from worker.dataset import AXES, Array, Dataset, Metadata
+from worker.settings import Settings
+
+Count = Annotated[int, Field(ge=0, le=10**9)]
 
 # Long doubles differ between machines, and neither the solvers nor most formats have them.
 _NARROWED = {"g": np.dtype(np.float64), "G": np.dtype(np.complex128)}
@@ -30,6 +36,25 @@ class ReadOptions(BaseModel):
         None, min_length=1, max_length=5, description="The shape to fold the pixels into."
     )
     order: Literal["C", "F"] = Field("C", description="Folding goes by rows (C) or columns (F).")
+    delimiter: str | None = Field(
+        None, pattern=r"^[\t ,;:|]$", description="In a text table: what lies between cells."
+    )
+    decimal: Literal[".", ","] | None = Field(None, description="Its decimal mark.")
+    skip_rows: Count | None = Field(None, description="How many lines come before its numbers.")
+    skip_columns: Count | None = Field(
+        None, description="How many of its first columns are labels."
+    )
+
+    @property
+    def alter(self) -> bool:
+        """Whether they change the array after it has been read."""
+        return any(value is not None for value in (self.axes, self.scale, self.nodata, self.shape))
+
+    def selection(self, role: str, settings: Settings) -> formats.Selection:
+        hints = formats.TableHints(self.delimiter, self.decimal, self.skip_rows, self.skip_columns)
+        return formats.Selection(
+            settings.max_decoded_bytes, self.key, role, hints, settings.max_json_depth
+        )
 
 
 def parse_options(name: str, given: object) -> ReadOptions:
@@ -46,15 +71,25 @@ def parse_options(name: str, given: object) -> ReadOptions:
         raise _bad_option(name, f"{option!r:.80}: {cause}") from None
 
 
-def decode(name: str, source: Any, options: ReadOptions, max_bytes: int) -> Dataset:
-    """An uploaded file, or nested lists, as numbers in this machine's byte order."""
-    if isinstance(source, Upload):
-        try:
-            dataset = formats.read(source.file, formats.Selection(max_bytes, options.key))
-        except formats.FormatError as error:
-            raise Problem(error.code, f"Input {name!r} cannot be read: {error}") from None
-    else:
-        dataset = Dataset(_from_lists(name, source), Metadata(source_format="json"))
+def decode(
+    name: str,
+    source: Upload | Array | formats.FormatError,
+    selection: formats.Selection,
+    sandbox: Sandbox,
+) -> Dataset:
+    """An uploaded file, or what a JSON body held, as numbers in this machine's byte order."""
+    try:
+        if isinstance(source, formats.FormatError):
+            raise source
+        if not isinstance(source, Upload):
+            dataset = Dataset(source, Metadata(source_format="json"))
+        elif source.header is None and npy.READER.matches(head_of(source.file)):
+            # No decoder is involved, and reading releases the GIL.
+            dataset = formats.read(source.file, selection)
+        else:
+            dataset = sandbox.read(source.file, selection, source.header)
+    except formats.FormatError as error:
+        raise Problem(error.code, f"Input {name!r} cannot be read: {error}") from None
     array = dataset.array
     if array.dtype.kind not in "biufc":
         raise _bad_input(name, f"holds {array.dtype!s:.80}. Send an array of numbers.")
@@ -88,17 +123,6 @@ def apply_options(name: str, dataset: Dataset, options: ReadOptions) -> Dataset:
     return dataset
 
 
-def _from_lists(name: str, lists: object) -> Array:
-    try:
-        array = np.array(lists)
-        # Nulls make an array of objects, and become NaN here.
-        return array.astype(np.float64) if array.dtype == object else array
-    except (ValueError, TypeError, OverflowError):
-        raise _bad_input(
-            name, "must be nested lists of numbers, with rows of one length."
-        ) from None
-
-
 def _revalue(dataset: Dataset, nodata: float | None, scale: float | None) -> Dataset:
     stored = dataset.array
     values = stored.astype(np.result_type(stored.dtype, np.float32))
@@ -125,7 +149,7 @@ def _fold(name: str, dataset: Dataset, shape: list[int], order: Literal["C", "F"
     else:
         cause = f"'shape' {shape} has {pixels} samples, which fits no axis of {array.shape}."
         raise _bad_option(name, cause)
-    meta = Metadata(axes=axes, source_dtype=dataset.meta.source_dtype)
+    meta = Metadata(axes=axes, **dataset.meta.model_dump(include={"source_dtype", "source_format"}))
     return Dataset(np.ascontiguousarray(array.reshape(folded, order=order)), meta)
 
 

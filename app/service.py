@@ -7,7 +7,8 @@ from typing import NoReturn
 import redis
 
 from app import reading
-from app.axes import settle_axes
+from app.axes import sampling_warnings, settle_axes
+from app.formats.sandbox import Sandbox
 from app.problems import Problem
 from app.submission import Submission
 from solvers.declaration import Method, suggest
@@ -16,7 +17,7 @@ from worker.blobs import load, open_blobs, save
 from worker.calling import argument_of, arguments_for
 from worker.catalog import CATALOG
 from worker.dataset import Dataset
-from worker.job import Job, Order, Status, StoredArray, new_id
+from worker.job import Job, Message, Order, Status, StoredArray, new_id
 from worker.queue import JobQueue
 from worker.settings import Settings
 from worker.store import JobStore, connect
@@ -32,8 +33,10 @@ class Service:
         self.store = JobStore(self._redis)
         self.queue = JobQueue(redis_url, self._redis)
         self._blobs = open_blobs(settings)
+        self.sandbox = Sandbox()
 
     def close(self) -> None:
+        self.sandbox.close()
         self.queue.close()
         self._redis.close()
 
@@ -97,7 +100,7 @@ class Service:
         _check_names(method, submission.inputs, submission.read)
         # A mistyped parameter should not have to wait for a large file to be decoded.
         method.parse(submission.params)
-        inputs, originals = self._read_inputs(method, submission)
+        inputs, originals, notes = self._read_inputs(method, submission)
         inputs, warnings = settle_axes({n: method.inputs[argument_of(n)] for n in inputs}, inputs)
         method.check(**arguments_for(method, inputs, submission.params))
 
@@ -106,7 +109,7 @@ class Service:
             order = Order(
                 params=dict(submission.params),
                 inputs=self._save_inputs(job_id, inputs, originals),
-                warnings=warnings,
+                warnings=notes + warnings + sampling_warnings(inputs),
                 fingerprint=fingerprint,
             )
             job = self.store.create(job_id, method.name, order, key)
@@ -125,22 +128,24 @@ class Service:
 
     def _read_inputs(
         self, method: Method, submission: Submission
-    ) -> tuple[dict[str, Dataset], dict[str, str]]:
-        """The inputs, and the blob behind each that is an earlier job's array unchanged."""
+    ) -> tuple[dict[str, Dataset], dict[str, str], list[Message]]:
+        """The inputs, the blob of each that is an earlier job's array unchanged, and any notes."""
         inputs, originals, limit = {}, {}, self.settings.max_decoded_bytes
+        notes: list[Message] = []
         for name, source in submission.inputs.items():
             options = reading.parse_options(name, submission.read.get(name, {}))
+            selection = options.selection(argument_of(name), self.settings)
             if isinstance(source, str):
                 blob, dataset = self._follow(name, source)
             else:
-                blob, dataset = None, reading.decode(name, source, options, limit)
-            altered = options.model_dump(exclude={"key"}, exclude_defaults=True)
-            stays_sparse = method.inputs[argument_of(name)].kind == "operator" and not altered
+                blob, dataset = None, reading.decode(name, source, selection, self.sandbox)
+            notes += selection.notes
+            stays_sparse = method.inputs[argument_of(name)].kind == "operator" and not options.alter
             usable = dataset if stays_sparse else reading.densify(name, dataset, limit)
             inputs[name] = reading.apply_options(name, usable, options)
             if blob and inputs[name].array is dataset.array:
                 originals[name] = blob
-        return inputs, originals
+        return inputs, originals, notes
 
     def _save_inputs(
         self, job_id: str, inputs: Mapping[str, Dataset], originals: Mapping[str, str]

@@ -3,27 +3,36 @@
 import hashlib
 import itertools
 import json
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+import tempfile
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
+import numpy as np
 from fastapi import Request
 from fastapi.concurrency import run_in_threadpool
-from pydantic_core import from_json
 from starlette.datastructures import FormData, UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
+from app.formats import FormatError, Selection, lists
+from app.formats.sandbox import Sandbox
+from app.formats.table.encoding import decode
 from app.problems import Problem
+from worker.dataset import Array
+from worker.settings import Settings
 
-_MAX_PARTS = 256
+# Parsing holds the GIL, so larger bodies go to the sandbox.
+_SMALL_JSON = 1 << 17
+_LARGEST_OPTIONS = 1 << 20
 
 
 @dataclass(frozen=True)
 class Upload:
-    """An input that came as a file."""
+    """An input that came as a file, and the part NAME_header if that came too."""
 
     file: BinaryIO
+    header: BinaryIO | None = None
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,8 @@ class Submission:
     """What a client sent.
 
     Attributes:
-        inputs: Each an `Upload`, the text of a `job:` reference, or nested lists.
+        inputs: Each an `Upload`, the text of a `job:` reference, or from a JSON body an array or
+            the reason why there is none.
     """
 
     inputs: Mapping[str, Any]
@@ -46,16 +56,23 @@ class Submission:
 
 
 @asynccontextmanager
-async def receive_submission(request: Request, max_bytes: int) -> AsyncIterator[Submission]:
+async def receive_submission(
+    request: Request, settings: Settings, sandbox: Sandbox
+) -> AsyncIterator[Submission]:
     """Read the body. Uploads are spooled to nameless files, which last until the block ends."""
     media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
     if media_type == "application/json":
-        body = b"".join([chunk async for chunk in _limited(request, max_bytes)])
-        yield await run_in_threadpool(_from_json, body)
+        with tempfile.SpooledTemporaryFile(_SMALL_JSON) as body:
+            async for chunk in _limited(request, settings.max_upload_bytes):
+                body.write(chunk)
+            submission = await run_in_threadpool(
+                _from_json, cast(BinaryIO, body), settings, sandbox
+            )
+        yield submission
     elif media_type == "multipart/form-data":
-        form = await _receive_form(request, max_bytes)
+        form = await _receive_form(request, settings)
         try:
-            yield await run_in_threadpool(_from_form, form)
+            yield await run_in_threadpool(_from_form, form, settings.max_json_depth)
         finally:
             await form.close()
     else:
@@ -84,16 +101,28 @@ async def _limited(request: Request, max_bytes: int) -> AsyncIterator[bytes]:
         yield chunk
 
 
-async def _receive_form(request: Request, max_bytes: int) -> FormData:
-    body: Any = _limited(request, max_bytes)
-    parser = MultiPartParser(request.headers, body, max_files=_MAX_PARTS, max_fields=_MAX_PARTS)
+async def _receive_form(request: Request, settings: Settings) -> FormData:
+    body: Any = _limited(request, settings.max_upload_bytes)
+    most = settings.max_parts
+    too_many = Problem(
+        "too_many_parts",
+        f"The body has more than {most} parts. Send fewer, or raise RECON_MAX_PARTS.",
+        413,
+    )
     try:
-        return await parser.parse()
-    except MultiPartException as error:
-        raise Problem("invalid_body", f"The multipart body is unusable. {error.message}") from None
+        form = await MultiPartParser(request.headers, body, max_files=most, max_fields=most).parse()
+    except (MultiPartException, ValueError) as error:
+        cause = getattr(error, "message", error)
+        if "Too many" in str(cause):
+            raise too_many from None
+        raise Problem("invalid_body", f"The multipart body is unusable. {cause}") from None
+    if len(form.multi_items()) > most:
+        await form.close()
+        raise too_many
+    return form
 
 
-def _from_form(form: FormData) -> Submission:
+def _from_form(form: FormData, max_depth: int) -> Submission:
     parts: dict[str, Upload | str] = {}
     for name, value in form.multi_items():
         if name in parts:
@@ -109,14 +138,40 @@ def _from_form(form: FormData) -> Submission:
 
     def json_part(name: str) -> dict[str, Any]:
         part = parts.pop(name, "{}")
-        return _object(name, _parse(name, part.file.read() if isinstance(part, Upload) else part))
+        text = (
+            part.file.read(_LARGEST_OPTIONS + 1)
+            if isinstance(part, Upload)
+            else part.encode(errors="replace")
+        )
+        if len(text) > _LARGEST_OPTIONS:
+            raise Problem("upload_too_large", f"The part {name!r} is over 1 MiB.", 413)
+        with _as_json(name):
+            return _object(name, lists.parse(decode(text).encode(), max_depth))
 
     params, read = json_part("params"), json_part("read")
+    for name in [name for name in parts if name.endswith("_header")]:
+        file = parts.get(name.removesuffix("_header"))
+        if isinstance(file, Upload):
+            header = parts.pop(name)
+            if not isinstance(header, Upload):
+                raise Problem(
+                    "invalid_body", f"Send {name!r:.80} as a file (with curl: -F NAME=@FILE)."
+                )
+            parts[name.removesuffix("_header")] = Upload(file.file, header.file)
     return Submission(parts, params, read)
 
 
-def _from_json(body: bytes) -> Submission:
-    members = _object("body", _parse("body", body))
+def _from_json(body: BinaryIO, settings: Settings, sandbox: Sandbox) -> Submission:
+    selection = Selection(settings.max_decoded_bytes, max_json_depth=settings.max_json_depth)
+    small = body.tell() <= _SMALL_JSON
+    body.seek(0)
+    with _as_json("body"):
+        parsed = (
+            lists.read_submission(body, selection)
+            if small
+            else sandbox.run(lists.read_submission, [body], selection)
+        )
+    members = _object("body", parsed)
     inputs, params, read = (_object(n, members.pop(n, None)) for n in ("inputs", "params", "read"))
     if members:
         detail = f"The body has no member {next(iter(members))!r:.80}. Use inputs, params and read."
@@ -125,11 +180,12 @@ def _from_json(body: bytes) -> Submission:
     return Submission(given, params, read)
 
 
-def _parse(name: str, text: str | bytes) -> Any:
+@contextmanager
+def _as_json(name: str) -> Iterator[None]:
     try:
-        return from_json(text)
-    except ValueError as error:
-        raise Problem("invalid_json", f"{name!r} is not valid JSON: {error}.") from None
+        yield
+    except FormatError as error:
+        raise Problem("invalid_json", f"{name!r} cannot be read: {error}") from None
 
 
 def _object(name: str, value: object) -> dict[str, Any]:
@@ -138,9 +194,12 @@ def _object(name: str, value: object) -> dict[str, Any]:
     raise Problem("invalid_json", f'{name!r} must be a JSON object, as in {{"name": value}}.')
 
 
-def _digest(upload: Upload) -> dict[str, str]:
-    digest = hashlib.sha256()
-    upload.file.seek(0)
-    while block := upload.file.read(2**20):
-        digest.update(block)
-    return {"sha256": digest.hexdigest()}
+def _digest(source: Upload | Array | FormatError) -> object:
+    if isinstance(source, Upload):
+        files = [file for file in (source.file, source.header) if file]
+        for file in files:
+            file.seek(0)
+        return [hashlib.file_digest(cast(Any, file), "sha256").hexdigest() for file in files]
+    if isinstance(source, np.ndarray):
+        return [source.shape, source.dtype.str, hashlib.sha256(source.tobytes()).hexdigest()]
+    return str(source)

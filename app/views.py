@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field
 
+from app.formats import default_extension
 from solvers.declaration import Method
 from worker.job import Job, Message, Progress, Report, Status, StoredArray
 
@@ -27,12 +28,11 @@ class ArrayView(BaseModel):
     @classmethod
     def of(cls, stored: StoredArray, path: str) -> Self:
         meta = stored.meta
-        extension = "csv" if meta.columns else "tif" if meta.axes else stored.key[-3:]
         return cls(
             shape=stored.shape,
             dtype=stored.dtype,
             axes=meta.axes,
-            url=f"{path}.{extension}",
+            url=f"{path}.{default_extension(stored)}",
             columns=meta.columns,
             voxel_size=meta.voxel_size or None,
             unit=meta.unit,

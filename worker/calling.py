@@ -30,7 +30,9 @@ def arguments_for(
 ) -> dict[str, Any]:
     """The keyword arguments of `method.function`, all but the callback."""
     axes = inputs[main_input(inputs)].meta.axes or ""
-    arguments = method.parse(params)
+    arguments = method.parse(
+        implied_params(method, inputs, params) | {k: v for k, v in params.items() if v is not None}
+    )
     for name, dataset in inputs.items():
         array, _ = dataset.split_alpha()
         argument = argument_of(name)
@@ -46,6 +48,22 @@ def arguments_for(
     return arguments
 
 
+def implied_params(
+    method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The parameters that the data's file supplies: `spacing`, in micrometres if it is a length."""
+    meta, model = inputs[main_input(inputs)].meta, params.get("psf_model")
+    steps = meta.micrometres() or meta.voxel_size
+    axes = [axis for axis in meta.axes or "" if axis in SPATIAL_AXES]
+    stated = params.get("spacing") or (isinstance(model, dict) and model.get("voxel_size"))
+    wanted = "spacing" in method.parameters.model_fields and "operator" not in inputs and not stated
+    return (
+        {"spacing": [steps[a] for a in axes]}
+        if wanted and axes and steps.keys() >= set(axes)
+        else {}
+    )
+
+
 def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Dataset]:
     """Each output, with what it inherits from the input `data`."""
     outputs = {}
@@ -56,11 +74,14 @@ def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Datas
         elif kind == "psf":
             axes = data.meta.axes or ""
             axes = axes if array.ndim == len(axes) else re.sub("[TC]", "", axes)
-            kept = data.meta.model_dump(include={"voxel_size", "unit", "source_format"})
+            kept = data.meta.model_dump(include={"voxel_size", "unit"})
             outputs[name] = Dataset(array, Metadata(axes=axes or None, **kept))
         else:
             outputs[name] = Dataset(array, Metadata(columns=result.columns.get(name)))
-    return outputs
+    return {
+        name: output.described(source_format=data.meta.source_format)
+        for name, output in outputs.items()
+    }
 
 
 def _align(array: Array, axes: str, target: str) -> Array:
@@ -91,7 +112,10 @@ def _image_like(data: Dataset, array: Array) -> Dataset:
     # On another grid the voxel size is unknown; with other channels, they are not colours.
     resized = {axis for axis, m, n in zip(axes, array.shape, seen.shape, strict=True) if m != n}
     steps = {axis: step for axis, step in data.meta.voxel_size.items() if axis not in resized}
-    return Dataset(array, Metadata(axes=axes, voxel_size=steps, unit=data.meta.unit))
+    header = None if resized & set(SPATIAL_AXES) else data.meta.fits_header
+    return Dataset(
+        array, Metadata(axes=axes, voxel_size=steps, unit=data.meta.unit, fits_header=header)
+    )
 
 
 def _without(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:

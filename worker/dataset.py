@@ -4,12 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 Array = NDArray[Any]
 
 AXES = "TCZYX"
 SPATIAL_AXES = "ZYX"
+MICROMETRES = {
+    **dict.fromkeys(
+        ["µm", "\N{GREEK SMALL LETTER MU}m", "um", "micron", "microns", "micrometer"], 1.0
+    ),
+    **{"Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "inch": 25400.0, "m": 1e6, "meters": 1e6},
+}
 
 
 class Metadata(BaseModel):
@@ -23,6 +29,8 @@ class Metadata(BaseModel):
         columns: The names of a table's columns.
         source_format: The kind of file that the array, or the data behind it, came in.
         source_dtype: The type of that file's samples.
+        fits_header: That file's cards, for a FITS download.
+        provenance: The job that made the array. It is filled in for a download, and not stored.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -35,6 +43,13 @@ class Metadata(BaseModel):
     columns: tuple[str, ...] | None = None
     source_format: str | None = None
     source_dtype: str | None = None
+    fits_header: str | None = None
+    provenance: dict[str, Any] = Field(default={}, exclude=True)
+
+    def micrometres(self) -> dict[str, float]:
+        """The voxel size in micrometres; empty if its unit is no known length."""
+        factor = MICROMETRES.get(self.unit or "")
+        return {axis: step * factor for axis, step in self.voxel_size.items()} if factor else {}
 
 
 @dataclass(frozen=True, eq=False)

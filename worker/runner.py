@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from solvers.errors import SolverError
 from worker.blobs import Blobs, load, save
-from worker.calling import arguments_for, main_input, outputs_of
+from worker.calling import arguments_for, implied_params, main_input, outputs_of
 from worker.catalog import CATALOG
 from worker.job import FORMAT_VERSION, Job, Message, Outcome, Report, new_id
 from worker.lease import Lease
@@ -85,7 +85,7 @@ class Runner:
                 stop_reason=result.stop_reason,
                 iterations=result.iterations,
                 seconds=seconds,
-                chosen=dict(result.chosen),
+                chosen={**implied_params(method, inputs, job.order.params), **result.chosen},
                 metrics=dict(result.metrics),
             ),
             outputs={

@@ -23,6 +23,8 @@ class Settings(BaseSettings):
     max_attempts: PositiveInt = 3
     max_upload_bytes: PositiveInt = 2 * GIB
     max_decoded_bytes: PositiveInt = 4 * GIB
+    max_parts: PositiveInt = 256
+    max_json_depth: int = Field(32, ge=8, le=128)
 
     @field_validator("storage_url")
     @classmethod

@@ -3,13 +3,27 @@
 from collections.abc import Mapping
 from typing import BinaryIO
 
-from app.formats import jpeg, npy, npz, png, text, tiff
-from app.formats.format import FormatError, Reader, Selection, Writer
+from app.formats import bmp, envi, fits, hdf5, jpeg, lists, mat, mtx, npy, npz, png, table, tiff
+from app.formats.archives import unwrap
+from app.formats.format import FormatError, Reader, Selection, TableHints, Writer, head_of
 from worker.dataset import Dataset
+from worker.job import StoredArray
 
-__all__ = ["READERS", "WRITERS", "FormatError", "Selection", "read"]
+__all__ = [
+    "READERS",
+    "WRITERS",
+    "FormatError",
+    "Selection",
+    "TableHints",
+    "default_extension",
+    "read",
+]
 
-READERS: tuple[Reader, ...] = (npy.READER, npz.READER, tiff.READER, png.READER, jpeg.READER)
+# Those with the surest signatures come first. A table has none.
+READERS: tuple[Reader, ...] = tuple(
+    module.READER
+    for module in (npy, npz, tiff, png, jpeg, fits, mat, hdf5, mtx, bmp, envi, lists, table)
+)
 
 WRITERS: Mapping[str, Writer] = {
     "npy": npy.WRITER,
@@ -17,36 +31,63 @@ WRITERS: Mapping[str, Writer] = {
     "tif": tiff.WRITER,
     "tiff": tiff.WRITER,
     "png": png.WRITER,
-    "csv": text.CSV_WRITER,
-    "json": text.JSON_WRITER,
+    "fits": fits.WRITER,
+    "mat": mat.WRITER,
+    "h5": hdf5.WRITER,
+    "mtx": mtx.WRITER,
+    "csv": table.WRITER,
+    "json": lists.WRITER,
 }
 
+# Compression may hold a compression (a gzipped file in a zip), but not without end.
+_MOST_WRAPPINGS = 2
 
-def read(file: BinaryIO, selection: Selection) -> Dataset:
-    """Decode a file. Its content decides the format; its name is never consulted."""
-    reader = _recognise(file)
-    if selection.key is not None and not reader.keyed:
-        message = f"a {reader.name} file holds one array, so leave out the read option 'key'."
-        raise FormatError(message, code="invalid_read_option")
+
+def read(file: BinaryIO, selection: Selection, header: BinaryIO | None = None) -> Dataset:
+    """Decode a file, with its ENVI `header` if it has one. Its name is never consulted."""
+    kind = "compressed"
     try:
-        return reader.read(file, selection)
+        for _ in range(_MOST_WRAPPINGS):
+            file, header = unwrap(file, header, selection)
+        reader = envi.READER if header else _recognise(file)
+        kind = reader.name
+        if selection.key is not None and not reader.keyed:
+            message = f"a {kind} file holds one array, so leave out the read option 'key'."
+            raise FormatError(message, code="invalid_read_option")
+        if reader is not table.READER and selection.table != TableHints():
+            message = f"it is a {kind} file, so leave out the read options for text tables."
+            raise FormatError(message, code="invalid_read_option")
+        return envi.read(file, header, selection) if header else reader.read(file, selection)
     except FormatError:
         raise
     except Exception as error:
         # Decoders meet damage with every kind of exception, from KeyError to struct.error.
         raise FormatError(
-            f"the {reader.name} file is truncated or damaged ({error!s:.200}). "
+            f"the {kind} file is truncated or damaged ({error!s:.200}). "
             "Save it again, and check that the whole file is sent."
         ) from error
 
 
+def default_extension(stored: StoredArray) -> str:
+    """The format that the array or its data came in, if that holds it exactly."""
+    meta, rank, is_complex = stored.meta, len(stored.shape), "complex" in stored.dtype
+    source = meta.source_format or ""
+    if stored.key.endswith(".npz"):
+        return source if source in ("mtx", "mat") else "npz"
+    if meta.columns:
+        return "csv"
+    holds = {"fits": not is_complex, "csv": rank <= 2, "mtx": rank <= 2, "png": False}
+    if source in WRITERS and holds.get(source, True):
+        return "tif" if source == "tiff" else source
+    return "tif" if meta.axes else "npy"
+
+
 def _recognise(file: BinaryIO) -> Reader:
-    file.seek(0)
-    head = file.read(16)
-    file.seek(0)
+    head = head_of(file)
     for reader in READERS:
-        if head.startswith(reader.signatures):
+        if head and reader.matches(head):
             return reader
     cause = "its format is not recognised" if head else "the file is empty"
     names = ", ".join(reader.name for reader in READERS)
-    raise FormatError(f"{cause}. Send one of: {names}.", code="unknown_format")
+    message = f"{cause}. Send one of: {names}. Raw ENVI data need their header as a second part."
+    raise FormatError(message, code="unknown_format")

@@ -1,41 +1,98 @@
 """What a file format offers, and what its reader and writer are given."""
 
+import json
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, BinaryIO
+from dataclasses import dataclass, field
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
+from pydantic import ValidationError
 from scipy import sparse
 
-from worker.dataset import Dataset
+from worker.dataset import AXES, Array, Dataset, Metadata
+from worker.job import Message
+
+Shape = tuple[int, ...]
+
+_MOST_LISTED = 20
+# One array is plainly meant if the others are lists of numbers, each at most this share of it.
+_NEGLIGIBLE = 0.1
+_PORTABLE = {"axes", "colour", "alpha", "voxel_size", "unit", "columns"}
 
 
 class FormatError(Exception):
     """A file cannot be read, or a format cannot hold an array. The message says why."""
 
     def __init__(self, message: str, code: str = "unreadable_file") -> None:
-        super().__init__(message)
-        self.code = code
+        super().__init__(message, code)
+        self.message, self.code = message, code
+
+    def __str__(self) -> str:
+        return self.message
+
+
+@dataclass(frozen=True)
+class TableHints:
+    """What the user says of a text table. None leaves it to be found out."""
+
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    skip_rows: int | None = None
+    skip_columns: int | None = None
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Which of a file's arrays to read, and how large it may be."""
+    """Which of a file's arrays to read, and how large it may be.
+
+    Attributes:
+        role: The name of the input that the array is for.
+        notes: Collects what the user should know of how the file was read.
+    """
 
     max_bytes: int
     key: str | int | None = None
+    role: str = "data"
+    table: TableHints = field(default_factory=TableHints)
+    max_json_depth: int = 32
+    notes: list[Message] = field(default_factory=list)
+
+    def note(self, code: str, message: str) -> None:
+        self.notes.append(Message(code=code, message=f"In input {self.role!r}, {message}"))
 
     def admit(self, shape: Sequence[int], dtype: DTypeLike) -> None:
         """Refuse an array from its header, before a small file can decode into a huge one."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
+        size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
         if size > self.max_bytes:
             raise FormatError(
-                f"its shape {tuple(shape)} takes {size:,} bytes, and the limit is "
+                f"its shape {tuple(map(int, shape))} takes {size:,} bytes, and the limit is "
                 f"{self.max_bytes:,}. Send a smaller array, or raise RECON_MAX_DECODED_BYTES.",
                 code="input_too_large",
             )
+
+    def choose(self, shapes: Mapping[str, Shape]) -> str:
+        """The array that the key names, or else the one that is plainly meant."""
+        names, key = list(shapes), self.key
+        if not names:
+            raise FormatError("it holds no array of numbers.")
+        if key is None:
+            return self._plainly_meant(shapes)
+        if str(key) in shapes or str(key).lstrip("/") in shapes:
+            return str(key) if str(key) in shapes else str(key).lstrip("/")
+        if isinstance(key, int) and 0 <= key < len(names):
+            return names[key]
+        raise self.ask_for_key(shapes)
+
+    def ask_for_key(self, shapes: Mapping[str, Shape]) -> FormatError:
+        listing = [f"{name!r:.60} {shape}" for name, shape in list(shapes.items())[:_MOST_LISTED]]
+        more = f", and {len(shapes) - _MOST_LISTED} more" if len(shapes) > _MOST_LISTED else ""
+        cause = "several arrays" if self.key is None else f"no array of numbers {self.key!r:.60}"
+        message = (
+            f"it holds {cause}. Choose with the read option 'key': {', '.join(listing)}{more}."
+        )
+        return FormatError(message, code="invalid_read_option")
 
     def densify(self, dataset: Dataset) -> Dataset:
         """The dataset with a dense array, if that is within the limit."""
@@ -45,20 +102,57 @@ class Selection:
         self.admit(matrix.shape, matrix.dtype)
         return Dataset(matrix.toarray(), dataset.meta)
 
+    def checked_sparse(self, matrix: Any) -> Array:
+        """`matrix` as a CSR array that is safe to use."""
+        # Solvers keep dense vectors as long as either side.
+        self.admit([sum(matrix.shape)], np.float64)
+        if hasattr(matrix, "check_format"):
+            # SciPy's compiled code trusts the indices, and crashes on one out of range.
+            matrix.check_format(full_check=True)
+            if (np.diff(matrix.indptr) < 0).any():
+                raise FormatError("its sparse matrix has pointers that run backwards.")
+        return sparse.csr_array(matrix)
+
+    def _plainly_meant(self, shapes: Mapping[str, Shape]) -> str:
+        sizes = {name: math.prod(shape) for name, shape in shapes.items()}
+        largest = max(sizes, key=sizes.__getitem__)
+        rivals = [name for name in shapes if name != largest and sizes[name] > 1]
+        if not rivals:
+            return largest
+        namesakes = [name for name in shapes if name.rpartition("/")[2].lower() == self.role]
+        lists = all(max(shapes[n]) == sizes[n] <= _NEGLIGIBLE * sizes[largest] for n in rivals)
+        if len(namesakes) != 1 and not (lists and max(shapes[largest]) < sizes[largest]):
+            raise self.ask_for_key(shapes)
+        name = namesakes[0] if len(namesakes) == 1 else largest
+        self.note("array_chosen", f"{name!r:.60} {shapes[name]} was read. Name another with 'key'.")
+        return name
+
 
 @dataclass(frozen=True)
 class Reader:
     """Decodes one format.
 
     Attributes:
-        signatures: A file in this format begins with one of these.
+        matches: Says from a file's first bytes whether it is in this format.
         keyed: A file may hold several arrays, among which a key chooses.
     """
 
     name: str
-    signatures: tuple[bytes, ...]
+    matches: Callable[[bytes], object]
     read: Callable[[BinaryIO, Selection], Dataset]
     keyed: bool = False
+
+
+def head_of(file: BinaryIO) -> bytes:
+    """Enough of a file to tell its format. The file is left at its start."""
+    file.seek(0)
+    head = file.read(4096)
+    file.seek(0)
+    return head
+
+
+def begins(*signatures: bytes) -> Callable[[bytes], bool]:
+    return lambda head: head.startswith(signatures)
 
 
 Remarks = Mapping[str, str]
@@ -72,3 +166,28 @@ class Writer:
     media_type: str
     write: Callable[[BinaryIO, Dataset], Remarks]
     holds_sparse: bool = False
+
+
+def describe(meta: Metadata) -> str:
+    """Metadata and provenance as ASCII JSON, for formats that have no fields of their own."""
+    return json.dumps(meta.model_dump(include=_PORTABLE, exclude_defaults=True) | meta.provenance)
+
+
+def recall(text: object, shape: Shape, source_format: str) -> Metadata:
+    """The inverse of `describe`. A text that does not fit the array counts for nothing."""
+    bare = Metadata(source_format=source_format)
+    try:
+        fields = {k: v for k, v in json.loads(str(text)).items() if k in _PORTABLE}
+        meta = Metadata(**fields, source_format=source_format)
+    except (ValueError, AttributeError, RecursionError, ValidationError):
+        return bare
+    axes = meta.axes or ""
+    fits = not axes or len(shape) == len(axes) == len(set(axes) & set(AXES))
+    fits &= "C" in axes or not (meta.colour or meta.alpha)
+    fits &= all(axis in axes and is_plausible(step) for axis, step in meta.voxel_size.items())
+    return meta if fits else bare
+
+
+def is_plausible(step: float) -> bool:
+    """Whether every format can hold this voxel size. TIFF has a ratio of two 32-bit integers."""
+    return 1e-9 <= step <= 1e9

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import ImageOps
 from PIL.JpegImagePlugin import JpegImageFile
 
-from app.formats.format import Reader, Selection
+from app.formats.format import Reader, Selection, begins
 from worker.dataset import Dataset, Metadata
 
 
@@ -21,4 +21,4 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     return Dataset(array, meta)
 
 
-READER = Reader("JPEG", (b"\xff\xd8\xff",), read)
+READER = Reader("JPEG", begins(b"\xff\xd8\xff"), read)

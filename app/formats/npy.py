@@ -5,7 +5,7 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from app.formats.format import FormatError, Reader, Remarks, Selection, Writer
+from app.formats.format import FormatError, Reader, Remarks, Selection, Writer, begins
 from worker.dataset import Dataset, Metadata
 
 
@@ -14,13 +14,18 @@ def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     first_version = npy.read_magic(file) == (1, 0)
     parse = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
     shape, _, dtype = parse(file)
-    if dtype.hasobject:
-        raise FormatError("it holds pickled objects, which are never loaded. Save plain numbers.")
     return shape, dtype
 
 
+def refuse_pickles(dtype: np.dtype[Any]) -> None:
+    if dtype.hasobject:
+        raise FormatError("it holds pickled objects, which are never loaded. Save plain numbers.")
+
+
 def read(file: BinaryIO, selection: Selection) -> Dataset:
-    selection.admit(*read_header(file))
+    shape, dtype = read_header(file)
+    refuse_pickles(dtype)
+    selection.admit(shape, dtype)
     file.seek(0)
     return Dataset(npy.read_array(file, allow_pickle=False), Metadata(source_format="npy"))
 
@@ -30,5 +35,5 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     return {}
 
 
-READER = Reader("NPY", (b"\x93NUMPY",), read)
+READER = Reader("NPY", begins(b"\x93NUMPY"), read)
 WRITER = Writer("application/octet-stream", write)

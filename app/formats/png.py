@@ -1,16 +1,18 @@
 """PNG, through imagecodecs: Pillow silently cuts 16-bit colour to 8 bits."""
 
 import struct
+import zlib
 from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
 
-from app.formats.format import FormatError, Reader, Remarks, Selection, Writer
+from app.formats.format import FormatError, Reader, Remarks, Selection, Writer, begins, describe
 from worker.dataset import Array, Dataset, Metadata
 
 # By the colour type in the header. A palette decodes to RGB, or to RGBA.
 _CHANNELS = {0: 1, 2: 3, 3: 4, 4: 2, 6: 4}
+_END_OF_HEADER = 33
 
 
 def read(file: BinaryIO, selection: Selection) -> Dataset:
@@ -40,7 +42,12 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     levels = np.rint((picture.astype(np.float64) - black) / (white - black or 1.0) * top)
     clipped = ~((levels >= 0) & (levels <= top))
     pixels = np.nan_to_num(levels).clip(0, top).astype(dtype, order="C")
-    file.write(imagecodecs.png_encode(pixels, level=3))
+    content, chunk = (
+        imagecodecs.png_encode(pixels, level=3),
+        b"tEXtrecon\0" + describe(dataset.meta).encode(),
+    )
+    text = struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+    file.writelines([content[:_END_OF_HEADER], text, content[_END_OF_HEADER:]])
     return {
         "X-Clipped-Pixels": str(np.count_nonzero(np.atleast_3d(clipped).any(axis=2))),
         "X-Value-Range": f"{black!r}, {white!r}",
@@ -61,5 +68,5 @@ def _as_picture(dataset: Dataset) -> Array:
     return picture[..., 0] if channels == 1 else picture
 
 
-READER = Reader("PNG", (b"\x89PNG\r\n\x1a\n",), read)
+READER = Reader("PNG", begins(b"\x89PNG\r\n\x1a\n"), read)
 WRITER = Writer("image/png", write)

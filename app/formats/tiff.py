@@ -1,5 +1,6 @@
 """TIFF, plain or in the ImageJ and OME dialects. Axes and voxel size go out as they came in."""
 
+import json
 import re
 from typing import Any, BinaryIO
 
@@ -7,12 +8,15 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from app.formats.format import FormatError, Reader, Remarks, Selection, Writer
-from worker.dataset import AXES, SPATIAL_AXES, Array, Dataset, Metadata
+from app.formats.format import FormatError, Reader, Remarks, Selection, Writer, begins, is_plausible
+from worker.dataset import AXES, MICROMETRES, SPATIAL_AXES, Array, Dataset, Metadata
 
 _RESOLUTION_UNITS = {"inch": RESUNIT.INCH, "cm": RESUNIT.CENTIMETER}
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 _OME_TYPES = (*_IMAGEJ_TYPES, "int8", "int32", "uint32", "float64")
+
+_COLOURED = (PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE, PHOTOMETRIC.YCBCR)
+_JPEG = (6, 7, 33007, 34892)
 
 Steps = tuple[dict[str, float], str | None]
 
@@ -36,9 +40,9 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     alphas = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
     meta = Metadata(
         axes=letters,
-        colour=has_samples and page.photometric != PHOTOMETRIC.MINISBLACK,
+        colour=has_samples and page.photometric in _COLOURED,
         alpha=has_samples and any(sample in alphas for sample in page.extrasamples[-1:]),
-        voxel_size={a: step for a, step in steps.items() if a in axes and _is_plausible(step)},
+        voxel_size={a: step for a, step in steps.items() if a in axes and is_plausible(step)},
         unit=unit,
         source_format=dialect,
     )
@@ -49,6 +53,8 @@ def _choose_series(tiff: tifffile.TiffFile, key: str | int | None) -> int:
     for index, series in enumerate(tiff.series):
         if key in (index, series.name or index) or (key is None and len(tiff.series) == 1):
             return index
+    if key is None and tiff.series and all(s.keyframe.is_reduced for s in tiff.series[1:]):
+        return 0
     if not tiff.series:
         raise EOFError("it holds no image")
     images = ", ".join(f"{index}: {series.shape}" for index, series in enumerate(tiff.series[:20]))
@@ -74,6 +80,11 @@ def _as_intensities(
     """Undo the encodings in which a stored number is not the brightness."""
     if page.photometric == PHOTOMETRIC.MINISWHITE and array.dtype.kind == "u":
         return (2**page.bitspersample - 1) - array, axes
+    if page.photometric == PHOTOMETRIC.MINISWHITE:
+        # Signed samples are mirrored about -1/2. Floats run from 0 to 1.
+        return (1 - array if array.dtype.kind == "f" else ~array), axes
+    if page.photometric == PHOTOMETRIC.YCBCR and page.compression not in _JPEG:
+        raise FormatError("its colours are stored as YCbCr without JPEG. Save it as RGB.")
     # ImageJ uses a palette as a way to display measurements, which stay the data.
     if page.photometric == PHOTOMETRIC.PALETTE and not page.is_imagej and page.colormap is not None:
         selection.admit((*array.shape, 3), page.colormap.dtype)
@@ -86,8 +97,8 @@ def _read_steps(tiff: tifffile.TiffFile, index: int, page: tifffile.TiffPage) ->
         images = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]
         pixels = (images[index] if isinstance(images, list) else images)["Pixels"]
         sizes = {axis: pixels.get(f"PhysicalSize{axis}") for axis in SPATIAL_AXES}
-        steps = {axis: float(size) for axis, size in sizes.items() if size}
-        return steps, pixels.get("PhysicalSizeXUnit", "µm") if steps else None
+        units = {axis: str(pixels.get(f"PhysicalSize{axis}Unit", "µm")) for axis in sizes}
+        return _in_one_unit({axis: float(size) for axis, size in sizes.items() if size}, units)
     notes = tiff.imagej_metadata or (tiff.shaped_metadata or [{}])[0]
     stated = (name for name, code in _RESOLUTION_UNITS.items() if code == page.resolutionunit)
     unit = notes.get("unit") or (next(stated, None) if "XResolution" in page.tags else None)
@@ -96,12 +107,21 @@ def _read_steps(tiff: tifffile.TiffFile, index: int, page: tifffile.TiffPage) ->
         steps = {axis: 1 / n for axis, n in zip("XY", page.resolution, strict=True) if n}
     if isinstance(notes.get("spacing"), int | float):
         steps["Z"] = notes["spacing"]
-    return steps, _unescape(str(unit)) if unit else None
+    if not unit:
+        return steps, None
+    units = {axis: _unescape(str(notes.get(f"{axis.lower()}unit", unit))) for axis in SPATIAL_AXES}
+    return _in_one_unit(steps, units)
 
 
-def _is_plausible(step: float) -> bool:
-    """Whether TIFF's ratio of two 32-bit integers can hold it on the way back out."""
-    return 1e-9 <= step <= 1e9
+def _in_one_unit(steps: dict[str, float], units: dict[str, str]) -> Steps:
+    """Convert to the unit of X. A step in an unknown other unit is dropped."""
+    unit, converted = units["X"], {}
+    for axis, step in steps.items():
+        if units[axis] == unit:
+            converted[axis] = step
+        elif units[axis] in MICROMETRES and unit in MICROMETRES:
+            converted[axis] = step * MICROMETRES[units[axis]] / MICROMETRES[unit]
+    return converted, unit if converted else None
 
 
 def write(file: BinaryIO, dataset: Dataset) -> Remarks:
@@ -125,6 +145,12 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
             notes["spacing"] = steps["Z"]
         if meta.unit:
             notes["unit"] = _escape(meta.unit)
+    if meta.provenance:
+        field = (
+            "Description" if options.get("ome") else "Info" if options.get("imagej") else "recon"
+        )
+        notes[field] = meta.provenance if field == "recon" else json.dumps(meta.provenance)
+        options["software"] = f"recon {meta.provenance.get('solver', '')}".strip()
     samples = array.view(np.uint8) if array.dtype == bool else array
     tifffile.imwrite(file, samples, metadata=notes, **options)
     return {}
@@ -170,5 +196,5 @@ def _suits_imagej(array: Array, axes: str) -> bool:
     return array.dtype.name in _IMAGEJ_TYPES and re.fullmatch("T?Z?C?YX", axes) is not None
 
 
-READER = Reader("TIFF", (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), read, keyed=True)
+READER = Reader("TIFF", begins(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), read, keyed=True)
 WRITER = Writer("image/tiff", write)

@@ -35,7 +35,14 @@ async def get_output(job_id: str, name: str, ext: Extension, backend: BackendDep
     def load(job: Job, name: str) -> Dataset:
         dataset = backend.service.output(job, name)
         drawn = ext == "png" and find_method(job.solver).outputs[name].kind == "dictionary"
-        return mosaic(dataset) if drawn else dataset
+        provenance = {
+            "solver": job.solver,
+            "job": job.id,
+            "array": name,
+            "params": job.order.params,
+        }
+        provenance["chosen"] = job.outcome.report.chosen if job.outcome.report else {}
+        return (mosaic(dataset) if drawn else dataset).described(provenance=provenance)
 
     return await backend.heavy(_download, load, job, name, ext)
 

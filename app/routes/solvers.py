@@ -50,7 +50,7 @@ def _add_submission_route(method: Method) -> None:
         idempotency_key: IdempotencyKey = None,
     ) -> JobView:
         service = backend.service
-        async with receive_submission(request, service.settings.max_upload_bytes) as submission:
+        async with receive_submission(request, service.settings, service.sandbox) as submission:
             job = await backend.heavy(service.submit, method, submission, idempotency_key)
         # Decoded JSON can be large, and the wait long.
         del submission

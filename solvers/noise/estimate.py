@@ -115,7 +115,9 @@ def _fit(blocks: Blocks, most_correlation: float) -> tuple[float, _Line | None, 
     if support < 0.75 * count and count >= 3 * FEWEST and blocks.window[0] >= 8:
         # Coarse grain is easily confused with detail, so it is the last resort.
         for candidates in _CORRELATIONS:
-            best = max(candidates, key=lambda c: _flatness(blocks, c))
+            # Detail only ever adds to the lower bands, so the least correlation that fits is best.
+            scores = np.array([_flatness(blocks, c) for c in candidates])
+            best = candidates[int(np.argmax(scores >= 0.9 * scores.max()))]
             if best > most_correlation:
                 break
             grainy = _fit_shape(blocks, best)

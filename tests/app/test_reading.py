@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from app.axes import settle_axes
+from app.formats import Selection
 from app.problems import Problem
 from app.reading import ReadOptions, apply_options, decode
 from app.submission import Upload
@@ -57,7 +58,7 @@ def test_a_matrix_folds_into_images(order):
 def test_unusual_floats_become_plain_doubles(dtype):
     file = io.BytesIO()
     np.save(file, np.arange(3).astype(dtype))
-    array = decode("data", Upload(file), ReadOptions(), 1000).array
+    array = decode("data", Upload(file), Selection(1000), sandbox=None).array
     np.testing.assert_array_equal(array, np.arange(3.0), strict=True)
 
 

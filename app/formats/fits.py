@@ -1,0 +1,192 @@
+"""FITS images. The header, with its WCS, goes out as it came in.
+
+Astropy takes most of a second to import, so that waits until a FITS file turns up.
+"""
+
+import math
+import re
+import warnings
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from app.formats.format import (
+    FormatError,
+    Reader,
+    Remarks,
+    Selection,
+    Writer,
+    begins,
+    describe,
+    is_plausible,
+    recall,
+)
+from worker.dataset import SPATIAL_AXES, Dataset, Metadata
+
+_LARGEST_HEADER = 3000
+# Cards about how the samples were stored, and not about what they show.
+_STORAGE = re.compile(
+    "SIMPLE|XTENSION|BITPIX|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATA(SUM|MIN|MAX)|INHERIT|NEXTEND|EXTVER|EXTNAME|REC(ON|SOLVE)"
+)
+_AUXILIARY = re.compile(
+    "ERR.*|DQ|MASK|VAR.*|IVAR|WHT|WEIGHT|UNCERT.*|FLAGS?|CON|CTX|BPM|QUAL.*|STAT|RMS|SIGMA|AREA"
+)
+_CHANNELS = re.compile("FREQ|[AE]?WAV|VEL|VRAD|VOPT|ZOPT|FELO|ENER|LAMBDA|STOKES|BAND|RGB")
+_CELESTIAL = re.compile("RA-|DEC-|.L(ON|AT)|..L[NT]-")
+
+
+def read(file: BinaryIO, selection: Selection) -> Dataset:
+    from astropy.io import fits
+
+    # Real headers break many small rules, which astropy mends with a warning each.
+    with warnings.catch_warnings(action="ignore"), fits.open(file, memmap=False) as units:
+        unit = units[_choose(units, selection)]
+        scaled = any(name in unit.header for name in ("BSCALE", "BZERO", "BLANK"))
+        selection.admit(unit.shape, f"V{max(abs(unit.header['BITPIX']) // 8, 4 * scaled)}")
+        header = _merged(units[0].header, unit.header)
+        blank, zero = unit.header.get("BLANK"), unit.header.get("BZERO", 0)
+        array = unit.data
+        if array.dtype.kind in "iu" and isinstance(blank, int) and (array == blank + zero).any():
+            array = np.where(array == blank + zero, np.nan, array)
+        meta = recall(unit.header.get("RECON"), array.shape, "fits")
+        if meta.axes is None:
+            meta = _geometry(header, array.ndim)
+        return Dataset(array, meta).described(
+            fits_header=header.tostring(endcard=False, padding=False)
+        )
+
+
+def _choose(units: Any, selection: Selection) -> int:
+    images = {
+        i: unit for i, unit in enumerate(units) if unit.is_image and unit.shape and all(unit.shape)
+    }
+    if not images:
+        raise FormatError("it holds no image, only headers or tables.")
+    key = str(selection.key).upper().replace(" ", "")
+    if selection.key is None:
+        found = [i for i, unit in images.items() if unit.name == selection.role.upper()]
+        found = found or [i for i, unit in images.items() if unit.name == "SCI"]
+        found = found or [
+            i
+            for i, unit in images.items()
+            if len(images) == 1 or not _AUXILIARY.fullmatch(unit.name)
+        ]
+    else:
+        found = [
+            i
+            for i, u in images.items()
+            if key in (str(i), u.name.replace(" ", ""), f"{u.name},{u.ver}")
+        ]
+        found = found[:1]
+    if len(found) != 1:
+        raise selection.ask_for_key(
+            {f"{i}: {u.name}".strip(": "): u.shape for i, u in images.items()}
+        )
+    if selection.key is None and len(images) > 1:
+        name = images[found[0]].name
+        selection.note(
+            "array_chosen",
+            f"extension {found[0]} ({name!r:.40}) was read. Name another with 'key'.",
+        )
+    return found[0]
+
+
+def _merged(primary: Any, own: Any) -> Any:
+    """The image's cards and those that it inherits, without any that cannot be written again."""
+    from astropy.io import fits
+
+    inherited = [] if own is primary or primary.get("NAXIS") else primary.cards
+    cards = [
+        *own.cards,
+        *(c for c in inherited if c.keyword not in own or c.keyword in ("HISTORY", "COMMENT")),
+    ]
+    header = fits.Header()
+    for card in cards[:_LARGEST_HEADER]:
+        try:
+            card.verify("silentfix")
+            if (
+                card.image.isascii()
+                and card.image.isprintable()
+                and not _STORAGE.fullmatch(card.keyword)
+            ):
+                header.append(fits.Card.fromstring(card.image), end=True)
+        except (fits.VerifyError, ValueError):
+            continue
+    return header
+
+
+def _geometry(header: Any, ndim: int) -> Metadata:
+    """Axes and pixel size from the WCS, whose axis 1 is the array's last."""
+
+    def number(name: str, default: float) -> float:
+        value = header.get(name)
+        return float(value) if isinstance(value, int | float) else default
+
+    letters, steps, units = "", {}, {}
+    for n in range(1, ndim + 1):
+        kind = str(header.get(f"CTYPE{n}", "")).upper()
+        letter = "XY?"[min(n - 1, 2)]
+        if n > 2 and _CHANNELS.match(kind):
+            letter = "T" if "C" in letters else "C"
+        elif n > 2 and kind.startswith(("TIME", "UTC", "MJD", "Z")):
+            letter = "Z" if kind[0] == "Z" else "T"
+        letters = (letter if letter not in letters else "?") + letters
+        rows = range(1, min(ndim, 2) + 1) if n <= 2 else [n]
+        step = math.hypot(*(number(f"CD{m}_{n}", 0) for m in rows)) or math.hypot(
+            *(number(f"CDELT{m}", 0) * number(f"PC{m}_{n}", m == n) for m in rows)
+        )
+        units[letter] = str(header.get(f"CUNIT{n}", "")).strip() or (
+            "deg" if _CELESTIAL.match(kind) else ""
+        )
+        if (
+            letter in SPATIAL_AXES
+            and is_plausible(step)
+            and units[letter]
+            and units[letter] == units["X"]
+        ):
+            steps[letter] = step
+    return Metadata(
+        axes=letters, voxel_size=steps, unit=units["X"] if steps else None, source_format="fits"
+    )
+
+
+def write(file: BinaryIO, dataset: Dataset) -> Remarks:
+    from astropy.io import fits
+
+    array, meta = dataset.array, dataset.meta
+    if array.dtype.kind == "c" or not array.size:
+        raise FormatError(
+            f"FITS cannot hold {array.dtype} of shape {array.shape}. Ask for npy or mat."
+        )
+    header = fits.Header.fromstring(meta.fits_header or "")
+    for n in range(1, 10):
+        # An axis that the solver has replaced, as components replace bands, loses its coordinates.
+        if header.get(f"NAXIS{n}") != (array.shape[-n] if n <= array.ndim else None):
+            stale = re.compile(rf"C(TYPE|UNIT|RVAL|RPIX|DELT|ROTA){n}|(CD|PC)0*({n}_\d+|\d+_0*{n})")
+            for name in [name for name in header if stale.fullmatch(name)]:
+                header.remove(name, remove_all=True, ignore_missing=True)
+    if not meta.fits_header:
+        micrometres = meta.micrometres()
+        unit = "um" if micrometres else meta.unit if meta.unit in ("deg", "arcsec") else None
+        for n, axis in enumerate(reversed(meta.axes or ""), 1):
+            if unit and axis in meta.voxel_size:
+                header.update(
+                    {
+                        f"CTYPE{n}": axis,
+                        f"CUNIT{n}": unit,
+                        f"CDELT{n}": (micrometres or meta.voxel_size)[axis],
+                    }
+                )
+    if "solver" in meta.provenance:
+        header["RECSOLVE"] = meta.provenance["solver"], "The recon solver"
+        header.add_history(f"Reconstructed by recon {meta.provenance['solver']}; see RECON.")
+    header["RECON"] = describe(meta)
+    storable: dict[str, Any] = {"bool": np.uint8, "float16": np.float32}
+    # A copy, since astropy swaps the bytes of what it writes in place.
+    samples = array.astype(storable.get(array.dtype.name, array.dtype))
+    fits.PrimaryHDU(samples, header).writeto(file, output_verify="silentfix+ignore")
+    return {}
+
+
+READER = Reader("FITS", begins(b"SIMPLE  ="), read, keyed=True)
+WRITER = Writer("image/fits", write)

@@ -1,0 +1,103 @@
+"""HDF5. Only what lies in the file itself is read: no link, external or virtual storage."""
+
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+
+from app.formats.format import (
+    FormatError,
+    Reader,
+    Remarks,
+    Selection,
+    Writer,
+    describe,
+    is_plausible,
+    recall,
+)
+from worker.dataset import AXES, SPATIAL_AXES, Array, Dataset
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# A user block of one of these sizes may come first.
+_OFFSETS = (0, 512, 1024, 2048)
+_ELSEWHERE = "its data are kept in other files, which are never opened. Copy them into one file."
+
+
+def matches(head: bytes) -> bool:
+    return any(head.startswith(_SIGNATURE, offset) for offset in _OFFSETS)
+
+
+def children(group: Any) -> dict[str, Any]:
+    """The members of `group`, without following links, which can lead to other files."""
+    hard = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+    return {str(name): group[name] for name in hard}
+
+
+def load(node: Any, selection: Selection) -> Array:
+    """The values of a dataset, with MATLAB's pairs as complex numbers."""
+    if node.is_virtual or node.external:
+        raise FormatError(_ELSEWHERE)
+    selection.admit(node.shape, node.dtype)
+    array = np.asarray(node[()])
+    return array["real"] + 1j * array["imag"] if array.dtype.names else array
+
+
+def is_numeric(node: Any) -> bool:
+    if not isinstance(node, h5py.Dataset) or node.shape is None:
+        return False
+    return node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")
+
+
+def read(file: BinaryIO, selection: Selection) -> Dataset:
+    with h5py.File(file, "r") as root:
+        nodes: dict[str, Any] = {}
+        links: list[str] = []
+        # This visits hard links alone.
+        root.visititems(
+            lambda name, node: nodes.update({str(name): node} if is_numeric(node) else {})
+        )
+        root.visititems_links(
+            lambda name, link: links.append(name) if isinstance(link, h5py.ExternalLink) else None
+        )
+        if links and (not nodes or str(selection.key).lstrip("/") in links):
+            raise FormatError(_ELSEWHERE)
+        node = nodes[selection.choose({name: node.shape for name, node in nodes.items()})]
+        array = load(node, selection)
+        if "recon" in node.attrs:
+            return Dataset(array, recall(_text(node.attrs["recon"]), array.shape, "h5"))
+        return Dataset(array, recall(None, array.shape, "h5")).described(**_conventions(node))
+
+
+def _conventions(node: Any) -> dict[str, Any]:
+    """Axes from dimension labels or `axes`; the voxel size as Fiji and ilastik write it."""
+    labels = np.ravel(node.attrs.get("DIMENSION_LABELS", node.attrs.get("axes", "")))
+    axes = "".join(map(_text, labels)).upper()
+    known = node.ndim == len(axes) == len(set(axes) & set(AXES))
+    found: dict[str, Any] = {"axes": axes} if known else {}
+    sizes = np.ravel(node.attrs.get("element_size_um", []))
+    if sizes.dtype.kind in "iuf" and 0 < sizes.size <= 3 and all(map(is_plausible, sizes)):
+        steps = zip(SPATIAL_AXES[-sizes.size :], sizes.tolist(), strict=True)
+        found |= {"voxel_size": dict(steps), "unit": "µm"}
+        if not known and node.ndim == sizes.size:
+            found["axes"] = SPATIAL_AXES[-sizes.size :]
+    return found
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def write(file: BinaryIO, dataset: Dataset) -> Remarks:
+    meta = dataset.meta
+    with h5py.File(file, "w") as root:
+        node = root.create_dataset("data", data=dataset.array)
+        node.attrs["recon"] = describe(meta)
+        for dimension, axis in zip(node.dims, meta.axes or "", strict=False):
+            dimension.label = axis.lower()
+        if meta.voxel_size and (steps := meta.micrometres()):
+            node.attrs["element_size_um"] = [steps.get(axis, 1.0) for axis in SPATIAL_AXES]
+    return {}
+
+
+READER = Reader("HDF5", matches, read, keyed=True)
+WRITER = Writer("application/x-hdf5", write)

@@ -1,0 +1,158 @@
+"""MATLAB's MAT files: versions 4 to 7 through SciPy, and 7.3, which is HDF5 with axes reversed.
+
+Arrays inside structs and cells have keys as MATLAB spells them: `scan.image`, `kernels{2}`.
+"""
+
+import struct
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, BinaryIO, NamedTuple
+
+import h5py
+import numpy as np
+from scipy import io as scipy_io
+from scipy import sparse
+
+from app.formats import hdf5
+from app.formats.format import (
+    FormatError,
+    Reader,
+    Remarks,
+    Selection,
+    Shape,
+    Writer,
+    describe,
+    head_of,
+    recall,
+)
+from worker.dataset import Array, Dataset, Metadata
+
+_INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+_TYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {n: n for n in _INTEGERS}
+_DEEPEST, _MOST_MEMBERS = 4, 1000
+# The variable in which we keep an array's metadata.
+_NOTES = "recon"
+
+
+class _Variable(NamedTuple):
+    name: str
+    shape: Shape
+    load: Callable[[], Array]
+
+
+def _matches(head: bytes) -> bool:
+    if head.startswith(b"MATLAB ") and head[124:128] in (
+        b"\0\1IM",
+        b"\1\0MI",
+        b"\0\2IM",
+        b"\2\0MI",
+    ):
+        return True
+    # Version 4 has no signature, only a header of five small numbers and a name.
+    for order, machine in (("<", 0), (">", 1000)):
+        kind, rows, columns, imaginary, length = struct.unpack_from(f"{order}5i", head.ljust(20))
+        if 0 <= kind - machine <= 52 and min(rows, columns) >= 0 and imaginary in (0, 1):
+            name = head[20 : 20 + max(length, 0)]
+            if name.endswith(b"\0") and name[:-1].decode("latin-1").isidentifier():
+                return True
+    return False
+
+
+def read(file: BinaryIO, selection: Selection) -> Dataset:
+    def pick(variables: Iterator[_Variable]) -> Array:
+        found = {variable.name: variable for variable in variables}
+        array = found[selection.choose({name: v.shape for name, v in found.items()})].load()
+        return selection.checked_sparse(array) if sparse.issparse(array) else array
+
+    if hdf5.matches(head_of(file)):
+        with h5py.File(file, "r") as root:
+            members = {n: node for n, node in hdf5.children(root).items() if not n.startswith("#")}
+            array = pick(v for n, node in members.items() for v in _modern(n, node, selection, 0))
+        return Dataset(array, Metadata(source_format="mat"))
+
+    listing = scipy_io.whosmat(file)
+    array = pick(v for n, shape, kind in listing for v in _classic(file, n, shape, kind, selection))
+    notes = _load(file, _NOTES)[0] if any(e[::2] == (_NOTES, "char") for e in listing) else None
+    # MATLAB has no vectors, only matrices.
+    if array.ndim == 2 and array.shape[1] == 1 and recall(notes, array.shape[:1], "mat").axes:
+        array = array[:, 0]
+    return Dataset(array, recall(notes, array.shape, "mat"))
+
+
+def _load(file: BinaryIO, name: str) -> Any:
+    file.seek(0)
+    return scipy_io.loadmat(file, variable_names=[name], spmatrix=False)[name]
+
+
+def _classic(
+    file: BinaryIO, name: str, shape: Shape, kind: str, selection: Selection
+) -> Iterator[_Variable]:
+    def load() -> Array:
+        if kind not in ("sparse", "logical"):
+            selection.admit(shape, _TYPES[kind])
+        # MATLAB stores doubles in the smallest type that holds them.
+        array = _load(file, name)
+        return (
+            array
+            if array.dtype.kind == "c"
+            else array.astype(_TYPES.get(kind, "float64"), copy=False)
+        )
+
+    if kind in _TYPES or kind == "sparse":
+        yield _Variable(name, tuple(map(int, shape)), load)
+    elif kind in ("struct", "cell") and np.prod(shape) <= _MOST_MEMBERS:
+        yield from _members(name, _load(file, name), 0)
+
+
+def _members(name: str, value: Any, depth: int) -> Iterator[_Variable]:
+    if not hasattr(value, "dtype") or depth > _DEEPEST:
+        return
+    if value.dtype.kind in "biufc":
+        yield _Variable(name, value.shape, lambda: value)
+    elif value.dtype.kind in "OV":
+        for index, item in enumerate(value.ravel(order="F")[:_MOST_MEMBERS], 1):
+            if not value.dtype.names:
+                yield from _members(f"{name}{{{index}}}", item, depth + 1)
+            for field in value.dtype.names or ():
+                stem = name if value.size == 1 else f"{name}({index})"
+                yield from _members(f"{stem}.{field}", item[field], depth + 1)
+
+
+def _modern(name: str, node: Any, selection: Selection, depth: int) -> Iterator[_Variable]:
+    kind = node.attrs.get("MATLAB_class", b"")
+    kind = kind.decode() if isinstance(kind, bytes) else kind
+    if depth > _DEEPEST or "MATLAB_empty" in node.attrs:
+        return
+    if "MATLAB_sparse" in node.attrs:
+        parts = hdf5.children(node)
+        shape = int(node.attrs["MATLAB_sparse"]), len(parts["jc"]) - 1
+        yield _Variable(name, shape, partial(_modern_sparse, parts, shape, selection))
+    elif kind in _TYPES and hdf5.is_numeric(node):
+        yield _Variable(name, node.shape[::-1], lambda: hdf5.load(node, selection).T)
+    elif kind == "struct":
+        for field, member in hdf5.children(node).items():
+            yield from _modern(f"{name}.{field}", member, selection, depth + 1)
+    elif kind == "cell" and node.size <= _MOST_MEMBERS:
+        for index, reference in enumerate(hdf5.load(node, selection).ravel(), 1):
+            yield from _modern(f"{name}{{{index}}}", node.file[reference], selection, depth + 1)
+
+
+def _modern_sparse(parts: dict[str, Any], shape: Shape, selection: Selection) -> Array:
+    values, rows, starts = (
+        hdf5.load(parts[name], selection) if name in parts else np.zeros(0)
+        for name in ("data", "ir", "jc")
+    )
+    return sparse.csc_array((values, rows.astype(np.int64), starts.astype(np.int64)), shape)
+
+
+def write(file: BinaryIO, dataset: Dataset) -> Remarks:
+    array = dataset.array
+    if not sparse.issparse(array) and array.nbytes >= 2**31:
+        raise FormatError("A MAT file of version 5 holds at most 2 GiB. Ask for h5.")
+    name = dataset.meta.provenance.get("array", "data").replace("-", "_")
+    scipy_io.savemat(file, {name: array, _NOTES: describe(dataset.meta)}, oned_as="column")
+    return {}
+
+
+READER = Reader("MAT", _matches, read, keyed=True)
+WRITER = Writer("application/x-matlab-data", write, holds_sparse=True)

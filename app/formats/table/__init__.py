@@ -1,0 +1,131 @@
+"""Text tables, as spreadsheets and instruments save them: CSV, TSV and columns between blanks."""
+
+import array as packed
+import itertools
+import re
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import numpy as np
+
+from app.formats.format import FormatError, Reader, Remarks, Selection, Writer
+from app.formats.table import numbers
+from app.formats.table.encoding import decode
+from app.formats.table.layout import Block, extent, find_block, without_wavelengths
+from app.formats.table.rows import Row, Rows
+from worker.dataset import Array, Dataset, Metadata
+
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+
+
+def read(file: BinaryIO, selection: Selection) -> Dataset:
+    rows = Rows(decode(file.read()), selection.table)
+    block = find_block(rows, selection)
+    decimal = selection.table.decimal or numbers.decimal_mark(
+        ((row.line, cell) for row in _body(rows, block, None) for cell in row.cells), rows.delimiter
+    )
+    table = _values(_body(rows, block, selection), block, decimal, selection)
+    dropped = any(note.code.endswith("_dropped") for note in selection.notes)
+    if selection.role == "basis" and not dropped:
+        table = without_wavelengths(table, selection)
+    is_signal = selection.role == "data" and table.shape[1] == 1
+    return Dataset(table[:, 0] if is_signal else table, Metadata(source_format="csv"))
+
+
+def _body(rows: Rows, block: Block, selection: Selection | None) -> Iterator[Row]:
+    """The block's rows, cut to its columns. `selection` is told of what is passed over."""
+    first, last = block.columns[0], block.columns[-1]
+    contiguous = last - first + 1 == len(block.columns)
+    gaps, blank, footer, count = [], 0, None, 0
+    for row in itertools.dropwhile(lambda row: row.line < block.first_line, rows):
+        filled = extent(row)
+        if not filled:
+            blank = blank or row.line * (block.width == 1 or len(row.cells) >= block.width)
+            continue
+        if len(row.cells) < block.width or filled > block.width or footer:
+            if count and not any(map(numbers.is_number, row.cells)):
+                footer = footer or row
+                continue
+            row = footer or row
+            raise FormatError(
+                f"line {row.line} has {max(extent(row), 1)} cell(s), where the table has "
+                f"{block.width}. Mend the line; if it is a heading, use the read option "
+                "'skip_rows'."
+            )
+        gaps += [blank] if blank else []
+        blank, count = 0, count + 1
+        yield Row(
+            row.line,
+            row.cells[first : last + 1] if contiguous else [row.cells[c] for c in block.columns],
+        )
+    if selection and gaps and len(gaps) < count - 1:
+        selection.note(
+            "row_dropped",
+            f"line {gaps[0]} is empty, and was left out. Write NaN for missing values.",
+        )
+    if selection and footer:
+        selection.note("row_dropped", f"the text from line {footer.line} on was left out.")
+
+
+def _values(body: Iterator[Row], block: Block, decimal: str, selection: Selection) -> Array:
+    real, imaginary = packed.array("d"), dict[int, float]()
+    width = len(block.columns)
+    for line, cells in body:
+        if 8 * (len(real) + width) > selection.max_bytes:
+            selection.admit((len(real) // width + 1, width), float)
+        # Python's own parser is many times faster, where it means the same by the text.
+        joined = "\n".join(cells)
+        if joined.isascii() and "_" not in joined and (decimal == "." or "." not in joined):
+            try:
+                real.fromlist(
+                    list(
+                        map(
+                            float, cells if decimal == "." else joined.replace(",", ".").split("\n")
+                        )
+                    )
+                )
+                continue
+            except ValueError:
+                pass
+        for column, cell in zip(block.columns, cells, strict=True):
+            value = numbers.value(cell, decimal)
+            if value is None:
+                hint = (
+                    f" The table's decimal mark is {decimal!r}." if numbers.is_number(cell) else ""
+                )
+                raise FormatError(
+                    f"line {line}, column {column + 1} holds {cell.strip()!r:.40}, which is no "
+                    f"number.{hint}"
+                )
+            if isinstance(value, complex):
+                imaginary[len(real)] = value.imag
+            real.append(value.real)
+    table = np.frombuffer(real)
+    if imaginary:
+        table = table.astype(complex)
+        table.imag[list(imaginary)] = list(imaginary.values())
+    return table.reshape(-1, width)
+
+
+def write(file: BinaryIO, dataset: Dataset) -> Remarks:
+    """A line per row, with every digit that reading it back needs, under any column names."""
+    array = dataset.array
+    if array.ndim > 2:
+        raise FormatError(
+            f"CSV has two axes, and this has shape {array.shape}. Ask for npy or tif."
+        )
+    if dataset.meta.columns:
+        file.write(",".join(dataset.meta.columns).encode() + b"\n")
+    for row in array.reshape(len(array), -1) if array.size else ():
+        # As floats, two columns cannot be taken for one with a decimal comma.
+        cells = row.astype(
+            float
+            if array.dtype.kind == "b" or (row.size == 2 and array.dtype.kind in "iu")
+            else row.dtype
+        ).astype(str)
+        file.write(",".join(cells.tolist()).replace("(", "").replace(")", "").encode() + b"\n")
+    return {}
+
+
+READER = Reader("text table", lambda head: not _CONTROL.search(decode(head).rstrip("\0")), read)
+WRITER = Writer("text/csv", write)

@@ -1,0 +1,192 @@
+"""Finds the block of numbers in a table: below its title and header, and beside its labels."""
+
+import collections
+import itertools
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from app.formats.format import FormatError, Selection
+from app.formats.table.numbers import is_number, is_text
+from app.formats.table.rows import SAMPLE_CELLS, SAMPLE_LINES, Row, Rows, split
+from worker.dataset import Array
+
+# What a column is called that says where a row was measured, and not what.
+_COORDINATE = re.compile(
+    r"(wave.*|wellen.*|longueur.*|wl|wvl|lambda|λ|nm|[uµμ]m|microns?|freq.*|energy|time|bands?"
+    r"|channels?|index|idx|id|no\.?|nr\.?|row|unnamed: 0)"
+    r"([ _]*[(\[].*|[ _/]+(nm|[uµμ]m|m?s|hz|k?ev|no|number|index|id|cent(er|re)))?",
+    re.IGNORECASE,
+)
+_KEEP = "To keep it, set the read option 'skip_columns' to 0."
+
+
+@dataclass(frozen=True)
+class Block:
+    """Where the numbers are.
+
+    Attributes:
+        first_line: That of the first row.
+        columns: The cells of a row that count.
+        width: How many cells a row has, without separators that only trail.
+    """
+
+    first_line: int
+    columns: list[int]
+    width: int
+
+
+def find_block(rows: Rows, selection: Selection) -> Block:
+    sample = list(itertools.islice((row for row in rows if extent(row)), SAMPLE_LINES))
+    numeric = [row for row in sample if any(map(is_number, row.cells))]
+    numeric = numeric or [row for row in sample if not any(map(is_text, row.cells))]
+    if not numeric:
+        found = (
+            f"line {sample[0].line} begins {sample[0].cells[0]!r:.40}" if sample else "it is blank"
+        )
+        raise FormatError(f"it is text with no row of numbers: {found}.", code="unknown_format")
+    # A preamble can hold numbers too, but the table comes last.
+    body = numeric[len(numeric) // 2 :]
+    length = collections.Counter(len(row.cells) for row in reversed(body)).most_common(1)[0][0]
+    width = max(extent(row) for row in body if len(row.cells) == length)
+    edges = {*range(min(width, SAMPLE_CELLS)), width - 1}
+    labels = {
+        c for c in edges if _is_label_column([row for row in numeric if len(row.cells) >= width], c)
+    }
+    labels |= set(range(min(selection.table.skip_columns or 0, width)))
+
+    start = 0
+    if selection.table.skip_rows is None:
+        start = next((i for i, row in enumerate(sample) if _begins_block(row, width, labels)), 0)
+        start += len(sample) > start + 1 and _is_numeric_header(sample[start:], labels, selection)
+    first = sample[start]
+    names = sample[start - 1].cells if start else split(rows.caption, rows.delimiter)
+    # A named column counts even if it is empty, and so does one that the first rows fill.
+    width = max([width, *(extent(row) for row in sample[start:] if len(row.cells) == length)])
+    if start and len(names) == length:
+        width = max(width, extent(sample[start - 1]))
+
+    margin = next(
+        c
+        for c in itertools.count()
+        if any(r.cells[c : c + 1] and r.cells[c].strip() for r in sample[max(start - 1, 0) :])
+    )
+    columns = [c for c in range(margin, width) if c not in labels]
+    if selection.table.skip_columns is None and len(columns) > 1 and columns[0] == margin:
+        # R leaves the name of its row labels out altogether.
+        unnamed = start and len(names) == length - 1 > 1 and all(map(is_text, names))
+        name = "" if unnamed else names[margin].strip() if len(names) >= width else None
+        if name is not None and _is_coordinate(name, names[margin + 1 :], bool(start)):
+            selection.note(
+                "column_dropped", f"the first column, {name!r:.40}, was taken for labels. {_KEEP}"
+            )
+            columns = columns[1:]
+    if not columns:
+        raise FormatError(f"line {first.line} has labels, but no column of numbers.")
+    if stray := [c for c in labels if c > columns[0]]:
+        selection.note("column_dropped", f"column {min(stray) + 1} holds text, and was left out.")
+    return Block(first.line, columns, width)
+
+
+def extent(row: Row) -> int:
+    """How many cells the row has, up to the last that is not blank."""
+    count = len(row.cells)
+    while count and not row.cells[count - 1].strip():
+        count -= 1
+    return count
+
+
+def without_wavelengths(spectra: Array, selection: Selection) -> Array:
+    """Drop a first column or row that has no name, but is plainly the wavelengths."""
+    hints = selection.table
+    if hints.skip_columns is None and _begins_with_scale(spectra):
+        selection.note(
+            "column_dropped",
+            f"the first column, from {spectra[0, 0]:g} to {spectra[-1, 0]:g}, was taken for "
+            f"wavelengths. {_KEEP}",
+        )
+        return spectra[:, 1:]
+    if hints.skip_rows is None and _begins_with_scale(spectra.T):
+        selection.note(
+            "row_dropped",
+            "the first row was taken for wavelengths. To keep it, set the read option 'skip_rows'.",
+        )
+        return spectra[1:]
+    return spectra
+
+
+def _begins_with_scale(table: Array) -> bool:
+    scale, rest = table[:, 0], table[:, 1:]
+    if (
+        len(scale) < 3
+        or not np.isfinite(rest).any()
+        or table.dtype.kind == "c"
+        or not np.isfinite(scale).all()
+    ):
+        return False
+    steps = np.diff(scale) * np.sign(scale[-1] - scale[0])
+    # Where one spectrometer takes over from another, the wavelengths may step back.
+    if np.mean(steps > 0) < 0.95:
+        return False
+    step = np.median(steps)
+    even = len(scale) >= 8 and np.median(np.abs(steps - step)) < 0.03 * step
+    return bool(even or scale.min() > 20 * np.nanmax(np.abs(rest)))
+
+
+def _is_label_column(rows: list[Row], column: int) -> bool:
+    cells = [row.cells[column] for row in rows]
+    texts = [cell for cell in cells if is_text(cell)]
+    # Percentages and the like are numbers that cannot be read, and get a message.
+    nearly = sum(
+        bool(re.fullmatch(r"\W*[-+]?[0-9]*[.,]?[0-9]+\s*[^\w\s]*", cell)) for cell in texts
+    )
+    # One bad cell in a short table is a slip, unless it begins the only row.
+    fewest = 1 if column == 0 else 2
+    return len(texts) - nearly >= max(2 * sum(map(is_number, cells)), fewest)
+
+
+def _begins_block(row: Row, width: int, labels: set[int]) -> bool:
+    """Whether this is data. A row of data with a slip in it must not pass for a header."""
+    cells = [cell for c, cell in enumerate(row.cells[:SAMPLE_CELLS]) if c not in labels]
+    numbers, texts = sum(map(is_number, cells)), sum(map(is_text, cells))
+    if len(row.cells) < width or extent(row) <= min(labels, default=-1) + 1:
+        return bool(numbers) and not any(map(is_text, row.cells[:SAMPLE_CELLS]))
+    if (
+        texts
+        and is_text(cells[0])
+        and (extent(row) < width or _COORDINATE.fullmatch(cells[0].strip()))
+    ):
+        return False
+    return numbers >= texts and (numbers > 0 or any(cell.strip() for cell in cells))
+
+
+def _is_numeric_header(rows: list[Row], labels: set[int], selection: Selection) -> bool:
+    """Whether the first row numbers the columns, as pandas does, or gives their wavelengths."""
+    corner, *rest = cells = [cell.strip() for cell in rows[0].cells[: extent(rows[0])]]
+    counting = [str(index) for index in range(len(cells))]
+    if 0 in labels:
+        found = (
+            not corner
+            or _COORDINATE.fullmatch(corner)
+            or corner.lower() in ("name", "label", "material", "sample")
+        )
+    elif not corner:
+        found = rest == counting[:-1] and rows[1].cells[0].strip() == "0"
+    else:
+        fractions = [bool(re.search(r"[.,][0-9]", cell)) for row in rows[1:5] for cell in row.cells]
+        found = cells == counting and len(cells) > 2 and all(fractions)
+    if found:
+        selection.note(
+            "row_dropped",
+            f"line {rows[0].line} was taken for a header. To keep it, set the read option "
+            "'skip_rows'.",
+        )
+    return bool(found)
+
+
+def _is_coordinate(name: str, others: list[str], is_header: bool) -> bool:
+    if not name:
+        return is_header and any(other.strip() for other in others)
+    # "band 1", "band 2" and so on are data.
+    return bool(_COORDINATE.fullmatch(name)) and not _COORDINATE.fullmatch(others[0].strip())

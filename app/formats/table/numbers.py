@@ -1,0 +1,92 @@
+"""Numbers as people and spreadsheets spell them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+from app.formats.format import FormatError
+
+_MISSING = {"", "nan", "+nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
+_SPELLINGS = str.maketrans(
+    {
+        "\N{MINUS SIGN}": "-",
+        "\N{EN DASH}": "-",
+        "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+        "\N{NO-BREAK SPACE}": " ",
+        "\N{NARROW NO-BREAK SPACE}": " ",
+        "\N{THIN SPACE}": " ",
+    }
+)
+
+
+def _real(mark: str, separators: str) -> str:
+    whole = rf"(?:[1-9][0-9]{{0,2}}(?:[{separators}][0-9]{{3}})+|[0-9]+)"
+    return (
+        rf"(?:(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[ed][-+]?[0-9]+)?|inf(?:inity)?|nan)"
+    )
+
+
+_REALS = {".": _real(".", ",' "), ",": _real(",", ".' ")}
+_NUMBERS = {
+    mark: re.compile(rf"[-+]?{real}(?:(?:[-+]{real})?[ij])?") for mark, real in _REALS.items()
+}
+_PLAIN = {".": str.maketrans("d", "e", ",' "), ",": str.maketrans("d,", "e.", ".' ")}
+
+
+def _tidy(cell: str) -> str:
+    return cell.translate(_SPELLINGS).strip().lower()
+
+
+def is_missing(cell: str) -> bool:
+    return _tidy(cell) in _MISSING
+
+
+def value(cell: str, decimal: str) -> float | complex | None:
+    """The number in `cell`, NaN if it is missing, or None if it holds anything else."""
+    text = _tidy(cell)
+    if text in _MISSING:
+        return math.nan
+    if text in ("true", "false"):
+        return float(text == "true")
+    if len(text) > 400 or not _NUMBERS[decimal].fullmatch(
+        text := text.removeprefix("(").removesuffix(")") if text.endswith("j)") else text
+    ):
+        return None
+    text = text.translate(_PLAIN[decimal])
+    return complex(text[:-1] + "j") if text[-1] in "ij" else float(text)
+
+
+def is_number(cell: str) -> bool:
+    """Under either decimal mark."""
+    return not is_missing(cell) and any(value(cell, mark) is not None for mark in ".,")
+
+
+def is_text(cell: str) -> bool:
+    return not is_missing(cell) and not is_number(cell)
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str | None) -> str:
+    """The mark that the first telling cell shows. Each cell comes with its line number."""
+    doubtful, whole_numbers = None, False
+    for line, cell in cells:
+        if "." not in cell and "," not in cell:
+            whole_numbers = whole_numbers or cell.strip().lstrip("-").isdigit()
+            continue
+        marks = [mark for mark in ".," if value(cell, mark) is not None]
+        if len(marks) == 1:
+            return marks[0]
+        if marks and doubtful is None:
+            doubtful = line, cell.strip()
+    if doubtful is None:
+        return "."
+    # Each such cell is like 1.234 or 1,234. Semicolons go with a decimal comma, the rest with a
+    # point.
+    line, cell = doubtful
+    mark = "," if "," in cell else "."
+    if (mark == ",") == (delimiter == ";") or (mark == "." and not whole_numbers):
+        return mark
+    raise FormatError(
+        f"{cell!r:.40} in line {line} could have a decimal mark or a thousands separator. Set the "
+        'read option \'decimal\' to "." or ",".',
+        code="ambiguous_table",
+    )
