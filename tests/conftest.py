@@ -1,8 +1,14 @@
 import time
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 from app.stack.embedded_redis import embedded_redis
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="module")

@@ -21,7 +21,10 @@ def parse(text: bytes, max_depth: int) -> Any:
     # Opening and closing brackets differ in this bit.
     depth = np.cumsum(np.where(brackets & 2, 1, -1)).max(initial=0)
     if depth > max_depth:
-        message = f"it nests {depth} deep, and the limit is {max_depth} (RECON_MAX_JSON_DEPTH)."
+        message = (
+            f"it is not valid JSON here: it nests {depth} deep, and the limit is {max_depth} "
+            "(RECON_MAX_JSON_DEPTH)."
+        )
         raise FormatError(message, code="invalid_json")
     try:
         return from_json(text)

@@ -8,19 +8,16 @@ from scipy import io as scipy_io
 from scipy import sparse
 
 from app.formats.format import FormatError, Reader, Remarks, Selection, Writer, describe
+from app.formats.table.encoding import decode
 from worker.dataset import Dataset, Metadata
-
-_BOM = b"\xef\xbb\xbf"
 
 
 def _matches(head: bytes) -> bool:
-    return (
-        head.removeprefix(_BOM).lstrip().lower().startswith((b"%%matrixmarket", b"%matrixmarket"))
-    )
+    return decode(head).lstrip().lower().startswith(("%%matrixmarket", "%matrixmarket"))
 
 
 def read(file: BinaryIO, selection: Selection) -> Dataset:
-    text = file.read().removeprefix(_BOM).strip() + b"\n"
+    text = decode(file.read()).strip().replace("\r\n", "\n").replace("\r", "\n").encode() + b"\n"
     rows, columns, entries, layout, field, _ = scipy_io.mminfo(io.BytesIO(text))
     dtype = np.complex128 if field == "complex" else np.float64
     selection.admit((rows, columns) if layout == "array" else (entries, 2), dtype)

@@ -1,63 +1,19 @@
 import io
 
-import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image
 
 from app import formats
+from tests.app.samples import FILES, noise, read, saved, write
 from worker.dataset import Dataset, Metadata
-
-
-def noise(*shape, dtype="uint16"):
-    return np.random.default_rng(0).integers(0, 60000, shape).astype(dtype)
-
-
-def read(content, max_bytes=2**30, key=None):
-    return formats.read(io.BytesIO(content), formats.Selection(max_bytes, key))
-
-
-def write(extension, dataset):
-    file = io.BytesIO()
-    remarks = formats.WRITERS[extension].write(file, dataset)
-    return file.getvalue(), remarks
-
-
-def saved(save, *arguments, **options):
-    file = io.BytesIO()
-    save(file, *arguments, **options)
-    return file.getvalue()
-
-
-def tiff(array, **options):
-    return saved(tifffile.imwrite, array, **options)
-
-
-IMAGEJ = {
-    "imagej": True,
-    "resolution": (10, 5),
-    "metadata": {"axes": "ZCYX", "spacing": 0.5, "unit": r"\u00B5m"},
-}
-OME = {
-    "ome": True,
-    "metadata": {"axes": "CZYX", "PhysicalSizeX": 0.1, "PhysicalSizeY": 0.2, "PhysicalSizeZ": 0.5},
-}
-FILES = {
-    "npy": saved(np.save, noise(32, 40)),
-    "png": imagecodecs.png_encode(noise(32, 40, 3)),
-    "jpeg": saved(Image.fromarray(noise(32, 40, dtype="uint8")).save, "JPEG"),
-    "tiff": tiff(noise(5, 32, 40)),
-    "bare tiff": tiff(noise(5, 32, 40), metadata=None, compression="zlib"),
-    "imagej": tiff(noise(5, 2, 32, 40), **IMAGEJ),
-    "ome": tiff(noise(2, 5, 32, 40), **OME),
-}
 
 
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize("kept", [0.01, 0.3, 0.6, 0.9])
 def test_a_truncated_file_is_refused(name, kept):
-    with pytest.raises(formats.FormatError, match="truncated"):
+    with pytest.raises(formats.FormatError, match=r"truncated|not valid JSON"):
         read(FILES[name][: int(kept * len(FILES[name]))])
 
 

@@ -15,6 +15,7 @@ from app.formats.table.layout import Block, extent, find_block, without_waveleng
 from app.formats.table.rows import Row, Rows
 from worker.dataset import Array, Dataset, Metadata
 
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 
 
@@ -42,6 +43,9 @@ def _body(rows: Rows, block: Block, selection: Selection | None) -> Iterator[Row
         if not filled:
             blank = blank or row.line * (block.width == 1 or len(row.cells) >= block.width)
             continue
+        if count and first and row.cells[0].strip(" :").lower() in _SUMMARIES:
+            footer = footer or row
+            continue
         if len(row.cells) < block.width or filled > block.width or footer:
             if count and not any(map(numbers.is_number, row.cells)):
                 footer = footer or row
@@ -64,7 +68,9 @@ def _body(rows: Rows, block: Block, selection: Selection | None) -> Iterator[Row
             f"line {gaps[0]} is empty, and was left out. Write NaN for missing values.",
         )
     if selection and footer:
-        selection.note("row_dropped", f"the text from line {footer.line} on was left out.")
+        selection.note(
+            "row_dropped", f"the text or totals from line {footer.line} on were left out."
+        )
 
 
 def _values(body: Iterator[Row], block: Block, decimal: str, selection: Selection) -> Array:

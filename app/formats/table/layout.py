@@ -19,6 +19,10 @@ _COORDINATE = re.compile(
     r"([ _]*[(\[].*|[ _/]+(nm|[uµμ]m|m?s|hz|k?ev|no|number|index|id|cent(er|re)))?",
     re.IGNORECASE,
 )
+# A spreadsheet's error, or a fraction with a few more characters.
+_SLIP = re.compile(
+    r"\s*(#[A-Z/0]+[!?]|[^\w]{0,3}[0-9]+[.,][0-9]+[^\w]{1,3}|(about|ca\.?) [0-9.,]+)\s*"
+)
 _KEEP = "To keep it, set the read option 'skip_columns' to 0."
 
 
@@ -45,7 +49,10 @@ def find_block(rows: Rows, selection: Selection) -> Block:
         found = (
             f"line {sample[0].line} begins {sample[0].cells[0]!r:.40}" if sample else "it is blank"
         )
-        raise FormatError(f"it is text with no row of numbers: {found}.", code="unknown_format")
+        raise FormatError(
+            f"its format is not recognised. It is text with no row of numbers: {found}.",
+            code="unknown_format",
+        )
     # A preamble can hold numbers too, but the table comes last.
     body = numeric[len(numeric) // 2 :]
     length = collections.Counter(len(row.cells) for row in reversed(body)).most_common(1)[0][0]
@@ -60,33 +67,33 @@ def find_block(rows: Rows, selection: Selection) -> Block:
     if selection.table.skip_rows is None:
         start = next((i for i, row in enumerate(sample) if _begins_block(row, width, labels)), 0)
         start += len(sample) > start + 1 and _is_numeric_header(sample[start:], labels, selection)
-    first = sample[start]
-    names = sample[start - 1].cells if start else split(rows.caption, rows.delimiter)
-    # A named column counts even if it is empty, and so does one that the first rows fill.
-    width = max([width, *(extent(row) for row in sample[start:] if len(row.cells) == length)])
-    if start and len(names) == length:
-        width = max(width, extent(sample[start - 1]))
-
-    margin = next(
-        c
-        for c in itertools.count()
-        if any(r.cells[c : c + 1] and r.cells[c].strip() for r in sample[max(start - 1, 0) :])
+    headers = [
+        row for row in sample[max(start - 2, 0) : start] if len(row.cells) in (length, width)
+    ]
+    # A named column counts even if it is empty, and so does one that only the first rows fill.
+    table = [*headers, *(row for row in sample[start:] if len(row.cells) == length)]
+    width = max([width, *map(extent, table)])
+    margin = min(
+        (next(c for c, cell in enumerate(row.cells) if cell.strip()) for row in table), default=0
     )
+
     columns = [c for c in range(margin, width) if c not in labels]
-    if selection.table.skip_columns is None and len(columns) > 1 and columns[0] == margin:
-        # R leaves the name of its row labels out altogether.
-        unnamed = start and len(names) == length - 1 > 1 and all(map(is_text, names))
-        name = "" if unnamed else names[margin].strip() if len(names) >= width else None
-        if name is not None and _is_coordinate(name, names[margin + 1 :], bool(start)):
+    if selection.table.skip_columns is None and len(columns) > 1:
+        names = [row.cells for row in headers] or [split(rows.caption, rows.delimiter)]
+        if start and len(sample[start - 1].cells) == length - 1 > 1 and rows.delimiter:
+            # R leaves the name of its row labels out altogether.
+            names = [["", *sample[start - 1].cells]]
+        if label := _coordinate([row for row in names if len(row) >= width], columns, margin):
             selection.note(
-                "column_dropped", f"the first column, {name!r:.40}, was taken for labels. {_KEEP}"
+                "column_dropped",
+                f"column {label[0] + 1}, {label[1]!r:.40}, was taken for labels. {_KEEP}",
             )
-            columns = columns[1:]
+            columns.remove(label[0])
     if not columns:
-        raise FormatError(f"line {first.line} has labels, but no column of numbers.")
+        raise FormatError(f"line {sample[start].line} has labels, but no column of numbers.")
     if stray := [c for c in labels if c > columns[0]]:
         selection.note("column_dropped", f"column {min(stray) + 1} holds text, and was left out.")
-    return Block(first.line, columns, width)
+    return Block(sample[start].line, columns, width)
 
 
 def extent(row: Row) -> int:
@@ -149,8 +156,9 @@ def _is_label_column(rows: list[Row], column: int) -> bool:
 def _begins_block(row: Row, width: int, labels: set[int]) -> bool:
     """Whether this is data. A row of data with a slip in it must not pass for a header."""
     cells = [cell for c, cell in enumerate(row.cells[:SAMPLE_CELLS]) if c not in labels]
-    numbers, texts = sum(map(is_number, cells)), sum(map(is_text, cells))
-    if len(row.cells) < width or extent(row) <= min(labels, default=-1) + 1:
+    slips = sum(bool(is_text(cell) and _SLIP.fullmatch(cell)) for cell in cells)
+    numbers, texts = slips + sum(map(is_number, cells)), sum(map(is_text, cells)) - slips
+    if len(row.cells) < width or extent(row) > width:
         return bool(numbers) and not any(map(is_text, row.cells[:SAMPLE_CELLS]))
     if (
         texts
@@ -158,7 +166,7 @@ def _begins_block(row: Row, width: int, labels: set[int]) -> bool:
         and (extent(row) < width or _COORDINATE.fullmatch(cells[0].strip()))
     ):
         return False
-    return numbers >= texts and (numbers > 0 or any(cell.strip() for cell in cells))
+    return numbers >= texts and any(cell.strip() for cell in cells)
 
 
 def _is_numeric_header(rows: list[Row], labels: set[int], selection: Selection) -> bool:
@@ -185,8 +193,16 @@ def _is_numeric_header(rows: list[Row], labels: set[int], selection: Selection) 
     return bool(found)
 
 
-def _is_coordinate(name: str, others: list[str], is_header: bool) -> bool:
-    if not name:
-        return is_header and any(other.strip() for other in others)
-    # "band 1", "band 2" and so on are data.
-    return bool(_COORDINATE.fullmatch(name)) and not _COORDINATE.fullmatch(others[0].strip())
+def _coordinate(
+    headers: list[list[str]], columns: list[int], margin: int
+) -> tuple[int, str] | None:
+    """The column, and its name, that says where each row was measured."""
+    for names in headers:
+        named = [c for c in columns if _COORDINATE.fullmatch(names[c].strip())]
+        # Where every column is called "nm", that is the unit of the data.
+        if 0 < len(named) < len(columns) and (len(named) == 1 or named[0] == margin):
+            return named[0], names[named[0]].strip()
+    unnamed = (
+        headers and columns[0] == margin and not any(names[margin].strip() for names in headers)
+    )
+    return (margin, "") if unnamed else None

@@ -2,21 +2,13 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from app.formats.format import FormatError
 
 _MISSING = {"", "nan", "+nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
-_SPELLINGS = str.maketrans(
-    {
-        "\N{MINUS SIGN}": "-",
-        "\N{EN DASH}": "-",
-        "\N{RIGHT SINGLE QUOTATION MARK}": "'",
-        "\N{NO-BREAK SPACE}": " ",
-        "\N{NARROW NO-BREAK SPACE}": " ",
-        "\N{THIN SPACE}": " ",
-    }
-)
+_SPELLINGS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
 
 
 def _real(mark: str, separators: str) -> str:
@@ -34,7 +26,8 @@ _PLAIN = {".": str.maketrans("d", "e", ",' "), ",": str.maketrans("d,", "e.", ".
 
 
 def _tidy(cell: str) -> str:
-    return cell.translate(_SPELLINGS).strip().lower()
+    # The normal form has plain digits and blanks for wide, narrow and unbreakable ones.
+    return unicodedata.normalize("NFKC", cell).translate(_SPELLINGS).strip().lower()
 
 
 def is_missing(cell: str) -> bool:
@@ -48,9 +41,8 @@ def value(cell: str, decimal: str) -> float | complex | None:
         return math.nan
     if text in ("true", "false"):
         return float(text == "true")
-    if len(text) > 400 or not _NUMBERS[decimal].fullmatch(
-        text := text.removeprefix("(").removesuffix(")") if text.endswith("j)") else text
-    ):
+    text = text[1:-1] if text.startswith("(") and text.endswith("j)") else text
+    if len(text) > 400 or not _NUMBERS[decimal].fullmatch(text):
         return None
     text = text.translate(_PLAIN[decimal])
     return complex(text[:-1] + "j") if text[-1] in "ij" else float(text)

@@ -29,7 +29,7 @@ _SIDES = {0: (1, 1), 1: (16, 16), 2: (7, 5), 3: (4, 4)}
 _LEAST_SIGMA = 1e-6
 # Correlated noise has more power where images have theirs. It counts as white noise whose sigma
 # is larger by this power of that excess.
-_GRAIN_POWER = 0.4
+_GRAIN_POWER = 0.33
 
 
 class Signals:
