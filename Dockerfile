@@ -2,15 +2,17 @@ FROM python:3.11-slim AS build
 RUN python -m venv /opt/recon
 WORKDIR /src
 COPY . .
-RUN /opt/recon/bin/pip install --no-cache-dir --constraint constraints.txt .
+RUN /opt/recon/bin/pip install --no-cache-dir --constraint constraints.txt '.[s3]'
 
 FROM python:3.11-slim
-RUN useradd --system --uid 10001 recon && install -d -o recon /data
+RUN useradd --system --uid 10001 recon && install -d -o recon /data /opt/kernels
 COPY --from=build /opt/recon /opt/recon
-# Kernels are compiled for the processor that runs them, and kept on the volume.
-ENV PATH=/opt/recon/bin:$PATH RECON_DATA_DIR=/data RECON_HOST=0.0.0.0
+ENV PATH=/opt/recon/bin:$PATH NUMBA_CACHE_DIR=/opt/kernels RECON_DATA_DIR=/data RECON_HOST=0.0.0.0
 USER recon
 WORKDIR /data
+# For the processor that builds the image. Another kind compiles its own on the first start.
+RUN recon compile
 VOLUME /data
 EXPOSE 8000
+HEALTHCHECK --interval=15s --start-period=2m CMD ["recon", "health"]
 CMD ["recon", "serve"]

@@ -4,9 +4,14 @@ x-recon: &recon
   build: .
   init: true
   restart: unless-stopped
+  stop_grace_period: 40s
   environment:
     RECON_REDIS_URL: redis://redis:6379/0
     RECON_STORAGE_URL: /data/blobs
+    RECON_DRAIN_SECONDS: "30"
+    RECON_API_KEYS: ${RECON_API_KEYS:-}
+    # Safe while the port below is published on 127.0.0.1 alone. Set keys before you change that.
+    RECON_ALLOW_UNAUTHENTICATED: "true"
   volumes:
     - data:/data
   depends_on:
@@ -26,18 +31,21 @@ services:
 
   api:
     <<: *recon
-    command: ["recon", "api", "--host", "0.0.0.0", "--port", "8000"]
+    command: ["recon", "api", "--host", "0.0.0.0"]
     ports:
-      # The API has no authentication, so only this machine may reach it.
       - "127.0.0.1:8000:8000"
     healthcheck:
-      test: ["CMD", "python", "-c", "import httpx; httpx.get('http://127.0.0.1:8000/readyz').raise_for_status()"]
-      interval: 10s
+      test: ["CMD", "recon", "health", "api"]
+      interval: 15s
       start_period: 2m
 
   worker:
     <<: *recon
     command: ["recon", "worker"]
+    healthcheck:
+      test: ["CMD", "recon", "health", "worker"]
+      interval: 15s
+      start_period: 2m
 
 volumes:
   data:

@@ -4,24 +4,28 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 from importlib import metadata
+from pathlib import Path
 
 import uvicorn
 from anyio import CapacityLimiter
 from fastapi import FastAPI
-from fastapi.responses import RedirectResponse
+from fastapi.responses import FileResponse
+from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 
+from app.access import Access
 from app.endings import Endings
 from app.openapi import problem_responses
 from app.problems import answer_errors_with_problems
-from app.routes import downloads, health, jobs, solvers
+from app.routes import downloads, examples, health, jobs, solvers
 from app.routes.context import Backend
 from app.service import Service
-from worker.reaper import Reaper
 from worker.settings import Settings
 
 # Each of these threads may hold whole decoded arrays, so their number bounds the API's memory.
 _HEAVY_THREADS = 8
+_STATIC = Path(__file__).parent / "static"
+_POLICY = "default-src 'self'; img-src 'self' blob:; frame-ancestors 'none'; base-uri 'none'"
 
 
 def create_app(settings: Settings) -> FastAPI:
@@ -31,7 +35,7 @@ def create_app(settings: Settings) -> FastAPI:
     @contextlib.asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Backend]]:
         endings = Endings(settings.require_redis_url())
-        with contextlib.closing(service), Reaper(service.store, service.queue, settings):
+        with contextlib.closing(service), service.reaper:
             async with asyncio.TaskGroup() as tasks:
                 listener = tasks.create_task(endings.listen())
                 yield {"backend": Backend(service, endings, CapacityLimiter(_HEAVY_THREADS))}
@@ -47,18 +51,28 @@ def create_app(settings: Settings) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     answer_errors_with_problems(app)
-    for routes in (jobs, solvers, downloads, health):
+    app.add_middleware(Access, settings=settings)
+    for routes in (jobs, solvers, examples, downloads, health):
         app.include_router(routes.router)
 
+    if settings.api_keys:
+        # This gives the interactive reference its field for the key.
+        document = app.openapi()
+        document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+        document["security"] = [{"key": []}]
+
+    app.mount("/static", StaticFiles(directory=_STATIC))
+
     @app.get("/", include_in_schema=False)
-    async def home() -> RedirectResponse:
-        return RedirectResponse("/docs")
+    async def home() -> FileResponse:
+        return FileResponse(_STATIC / "index.html", headers={"Content-Security-Policy": _POLICY})
 
     return app
 
 
 def run_api(settings: Settings) -> None:
     """Serve until told to stop."""
+    settings.require_safe_address()
     uvicorn.run(
         create_app(settings),
         host=settings.host,

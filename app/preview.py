@@ -1,6 +1,7 @@
 """A picture of a job at a glance: its data on the left and its result on the right."""
 
 import io
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -8,7 +9,7 @@ from PIL import Image, ImageDraw
 
 from worker.dataset import Array, Dataset, spatial_axes
 
-_SMALLEST, _LARGEST = 256, 768
+_AXIS_NAMES = {"T": "Time", "C": "Channel", "Z": "Slice"}
 _PLOT_SIZE = (512, 256)
 _GAP = 8
 _PER_ROW = 5
@@ -31,8 +32,52 @@ def render_preview(before: Dataset, after: Dataset, kind: str) -> bytes:
         for panel in row:
             sheet.paste(panel, (left, index * (height + _GAP) + (height - panel.height) // 2))
             left += panel.width + _GAP
+    return _encode(sheet)
+
+
+def render_panel(
+    before: Dataset, after: Dataset, kind: str, side: str, plane: int | None
+) -> tuple[bytes, dict[str, str]]:
+    """A PNG of one plane of one side, and headers that say which it is and among how many."""
+    if kind == "coefficients":
+        return _encode(_paint_coefficients(before, after)[side == "after"]), {
+            "X-Planes": "1",
+            "X-Plane": "0",
+            "X-Plot": "true",
+        }
+    axes = after.meta.axes or ""
+    is_colour = "C" in axes and after.split_alpha()[0].shape[axes.index("C")] == 3
+    split = kind == "components" or not is_colour
+    stack, letters = _planes(after, split_channels=split)
+    extent = stack.shape[:-3]
+    count = math.prod(extent)
+    plane = min(count // 2 * (kind != "components") if plane is None else plane, count - 1)
+    alike = before.array.shape == after.array.shape and kind != "components"
+    views = [
+        _visible_part(before, plane, split) if alike else _visible_part(before),
+        _visible_part(after, plane, split),
+    ]
+    view = views[side == "after"]
+    window = _window(*views) if alike else _window(view)
+    places = zip(letters, np.unravel_index(plane, extent or (1,)), extent, strict=False)
+    names = _AXIS_NAMES | ({"C": "Component"} if kind == "components" else {})
+    label = ", ".join(
+        f"{names.get(a, 'Plane')} {index + 1} of {n}" for a, index, n in places if n > 1
+    )
+    facts = {
+        "X-Planes": str(count),
+        "X-Plane": str(plane),
+        "X-Plane-Label": label,
+        "X-Plot": str(len(view) == 1).lower(),
+    }
+    return _encode(
+        _plot(view, window) if len(view) == 1 else _picture(view, window, 1, 4096)
+    ), facts
+
+
+def _encode(image: Image.Image) -> bytes:
     file = io.BytesIO()
-    sheet.save(file, "PNG", compress_level=3)
+    image.save(file, "PNG", compress_level=3)
     return file.getvalue()
 
 
@@ -81,17 +126,30 @@ _PAINTERS: Mapping[str, Callable[[Dataset, Dataset], list[Image.Image]]] = {
 }
 
 
-def _visible_part(dataset: Dataset) -> Array:
-    """Rows by columns by one or three channels, from the middle of every other axis."""
+def _planes(dataset: Dataset, *, split_channels: bool) -> tuple[Array, str]:
+    """A view that ends in rows, columns and channels; and the letters of the axes before those."""
     array, _ = dataset.split_alpha()
     axes = dataset.meta.axes or (spatial_axes(min(array.ndim, 2)) or "").rjust(array.ndim, "?")
-    has_channels = "C" in axes
-    array = np.moveaxis(array, axes.index("C"), -1) if has_channels else array[..., np.newaxis]
-    others = axes.replace("C", "")
-    shown = sorted(range(len(others)), key=lambda index: "?TZYX".index(others[index]))
-    array = array.transpose(*shown, -1)
-    while array.ndim > 3:
-        array = array[len(array) // 2]
+    if "C" not in axes or split_channels:
+        array, axes = array[..., np.newaxis], axes.replace("C", "c") + "C"
+    order = sorted(range(len(axes)), key=lambda index: "?TcZYXC".index(axes[index]))
+    array, axes = array.transpose(order), "".join(axes[index] for index in order)
+    if "Y" not in axes and array.ndim > 1:
+        array, axes = array[..., np.newaxis, :, :], f"{axes[:-2]}Y{axes[-2:]}"
+    return array, axes[:-3].upper()
+
+
+def _visible_part(
+    dataset: Dataset, plane: int | None = None, split_channels: bool = False
+) -> Array:
+    """Rows by columns by one or three channels. By default, from the middle of every other axis."""
+    array, _ = _planes(dataset, split_channels=split_channels)
+    extent = array.shape[:-3]
+    array = array[
+        tuple(n // 2 for n in extent)
+        if plane is None
+        else np.unravel_index(plane, extent or (1,))[: len(extent)]
+    ]
     array = array.reshape((1,) * (3 - array.ndim) + array.shape)
     if array.shape[1] == 1:
         array = array.swapaxes(0, 1)
@@ -119,11 +177,11 @@ def _normalise(view: Array, window: Window) -> Array:
     return np.asarray(np.nan_to_num((view - low) / (high - low)).clip(0, 1))
 
 
-def _picture(view: Array, window: Window) -> Image.Image:
+def _picture(view: Array, window: Window, smallest: int = 256, largest: int = 768) -> Image.Image:
     levels = np.rint(255 * _normalise(view, window)).astype(np.uint8)
     image = Image.fromarray(levels if levels.shape[-1] == 3 else levels[..., 0])
     longest = max(image.size)
-    zoom = min(-(-_SMALLEST // longest), _LARGEST / longest)
+    zoom = min(-(-smallest // longest), largest / longest)
     size = max(1, round(image.width * zoom)), max(1, round(image.height * zoom))
     # Enlarged pixels stay square: smoothing them would hide what the solver did.
     return image.resize(size, Image.Resampling.NEAREST if zoom >= 1 else Image.Resampling.BOX)

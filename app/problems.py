@@ -1,5 +1,6 @@
 """Errors as RFC 9457 problem documents. Every error that leaves the API is one."""
 
+import errno
 import logging
 from collections.abc import Mapping
 from http import HTTPStatus
@@ -77,7 +78,8 @@ def _as_problem(request: Request, error: Exception) -> Problem:
         case RedisError() | OSError():
             log.warning("A request failed: %r", error)
             part = "Redis" if isinstance(error, RedisError) else "Storage"
-            detail = f"{part} is unavailable. Try again shortly."
+            full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            detail = f"{part} is {'full' if full else 'unavailable'}. Try again shortly."
             return Problem(f"{part.lower()}_unavailable", detail, 503, {"Retry-After": "2"})
         case _:
             return Problem("internal_error", "The service met a bug. Its log has the cause.", 500)

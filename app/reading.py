@@ -1,7 +1,8 @@
 """From what a client sent to a dataset: decoding, and the `read` options."""
 
 import math
-from typing import Annotated, Literal
+from collections.abc import Callable
+from typing import Annotated, BinaryIO, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveInt, ValidationError
@@ -10,13 +11,13 @@ from scipy import sparse
 from app import formats
 from app.formats import npy
 from app.formats.format import head_of
-from app.formats.sandbox import Sandbox
 from app.problems import Problem
 from app.submission import Upload
 from solvers.declaration import suggest
 from worker.dataset import AXES, Array, Dataset, Metadata
 from worker.settings import Settings
 
+Read = Callable[[BinaryIO, formats.Selection, BinaryIO | None], Dataset]
 Count = Annotated[int, Field(ge=0, le=10**9)]
 
 # Long doubles differ between machines, and neither the solvers nor most formats have them.
@@ -75,7 +76,7 @@ def decode(
     name: str,
     source: Upload | Array | formats.FormatError,
     selection: formats.Selection,
-    sandbox: Sandbox,
+    read: Read,
 ) -> Dataset:
     """An uploaded file, or what a JSON body held, as numbers in this machine's byte order."""
     try:
@@ -87,7 +88,7 @@ def decode(
             # No decoder is involved, and reading releases the GIL.
             dataset = formats.read(source.file, selection)
         else:
-            dataset = sandbox.read(source.file, selection, source.header)
+            dataset = read(source.file, selection, source.header)
     except formats.FormatError as error:
         raise Problem(error.code, f"Input {name!r} cannot be read: {error}") from None
     array = dataset.array
@@ -104,10 +105,10 @@ def decode(
     return Dataset(array, dataset.meta).described(source_dtype=array.dtype.name)
 
 
-def densify(name: str, dataset: Dataset, max_bytes: int) -> Dataset:
+def densify(name: str, dataset: Dataset, selection: formats.Selection) -> Dataset:
     """The dataset with a dense array, for a use that needs one."""
     try:
-        return formats.Selection(max_bytes).densify(dataset)
+        return selection.densify(dataset)
     except formats.FormatError as error:
         raise Problem(error.code, f"Input {name!r} must be made dense here, but {error}") from None
 

@@ -1,58 +1,78 @@
 """What the API does, apart from HTTP. Every call blocks, so routes make them from threads."""
 
+import functools
+import logging
+import math
 import re
-from collections.abc import Collection, Mapping
-from typing import NoReturn
+import time
+from collections.abc import Mapping
+from typing import NamedTuple, NoReturn
 
 import redis
 
-from app import reading
-from app.axes import sampling_warnings, settle_axes
 from app.formats.sandbox import Sandbox
+from app.intake import take_in
+from app.metrics import Metrics
 from app.problems import Problem
 from app.submission import Submission
 from solvers.declaration import Method, suggest
 from worker import presence
 from worker.blobs import load, open_blobs, save
-from worker.calling import argument_of, arguments_for
 from worker.catalog import CATALOG
 from worker.dataset import Dataset
-from worker.job import Job, Message, Order, Status, StoredArray, new_id
+from worker.job import Job, Order, Status, StoredArray, new_id
+from worker.logs import JobLog
 from worker.queue import JobQueue
+from worker.reaper import Reaper
 from worker.settings import Settings
 from worker.store import JobStore, connect
 
+log = logging.getLogger(__name__)
+
+
+class Terms(NamedTuple):
+    """What comes with a submission, outside its body."""
+
+    owner: str
+    idempotency_key: str | None
+    time_limit: float | None
+
 
 class Service:
-    """Takes jobs in, and hands their records and arrays out."""
+    """Takes jobs in, and hands their records and arrays out. Each owner sees only their own."""
 
     def __init__(self, settings: Settings) -> None:
-        redis_url = settings.require_redis_url()
         self.settings = settings
-        self._redis = connect(redis_url)
+        self._redis = connect(settings.require_redis_url())
         self.store = JobStore(self._redis)
-        self.queue = JobQueue(redis_url, self._redis)
+        self._queue = JobQueue(settings, self._redis)
         self._blobs = open_blobs(settings)
+        self.reaper = Reaper(self.store, self._queue, self._blobs, settings)
         self.sandbox = Sandbox()
+        self._own_memory = settings.job_memory
 
     def close(self) -> None:
         self.sandbox.close()
-        self.queue.close()
+        self._queue.close()
         self._redis.close()
 
     def readiness(self) -> dict[str, bool]:
         """Whether each thing that a job needs is there."""
         try:
-            answers, workers = True, presence.count_workers(self._redis)
+            answers, workers = True, presence.workers(self._redis)
         except redis.RedisError:
-            answers, workers = False, 0
-        return {"redis": answers, "storage": self._blobs.is_writable(), "worker": workers > 0}
+            answers, workers = False, []
+        return {"redis": answers, "storage": self._blobs.is_writable(), "worker": bool(workers)}
 
-    def submit(self, method: Method, submission: Submission, idempotency_key: str | None) -> Job:
+    def metrics(self) -> Metrics:
+        return Metrics(self.store.census(), len(presence.workers(self._redis)))
+
+    def submit(self, method: Method, submission: Submission, terms: Terms) -> Job:
         """Check a submission and queue it; or return the job that its key already stands for."""
-        fingerprint = submission.fingerprint(method.name) if idempotency_key else None
-        job = self.store.find(idempotency_key) if idempotency_key else None
-        job = job or self._create(method, submission, idempotency_key, fingerprint)
+        key = terms.idempotency_key
+        fingerprint = submission.fingerprint(method.name) if key else None
+        job = self.store.find(terms.owner, key) if key else None
+        job = job or self._create(method, submission, terms, fingerprint)
         if job.order.fingerprint != fingerprint:
             detail = (
                 f"This Idempotency-Key belongs to job {job.id}, whose content differs. "
@@ -61,15 +81,16 @@ class Service:
             raise Problem("idempotency_conflict", detail, 409)
         return job
 
-    def get(self, job_id: str) -> Job:
-        return self.store.get(job_id) or _no_job(job_id)
+    def get(self, owner: str, job_id: str) -> Job:
+        job = self.store.get(job_id)
+        return job if job and job.owner == owner else _no_job(job_id)
 
-    def cancel(self, job_id: str) -> Job:
-        return self.store.cancel(job_id) or _no_job(job_id)
+    def cancel(self, owner: str, job_id: str) -> Job:
+        return self.store.cancel(self.get(owner, job_id).id) or _no_job(job_id)
 
-    def delete(self, job_id: str) -> None:
+    def delete(self, owner: str, job_id: str) -> None:
         # The record goes first, so that no job is ever seen without its arrays.
-        if not self.store.delete(job_id):
+        if not self.store.delete(self.get(owner, job_id).id):
             _no_job(job_id)
         self._blobs.delete(job_id)
 
@@ -94,58 +115,68 @@ class Service:
             raise Problem(f"{role}_not_found", detail, 404) from None
 
     def _create(
-        self, method: Method, submission: Submission, key: str | None, fingerprint: str | None
+        self, method: Method, submission: Submission, terms: Terms, fingerprint: str | None
     ) -> Job:
         """Refuse whatever can be refused; then store the arrays, the record and the message."""
-        _check_names(method, submission.inputs, submission.read)
-        # A mistyped parameter should not have to wait for a large file to be decoded.
-        method.parse(submission.params)
-        inputs, originals, notes = self._read_inputs(method, submission)
-        inputs, warnings = settle_axes({n: method.inputs[argument_of(n)] for n in inputs}, inputs)
-        method.check(**arguments_for(method, inputs, submission.params))
+        if self.store.queue_depth() >= self.settings.max_queued_jobs:
+            raise self._queue_is_full()
+        follow = functools.partial(self._follow, terms.owner)
+        intake = take_in(method, submission, self.settings, self.sandbox.read, follow)
+        memory = self._admit(method.memory(**intake.arguments))
 
-        job_id = new_id()
+        job_id, began = new_id(), time.monotonic()
         try:
-            order = Order(
-                params=dict(submission.params),
-                inputs=self._save_inputs(job_id, inputs, originals),
-                warnings=notes + warnings + sampling_warnings(inputs),
-                fingerprint=fingerprint,
-            )
-            job = self.store.create(job_id, method.name, order, key)
-        except redis.TimeoutError:
-            # Redis may yet write the record, and the job then needs its arrays.
-            raise
+            stored = self._save_inputs(job_id, intake.inputs, intake.originals)
+            if time.monotonic() - began > self.settings.orphan_seconds:
+                raise OSError(
+                    "Writing took so long that the reaper may have taken the first arrays."
+                )
         except BaseException:
             self._blobs.delete(job_id)
             raise
-        if job.id == job_id:
-            self.queue.send(job_id)
-        else:
-            # A concurrent request with the same key got there first.
+        order = Order(
+            params=dict(submission.params),
+            inputs=stored,
+            warnings=intake.warnings,
+            fingerprint=fingerprint,
+            memory=memory,
+            time_limit=min(terms.time_limit or math.inf, self.settings.time_limit_seconds),
+        )
+        # If this fails, Redis may still have the record. So the arrays stay, for the reaper to
+        # judge.
+        job = self.store.create(
+            job_id, method.name, order, self.settings, terms.owner, terms.idempotency_key
+        )
+        if job is None or job.id != job_id:
+            # Other requests took the last place, or the same key, in the meantime.
             self._blobs.delete(job_id)
+        else:
+            JobLog(log, job_id).info("is queued for %s", method.name)
+            self._queue.send(job_id)
+        if job is None:
+            raise self._queue_is_full()
         return job
 
-    def _read_inputs(
-        self, method: Method, submission: Submission
-    ) -> tuple[dict[str, Dataset], dict[str, str], list[Message]]:
-        """The inputs, the blob of each that is an earlier job's array unchanged, and any notes."""
-        inputs, originals, limit = {}, {}, self.settings.max_decoded_bytes
-        notes: list[Message] = []
-        for name, source in submission.inputs.items():
-            options = reading.parse_options(name, submission.read.get(name, {}))
-            selection = options.selection(argument_of(name), self.settings)
-            if isinstance(source, str):
-                blob, dataset = self._follow(name, source)
-            else:
-                blob, dataset = None, reading.decode(name, source, selection, self.sandbox)
-            notes += selection.notes
-            stays_sparse = method.inputs[argument_of(name)].kind == "operator" and not options.alter
-            usable = dataset if stays_sparse else reading.densify(name, dataset, limit)
-            inputs[name] = reading.apply_options(name, usable, options)
-            if blob and inputs[name].array is dataset.array:
-                originals[name] = blob
-        return inputs, originals, notes
+    def _admit(self, need: int) -> int:
+        """Refuse a job that no worker has the memory for. With none alive, go by this machine."""
+        limit = max(
+            (worker.memory for worker in presence.workers(self._redis)), default=self._own_memory
+        )
+        if need > limit:
+            detail = (
+                f"This job needs about {_amount(need)} of memory, and the limit is "
+                f"{_amount(limit)}. Send a smaller part, or run a worker with more "
+                "(RECON_MEMORY_BYTES)."
+            )
+            raise Problem("job_too_large", detail)
+        return need
+
+    def _queue_is_full(self) -> Problem:
+        detail = (
+            f"The queue is full, with {self.settings.max_queued_jobs} jobs waiting. Try again "
+            "later."
+        )
+        return Problem("queue_full", detail, 429, {"Retry-After": "5"})
 
     def _save_inputs(
         self, job_id: str, inputs: Mapping[str, Dataset], originals: Mapping[str, str]
@@ -160,7 +191,7 @@ class Service:
                 stored[name] = save(self._blobs, key, dataset)
         return stored
 
-    def _follow(self, name: str, reference: str) -> tuple[str, Dataset]:
+    def _follow(self, owner: str, name: str, reference: str) -> tuple[str, Dataset]:
         """The blob and the dataset that `job:ID/NAME` stands for."""
         match = re.fullmatch(r"job:([^/]+)/([^/]+)", reference.strip())
         if match is None:
@@ -171,7 +202,7 @@ class Service:
             )
         job_id, wanted = match.groups()
         try:
-            job = self.get(job_id)
+            job = self.get(owner, job_id)
             arrays = job.order.inputs | job.outcome.outputs
             if wanted not in arrays and wanted in CATALOG[job.solver].outputs:
                 self.output(job, wanted)
@@ -182,33 +213,10 @@ class Service:
         return arrays[wanted].key, dataset
 
 
-def find_method(name: str, status: int = 404) -> Method:
-    """The catalog's entry for a solver that a client named."""
-    if name not in CATALOG:
-        detail = f"There is no solver {name!r:.80}. {suggest(name, CATALOG)}"
-        raise Problem("unknown_solver", detail, status)
-    return CATALOG[name]
-
-
-def _check_names(method: Method, inputs: Collection[str], read: Collection[str]) -> None:
-    for name in inputs:
-        argument = argument_of(name)
-        if argument not in method.inputs:
-            is_parameter = name in method.parameters.model_fields
-            advice = "Put it in 'params'." if is_parameter else suggest(name, method.inputs)
-            raise Problem("unknown_input", f"{method.name} has no input {name!r:.80}. {advice}")
-        if argument != name and not method.inputs[argument].repeatable:
-            raise Problem("repeated_part", f"The part {argument!r} is given twice. Send it once.")
-    for name in method.required_inputs or ([] if inputs else ["data"]):
-        if name not in inputs:
-            detail = f"Input {name!r} is required. {method.inputs[name].description}"
-            raise Problem("missing_input", detail)
-    for name in read:
-        if name not in inputs:
-            detail = f"'read' names {name!r:.80}, which was not sent. {suggest(name, inputs)}"
-            raise Problem("invalid_read_option", detail)
+def _amount(size: int) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e10 else f"{size / 1e6:,.0f} MB"
 
 
 def _no_job(job_id: str) -> NoReturn:
-    detail = f"There is no job {job_id!r:.80}. It may have been deleted."
+    detail = f"There is no job {job_id!r:.80}. It may have expired, or been deleted."
     raise Problem("job_not_found", detail, 404)

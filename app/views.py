@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field
 
-from app.formats import default_extension
+from app.formats import WRITERS, default_extension
 from solvers.declaration import Method
 from worker.job import Job, Message, Progress, Report, Status, StoredArray
 
@@ -48,7 +48,10 @@ class JobView(BaseModel):
     created_at: datetime
     started_at: datetime | None
     finished_at: datetime | None
-    expires_at: datetime | None = Field(None, description="Null: it is kept until deleted.")
+    expires_at: datetime | None = Field(
+        None, description="When it will be removed, once it has ended."
+    )
+    memory_bytes: int = Field(description="What solving it is expected to need at most.")
     attempts: int
     params: dict[str, Any]
     inputs: dict[str, ArrayView]
@@ -71,7 +74,8 @@ class JobView(BaseModel):
             created_at=job.created_at,
             started_at=job.started_at,
             finished_at=job.finished_at,
-            expires_at=None,
+            expires_at=job.expires_at,
+            memory_bytes=job.order.memory,
             attempts=job.attempts,
             params=job.order.params,
             inputs=arrays("inputs", job.order.inputs),
@@ -101,6 +105,17 @@ class InputView(OutputView):
     """An array that a solver takes."""
 
     required: bool
+    repeatable: bool
+
+
+class TaskView(BaseModel):
+    """What a solver is for. `asks` names the inputs and parameters that matter for it."""
+
+    name: str
+    title: str
+    hint: str
+    asks: tuple[str, ...]
+    rank: int
 
 
 class SolverView(BaseModel):
@@ -109,6 +124,7 @@ class SolverView(BaseModel):
     name: str
     title: str
     summary: str
+    tasks: list[TaskView]
     inputs: dict[str, InputView]
     outputs: dict[str, OutputView]
     params: dict[str, Any] = Field(description="The JSON Schema of the parameters.")
@@ -120,8 +136,14 @@ class SolverView(BaseModel):
             name=method.name,
             title=method.title,
             summary=method.summary,
+            tasks=[TaskView.model_validate(task, from_attributes=True) for task in method.tasks],
             inputs={
-                name: InputView(description=i.description, kind=i.kind, required=name in required)
+                name: InputView(
+                    description=i.description,
+                    kind=i.kind,
+                    required=name in required,
+                    repeatable=i.repeatable,
+                )
                 for name, i in method.inputs.items()
             },
             outputs={
@@ -136,6 +158,7 @@ class Catalog(BaseModel):
     """Every solver."""
 
     solvers: list[SolverView]
+    formats: list[str] = Field(default=[*WRITERS], description="The extensions of downloads.")
 
 
 def job_path(job: Job) -> str:

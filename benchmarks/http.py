@@ -12,15 +12,25 @@ from scipy import sparse
 from solvers.result import Array
 
 
+def submit(
+    client: httpx.Client,
+    solver: str,
+    inputs: Mapping[str, Any],
+    params: Mapping[str, Any],
+    wait: int = 0,
+) -> Any:
+    """Upload the inputs, and return the job."""
+    files = {name: _encode(array) for name, array in inputs.items()}
+    form, headers = {"params": json.dumps(params)}, {"Prefer": f"wait={wait}"}
+    answer = client.post(f"/v1/solvers/{solver}/jobs", files=files, data=form, headers=headers)
+    return answer.raise_for_status().json()
+
+
 def solve_remotely(
     client: httpx.Client, solver: str, inputs: Mapping[str, Any], params: Mapping[str, Any]
 ) -> Array:
     """Upload the inputs, wait for the job, and download its result."""
-    wait = {"Prefer": "wait=60"}
-    files = {name: _encode(array) for name, array in inputs.items()}
-    form = {"params": json.dumps(params)}
-    answer = client.post(f"/v1/solvers/{solver}/jobs", files=files, data=form, headers=wait)
-    job = answer.raise_for_status().json()
+    job, wait = submit(client, solver, inputs, params, 60), {"Prefer": "wait=60"}
     while job["status"] in ("queued", "running"):
         job = client.get(f"/v1/jobs/{job['id']}", headers=wait).raise_for_status().json()
     download = client.get(f"/v1/jobs/{job['id']}/outputs/result.npy").raise_for_status()

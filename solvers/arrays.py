@@ -34,6 +34,15 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     return array
 
 
+def size_in_bytes(value: Any) -> int:
+    """Of an array, a sparse matrix or a list of them. Anything else counts for nothing."""
+    if sparse.issparse(value):
+        return int(value.nnz * (value.dtype.itemsize + 4) + 8 * sum(value.shape))
+    if isinstance(value, list):
+        return sum(map(size_in_bytes, value))
+    return value.nbytes if isinstance(value, np.ndarray) else 0
+
+
 def binary_unit(magnitude: float) -> float:
     """A power of two near `magnitude`, or 1 for zero.
 

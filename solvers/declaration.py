@@ -9,7 +9,7 @@ import contextlib
 import difflib
 import functools
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, ParamSpec, TypeVar
 
@@ -17,12 +17,16 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 from pydantic.fields import FieldInfo
 
+from solvers.arrays import size_in_bytes
 from solvers.errors import InputError
 from solvers.progress import Progress
 from solvers.result import Array, Result
 
 P = ParamSpec("P")
 Mark = TypeVar("Mark")
+
+# Blocks, samples and trial crops, which do not grow with the problem.
+_SCRATCH = 24 << 20
 
 
 @dataclass(frozen=True)
@@ -77,25 +81,49 @@ class Example:
 
 
 @dataclass(frozen=True)
+class Task:
+    """Something that a method is for, in its user's words.
+
+    Attributes:
+        asks: The inputs and parameters to ask for. All others are advanced.
+        example: Generates a problem of this kind.
+        rank: Where the task comes among those of all methods.
+    """
+
+    name: str
+    title: str
+    hint: str
+    asks: tuple[str, ...]
+    example: Callable[[], Example]
+    rank: int = 100
+
+
+@dataclass(frozen=True)
 class Method:
     """A solver function, with what the service needs to offer it.
 
     Attributes:
-        example: Generates the demonstration problem.
         warm_up: Runs tiny problems that between them compile every kernel.
+        workspace: Given arguments that have passed the checks, bounds the bytes that a call
+            allocates.
     """
 
     name: str
     title: str
     function: Callable[..., Result]
     outputs: Mapping[str, Output]
-    example: Callable[[], Example]
+    tasks: Sequence[Task]
     warm_up: Callable[[], None]
+    workspace: Callable[[Mapping[str, Any]], float]
 
     @property
     def summary(self) -> str:
         """The first line of the function's docstring."""
         return (inspect.getdoc(self.function) or self.title).partition("\n")[0]
+
+    def example(self) -> Example:
+        """The problem that demonstrates the method: that of its first task."""
+        return self.tasks[0].example()
 
     @functools.cached_property
     def inputs(self) -> dict[str, Input]:
@@ -116,6 +144,11 @@ class Method:
     def parse(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Validate `params`, and return them in their declared types, without adding defaults."""
         return _parse(self.parameters, params)
+
+    def memory(self, **arguments: Any) -> int:
+        """The bytes that a call with these arguments needs at its peak, its inputs included."""
+        inputs = sum(size_in_bytes(arguments.get(name)) for name in self.inputs)
+        return int(inputs + self.workspace(arguments) + _SCRATCH)
 
     def check(self, **arguments: Any) -> None:
         """Raise the `InputError` that a call with these arguments would, but solve nothing."""

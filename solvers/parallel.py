@@ -35,9 +35,12 @@ def thread_count() -> int:
 
 
 def set_thread_count(count: int | None) -> None:
-    """Use `count` threads from now on, in running solvers too. None restores the default."""
+    """Use `count` threads from now on, in running solvers and BLAS too. None is the default."""
     global _limit
-    _limit = count
+    with _blas_lock:
+        _limit = count
+        if not _blas_users:
+            _blas().limit(limits=thread_count(), user_api="blas")
 
 
 def blocks(length: int, size: int, multiple: int = 2) -> list[slice]:
@@ -88,6 +91,8 @@ def serial_blas() -> Iterator[None]:
             _blas_users -= 1
             if not _blas_users:
                 _blas_limits.close()
+                if _limit:
+                    _blas().limit(limits=_limit, user_api="blas")
 
 
 _blas = functools.cache(ThreadpoolController)

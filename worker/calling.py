@@ -5,14 +5,17 @@ The API checks a submission with the very arguments that the worker later solves
 
 import inspect
 import re
+import time
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from solvers.declaration import Method
+from solvers.progress import Callback
 from solvers.result import Result
 from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
+from worker.job import Message, Outcome, Report
 
 
 def argument_of(name: str) -> str:
@@ -61,6 +64,26 @@ def implied_params(
         {"spacing": [steps[a] for a in axes]}
         if wanted and axes and steps.keys() >= set(axes)
         else {}
+    )
+
+
+def solve(
+    method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any], callback: Callback
+) -> tuple[Outcome, dict[str, Dataset]]:
+    """Run the solver. The outcome does not list the outputs yet, since they are not stored."""
+    arguments, began = arguments_for(method, inputs, params), time.perf_counter()
+    result = method.function(**arguments, callback=callback)
+    report = Report(
+        converged=result.converged,
+        stop_reason=result.stop_reason,
+        iterations=result.iterations,
+        seconds=time.perf_counter() - began,
+        chosen={**implied_params(method, inputs, params), **result.chosen},
+        metrics=dict(result.metrics),
+    )
+    warnings = [Message(code=note.code, message=note.message) for note in result.warnings]
+    return Outcome(report=report, warnings=warnings), outputs_of(
+        method, result, inputs[main_input(inputs)]
     )
 
 

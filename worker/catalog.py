@@ -1,11 +1,21 @@
 """The methods that the service offers. A new one needs only an entry here."""
 
+import logging
 from collections.abc import Mapping
 
 from solvers.declaration import Method
 from solvers.methods import focuss, gmrf_admm, max_entropy, mm_mg, mocod
 
+log = logging.getLogger(__name__)
+
 CATALOG: Mapping[str, Method] = {
     package.METHOD.name: package.METHOD
     for package in (mm_mg, max_entropy, gmrf_admm, focuss, mocod)
 }
+
+
+def warm_up() -> None:
+    """Compile every kernel, or load it from the cache, so that no job has to."""
+    for method in CATALOG.values():
+        log.info("Preparing the kernels of %s; a first start compiles them", method.name)
+        method.warm_up()

@@ -4,11 +4,11 @@ import re
 import uuid
 from datetime import datetime
 from enum import StrEnum
-from typing import Any
+from typing import Any, Self
 
 from pydantic import BaseModel, Json
 
-from worker.dataset import Metadata
+from worker.dataset import Dataset, Metadata
 
 FORMAT_VERSION = 1
 
@@ -41,18 +41,27 @@ class StoredArray(BaseModel):
     dtype: str
     meta: Metadata
 
+    @classmethod
+    def of(cls, key: str, dataset: Dataset) -> Self:
+        array = dataset.array
+        return cls(key=key, shape=array.shape, dtype=array.dtype.name, meta=dataset.meta)
+
 
 class Order(BaseModel):
     """What was asked for. It is fixed at submission.
 
     Attributes:
         fingerprint: A digest of the request, if that came with an idempotency key.
+        memory: The bytes that solving it is expected to take.
+        time_limit: The seconds that an attempt may last.
     """
 
     params: dict[str, Any]
     inputs: dict[str, StoredArray]
     warnings: list[Message] = []
     fingerprint: str | None = None
+    memory: int = 0
+    time_limit: float = 86400
 
 
 class Progress(BaseModel):
@@ -92,17 +101,20 @@ class Job(BaseModel):
 
     Attributes:
         sequence: The job's place in the order of submission.
+        owner: The name of the API key that sent it; empty where there are no keys.
     """
 
     version: int
     id: str
     sequence: int
     solver: str
+    owner: str
     status: Status
     attempts: int
     created_at: datetime
     started_at: datetime | None = None
     finished_at: datetime | None = None
+    expires_at: datetime | None = None
     order: Json[Order]
     progress: Json[Progress] = Progress()
     outcome: Json[Outcome] = Outcome()

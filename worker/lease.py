@@ -1,34 +1,60 @@
 """A worker's hold on the job that it is running."""
 
 import logging
+import os
 import threading
 import time
+from collections.abc import Callable
 from typing import Self
 
 from redis import RedisError
 
+from solvers.parallel import set_thread_count
 from solvers.progress import Progress as SolverProgress
-from worker.job import Outcome, Progress
+from worker.job import Job, Outcome, Progress
+from worker.logs import JobLog
+from worker.slots import Slots
 from worker.store import JobStore
 
 log = logging.getLogger(__name__)
 
 # Far shorter than any lease needs: this is also how soon progress shows and a cancel is noticed.
 _RENEWAL_PERIOD = 0.1
+# A solver that has not come back this long after it was told to stop is stopped with its process.
+_PATIENCE = 10.0
+
+
+class Lost(Exception):
+    """Leaves a solver whose job was canceled, deleted, timed out or given to another worker."""
 
 
 class Lease:
     """While entered, renews a claim from a background thread, and publishes progress with it.
 
     The solver's callback can run ten thousand times a second, so it only swaps a reference and
-    reads a flag. Kernels release the GIL, so the thread runs on during the longest iteration.
+    reads a flag. Kernels release the GIL, so the thread runs on during the longest iteration. It
+    also ends the job at its time limit, and hands it back when the worker stops.
+
+    Attributes:
+        lost: The job is no longer this attempt's.
     """
 
-    def __init__(self, store: JobStore, job_id: str, token: str, seconds: float) -> None:
-        self._store, self._job_id, self._token, self._seconds = store, job_id, token, seconds
+    def __init__(
+        self,
+        store: JobStore,
+        job: Job,
+        token: str,
+        seconds: float,
+        slots: Slots,
+        resend: Callable[[str], None],
+    ) -> None:
+        self._store, self._job, self._token, self._seconds = store, job, token, seconds
+        self._slots, self._resend, self._log = slots, resend, JobLog(log, job.id)
+        self._deadline = time.monotonic() + job.order.time_limit
         self._latest = SolverProgress(0.0, "starting", 0)
         self._released = threading.Event()
         self._thread = threading.Thread(target=self._keep_renewing, name="lease", daemon=True)
+        self._share, self._threads = slots.threads(), 0
         self.lost = False
 
     def __enter__(self) -> Self:
@@ -39,10 +65,15 @@ class Lease:
         self._released.set()
         self._thread.join()
 
-    def callback(self, progress: SolverProgress) -> bool:
-        """Note the solver's progress, and stop it if the job is canceled, deleted or reassigned."""
+    def callback(self, progress: SolverProgress) -> None:
+        """Note the solver's progress, give it its share of the cores, and stop it if need be."""
+        if self.lost:
+            # Returning true would have it finish a result that nobody wants.
+            raise Lost
         self._latest = progress
-        return self.lost
+        if self._threads != self._share:
+            self._threads = self._share
+            set_thread_count(self._threads)
 
     def finish(self, outcome: Outcome) -> bool:
         """End the job, and tell whether it was still ours to end.
@@ -55,7 +86,7 @@ class Lease:
         deadline = time.monotonic() + self._seconds
         while True:
             try:
-                return self._store.finish(self._job_id, self._token, outcome, progress)
+                return self._store.finish(self._job.id, self._token, outcome, progress)
             except RedisError:
                 if time.monotonic() > deadline:
                     raise
@@ -67,12 +98,31 @@ class Lease:
     def _keep_renewing(self) -> None:
         reachable = True
         while not self.lost and not self._released.wait(_RENEWAL_PERIOD):
+            self._share = self._slots.threads()
             try:
-                held = self._store.renew(self._job_id, self._token, self._seconds, self._progress())
+                self.lost, reachable = not self._hold(), True
             except RedisError as error:
                 # The run goes on: when Redis is back, the token decides whose job this is.
                 if reachable:
-                    log.warning("Job %s cannot renew its lease: %s", self._job_id, error)
-                reachable = False
-            else:
-                self.lost, reachable = not held, True
+                    self._log.warning("cannot renew its lease: %s", error)
+                self.lost, reachable = self._slots.out_of_time, False
+        if not self._released.wait(_PATIENCE):
+            self._log.warning("does not stop, so its process is ended")
+            os._exit(1)
+
+    def _hold(self) -> bool:
+        job_id, limit = self._job.id, self._job.order.time_limit
+        if time.monotonic() > self._deadline:
+            message = (
+                f"The job reached its time limit of {limit:g} s. Raise `time_limit` or "
+                "RECON_TIME_LIMIT_SECONDS, or ask for less work."
+            )
+            outcome = Outcome.failure("time_limit", message)
+            self._store.finish(job_id, self._token, outcome, self._progress())
+            return False
+        if self._slots.out_of_time:
+            if self._store.hand_back(job_id, self._token):
+                self._log.info("is handed back, since its worker is stopping")
+                self._resend(job_id)
+            return False
+        return self._store.renew(job_id, self._token, self._seconds, self._progress())

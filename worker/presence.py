@@ -1,37 +1,51 @@
-"""Which workers are ready for a job.
+"""Which workers are ready for a job, and how large a one.
 
-A warm worker subscribes to a channel on which nothing is ever said. Unlike a key with a lifetime,
-a subscription ends the moment its process dies, and does not come back from Redis's log.
+Each warm process subscribes to a channel of its own, on which nothing is ever said. Unlike a key
+with a lifetime, a subscription ends the moment its process dies, and does not come back from
+Redis's log.
 """
 
 import contextlib
+import os
+import socket
 import threading
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import redis
 
 
-def announce(client: redis.Redis) -> None:
+class Presence(NamedTuple):
+    """A worker process that has its kernels compiled."""
+
+    host: str
+    memory: int
+
+
+def announce(client: redis.Redis, memory: int) -> None:
     """Count this process as a warm worker for as long as it lives."""
-    threading.Thread(target=_stay_subscribed, args=[client], name="presence", daemon=True).start()
+    channel = f"{_prefix(client)}{memory}:{os.getpid()}:{socket.gethostname()}"
+    threading.Thread(
+        target=_stay_subscribed, args=[client, channel], name="presence", daemon=True
+    ).start()
 
 
-def count_workers(client: redis.Redis) -> int:
-    """How many worker processes have their kernels compiled."""
-    reply: Any = client.pubsub_numsub(_channel(client))
-    return int(reply[0][1])
+def workers(client: redis.Redis) -> list[Presence]:
+    prefix = _prefix(client)
+    channels: Any = client.pubsub_channels(f"{prefix}*")
+    fields = (channel.removeprefix(prefix).split(":", 2) for channel in channels)
+    return [Presence(host, int(memory)) for memory, _, host in fields]
 
 
-def _channel(client: redis.Redis) -> str:
+def _prefix(client: redis.Redis) -> str:
     # Channels, unlike keys, are shared between a server's databases.
-    return f"recon:workers:{client.get_connection_kwargs().get('db', 0)}"
+    return f"recon:workers:{client.get_connection_kwargs().get('db', 0)}:"
 
 
-def _stay_subscribed(client: Any) -> None:
+def _stay_subscribed(client: Any, channel: str) -> None:
     while True:
         with contextlib.suppress(redis.RedisError), client.pubsub() as subscription:
-            subscription.subscribe(_channel(client))
+            subscription.subscribe(channel)
             while True:
                 # A connection that has silently gone shows only when something is sent on it.
                 if subscription.get_message(timeout=10) is None:

@@ -6,12 +6,16 @@ import redis
 from celery import Celery
 from kombu.exceptions import OperationalError
 
+from worker.logs import JobLog
+from worker.settings import Settings
 from worker.store import SOCKET_TIMEOUT
 
 log = logging.getLogger(__name__)
 
 QUEUE = "recon-jobs"
 TASK = "recon.run"
+# How long a worker holds a message while it has no memory for the job.
+LONGEST_WAIT = 60
 
 
 def create_celery(redis_url: str, **transport_options: object) -> Celery:
@@ -26,6 +30,7 @@ def create_celery(redis_url: str, **transport_options: object) -> Celery:
         },
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
+        task_serializer="json",
         accept_content=["json"],
         task_default_queue=QUEUE,
         task_ignore_result=True,
@@ -41,6 +46,8 @@ def create_celery(redis_url: str, **transport_options: object) -> Celery:
         worker_prefetch_multiplier=1,
         # A child compiles before it reports in. The default of 4 s kills each replacement child.
         worker_proc_alive_timeout=600,
+        # No result is on its way from a child that has died, so there is nothing to wait for.
+        worker_lost_wait=0.1,
         worker_enable_remote_control=False,
         worker_hijack_root_logger=False,
     )
@@ -50,16 +57,19 @@ def create_celery(redis_url: str, **transport_options: object) -> Celery:
 class JobQueue:
     """The sending end of the queue. Its calls block, so keep them off an event loop."""
 
-    def __init__(self, redis_url: str, client: redis.Redis) -> None:
-        self._celery = create_celery(redis_url, max_retries=0)
+    def __init__(self, settings: Settings, client: redis.Redis) -> None:
+        self._celery = create_celery(settings.require_redis_url(), max_retries=0)
+        self._backstop = settings.time_limit_seconds + LONGEST_WAIT + 30
         self._redis = client
 
     def send(self, job_id: str) -> None:
         """Offer a queued job to the workers. If this fails, the reaper offers it again."""
         try:
-            self._celery.send_task(TASK, args=[job_id], ignore_result=True)
+            self._celery.send_task(
+                TASK, args=[job_id], ignore_result=True, time_limit=self._backstop
+            )
         except (OperationalError, redis.RedisError) as error:
-            log.warning("Job %s is recorded, but its message may be lost: %s", job_id, error)
+            JobLog(log, job_id).warning("is recorded, but its message may be lost: %s", error)
 
     def is_empty(self) -> bool:
         return not self._redis.exists(QUEUE)

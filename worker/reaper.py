@@ -1,11 +1,16 @@
-"""Gets jobs moving again after a worker died or a message was lost."""
+"""Gets jobs moving again after a worker died or a message was lost, and clears up after them."""
 
 import logging
 import threading
+import time
+from collections.abc import Callable
 from typing import Self
 
 from redis import RedisError
 
+from worker.blobs import Blobs
+from worker.job import Job, is_id
+from worker.logs import JobLog
 from worker.queue import JobQueue
 from worker.settings import Settings
 from worker.store import JobStore
@@ -14,42 +19,73 @@ log = logging.getLogger(__name__)
 
 
 class Reaper:
-    """While entered, sweeps from a background thread.
+    """While entered, sweeps from background threads. Any number may run at once."""
 
-    Any number may run at once: a lease expires atomically, and a second message does no harm.
-    """
-
-    def __init__(self, store: JobStore, queue: JobQueue, settings: Settings) -> None:
-        self._store, self._queue = store, queue
-        self._max_attempts = settings.max_attempts
+    def __init__(self, store: JobStore, queue: JobQueue, blobs: Blobs, settings: Settings) -> None:
+        self._store, self._queue, self._blobs, self._settings = store, queue, blobs, settings
         self._period = min(settings.lease_seconds / 3, 2.0)
-        self._suspects: set[str] = set()
+        self._was_empty = False
         self._stopped = threading.Event()
-        self._thread = threading.Thread(target=self._keep_sweeping, name="reaper", daemon=True)
+        # Slow storage must not hold up the rescue of jobs.
+        chores = (
+            (self.rescue, self._period),
+            (self.expire, self._period),
+            (self.remove_orphans, settings.orphan_seconds / 2),
+        )
+        self._threads = [
+            threading.Thread(target=self._repeat, args=chore, name="reaper", daemon=True)
+            for chore in chores
+        ]
 
     def __enter__(self) -> Self:
-        self._thread.start()
+        for thread in self._threads:
+            thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stopped.set()
-        self._thread.join()
+        for thread in self._threads:
+            thread.join(1)
 
-    def sweep(self) -> None:
+    def rescue(self) -> None:
         """Send again each job whose lease ran out, and each queued job that has no message."""
-        for job_id in self._store.expire_leases(self._max_attempts):
-            log.warning("Job %s lost its worker, and is queued again", job_id)
+        for job_id in self._store.expire_leases(self._settings.max_attempts):
+            JobLog(log, job_id).warning("lost its worker, and is queued again")
             self._queue.send(job_id)
-        unsent = self._store.queued_ids() if self._queue.is_empty() else []
         # A message that is on its way in or out looks lost too, but not two sweeps running.
-        for job_id in unsent:
-            if job_id in self._suspects:
-                self._queue.send(job_id)
-        self._suspects = set(unsent) - self._suspects
+        empty = self._queue.is_empty()
+        for job_id in self._store.unsent(self._period, queue_is_empty=empty and self._was_empty):
+            self._queue.send(job_id)
+        self._was_empty = empty
 
-    def _keep_sweeping(self) -> None:
-        while not self._stopped.wait(self._period):
+    def expire(self) -> None:
+        """Remove the jobs whose time is up. Records go first, so none lacks its arrays."""
+        for job_id in self._store.expired():
+            if self._store.delete(job_id):
+                self._blobs.delete(job_id)
+                JobLog(log, job_id).info("expired")
+
+    def remove_orphans(self) -> None:
+        """Remove what a killed process left: arrays with no record, outputs that never counted."""
+        for folder, modified in self._blobs.folders().items():
+            job_id = folder.partition("/")[0]
+            if is_id(job_id) and time.time() - modified > self._settings.orphan_seconds:
+                job = self._store.get(job_id)
+                if job is None or (job.status.ended and not _uses(job, folder)):
+                    self._blobs.delete(folder)
+
+    def _repeat(self, chore: Callable[[], None], period: float) -> None:
+        pause = self._period
+        while not self._stopped.wait(pause):
+            pause = period
             try:
-                self.sweep()
-            except RedisError as error:
-                log.warning("The reaper cannot reach Redis: %s", error)
+                chore()
+            except (RedisError, OSError) as error:
+                log.warning("The reaper cannot %s: %s", chore.__name__.replace("_", " "), error)
+            except Exception:
+                log.exception("The reaper met a bug")
+
+
+def _uses(job: Job, folder: str) -> bool:
+    arrays = [*job.order.inputs.values(), *job.outcome.outputs.values()]
+    return any(stored.key.startswith(f"{folder}/") for stored in arrays)

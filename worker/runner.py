@@ -2,51 +2,84 @@
 
 import logging
 import time
-from dataclasses import dataclass
 
 from solvers.errors import SolverError
-from worker.blobs import Blobs, load, save
-from worker.calling import arguments_for, implied_params, main_input, outputs_of
+from worker import presence
+from worker.blobs import load, open_blobs, save
+from worker.calling import solve
 from worker.catalog import CATALOG
-from worker.job import FORMAT_VERSION, Job, Message, Outcome, Report, new_id
-from worker.lease import Lease
-from worker.store import JobStore
+from worker.job import FORMAT_VERSION, Job, Outcome, Status
+from worker.lease import Lease, Lost
+from worker.logs import JobLog
+from worker.queue import LONGEST_WAIT, JobQueue
+from worker.settings import Settings
+from worker.slots import Slots
+from worker.store import JobStore, connect
 
 log = logging.getLogger(__name__)
 
+# How long storage gets to recover before a job is tried again.
+_STORAGE_PAUSE = 5.0
 
-@dataclass(frozen=True)
+
 class Runner:
     """Runs jobs in this process, one at a time."""
 
-    store: JobStore
-    blobs: Blobs
-    lease_seconds: float
+    def __init__(self, settings: Settings, slots: Slots) -> None:
+        self._settings, self._slots = settings, slots
+        self._redis = connect(settings.require_redis_url())
+        self._store, self._queue = JobStore(self._redis), JobQueue(settings, self._redis)
+        self._blobs = open_blobs(settings)
 
-    def warm_up(self) -> None:
-        """Compile every kernel, or load it from the cache, so that no job has to."""
-        for method in CATALOG.values():
-            log.info("Preparing the kernels of %s; a first start compiles them", method.name)
-            method.warm_up()
-
-    def run(self, job_id: str) -> None:
+    def run(self, job_id: str, token: str) -> None:
         """Run the job if it is still queued. An id that is delivered twice runs once."""
-        token = new_id()
-        job = self.store.claim(job_id, token, self.lease_seconds)
-        if job is None:
-            return
-        folder = f"{job.id}/{token}"
-        with Lease(self.store, job.id, token, self.lease_seconds) as lease:
+        try:
+            if self._make_room(job_id):
+                job = self._store.claim(job_id, token, self._settings.lease_seconds)
+                if job is not None:
+                    self._run(job, token)
+        finally:
+            self._slots.free()
+
+    def _make_room(self, job_id: str) -> bool:
+        """Wait until the job fits beside this worker's others, or else pass it on."""
+        deadline = time.monotonic() + LONGEST_WAIT
+        while (job := self._store.get(job_id)) and job.status is Status.QUEUED:
+            need = job.order.memory
+            if need > self._slots.memory and any(
+                w.memory >= need for w in presence.workers(self._redis)
+            ):
+                deadline = min(deadline, time.monotonic() + 0.5)
+            elif not self._slots.stopping and self._slots.take(need):
+                return True
+            if self._slots.stopping or time.monotonic() > deadline:
+                self._queue.send(job_id)
+                break
+            time.sleep(0.05)
+        return False
+
+    def _run(self, job: Job, token: str) -> None:
+        folder, settings, events = f"{job.id}/{token}", self._settings, JobLog(log, job.id)
+        events.info("starts attempt %d with %s", job.attempts, job.solver)
+        with Lease(
+            self._store, job, token, settings.lease_seconds, self._slots, self._queue.send
+        ) as lease:
             outcome = self._attempt(job, folder, lease)
+            if outcome and outcome.error and outcome.error.code == "storage_error":
+                self._blobs.delete(folder)
+                time.sleep(min(_STORAGE_PAUSE, settings.lease_seconds))
+                if self._store.abandon(job.id, token, settings.max_attempts, outcome):
+                    self._queue.send(job.id)
+                outcome = None
             accepted = outcome is not None and lease.finish(outcome)
         if outcome is None or not accepted:
-            log.info("Job %s was canceled, deleted or given to another worker", job.id)
-            self.blobs.delete(folder if self.store.get(job.id) else job.id)
+            events.info("has ended, or is no longer this worker's")
+            self._blobs.delete(folder if self._store.get(job.id) else job.id)
         elif outcome.error:
-            log.info("Job %s failed: %s", job.id, outcome.error.code)
-            self.blobs.delete(folder)
+            events.info("failed: %s", outcome.error.code)
+            self._blobs.delete(folder)
         else:
-            log.info("Job %s succeeded", job.id)
+            events.info("succeeded")
 
     def _attempt(self, job: Job, folder: str, lease: Lease) -> Outcome | None:
         """The outcome, whatever goes wrong; or None, if the job stopped being ours."""
@@ -55,6 +88,8 @@ class Runner:
             return Outcome.failure("worker_outdated", message)
         try:
             return self._solve(job, folder, lease)
+        except Lost:
+            return None
         except SolverError as error:
             return Outcome.failure(error.code, error.message)
         except MemoryError:
@@ -62,35 +97,19 @@ class Runner:
             message = "The worker ran out of memory. Try a smaller input, or a larger worker."
             return Outcome.failure("out_of_memory", message)
         except OSError as error:
-            log.warning("Job %s could not use storage: %s", job.id, error)
-            message = f"The worker could not read or write the job's arrays: {error.strerror}."
+            JobLog(log, job.id).warning("could not use storage: %s", error)
+            message = (
+                f"The worker could not read or write the job's arrays: {error.strerror or error}."
+            )
             return Outcome.failure("storage_error", message)
         except Exception:
-            log.exception("Job %s met a bug", job.id)
+            JobLog(log, job.id).exception("met a bug")
             message = "The solver failed unexpectedly. The worker's log has the cause."
             return Outcome.failure("internal_error", message)
 
-    def _solve(self, job: Job, folder: str, lease: Lease) -> Outcome | None:
-        method = CATALOG[job.solver]
-        inputs = {name: load(self.blobs, stored) for name, stored in job.order.inputs.items()}
-        arguments = arguments_for(method, inputs, job.order.params)
-        began = time.perf_counter()
-        result = method.function(**arguments, callback=lease.callback)
-        seconds = time.perf_counter() - began
-        if lease.lost:
-            return None
-        return Outcome(
-            report=Report(
-                converged=result.converged,
-                stop_reason=result.stop_reason,
-                iterations=result.iterations,
-                seconds=seconds,
-                chosen={**implied_params(method, inputs, job.order.params), **result.chosen},
-                metrics=dict(result.metrics),
-            ),
-            outputs={
-                name: save(self.blobs, f"{folder}/{name}.npy", dataset)
-                for name, dataset in outputs_of(method, result, inputs[main_input(inputs)]).items()
-            },
-            warnings=[Message(code=note.code, message=note.message) for note in result.warnings],
-        )
+    def _solve(self, job: Job, folder: str, lease: Lease) -> Outcome:
+        inputs = {name: load(self._blobs, stored) for name, stored in job.order.inputs.items()}
+        outcome, outputs = solve(CATALOG[job.solver], inputs, job.order.params, lease.callback)
+        for name, dataset in outputs.items():
+            outcome.outputs[name] = save(self._blobs, f"{folder}/{name}.npy", dataset)
+        return outcome

@@ -1,7 +1,7 @@
 """Job records in Redis: the one truth about every job.
 
     queued -> running -> succeeded | failed        queued | running -> canceled
-                 `-> queued, when its lease runs out
+                 `-> queued, when an attempt is lost or handed back
 
 Reads are plain commands. Every write is a transition in `store.lua`.
 """
@@ -9,11 +9,12 @@ Reads are plain commands. Every write is a transition in `store.lua`.
 import hashlib
 from collections.abc import Mapping
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import redis
 
 from worker.job import FORMAT_VERSION, Job, Order, Outcome, Progress, Status, is_id
+from worker.settings import Settings
 
 ENDED_CHANNEL = "recon:ended"
 
@@ -31,6 +32,15 @@ def connect(url: str) -> redis.Redis:
     )
 
 
+class Census(NamedTuple):
+    """The jobs of the whole service. `oldest` is the longest current wait, in seconds."""
+
+    queued: int
+    oldest: float
+    running: int
+    totals: Mapping[str, float]
+
+
 class JobStore:
     """Reads and changes job records. Any number of threads and processes may do so at once."""
 
@@ -43,17 +53,23 @@ class JobStore:
     def get(self, job_id: str) -> Job | None:
         return _decode(self._redis.hgetall(_record(job_id))) if is_id(job_id) else None
 
-    def find(self, idempotency_key: str) -> Job | None:
+    def find(self, owner: str, idempotency_key: str) -> Job | None:
         """The job that was submitted with this key."""
-        job_id = self._redis.get(_idempotency(idempotency_key))
+        job_id = self._redis.get(_idempotency(owner, idempotency_key))
         return self.get(job_id) if job_id else None
 
     def page(
-        self, *, solver: str | None, status: Status | None, limit: int, before: int | None = None
+        self,
+        owner: str,
+        *,
+        solver: str | None,
+        status: Status | None,
+        limit: int,
+        before: int | None = None,
     ) -> tuple[list[Job], int | None]:
         """Up to `limit` jobs, newest first, and the value of `before` that gives the next page."""
         entries = self._redis.zrevrangebyscore(
-            f"recon:index:{solver or '*'}:{status or '*'}",
+            f"recon:index:{owner}:{solver or '*'}:{status or '*'}",
             "+inf" if before is None else f"({before}",
             "-inf",
             start=0,
@@ -69,12 +85,31 @@ class JobStore:
         return jobs, int(entries[limit - 1][1]) if len(entries) > limit else None
 
     def create(
-        self, job_id: str, solver: str, order: Order, idempotency_key: str | None = None
-    ) -> Job:
-        """Record a queued job and return it. If the key is taken, return the job that has it."""
-        key = _idempotency(idempotency_key) if idempotency_key else ""
-        reply = self._run("create", job_id, FORMAT_VERSION, solver, order.model_dump_json(), key)
-        return Job.model_validate(_paired(reply))
+        self,
+        job_id: str,
+        solver: str,
+        order: Order,
+        settings: Settings,
+        owner: str = "",
+        idempotency_key: str | None = None,
+    ) -> Job | None:
+        """Record a queued job. Return it, or the job that has its key; None for a full queue."""
+        key = _idempotency(owner, idempotency_key) if idempotency_key else ""
+        limits = 3600 * settings.retention_hours, settings.max_queued_jobs
+        return _decode(
+            _paired(
+                self._run(
+                    "create",
+                    job_id,
+                    FORMAT_VERSION,
+                    solver,
+                    owner,
+                    order.model_dump_json(),
+                    *limits,
+                    key,
+                )
+            )
+        )
 
     def claim(self, job_id: str, token: str, lease: float) -> Job | None:
         """Start an attempt at a queued job. Of many callers, one gets the job."""
@@ -91,6 +126,14 @@ class JobStore:
         parts = outcome.model_dump_json(), progress.model_dump_json()
         return bool(self._run("finish", job_id, token, status.value, *parts))
 
+    def hand_back(self, job_id: str, token: str) -> bool:
+        """Queue a running job again, at no cost to it. Returns whether it now needs a message."""
+        return bool(self._run("hand_back", job_id, token))
+
+    def abandon(self, job_id: str, token: str, max_attempts: int, outcome: Outcome) -> bool:
+        """As `hand_back`, for an attempt that was lost. The last one ends with `outcome`."""
+        return bool(self._run("abandon", job_id, token, max_attempts, outcome.model_dump_json()))
+
     def cancel(self, job_id: str) -> Job | None:
         """End the job now, if it has not ended. Its worker learns of that when it next renews."""
         return _decode(_paired(self._run("cancel", job_id))) if is_id(job_id) else None
@@ -103,16 +146,43 @@ class JobStore:
         """Requeue jobs whose lease ran out and return their ids; fail those out of attempts."""
         lost = Outcome.failure(
             "worker_lost",
-            f"The worker stopped answering in each of {max_attempts} attempts. The job may need "
-            "more memory than the worker has: try a smaller input.",
+            f"The worker died or stopped answering in each of {max_attempts} attempts. The job "
+            "may need more memory than the worker has: try a smaller input.",
         ).model_dump_json()
-        seconds, _ = self._redis.time()
-        due = self._redis.zrangebyscore("recon:leases", "-inf", seconds + 1)
+        due = self._redis.zrangebyscore("recon:leases", "-inf", self._now())
         return [job_id for job_id in due if self._run("expire", job_id, max_attempts, lost)]
 
-    def queued_ids(self) -> list[str]:
-        """The jobs that wait for a worker, oldest first."""
-        return list(self._redis.zrange(f"recon:index:*:{Status.QUEUED}", 0, -1))
+    def unsent(self, margin: float, *, queue_is_empty: bool) -> list[str]:
+        """The queued jobs whose message is lost, for the caller to send again.
+
+        Those are all that have waited `margin` seconds beside an empty queue. In a busy one, they
+        are those that a job sent well after them has overtaken.
+        """
+        before = self._now() - margin
+        if not queue_is_empty:
+            before = float(self._redis.get("recon:reached") or 0) - margin - SOCKET_TIMEOUT
+        due = self._redis.zrangebyscore("recon:offered", "-inf", before)
+        return [job_id for job_id in due if self._run("offer", job_id, before)]
+
+    def expired(self) -> list[str]:
+        """The ended jobs that have been kept long enough."""
+        return list(self._redis.zrangebyscore("recon:expiry", "-inf", self._now()))
+
+    def queue_depth(self) -> int:
+        return int(self._redis.zcard("recon:queued"))
+
+    def census(self) -> Census:
+        first = self._redis.zrange("recon:queued", 0, 0, withscores=True)
+        return Census(
+            queued=self.queue_depth(),
+            oldest=self._now() - first[0][1] if first else 0.0,
+            running=self._redis.zcard("recon:leases"),
+            totals={name: float(n) for name, n in self._redis.hgetall("recon:totals").items()},
+        )
+
+    def _now(self) -> float:
+        seconds, microseconds = self._redis.time()
+        return float(seconds + microseconds / 1e6)
 
     def _run(self, transition: str, job_id: str, *arguments: str | float) -> Any:
         return self._script(args=[transition, job_id, *arguments])
@@ -122,8 +192,8 @@ def _record(job_id: str) -> str:
     return f"recon:job:{job_id}"
 
 
-def _idempotency(key: str) -> str:
-    return f"recon:idempotency:{hashlib.sha256(key.encode()).hexdigest()}"
+def _idempotency(owner: str, key: str) -> str:
+    return f"recon:idempotency:{owner}:{hashlib.sha256(key.encode()).hexdigest()}"
 
 
 def _paired(reply: list[str]) -> dict[str, str]:

@@ -4,16 +4,23 @@ Each command imports what it needs when it runs. That keeps `--help` quick, and 
 the supervisor and out of the Celery parent, which forks.
 """
 
-import logging
+import contextlib
+import itertools
+import json
 import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from pydantic import ValidationError
 
 from worker.kernel_cache import ensure_kernel_cache
+from worker.logs import configure_logging
 from worker.settings import Settings, SetupError
+
+if TYPE_CHECKING:
+    from app.client import Client
 
 cli = typer.Typer(
     help="Image and signal reconstruction as a web service.",
@@ -24,7 +31,7 @@ cli = typer.Typer(
 
 
 def _option(setting: str, description: str) -> Any:
-    default = Settings.model_fields[setting].default
+    default = Settings.model_fields[setting].default or "the cores, up to 4"
     return typer.Option(help=description, show_default=f"RECON_{setting.upper()}, or {default}")
 
 
@@ -32,6 +39,8 @@ Host = Annotated[str | None, _option("host", "The address to listen on.")]
 Port = Annotated[int | None, _option("port", "The port to listen on.")]
 DataDir = Annotated[Path | None, _option("data_dir", "Where jobs and their arrays are kept.")]
 Concurrency = Annotated[int | None, _option("concurrency", "How many jobs run at once.")]
+Url = Annotated[str | None, typer.Option(help="The service.", show_default="RECON_URL")]
+ApiKey = Annotated[str | None, typer.Option(help="Its key.", show_default="RECON_API_KEY")]
 
 
 @cli.command()
@@ -63,6 +72,44 @@ def worker(data_dir: DataDir = None, concurrency: Concurrency = None) -> None:
     raise typer.Exit(run_worker(settings))
 
 
+@cli.command(
+    context_settings={"allow_extra_args": True, "ignore_unknown_options": True},
+    add_help_option=False,
+)
+def run(context: typer.Context) -> None:
+    """Send files to a solver, and save the results. See `recon run SOLVER --help`."""
+    from app.cli.run import run
+
+    raise typer.Exit(run(context.args))
+
+
+@cli.command()
+def jobs(
+    status: str | None = None,
+    solver: str | None = None,
+    limit: Annotated[int, typer.Option(min=1)] = 20,
+    as_json: Annotated[bool, typer.Option("--json", help="One line of JSON for each.")] = False,
+    url: Url = None,
+    api_key: ApiKey = None,
+) -> None:
+    """List the service's jobs, newest first."""
+    with _client(url, api_key) as client:
+        for job in itertools.islice(client.jobs(status, solver), limit):
+            when, solver = job.record["created_at"][:19].replace("T", " "), job.record["solver"]
+            line = f"{job.id}  {when}  {solver:<12} {job.status:<10}{job.progress['fraction']:5.0%}"
+            print(json.dumps(job.record) if as_json else line)
+
+
+@cli.command()
+def cancel(
+    job_id: Annotated[str, typer.Argument(metavar="ID")], url: Url = None, api_key: ApiKey = None
+) -> None:
+    """Stop a job."""
+    with _client(url, api_key) as client:
+        job = client.job(job_id).cancel()
+        print(job.id, job.status)
+
+
 @cli.command()
 def demo(
     output: Annotated[Path, typer.Option(help="Where the pictures go.")] = Path("recon-demo"),
@@ -73,11 +120,40 @@ def demo(
     run_demo(output)
 
 
+@cli.command("compile")
+def compile_kernels() -> None:
+    """Compile the solvers' kernels now, so that no later start has to."""
+    _configure()
+    from worker.catalog import warm_up
+
+    warm_up()
+
+
+@cli.command()
+def health(half: Annotated[Literal["api", "worker"], typer.Argument()] = "api") -> None:
+    """Exit with 0 if this machine's API is ready, or its worker is warm. For health checks."""
+    from app.stack.health import is_healthy
+
+    raise typer.Exit(0 if is_healthy(half, _configure()) else 1)
+
+
 def main() -> None:
     try:
         cli(prog_name="recon")
     except (SetupError, OSError) as error:
         sys.exit(f"recon: {error}")
+
+
+@contextlib.contextmanager
+def _client(url: str | None, api_key: str | None) -> Iterator["Client"]:
+    from app.cli.terminal import complain
+    from app.client import Client, ReconError
+
+    try:
+        with Client(url, api_key) as client:
+            yield client
+    except ReconError as error:
+        raise typer.Exit(complain(error)) from None
 
 
 def _configure(**options: Any) -> Settings:
@@ -87,6 +163,6 @@ def _configure(**options: Any) -> Settings:
     except ValidationError as error:
         causes = (f"RECON_{str(e['loc'][0]).upper()}: {e['msg']}." for e in error.errors())
         raise SetupError(" ".join(causes)) from None
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)-7s %(message)s")
+    configure_logging(settings)
     ensure_kernel_cache(settings.data_dir)
     return settings

@@ -31,6 +31,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         page = series.keyframe
         array, axes = _as_intensities(series.asarray(), series.axes, page, selection)
         steps, unit = _read_steps(tiff, index, page)
+        only_looks_coloured = (tiff.shaped_metadata or [{}])[0].get("colour") is False
         dialect = series.kind if series.kind in ("imagej", "ome") else "tiff"
     # Samples are the channels, unless the file has both.
     letters = "".join(
@@ -40,7 +41,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     alphas = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
     meta = Metadata(
         axes=letters,
-        colour=has_samples and page.photometric in _COLOURED,
+        colour=has_samples and page.photometric in _COLOURED and not only_looks_coloured,
         alpha=has_samples and any(sample in alphas for sample in page.extrasamples[-1:]),
         voxel_size={a: step for a, step in steps.items() if a in axes and is_plausible(step)},
         unit=unit,
@@ -143,6 +144,8 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
             options["resolutionunit"] = _RESOLUTION_UNITS.get(meta.unit or "", RESUNIT.NONE)
         if "Z" in steps:
             notes["spacing"] = steps["Z"]
+        if options.get("photometric") == "rgb" and not meta.colour:
+            notes["colour"] = False
         if meta.unit:
             notes["unit"] = _escape(meta.unit)
     if meta.provenance:

@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, ParamSpec, TypeVar
 
 from anyio import CapacityLimiter, to_thread
@@ -21,15 +21,16 @@ MAX_WAIT = 60
 
 @dataclass(frozen=True)
 class Backend:
-    """The state of one API process."""
+    """The state of one API process, as one caller may use it."""
 
     service: Service
     endings: Endings
     heavy_threads: CapacityLimiter
+    owner: str = ""
 
     async def job(self, job_id: str, wait: float = 0) -> Job:
         """The job, once it has ended or `wait` seconds have passed."""
-        fetch = functools.partial(to_thread.run_sync, self.service.get, job_id)
+        fetch = functools.partial(to_thread.run_sync, self.service.get, self.owner, job_id)
         return await (self.endings.wait(job_id, fetch, wait) if wait else fetch())
 
     async def heavy(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -40,7 +41,7 @@ class Backend:
 
 async def _backend(request: Request) -> Backend:
     backend: Backend = request.state.backend
-    return backend
+    return replace(backend, owner=getattr(request.state, "owner", ""))
 
 
 async def _wait(

@@ -1,18 +1,20 @@
-"""A job's arrays, in the format that the extension asks for."""
+"""A job's arrays, in the format that the extension asks for, and pictures of them."""
 
-import io
-from collections.abc import Callable
-from typing import Annotated, Any
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, BinaryIO, Literal, cast
 
-from fastapi import APIRouter, Path, Response
+from fastapi import APIRouter, Path, Query, Response
+from fastapi.responses import StreamingResponse
 
-from app.formats import WRITERS, FormatError, Selection
-from app.mosaic import mosaic
-from app.preview import render_preview
-from app.problems import Problem
+from app.export import export, export_output, find_writer
+from app.formats import WRITERS
+from app.formats.format import Remarks
+from app.preview import render_panel, render_preview
 from app.routes.context import BackendDep
-from app.service import find_method
+from app.service import Service
 from worker.calling import main_input
+from worker.catalog import CATALOG
 from worker.dataset import Dataset
 from worker.job import Job
 
@@ -20,8 +22,8 @@ router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["downloads"], default_respo
 
 Extension = Annotated[str, Path(json_schema_extra={"enum": [*WRITERS]})]
 
-_MOST_DENSIFIED_BYTES = 1 << 28
-
+_CHUNK = 1 << 22
+_PICTURE: dict[int | str, Any] = {200: {"content": {"image/png": {}}}}
 _ANY_FILE: dict[int | str, Any] = {
     200: {"content": {writer.media_type: {} for writer in WRITERS.values()}}
 }
@@ -30,61 +32,79 @@ _ANY_FILE: dict[int | str, Any] = {
 @router.get("/outputs/{name}.{ext}", responses=_ANY_FILE)
 async def get_output(job_id: str, name: str, ext: Extension, backend: BackendDep) -> Response:
     """An output. The answer is 409 until the job has succeeded."""
-    job = await backend.job(job_id)
 
-    def load(job: Job, name: str) -> Dataset:
-        dataset = backend.service.output(job, name)
-        drawn = ext == "png" and find_method(job.solver).outputs[name].kind == "dictionary"
-        provenance = {
-            "solver": job.solver,
-            "job": job.id,
-            "array": name,
-            "params": job.order.params,
-        }
-        provenance["chosen"] = job.outcome.report.chosen if job.outcome.report else {}
-        return (mosaic(dataset) if drawn else dataset).described(provenance=provenance)
+    def write(file: BinaryIO) -> Remarks:
+        job = backend.service.get(backend.owner, job_id)
+        return export_output(file, job, name, backend.service.output(job, name), ext)
 
-    return await backend.heavy(_download, load, job, name, ext)
+    return await backend.heavy(_attachment, write, name, ext)
 
 
 @router.get("/inputs/{name}.{ext}", responses=_ANY_FILE)
 async def get_input(job_id: str, name: str, ext: Extension, backend: BackendDep) -> Response:
     """An input, as the service read it."""
-    job = await backend.job(job_id)
-    return await backend.heavy(_download, backend.service.input, job, name, ext)
+
+    def write(file: BinaryIO) -> Remarks:
+        job = backend.service.get(backend.owner, job_id)
+        return export(file, name, backend.service.input(job, name), ext)
+
+    return await backend.heavy(_attachment, write, name, ext)
 
 
-@router.get("/preview.png", responses={200: {"content": {"image/png": {}}}})
+@router.get("/preview.png", responses=_PICTURE)
 async def get_preview(job_id: str, backend: BackendDep) -> Response:
     """The data and the result side by side, scaled to be visible."""
-    job, service = await backend.job(job_id), backend.service
-
-    def render() -> bytes:
-        after = service.output(job, "result")
-        before = service.input(job, main_input(job.order.inputs))
-        return render_preview(before, after, find_method(job.solver).outputs["result"].kind)
-
-    return Response(await backend.heavy(render), media_type="image/png")
+    job = await backend.job(job_id)
+    picture = await backend.heavy(lambda: render_preview(*_pair(backend.service, job)))
+    return Response(picture, media_type="image/png")
 
 
-def _download(load: Callable[[Job, str], Dataset], job: Job, name: str, ext: str) -> Response:
-    dataset = load(job, name)
-    if ext not in WRITERS:
-        detail = f"There is no format {ext!r:.40}. Choose from: {', '.join(WRITERS)}."
-        raise Problem("unknown_format", detail, 404)
-    file = io.BytesIO()
+@router.get("/panels/{side}.png", responses=_PICTURE)
+async def get_panel(
+    job_id: str,
+    side: Literal["before", "after"],
+    backend: BackendDep,
+    plane: Annotated[
+        int | None, Query(ge=0, description="Counts slices, channels and times together.")
+    ] = None,
+) -> Response:
+    """One plane of the data or of the result at full size, on a scale that the two share."""
+    job = await backend.job(job_id)
+    picture, facts = await backend.heavy(
+        lambda: render_panel(*_pair(backend.service, job), side, plane)
+    )
+    return Response(picture, headers=facts, media_type="image/png")
+
+
+def _pair(service: Service, job: Job) -> tuple[Dataset, Dataset, str]:
+    after = service.output(job, "result")
+    return (
+        service.input(job, main_input(job.order.inputs)),
+        after,
+        CATALOG[job.solver].outputs["result"].kind,
+    )
+
+
+def _attachment(write: Callable[[BinaryIO], Remarks], name: str, ext: str) -> Response:
+    file = cast(BinaryIO, tempfile.TemporaryFile())  # noqa: SIM115 (it lasts until it has been sent)
     try:
-        writer = WRITERS[ext]
-        remarks = writer.write(file, dataset if writer.holds_sparse else _densify(dataset))
-    except FormatError as error:
-        raise Problem("unsuitable_format", f"{name!r} cannot be sent as {ext}. {error}") from None
+        remarks, media_type = write(file), find_writer(ext).media_type
+    except BaseException:
+        file.close()
+        raise
+    size = file.seek(0, 2)
+    file.seek(0)
     # By now both parts of the file name are known to be ours, not the client's.
-    headers = {"Content-Disposition": f'attachment; filename="{name}.{ext}"', **remarks}
-    return Response(file.getbuffer(), headers=headers, media_type=writer.media_type)
+    headers = {
+        "Content-Disposition": f'attachment; filename="{name}.{ext}"',
+        "Content-Length": str(size),
+        **remarks,
+    }
 
+    def chunks() -> Iterator[bytes]:
+        with file:
+            yield from iter(lambda: file.read(_CHUNK), b"")
 
-def _densify(dataset: Dataset) -> Dataset:
-    try:
-        return Selection(_MOST_DENSIFIED_BYTES).densify(dataset)
-    except FormatError:
-        raise FormatError("It is sparse, and too large to make dense. Ask for npz.") from None
+    if size <= _CHUNK:
+        return Response(b"".join(chunks()), headers=headers, media_type=media_type)
+    return StreamingResponse(chunks(), headers=headers, media_type=media_type)

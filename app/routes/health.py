@@ -1,6 +1,8 @@
 """Routes for supervisors and load balancers."""
 
 from fastapi import APIRouter
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from app.problems import Problem
 from app.routes.context import BackendDep
@@ -27,3 +29,11 @@ def ready(backend: BackendDep) -> dict[str, str]:
     if complaints := [_COMPLAINTS[name] for name, passed in checks.items() if not passed]:
         raise Problem("not_ready", " ".join(complaints), 503, {"Retry-After": "1"})
     return {"status": "ready"}
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+def metrics(backend: BackendDep) -> PlainTextResponse:
+    """The queue, the jobs that have ended and the workers, for Prometheus."""
+    return PlainTextResponse(
+        generate_latest(backend.service.metrics()), media_type=CONTENT_TYPE_PLAIN_0_0_4
+    )

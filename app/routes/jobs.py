@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field, model_validator
 
+from app.intake import find_method
 from app.routes.context import BackendDep, Wait
-from app.service import find_method
 from app.views import JobPage, JobView
 from worker.job import Status
 
@@ -31,6 +31,7 @@ class JobQuery(BaseModel):
 def list_jobs(query: Annotated[JobQuery, Query()], backend: BackendDep) -> JobPage:
     """Jobs, newest first."""
     jobs, before = backend.service.store.page(
+        backend.owner,
         solver=find_method(query.solver, status=422).name if query.solver else None,
         status=query.status,
         limit=query.limit,
@@ -49,10 +50,10 @@ async def get_job(job_id: str, backend: BackendDep, wait: Wait) -> JobView:
 @router.post("/{job_id}/cancel")
 def cancel_job(job_id: str, backend: BackendDep) -> JobView:
     """Stop the job. One that has already ended stays as it is."""
-    return JobView.of(backend.service.cancel(job_id))
+    return JobView.of(backend.service.cancel(backend.owner, job_id))
 
 
 @router.delete("/{job_id}", status_code=204)
 def delete_job(job_id: str, backend: BackendDep) -> None:
     """Stop the job, and remove it with its inputs and outputs."""
-    backend.service.delete(job_id)
+    backend.service.delete(backend.owner, job_id)

@@ -2,11 +2,12 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Header, Request, Response
+from fastapi import APIRouter, Header, Query, Request, Response
 
+from app.intake import find_method
 from app.openapi import submission_body
 from app.routes.context import BackendDep, Wait
-from app.service import find_method
+from app.service import Terms
 from app.submission import receive_submission
 from app.views import Catalog, JobView, SolverView, job_path
 from solvers.declaration import Method
@@ -16,6 +17,10 @@ router = APIRouter(prefix="/v1/solvers", tags=["solvers"])
 
 IdempotencyKey = Annotated[
     str | None, Header(description="Repeating a request with the same key returns the first job.")
+]
+TimeLimit = Annotated[
+    float | None,
+    Query(gt=0, description="The seconds that the job may run, within the service's limit."),
 ]
 
 
@@ -48,10 +53,16 @@ def _add_submission_route(method: Method) -> None:
         backend: BackendDep,
         wait: Wait,
         idempotency_key: IdempotencyKey = None,
+        time_limit: TimeLimit = None,
     ) -> JobView:
         service = backend.service
         async with receive_submission(request, service.settings, service.sandbox) as submission:
-            job = await backend.heavy(service.submit, method, submission, idempotency_key)
+            job = await backend.heavy(
+                service.submit,
+                method,
+                submission,
+                Terms(backend.owner, idempotency_key, time_limit),
+            )
         # Decoded JSON can be large, and the wait long.
         del submission
         if wait:

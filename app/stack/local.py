@@ -53,10 +53,14 @@ def local_stack(settings: Mapping[str, object]) -> Iterator[LocalStack]:
     """As `local_service`, for callers that also need the process or its folder."""
     with tempfile.TemporaryDirectory(prefix="recon-") as folder:
         log = Path(folder) / "serve.log"
-        values = {"host": "127.0.0.1", "port": _free_port(), "data_dir": folder, **settings}
-        # The caller's own settings may name a real deployment, which this must not touch.
-        environment = {k: v for k, v in os.environ.items() if not k.upper().startswith("RECON_")}
-        environment |= {f"RECON_{name.upper()}": str(value) for name, value in values.items()}
+        values = {
+            "host": "127.0.0.1",
+            "port": free_port(),
+            "data_dir": folder,
+            "drain_seconds": 0,
+            **settings,
+        }
+        environment = environment_for(values)
         with (
             log.open("wb") as output,
             subprocess.Popen([*RECON, "serve"], env=environment, stdout=output, stderr=output) as p,
@@ -71,6 +75,12 @@ def local_stack(settings: Mapping[str, object]) -> Iterator[LocalStack]:
                 p.wait()
 
 
-def _free_port() -> int:
+def environment_for(settings: Mapping[str, object]) -> dict[str, str]:
+    """This process's variables with other settings. Its own may name a real deployment."""
+    others = {k: v for k, v in os.environ.items() if not k.upper().startswith(("RECON_", "AWS_"))}
+    return others | {f"RECON_{name.upper()}": str(value) for name, value in settings.items()}
+
+
+def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return int(probe.getsockname()[1])

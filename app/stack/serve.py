@@ -18,6 +18,7 @@ RECON = (sys.executable, "-P", "-m", "app")
 
 def serve(settings: Settings) -> None:
     """Run until SIGINT or SIGTERM."""
+    settings.require_safe_address()
     _require_free_port(settings.host, settings.port)
     stop = StopSignal()
     with contextlib.ExitStack() as stack:
@@ -29,7 +30,7 @@ def serve(settings: Settings) -> None:
         environment = os.environ | settings.as_environment()
         halves: list[Child] = []
         # These stop before Redis does, so that they can still record what they finish.
-        stack.callback(stop_together, halves)
+        stack.callback(stop_together, halves, settings.drain_seconds)
         halves.extend(Child(name, [*RECON, name], environment) for name in ("worker", "api"))
         log.info("Starting on http://%s:%d; Ctrl-C stops it", settings.host, settings.port)
         supervise(servers + halves, stop)

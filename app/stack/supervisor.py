@@ -49,10 +49,10 @@ class Child:
     def ask_to_stop(self) -> None:
         self._process.terminate()
 
-    def stop(self) -> None:
-        """Give the process a moment to end by itself, then end its whole group."""
+    def stop(self, patience: float) -> None:
+        """Give the process a little over `patience` seconds to end, then end its whole group."""
         with contextlib.suppress(subprocess.TimeoutExpired):
-            self._process.wait(_GRACE_SECONDS)
+            self._process.wait(patience + _GRACE_SECONDS)
         self._kill_group()
 
     def _start(self) -> None:
@@ -99,11 +99,11 @@ def supervise(children: Sequence[Child], stop: StopSignal) -> None:
         time.sleep(0.05)
 
 
-def stop_together(children: Sequence[Child]) -> None:
+def stop_together(children: Sequence[Child], patience: float = 0.0) -> None:
     for child in children:
         child.ask_to_stop()
     for child in children:
-        child.stop()
+        child.stop(patience)
 
 
 def _die_with_parent() -> None:

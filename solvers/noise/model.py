@@ -27,6 +27,11 @@ class Noise:
     offset: float = 0.0
     correlation: float = 0.0
 
+    def __post_init__(self) -> None:
+        # A NumPy scalar would turn each float32 volume that it meets into float64.
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, float(value))
+
     def variance(self, level: Array) -> Array:
         return self.sigma**2 + self.gain * np.maximum(level - self.offset, 0)
 

@@ -11,8 +11,9 @@ from solvers.result import Array
 _MEDIAN_OF_ABS_NORMAL = 0.6745
 _ENOUGH = 32
 _MOST = 1 << 16
-# Of a crop with sides this long, one frequency in so many is taken to hold only noise.
-_SIDE, _QUIET = 192, 40
+# Of a crop with sides this long (image, stack), one frequency in so many is taken to hold only
+# noise.
+_SIDES, _QUIET = (192, 48), 40
 
 
 def estimate_sigma(volume: Array, weights: Array | None) -> float:
@@ -40,7 +41,8 @@ def sigma_beyond_blur(volume: Array, psf: Array) -> float:
 
     That serves where there is detail everywhere, as on a page of text.
     """
-    crop = volume[tuple(slice(max(n - _SIDE, 0) // 2, (n + _SIDE) // 2) for n in volume.shape)]
+    side = _SIDES[min(volume.shape) > 1]
+    crop = volume[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in volume.shape)]
     if crop.size < _QUIET * _ENOUGH:
         return math.inf
     window = math.prod(np.ix_(*(np.hanning(n + 2)[1:-1] for n in crop.shape)))

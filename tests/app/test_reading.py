@@ -58,7 +58,7 @@ def test_a_matrix_folds_into_images(order):
 def test_unusual_floats_become_plain_doubles(dtype):
     file = io.BytesIO()
     np.save(file, np.arange(3).astype(dtype))
-    array = decode("data", Upload(file), Selection(1000), sandbox=None).array
+    array = decode("data", Upload(file), Selection(1000), read=None).array
     np.testing.assert_array_equal(array, np.arange(3.0), strict=True)
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import io
 import json
 
@@ -11,8 +12,9 @@ from app.stack.local import local_stack
 class Api(httpx.Client):
     """An HTTP client with shorthands for what every test does."""
 
-    def __init__(self, url, eventually):
-        super().__init__(base_url=url, timeout=90, trust_env=False)
+    def __init__(self, url, eventually, key=None):
+        headers = {"Authorization": f"Bearer {key}"} if key else {}
+        super().__init__(base_url=url, timeout=90, trust_env=False, headers=headers)
         self._eventually = eventually
 
     def submit(self, solver="mm-mg", *, headers=None, **parts):
@@ -33,6 +35,11 @@ class Api(httpx.Client):
         job = self.submit(data=data, params=params).json()
         self._eventually(lambda: self.poll(job)["progress"]["iteration"])
         return job
+
+    def answers(self, path="/readyz"):
+        with contextlib.suppress(httpx.TransportError):
+            return self.get(path).is_success
+        return False
 
     def poll(self, job, wait=0):
         return self.get(f"/v1/jobs/{job['id']}", headers={"Prefer": f"wait={wait}"}).json()
@@ -56,7 +63,7 @@ def _part(value):
 
 @pytest.fixture(scope="session")
 def connect(eventually):
-    return lambda url: Api(url, eventually)
+    return lambda url, key=None: Api(url, eventually, key)
 
 
 @pytest.fixture(scope="package")

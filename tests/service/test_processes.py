@@ -3,7 +3,6 @@
 import contextlib
 import os
 import signal
-import socket
 import subprocess
 import sys
 
@@ -26,13 +25,7 @@ def is_alive(process):
     return False
 
 
-def answer(api, path):
-    with contextlib.suppress(httpx.TransportError):
-        return api.get(path).status_code
-    return None
-
-
-def test_jobs_survive_the_death_of_every_child(connect, eventually, image):
+def test_the_supervisor_revives_every_child(connect, eventually, image):
     with local_stack({"concurrency": 1, "lease_seconds": 1}) as stack, connect(stack.url) as api:
         running = api.start_endless()
         queued = api.submit(data=image).json()
@@ -65,30 +58,12 @@ def test_a_restart_after_ctrl_c_keeps_the_jobs(connect, tmp_path, image):
         np.testing.assert_array_equal(api.array(job), result)
 
 
-def test_the_halves_run_apart(connect, eventually, redis_url, tmp_path, image):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    environment = os.environ | {"RECON_REDIS_URL": redis_url, "RECON_STORAGE_URL": str(tmp_path)}
-    with contextlib.ExitStack() as cleanup, connect(f"http://127.0.0.1:{port}") as api:
-
-        def start(*words):
-            process = cleanup.enter_context(subprocess.Popen([*RECON, *words], env=environment))
-            cleanup.callback(process.terminate)
-
-        start("api", "--port", str(port))
-        eventually(lambda: answer(api, "/healthz") == 200)
-        assert "No worker" in api.get("/readyz").json()["detail"]
-        job = api.submit(data=image).json()
-        start("worker", "--concurrency", "1")
-        assert api.poll(job, wait=60)["status"] == "succeeded"
-        eventually(lambda: answer(api, "/readyz") == 200)
-
-
 @pytest.mark.parametrize(
     ("words", "mention"),
     [
         (["serve", "--port", "{port}"], "--port"),
         (["serve", "--concurrency", "0"], "RECON_CONCURRENCY"),
+        (["serve", "--host", "0.0.0.0"], "RECON_API_KEYS"),
         (["worker"], "RECON_REDIS_URL"),
     ],
 )

@@ -1,8 +1,14 @@
+import contextlib
+import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
-from worker.job import Order, Outcome, Progress, Status, new_id
+from worker.blobs import LocalBlobs
+from worker.dataset import Metadata
+from worker.job import Order, Outcome, Progress, Status, StoredArray, new_id
 from worker.queue import QUEUE, JobQueue
 from worker.reaper import Reaper
 from worker.settings import Settings
@@ -26,7 +32,7 @@ def store(client):
 
 @pytest.fixture
 def job(store):
-    return store.create(new_id(), "one", ORDER)
+    return store.create(new_id(), "one", ORDER, Settings())
 
 
 def test_a_record_keeps_its_order_exactly(store, job):
@@ -85,30 +91,76 @@ def test_an_ended_job_never_changes(store, job, ending):
 
 
 def test_deleting_a_running_job_leaves_no_key(client, store):
-    job = store.create(new_id(), "one", ORDER, "key")
+    job = store.create(new_id(), "one", ORDER, Settings(), "", "key")
     store.claim(job.id, "token", LONG)
     assert store.delete(job.id)
     assert not store.renew(job.id, "token", LONG, Progress())
     assert store.cancel(job.id) is None
-    assert client.keys() == ["recon:sequence"]
+    assert set(client.keys()) == {"recon:sequence", "recon:reached"}
 
 
 def test_pages_are_filtered_and_survive_deletion(store):
-    ids = [store.create(new_id(), solver, ORDER).id for solver in ["a", "b"] * 4]
+    ids = [store.create(new_id(), solver, ORDER, Settings()).id for solver in ["a", "b"] * 4]
     store.cancel(ids[2])
-    first, cursor = store.page(solver="a", status=Status.QUEUED, limit=2)
+    first, cursor = store.page("", solver="a", status=Status.QUEUED, limit=2)
     store.delete(ids[4])
-    second, end = store.page(solver="a", status=Status.QUEUED, limit=2, before=cursor)
+    second, end = store.page("", solver="a", status=Status.QUEUED, limit=2, before=cursor)
     assert [job.id for job in first + second] == [ids[6], ids[4], ids[0]]
     assert end is None
 
 
-def test_the_reaper_sends_a_lost_message_once(redis_url, client, store, job):
-    queue = JobQueue(redis_url, client)
-    reaper = Reaper(store, queue, Settings())
+def test_handing_back_costs_no_attempt_but_losing_does(store, job):
+    lost = Outcome.failure("lost", "")
+    for token in "abc":
+        store.claim(job.id, token, LONG)
+        assert store.hand_back(job.id, token)
+    store.claim(job.id, "d", LONG)
+    assert not store.abandon(job.id, "c", 2, lost)
+    assert store.abandon(job.id, "d", 2, lost)
+    store.claim(job.id, "e", LONG)
+    assert not store.abandon(job.id, "e", 2, lost)
+    assert store.get(job.id).outcome == lost
+
+
+def test_a_request_that_is_repeated_after_a_lost_answer_does_no_harm(store, job):
+    assert store.create(job.id, "one", ORDER, Settings()) == job
+    assert store.claim(job.id, "token", LONG) == store.claim(job.id, "token", LONG)
+    assert store.get(job.id).attempts == 1
+
+
+def test_a_message_is_known_to_be_lost_once_a_much_later_one_has_arrived(client, store, job):
+    client.zincrby("recon:offered", -60, job.id)
+    later = store.create(new_id(), "one", ORDER, Settings())
+    assert store.unsent(1, queue_is_empty=False) == []
+    store.claim(later.id, "token", LONG)
+    assert [store.unsent(1, queue_is_empty=False) for _ in range(2)] == [[job.id], []]
+
+
+@pytest.fixture
+def reaper(redis_url, client, store, tmp_path):
+    settings = Settings(redis_url=redis_url)
+    with contextlib.closing(JobQueue(settings, client)) as queue:
+        yield Reaper(store, queue, LocalBlobs(tmp_path), settings)
+
+
+def test_the_reaper_sends_a_lost_message_once(client, reaper, job):
+    client.zincrby("recon:offered", -60, job.id)
     lengths = []
     for _ in range(4):
-        reaper.sweep()
+        reaper.rescue()
         lengths.append(client.llen(QUEUE))
-    queue.close()
     assert lengths == [0, 1, 1, 1]
+
+
+def test_the_reaper_removes_only_old_arrays_that_no_record_names(store, reaper, job, tmp_path):
+    kept = [f"{job.id}/winner", f"{new_id()}/inputs", "somebody/elses"]
+    doomed = [f"{job.id}/loser", f"{new_id()}/inputs"]
+    for folder in kept + doomed:
+        LocalBlobs(tmp_path).write(f"{folder}/a.npy", np.ones(1))
+        for path in (tmp_path / folder, tmp_path / folder / "a.npy"):
+            os.utime(path, (time.time() - 7200 * (folder != kept[1]),) * 2)
+    result = StoredArray(key=f"{kept[0]}/a.npy", shape=(1,), dtype="float64", meta=Metadata())
+    store.claim(job.id, "token", LONG)
+    store.finish(job.id, "token", Outcome(outputs={"result": result}), Progress())
+    reaper.remove_orphans()
+    assert {str(path.parent.relative_to(tmp_path)) for path in tmp_path.rglob("*.npy")} == set(kept)

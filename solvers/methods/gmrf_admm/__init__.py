@@ -1,9 +1,14 @@
 """GMRF-ADMM: spectral unmixing under a Gaussian Markov random field prior."""
 
+import math
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from solvers import scenes
-from solvers.declaration import Example, Method, Output
+from solvers.declaration import Example, Method, Output, Task
+from solvers.methods.gmrf_admm.cube import find_bands
 from solvers.methods.gmrf_admm.solver import gmrf_admm, gmrf_prox
 
 __all__ = ["METHOD", "gmrf_admm", "gmrf_prox"]
@@ -23,6 +28,18 @@ def _warm_up() -> None:
         gmrf_admm(cube, basis=scenes.dye_spectra(), max_iter=2, dtype=dtype)
 
 
+def _workspace(arguments: Mapping[str, Any]) -> float:
+    shape, basis = np.shape(arguments["data"]), np.shape(arguments["basis"])
+    axis, _ = find_bands(shape, basis, arguments.get("channel_axis"))
+    pixels, components = math.prod(shape) / shape[axis], math.prod(basis) / shape[axis]
+    width = np.dtype(arguments.get("dtype", "float32")).itemsize
+    return (
+        pixels * (components * (40 + 7 * width) + 30)
+        + 60e6
+        + 3 * math.prod(shape) * ("missing" in arguments)
+    )
+
+
 METHOD = Method(
     name="gmrf-admm",
     title="Spectral unmixing (GMRF-ADMM)",
@@ -32,6 +49,16 @@ METHOD = Method(
         "residual": Output("Each pixel's root-mean-square misfit; 0 where it is missing.", "image"),
         "history": Output("The residuals and gamma at each iteration.", "table"),
     },
-    example=_example,
+    tasks=[
+        Task(
+            "unmix",
+            "Unmix",
+            "Split a cube into maps of known spectra.",
+            ("data", "basis"),
+            _example,
+            rank=50,
+        )
+    ],
     warm_up=_warm_up,
+    workspace=_workspace,
 )

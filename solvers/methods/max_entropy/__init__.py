@@ -1,7 +1,11 @@
 """Maximum entropy: the positive image that assumes least and still fits the data."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from solvers import scenes
-from solvers.declaration import Example, Method, Output
+from solvers.declaration import Example, Method, Output, Task
+from solvers.imaging.footprint import Footprint
 from solvers.methods.max_entropy.solver import max_entropy
 
 __all__ = ["METHOD", "max_entropy"]
@@ -19,6 +23,13 @@ def _warm_up() -> None:
         max_entropy(image, psf=psf, sigma=1, total=image.sum(), max_iter=3, dtype=dtype)
 
 
+def _workspace(arguments: Mapping[str, Any]) -> float:
+    sizes = Footprint.of(arguments)
+    # With a total, which an automatic run may come to, steps need four more images.
+    unknowns = 8 if "sigma" in arguments and "total" not in arguments else 14
+    return sizes.fixed + unknowns * sizes.scene + 4.5 * sizes.frame
+
+
 METHOD = Method(
     name="max-entropy",
     title="Maximum entropy",
@@ -28,6 +39,16 @@ METHOD = Method(
         "psf": Output("The PSF that was used, if any.", "psf"),
         "history": Output("Lambda, Q and the entropy at each step of the path.", "table"),
     },
-    example=_example,
+    tasks=[
+        Task(
+            "resolve",
+            "Resolve stars",
+            "Sharpen compact sources on a dark sky.",
+            ("data", "psf", "psf_model"),
+            _example,
+            rank=40,
+        )
+    ],
     warm_up=_warm_up,
+    workspace=_workspace,
 )

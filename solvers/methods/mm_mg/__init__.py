@@ -1,10 +1,16 @@
 """MM-MG: edge-preserving restoration by a majorize-minimize memory gradient method."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from solvers import scenes
-from solvers.declaration import Example, Method, Output
+from solvers.declaration import Example, Method, Output, Task
+from solvers.imaging.footprint import Footprint
 from solvers.methods.mm_mg.solver import mm_mg
+from solvers.noise.estimate import estimate_noise
+from solvers.operators.interface import volume_shape
 
 __all__ = ["METHOD", "mm_mg"]
 
@@ -24,6 +30,35 @@ def _warm_up() -> None:
             mm_mg(image, missing=missing, fidelity="huber", ridge=1, bounds=(0, 99), dtype=dtype)
 
 
+def _is_gaussian(arguments: Mapping[str, Any]) -> bool:
+    """Whether the solver is sure to take the noise for Gaussian, which needs half the memory."""
+    if arguments.get("noise", "auto") != "auto" or "gain" in arguments:
+        return arguments.get("noise") == "gaussian"
+    if arguments.keys() & {"sigma", "sigma_map", "operator"} or arguments.keys() >= {
+        "weight",
+        "delta",
+    }:
+        return True
+    data = np.asarray(arguments["data"])
+    plain = (
+        not arguments.keys() & {"psf", "psf_model", "missing"}
+        and arguments.get("channel_axis") is None
+    )
+    if not plain or data.size < 1 << 20 or not np.isfinite(data.sum(dtype=float)):
+        return False
+    return not estimate_noise(data.reshape(volume_shape(data.shape)), None).gain
+
+
+def _workspace(arguments: Mapping[str, Any]) -> float:
+    sizes = Footprint.of(arguments)
+    unknowns, frames = (4.2, 2.5) if _is_gaussian(arguments) else (8, 5)
+    unknowns += 2 * (arguments.get("transform") == "gradient") + 3 * (
+        arguments.get("inner_iter", 1) > 1
+    )
+    frames += 2 * (arguments.get("fidelity") == "huber")
+    return sizes.fixed + unknowns * sizes.scene + frames * sizes.frame
+
+
 METHOD = Method(
     name="mm-mg",
     title="Edge-preserving restoration (MM-MG)",
@@ -33,6 +68,16 @@ METHOD = Method(
         "psf": Output("The PSF that was used, if any.", "psf"),
         "history": Output("The cost and the relative gradient at each iteration.", "table"),
     },
-    example=_example,
+    tasks=[
+        Task(
+            "deblur",
+            "Deblur",
+            "Undo a known blur in an image or a stack.",
+            ("data", "psf", "psf_model"),
+            _example,
+            rank=10,
+        )
+    ],
     warm_up=_warm_up,
+    workspace=_workspace,
 )

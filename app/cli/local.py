@@ -1,0 +1,133 @@
+"""`recon run --local`: the service's own steps, in this process and with nothing stored."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, BinaryIO, NoReturn, Self, cast
+
+from app import formats
+from app.client import JobFailed, Refused, header_beside
+from app.client.job import extension_of, whole_file
+from app.export import export_output
+from app.intake import Intake, find_method, take_in
+from app.problems import Problem
+from app.submission import Submission, Upload
+from app.views import JobView, SolverView
+from solvers.declaration import Method, suggest
+from solvers.errors import SolverError
+from worker.calling import solve
+from worker.dataset import Dataset
+from worker.job import FORMAT_VERSION, Job, Order, Outcome, Progress, Status, StoredArray, new_id
+from worker.settings import Settings
+
+
+class LocalClient:
+    """What `recon run` needs of a `Client`."""
+
+    def close(self) -> None:
+        """There is no connection."""
+
+    def solver(self, name: str) -> dict[str, Any]:
+        with _as_refusals():
+            return SolverView.of(find_method(name)).model_dump()
+
+    def submit(
+        self, solver: str, *, params: Mapping[str, Any], read: Mapping[str, Any], **inputs: Any
+    ) -> "LocalJob":
+        method, uploads = find_method(solver), {}
+        with contextlib.ExitStack() as opened, _as_refusals():
+
+            def upload(path: str, header: str | Path | None) -> Upload | str:
+                if str(path).startswith("job:"):
+                    return path
+                files = (opened.enter_context(Path(p).open("rb")) for p in (path, header) if p)
+                return Upload(*files)
+
+            for name in inputs.keys() & method.inputs.keys():
+                paths = inputs[name] if isinstance(inputs[name], list) else [inputs[name]]
+                for number, path in enumerate(paths, 1):
+                    header = inputs.get(f"{name}_header") or header_beside(path)
+                    uploads[name if number == 1 else f"{name}-{number}"] = upload(path, header)
+            intake = take_in(
+                method, Submission(uploads, params, read), Settings(), formats.read, _no_references
+            )
+        return LocalJob(method, intake, dict(params))
+
+
+class LocalJob:
+    """What `recon run` needs of a `Job`. It runs when it is waited for."""
+
+    def __init__(self, method: Method, intake: Intake, params: dict[str, Any]) -> None:
+        self._method, self._inputs, self._outputs = method, intake.inputs, dict[str, Dataset]()
+        order = Order(params=params, inputs=_entries(intake.inputs), warnings=intake.warnings)
+        self._job = Job.model_construct(
+            version=FORMAT_VERSION,
+            id=new_id(),
+            sequence=0,
+            solver=method.name,
+            owner="",
+            status=Status.RUNNING,
+            attempts=1,
+            created_at=datetime.now(UTC),
+            order=order,
+        )
+
+    @property
+    def record(self) -> dict[str, Any]:
+        return JobView.of(self._job).model_dump(mode="json")
+
+    def wait(self, on_progress: Callable[[dict[str, Any]], object]) -> Self:
+        job = self._job
+        job.started_at = datetime.now(UTC)
+        try:
+            outcome, self._outputs = solve(
+                self._method,
+                self._inputs,
+                job.order.params,
+                lambda p: on_progress(vars(p)) and None,
+            )
+        except SolverError as error:
+            raise JobFailed(error.code, error.message) from None
+        job.outcome = Outcome(
+            report=outcome.report, warnings=outcome.warnings, outputs=_entries(self._outputs)
+        )
+        job.status, job.finished_at, job.progress = (
+            Status.SUCCEEDED,
+            datetime.now(UTC),
+            Progress(fraction=1, stage="done"),
+        )
+        return self
+
+    def cancel(self) -> None:
+        """Nothing runs outside `wait`."""
+
+    def save(self, path: str | os.PathLike[str], name: str = "result") -> Path:
+        if name not in self._outputs:
+            raise Refused(
+                "output_not_found", f"There is no output {name!r}. {suggest(name, self._outputs)}"
+            )
+        with _as_refusals(), whole_file(Path(path)) as file:
+            export_output(
+                cast(BinaryIO, file), self._job, name, self._outputs[name], extension_of(Path(path))
+            )
+        return Path(path)
+
+
+def _entries(datasets: Mapping[str, Dataset]) -> dict[str, StoredArray]:
+    return {name: StoredArray.of(f"{name}.npy", dataset) for name, dataset in datasets.items()}
+
+
+def _no_references(name: str, _: str) -> NoReturn:
+    raise Problem("invalid_reference", f"Input {name!r} refers to a job, and --local has none.")
+
+
+@contextlib.contextmanager
+def _as_refusals() -> Iterator[None]:
+    try:
+        yield
+    except Problem as problem:
+        raise Refused(problem.code, problem.detail) from None
+    except SolverError as error:
+        raise Refused(error.code, error.message) from None

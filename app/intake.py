@@ -1,0 +1,86 @@
+"""From a submission to a solver's arguments, with every check on the way. Nothing is stored here."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+from app import reading
+from app.axes import sampling_warnings, settle_axes
+from app.problems import Problem
+from app.submission import Submission
+from solvers.declaration import Method, suggest
+from worker.calling import argument_of, arguments_for
+from worker.catalog import CATALOG
+from worker.dataset import Dataset
+from worker.job import Message
+from worker.settings import Settings
+
+Follow = Callable[[str, str], tuple[str, Dataset]]
+"""Given an input's name and its `job:` reference, returns the blob's key and its dataset."""
+
+
+@dataclass(frozen=True)
+class Intake:
+    """A job that its solver has found nothing wrong with.
+
+    Attributes:
+        originals: The blob of each input that is an earlier job's array, unchanged.
+    """
+
+    inputs: dict[str, Dataset]
+    originals: dict[str, str]
+    arguments: dict[str, Any]
+    warnings: list[Message]
+
+
+def take_in(
+    method: Method, submission: Submission, settings: Settings, read: reading.Read, follow: Follow
+) -> Intake:
+    _check_names(method, submission.inputs, submission.read)
+    # A mistyped parameter should not have to wait for a large file to be decoded.
+    method.parse(submission.params)
+    inputs, originals, notes = {}, {}, []
+    for name, source in submission.inputs.items():
+        options = reading.parse_options(name, submission.read.get(name, {}))
+        selection = options.selection(argument_of(name), settings)
+        if isinstance(source, str):
+            blob, dataset = follow(name, source)
+        else:
+            blob, dataset = None, reading.decode(name, source, selection, read)
+        notes += selection.notes
+        stays_sparse = method.inputs[argument_of(name)].kind == "operator" and not options.alter
+        usable = dataset if stays_sparse else reading.densify(name, dataset, selection)
+        inputs[name] = reading.apply_options(name, usable, options)
+        if blob and inputs[name].array is dataset.array:
+            originals[name] = blob
+    inputs, guesses = settle_axes({n: method.inputs[argument_of(n)] for n in inputs}, inputs)
+    arguments = arguments_for(method, inputs, submission.params)
+    method.check(**arguments)
+    return Intake(inputs, originals, arguments, notes + guesses + sampling_warnings(inputs))
+
+
+def find_method(name: str, status: int = 404) -> Method:
+    """The catalog's entry for a solver that a client named."""
+    if name not in CATALOG:
+        detail = f"There is no solver {name!r:.80}. {suggest(name, CATALOG)}"
+        raise Problem("unknown_solver", detail, status)
+    return CATALOG[name]
+
+
+def _check_names(method: Method, inputs: Collection[str], read: Collection[str]) -> None:
+    for name in inputs:
+        argument = argument_of(name)
+        if argument not in method.inputs:
+            is_parameter = name in method.parameters.model_fields
+            advice = "Put it in 'params'." if is_parameter else suggest(name, method.inputs)
+            raise Problem("unknown_input", f"{method.name} has no input {name!r:.80}. {advice}")
+        if argument != name and not method.inputs[argument].repeatable:
+            raise Problem("repeated_part", f"The part {argument!r} is given twice. Send it once.")
+    for name in method.required_inputs or ([] if inputs else ["data"]):
+        if name not in inputs:
+            detail = f"Input {name!r} is required. {method.inputs[name].description}"
+            raise Problem("missing_input", detail)
+    for name in read:
+        if name not in inputs:
+            detail = f"'read' names {name!r:.80}, which was not sent. {suggest(name, inputs)}"
+            raise Problem("invalid_read_option", detail)

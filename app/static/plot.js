@@ -1,0 +1,59 @@
+// The convergence plot: one column of a job's history, by iteration.
+
+import { byId, fillSelect } from "./dom.js";
+
+const [LEFT, RIGHT, TOP, BOTTOM] = [62, 392, 10, 146];
+const COUNTERS = ["iteration", "channel", "measurement"];
+
+export function showHistory(columns, rows) {
+  const select = byId("column");
+  const names = columns.filter((name) => !COUNTERS.includes(name));
+  fillSelect(select, names, names.includes(select.value) ? select.value : names[0]);
+  select.onchange = () => draw(rows.map((row) => [row[0], row[columns.indexOf(select.value)]]));
+  select.onchange();
+}
+
+function draw(history) {
+  const points = history.filter(([, value]) => value !== null);
+  if (!points.length)
+    return byId("plot").replaceChildren(
+      shape("text", { x: LEFT, y: 80 }, "No iteration was needed."),
+    );
+  const extreme = (pick, axis) =>
+    points.reduce((best, point) => pick(best, point[axis]), points[0][axis]);
+  const [first, last, low, high] = [
+    extreme(Math.min, 0),
+    extreme(Math.max, 0),
+    extreme(Math.min, 1),
+    extreme(Math.max, 1),
+  ];
+  const [warp, unwarp] = low > 0 && high > 20 * low ? [Math.log, Math.exp] : [Number, Number];
+  const span = warp(high) - warp(low);
+  const x = (step) => LEFT + ((RIGHT - LEFT) * (step - first)) / (last - first || 1);
+  const y = (value) => BOTTOM - ((BOTTOM - TOP) * (warp(value) - warp(low))) / (span || 1);
+
+  // Each channel starts counting again, and gets a line of its own.
+  const lines = [];
+  points.forEach(([step, value], index) => {
+    const place = `${x(step)},${y(value)}`;
+    if (!index || step <= points[index - 1][0]) lines.push([place]);
+    lines.at(-1).push(place);
+  });
+  const ticks = (span ? [0, 0.5, 1] : [0]).map((share) => unwarp(warp(low) + share * span));
+  byId("plot").replaceChildren(
+    ...ticks.map((value) => shape("line", { x1: LEFT, x2: RIGHT, y1: y(value), y2: y(value) })),
+    ...ticks.map((value) =>
+      shape("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, value.toPrecision(3)),
+    ),
+    shape("text", { x: LEFT, y: 165 }, first),
+    shape("text", { x: RIGHT, y: 165, "text-anchor": "end" }, `iteration ${last}`),
+    ...lines.map((line) => shape("polyline", { points: line.join(" ") })),
+  );
+}
+
+function shape(tag, attributes, text = "") {
+  const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.textContent = text;
+  return node;
+}

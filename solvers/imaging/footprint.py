@@ -1,0 +1,59 @@
+"""The sizes that an image solver's memory follows."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from solvers.arrays import size_in_bytes
+from solvers.imaging.forward import ForwardArguments, ForwardModel
+from solvers.imaging.layout import Layout
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """In bytes, at the working precision.
+
+    Attributes:
+        frame: One channel of the data.
+        scene: One channel of the unknown, with its margins.
+        fixed: The result, the operator, the mask and the weights.
+    """
+
+    frame: int
+    scene: int
+    fixed: int
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Footprint":
+        """For arguments that have passed the solver's checks."""
+        data, dtype = np.asarray(arguments["data"]), arguments.get("dtype", "float32")
+        layout, width = Layout.of(data, arguments.get("channel_axis")), np.dtype(dtype).itemsize
+        given = ForwardArguments(
+            **{k: v for k, v in arguments.items() if k in ForwardArguments._fields}
+        )
+        forward = ForwardModel(given, layout, dtype)
+        frame = width * math.prod(layout.spatial_shape)
+        scene = width * math.prod(forward.result_layout.spatial_shape)
+        fixed = scene * layout.channels + data.size
+        if forward.psf is not None:
+            axes = [
+                a
+                for a in range(forward.psf.ndim)
+                if forward.psf.ndim < data.ndim or a not in layout.channel_axes
+            ]
+            reach = [
+                (forward.psf.shape[axis] - 1) * (given.boundary != "periodic") for axis in axes
+            ]
+            canvas = width * math.prod(np.add(layout.spatial_shape, reach).tolist())
+            scene = canvas if given.boundary == "unknown" else scene
+            # The canvas, the transfer function, and a spectrum with its inverse.
+            fixed += int(4.2 * canvas) + 16 * forward.psf.size
+        elif forward.explicit:
+            fixed += 2 * size_in_bytes(given.operator)
+        masked = any(arguments.get(name) is not None for name in ("missing", "sigma_map"))
+        if masked or (data.dtype.kind == "f" and not np.isfinite(data.sum(dtype=float))):
+            fixed += 3 * frame
+        return cls(frame, scene, fixed)

@@ -1,0 +1,123 @@
+"""Several machines' worth of processes, and the compose file's own commands."""
+
+import contextlib
+import itertools
+import re
+import shutil
+import subprocess
+import sys
+
+import httpx
+import numpy as np
+import pytest
+import yaml
+from scipy import sparse
+
+from app.stack.cluster import Cluster
+from app.stack.local import environment_for, free_port
+from app.stack.serve import RECON
+from tests.app.samples import saved
+from worker.catalog import CATALOG
+
+
+def test_two_apis_and_two_workers_share_only_redis_and_a_bucket(tmp_path, connect, eventually):
+    port = free_port()
+    variables = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ACCESS_KEY_ID": "test",
+        "AWS_SECRET_ACCESS_KEY": "test",
+        "AWS_REGION": "us-east-1",
+        "NO_PROXY": "127.0.0.1",
+    }
+    cluster = Cluster(tmp_path, storage_url="s3://bucket/recon", concurrency=1)
+    with (
+        contextlib.closing(cluster),
+        connect(variables["AWS_ENDPOINT_URL"]) as s3,
+        connect(cluster.url("api-1")) as first,
+        connect(cluster.url("api-2")) as second,
+    ):
+        cluster.run(
+            "s3",
+            [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)],
+            environment_for({}),
+        )
+        cluster.start("redis", "api-1", "api-2", "worker-1", "worker-2", variables=variables)
+        eventually(lambda: s3.answers("/"))
+        s3.put("/bucket").raise_for_status()
+        eventually(
+            lambda: (
+                first.answers()
+                and second.answers()
+                and "recon_workers 2" in first.get("/metrics").text
+            )
+        )
+
+        examples = {name: method.example() for name, method in CATALOG.items()}
+        jobs = [
+            first.submit(n, **e.inputs, params=dict(e.params)).json() for n, e in examples.items()
+        ]
+        for job, example in zip(jobs, examples.values(), strict=True):
+            assert second.poll(job, wait=60)["status"] == "succeeded"
+            assert np.linalg.norm(second.array(job) - example.truth) < np.linalg.norm(
+                example.before - example.truth
+            )
+        assert all("succeeded" in (tmp_path / f"worker-{n}.log").read_text() for n in "12")
+
+        matrix = saved(sparse.save_npz, sparse.eye_array(4, format="csr"))
+        jobs.append(first.solve("focuss", data=np.ones(4), operator=matrix))
+        jobs.append(
+            second.solve("focuss", data=np.ones(4), operator=f"job:{jobs[-1]['id']}/operator")
+        )
+        assert "<Key>" in s3.get("/bucket").text
+        for job, api in zip(jobs, itertools.cycle([first, second])):
+            api.delete(f"/v1/jobs/{job['id']}")
+        assert "<Key>" not in s3.get("/bucket").text
+        assert not list(tmp_path.rglob("*.npy"))
+
+
+@pytest.mark.skipif(not shutil.which("redis-server"), reason="the compose test needs redis-server")
+def test_the_compose_file_s_commands_and_health_checks(
+    pytestconfig, tmp_path, connect, eventually, image
+):
+    services = yaml.safe_load((pytestconfig.rootpath / "docker-compose.yml").read_text())[
+        "services"
+    ]
+    assert "ports" not in services["redis"]
+    assert services["api"]["ports"] == ["127.0.0.1:8000:8000"]
+    cluster, redis_port = Cluster(tmp_path), str(free_port())
+    # What the containers' network and volume would provide.
+    stand_ins = {
+        "redis:6379": f"127.0.0.1:{redis_port}",
+        "/data": str(tmp_path),
+        "0.0.0.0": "127.0.0.1",
+    }
+
+    def local(text):
+        text = re.sub(r"\$\{\w+:-(.*)\}", r"\1", text)
+        return re.sub("|".join(map(re.escape, stand_ins)), lambda match: stand_ins[match[0]], text)
+
+    def command(words):
+        own = {"recon": RECON, "redis-cli": ["redis-cli", "-p", redis_port]}.get(
+            words[0], words[:1]
+        )
+        port = ["--port", redis_port, "--bind", "127.0.0.1"] * (words[0] == "redis-server")
+        return [*own, *map(local, words[1:]), *port]
+
+    def environment(service):
+        stated = {name: local(value) for name, value in service.get("environment", {}).items()}
+        return environment_for({"port": httpx.URL(cluster.url()).port, "concurrency": 1}) | stated
+
+    def is_healthy(service):
+        check = command(service["healthcheck"]["test"][1:])
+        return subprocess.run(check, env=environment(service), capture_output=True).returncode == 0
+
+    with contextlib.closing(cluster), connect(cluster.url()) as api:
+        cluster.run("redis", command(services["redis"]["command"]), environment(services["redis"]))
+        eventually(lambda: is_healthy(services["redis"]))
+        assert not is_healthy(services["worker"])
+        for name in ("api", "worker"):
+            cluster.run(name, command(services[name]["command"]), environment(services[name]))
+        cluster.wait_until_ready()
+        assert is_healthy(services["api"])
+        assert is_healthy(services["worker"])
+        assert (tmp_path / "blobs" / api.solve(data=image)["id"]).exists()

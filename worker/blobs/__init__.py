@@ -1,0 +1,75 @@
+"""Where arrays are kept.
+
+    JOB/inputs/NAME.npy     or NAME.npz, as SciPy saves it, for a sparse matrix
+    JOB/TOKEN/NAME.npy      outputs, by attempt, so that a late worker overwrites nobody's
+
+A blob is written once and never changed.
+"""
+
+import importlib.util
+from pathlib import Path
+from typing import Protocol
+
+from scipy import sparse
+
+from worker.blobs.local import LocalBlobs
+from worker.dataset import Array, Dataset
+from worker.job import StoredArray
+from worker.settings import Settings, SetupError
+
+
+class Blobs(Protocol):
+    """A store of arrays. Reading or copying a key that is not there raises `FileNotFoundError`,
+    and any other failure an `OSError`.
+    """
+
+    def write(self, key: str, array: Array) -> None:
+        """Store the whole array durably, or nothing."""
+
+    def read(self, key: str) -> Array:
+        """The array, read-only."""
+
+    def copy(self, source: str, key: str) -> None:
+        """Give an array a second key, which outlives the first."""
+
+    def delete(self, folder: str) -> None:
+        """Remove whatever lies under `folder`."""
+
+    def folders(self) -> dict[str, float]:
+        """Each innermost folder, with the time at which something in it was last written."""
+
+    def is_writable(self) -> bool:
+        """Whether a write can be expected to succeed."""
+
+
+def open_blobs(settings: Settings) -> Blobs:
+    """The store that the settings name."""
+    if settings.storage_url is None:
+        return LocalBlobs(settings.data_dir / "blobs")
+    if settings.storage_url.startswith("s3://"):
+        if importlib.util.find_spec("obstore") is None:
+            raise SetupError("S3 storage needs an extra: pip install '.[s3]'.")
+        from worker.blobs.s3 import S3Blobs
+
+        return S3Blobs(settings.storage_url)
+    return LocalBlobs(Path(settings.storage_url.removeprefix("file://")))
+
+
+def save(blobs: Blobs, key: str, dataset: Dataset, *, copy_of: str | None = None) -> StoredArray:
+    """Store a dataset, and return its entry for the job record.
+
+    `copy_of` names a blob that already holds the same array, which saves writing it again.
+    """
+    array = dataset.array
+    if sparse.issparse(array):
+        key = key.removesuffix(".npy") + ".npz"
+    if copy_of is None:
+        blobs.write(key, array)
+    else:
+        blobs.copy(copy_of, key)
+    return StoredArray.of(key, dataset)
+
+
+def load(blobs: Blobs, stored: StoredArray) -> Dataset:
+    """The dataset behind an entry of a job record."""
+    return Dataset(blobs.read(stored.key), stored.meta)

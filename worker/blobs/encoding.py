@@ -1,0 +1,22 @@
+"""An array as bytes: NPY, or SciPy's NPZ for a sparse matrix."""
+
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from scipy import sparse
+
+from worker.dataset import Array
+
+
+def encode(key: str, array: Array, file: IO[bytes]) -> None:
+    if key.endswith(".npz"):
+        sparse.save_npz(file, array, compressed=False)
+    else:
+        np.save(file, array, allow_pickle=False)
+
+
+def decode(key: str, path: Path) -> Array:
+    if key.endswith(".npz"):
+        return sparse.load_npz(path)
+    return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))

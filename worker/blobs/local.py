@@ -1,0 +1,84 @@
+"""Blobs in a folder."""
+
+import contextlib
+import os
+import shutil
+from pathlib import Path
+
+from worker.blobs.encoding import decode, encode
+from worker.dataset import Array
+
+_LEAST_FREE_BYTES = 1 << 20
+
+
+class LocalBlobs:
+    """Blobs as NPY files under a folder."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root.absolute()
+        self._root.mkdir(parents=True, exist_ok=True)
+
+    def write(self, key: str, array: Array) -> None:
+        path = self._prepare(key)
+        partial = path.with_suffix(".partial")
+        try:
+            with partial.open("wb") as file:
+                encode(key, array, file)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.rename(path)
+        finally:
+            partial.unlink(missing_ok=True)
+        _sync(path.parent)
+
+    def read(self, key: str) -> Array:
+        return decode(key, self._root / key)
+
+    def copy(self, source: str, key: str) -> None:
+        path = self._prepare(key)
+        try:
+            path.hardlink_to(self._root / source)
+        except OSError:
+            # Some file systems have no hard links. A missing source fails again in `read`.
+            self.write(key, self.read(source))
+        _sync(path.parent)
+
+    def delete(self, folder: str) -> None:
+        # A worker may be writing here. It clears up after itself when it finds its job gone.
+        shutil.rmtree(self._root / folder, ignore_errors=True)
+
+    def folders(self) -> dict[str, float]:
+        times = {}
+        for parent, folders, files in os.walk(self._root):
+            folder = Path(parent)
+            if not folders and folder != self._root:
+                with contextlib.suppress(FileNotFoundError):
+                    paths = [folder, *(folder / name for name in files)]
+                    times[folder.relative_to(self._root).as_posix()] = max(
+                        p.stat().st_mtime for p in paths
+                    )
+        return times
+
+    def is_writable(self) -> bool:
+        return (
+            os.access(self._root, os.W_OK)
+            and shutil.disk_usage(self._root).free > _LEAST_FREE_BYTES
+        )
+
+    def _prepare(self, key: str) -> Path:
+        """The path of `key`, in folders that will survive a power cut."""
+        for parent in reversed(Path(key).parents):
+            folder = self._root / parent
+            if not folder.is_dir():
+                folder.mkdir(exist_ok=True)
+                _sync(folder.parent)
+        return self._root / key
+
+
+def _sync(folder: Path) -> None:
+    """Make the names in `folder` durable, which syncing the files themselves does not."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,83 @@
+"""Blobs in an S3 bucket. The `AWS_*` variables give the credentials, region and endpoint."""
+
+import contextlib
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from datetime import timedelta
+from pathlib import Path
+
+from obstore.exceptions import BaseError
+from obstore.store import S3Store
+
+from worker.blobs.encoding import decode, encode
+from worker.dataset import Array
+
+# Larger arrays pass through a temporary file.
+_IN_MEMORY = 1 << 24
+_PROBE_SECONDS = 10
+
+
+class S3Blobs:
+    """An object appears whole or not at all, so there is nothing partial to guard against."""
+
+    def __init__(self, url: str) -> None:
+        endpoint = os.getenv("AWS_ENDPOINT_URL") or os.getenv("AWS_ENDPOINT") or ""
+        self._store = S3Store.from_url(
+            url.rstrip("/"),
+            client_options={
+                "allow_http": endpoint.startswith("http://"),
+                "timeout": timedelta(minutes=10),
+            },
+            retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=20)},
+        )
+        self._writable_until = 0.0
+
+    def write(self, key: str, array: Array) -> None:
+        with tempfile.SpooledTemporaryFile(_IN_MEMORY) as file, _as_os_errors():
+            encode(key, array, file)
+            file.seek(0)
+            self._store.put(key, file)
+
+    def read(self, key: str) -> Array:
+        # A memory map outlives its file's name.
+        with tempfile.NamedTemporaryFile() as file, _as_os_errors():
+            for chunk in self._store.get(key).stream():
+                file.write(chunk)
+            file.flush()
+            return decode(key, Path(file.name))
+
+    def copy(self, source: str, key: str) -> None:
+        with _as_os_errors():
+            self._store.copy(source, key)
+
+    def delete(self, folder: str) -> None:
+        # What cannot be removed now is an orphan, which the reaper will find.
+        with contextlib.suppress(OSError), _as_os_errors():
+            for batch in self._store.list(f"{folder}/"):
+                self._store.delete([entry["path"] for entry in batch])
+
+    def folders(self) -> dict[str, float]:
+        times: dict[str, float] = {}
+        with _as_os_errors():
+            for entry in (entry for batch in self._store.list() for entry in batch):
+                folder = entry["path"].rpartition("/")[0]
+                times[folder] = max(times.get(folder, 0), entry["last_modified"].timestamp())
+        return times
+
+    def is_writable(self) -> bool:
+        if time.monotonic() > self._writable_until:
+            with contextlib.suppress(OSError), _as_os_errors():
+                self._store.put("probe", b"")
+                self._store.delete("probe")
+                self._writable_until = time.monotonic() + _PROBE_SECONDS
+        return time.monotonic() < self._writable_until
+
+
+@contextlib.contextmanager
+def _as_os_errors() -> Iterator[None]:
+    try:
+        yield
+    except BaseError as error:
+        raise OSError(None, "the bucket did not answer as it should", str(error)[:300]) from error
