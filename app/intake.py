@@ -1,4 +1,4 @@
-"""From a submission to a solver's arguments, with every check on the way. Nothing is stored here."""
+"""From a submission to a solver's arguments, with every check on the way. Nothing is stored."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass

@@ -6,35 +6,25 @@ from typing import Any
 
 Schema = Mapping[str, Any]
 
+_WORDS = {"array": "list", "boolean": "true or false"}
 _BOUNDS = {"minimum": ">=", "exclusiveMinimum": ">", "maximum": "<=", "exclusiveMaximum": "<"}
 
 
 def describe_type(field: Schema, root: Schema) -> str:
     if "$ref" in field:
-        target = root["$defs"][field["$ref"].rpartition("/")[2]]
-        return (
-            f"{target['properties']['type']['const']} object"
-            if "properties" in target
-            else describe_type(target, root)
-        )
-    if "oneOf" in field:
-        return "object of type " + ", ".join(
-            describe_type(m, root).removesuffix(" object") for m in field["oneOf"]
-        )
+        return describe_type(root["$defs"][field["$ref"].rpartition("/")[2]], root)
+    if "discriminator" in field:
+        return f"object of type {', '.join(field['discriminator']['mapping'])}"
     if "anyOf" in field:
-        members = (
-            describe_type(member, root) for member in field["anyOf"] if member.get("type") != "null"
-        )
-        return " or ".join(dict.fromkeys(members))
+        members = [member for member in field["anyOf"] if member.get("type") != "null"]
+        return " or ".join(dict.fromkeys(describe_type(member, root) for member in members))
     if "enum" in field:
         return ", ".join(map(str, field["enum"]))
+    kind: str = field.get("type", "value")
     limits = [f"{sign} {field[name]:g}" for name, sign in _BOUNDS.items() if name in field]
-    kind = {"array": "list", "boolean": "true or false"}.get(
-        field.get("type", ""), field.get("type", "value")
-    )
-    return " ".join([kind, " and ".join(limits)]).strip()
+    return f"{_WORDS.get(kind, kind)} {' and '.join(limits)}".strip()
 
 
 def describe_default(field: Schema) -> str:
-    default = field.get("default")
-    return "automatic or none" if default is None else json.dumps(default).strip('"')
+    """Empty if there is none."""
+    return "" if field.get("default") is None else json.dumps(field["default"]).strip('"')

@@ -25,7 +25,8 @@ def run_demo(folder: Path) -> None:
 def _demonstrate(client: Client, method: Method, folder: Path) -> None:
     example = method.example()
     print(f"\n{method.name}: {example.title}", flush=True)
-    job = client.submit(method.name, params=example.params, **example.inputs)
+    arguments = {**example.inputs, **example.params}
+    job = client.submit(method.name, **arguments)
     before, after = _error(example.before, example.truth), _error(job.result, example.truth)
     print(f"  error before  {before:.2%}")
     print(f"  error after   {after:.2%}  ({20 * np.log10(before / after):+.1f} dB)")

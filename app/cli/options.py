@@ -31,7 +31,7 @@ def solver_parser(entry: Mapping[str, Any]) -> argparse.ArgumentParser:
         f"recon run {entry['name']}",
         usage="%(prog)s --data FILE [--INPUT FILE ...] [-p NAME=VALUE ...] [-o OUT]",
         description=entry["summary"],
-        epilog=f"parameters, for -p:\n{_parameters(entry['params'])}\n\n{EXIT_CODES}",
+        epilog=f"optional parameters, for -p:\n{_parameters(entry['params'])}\n\n{EXIT_CODES}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         parents=[common_parser()],
         allow_abbrev=False,
@@ -95,10 +95,9 @@ def solver_parser(entry: Mapping[str, Any]) -> argparse.ArgumentParser:
 def _parameters(schema: Mapping[str, Any]) -> str:
     width, lines = min(shutil.get_terminal_size().columns, 100) - 2, []
     for name, field in schema["properties"].items():
-        text = (
-            f"{name} ({describe_type(field, schema)}; default {describe_default(field)}): "
-            f"{field['description']}"
-        )
+        default = describe_default(field)
+        facts = describe_type(field, schema) + f"; default {default}" * bool(default)
+        text = f"{name} ({facts}): {field['description']}"
         lines += textwrap.wrap(
             text.replace("`", ""), width, initial_indent="  ", subsequent_indent=" " * 6
         )

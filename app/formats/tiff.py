@@ -155,7 +155,10 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
         notes[field] = meta.provenance if field == "recon" else json.dumps(meta.provenance)
         options["software"] = f"recon {meta.provenance.get('solver', '')}".strip()
     samples = array.view(np.uint8) if array.dtype == bool else array
-    tifffile.imwrite(file, samples, metadata=notes, **options)
+    # A temporary file has a number for a name, which tifffile would take for a path.
+    tifffile.imwrite(
+        tifffile.FileHandle(file, "wb", name="array.tif"), samples, metadata=notes, **options
+    )
     return {}
 
 

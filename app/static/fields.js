@@ -120,7 +120,7 @@ function modelField(name, schema, kinds) {
 /** Blank is no value. Then come JSON, a list without its brackets, and text for the service to judge. */
 function parse(text) {
   if (!text.trim()) return undefined;
-  if (text.trim() && Number.isFinite(Number(text))) return Number(text);
+  if (Number.isFinite(Number(text))) return Number(text);
   for (const candidate of [text, `[${text}]`]) {
     try {
       return JSON.parse(candidate);

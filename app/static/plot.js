@@ -8,7 +8,7 @@ const COUNTERS = ["iteration", "channel", "measurement"];
 export function showHistory(columns, rows) {
   const select = byId("column");
   const names = columns.filter((name) => !COUNTERS.includes(name));
-  fillSelect(select, names, names.includes(select.value) ? select.value : names[0]);
+  fillSelect(select, names, names[0]);
   select.onchange = () => draw(rows.map((row) => [row[0], row[columns.indexOf(select.value)]]));
   select.onchange();
 }
@@ -43,13 +43,17 @@ function draw(history) {
   byId("plot").replaceChildren(
     ...ticks.map((value) => shape("line", { x1: LEFT, x2: RIGHT, y1: y(value), y2: y(value) })),
     ...ticks.map((value) =>
-      shape("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, value.toPrecision(3)),
+      shape("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, label(value)),
     ),
     shape("text", { x: LEFT, y: 165 }, first),
     shape("text", { x: RIGHT, y: 165, "text-anchor": "end" }, `iteration ${last}`),
     ...lines.map((line) => shape("polyline", { points: line.join(" ") })),
   );
 }
+
+/** Three digits, in few enough characters for the margin. */
+const label = (value) =>
+  value && Math.abs(value) < 0.01 ? value.toExponential(2) : value.toPrecision(3);
 
 function shape(tag, attributes, text = "") {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);

@@ -78,7 +78,7 @@ NoiseScale = Annotated[
 ]
 PsfModel = Annotated[
     optics.PsfModel | None,
-    Field(description='In place of `psf`: a formula, such as {"type": "gaussian", "sigma": 1.5}.'),
+    Field(description='A model, if you have no `psf`, such as {"type": "gaussian", "sigma": 1.5}.'),
 ]
 Strength = Annotated[
     float,

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from app.stack.local import local_stack
+from worker.catalog import CATALOG
 
 
 class Api(httpx.Client):
@@ -82,3 +83,16 @@ def api(stack, connect):
 def image():
     """A noisy square."""
     return np.pad(np.full((16, 20), 100.0), 8) + np.random.default_rng(0).normal(0, 5, (32, 36))
+
+
+@pytest.fixture(scope="session")
+def small_problems():
+    """The inputs of each solver's example, with its images cropped to keep the tests quick."""
+
+    def crop(array, kind):
+        return array[..., :48, :56] if kind == "image" and array.ndim > 1 else array
+
+    return {
+        solver: {n: crop(a, method.inputs[n].kind) for n, a in method.example().inputs.items()}
+        for solver, method in CATALOG.items()
+    }

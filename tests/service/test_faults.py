@@ -173,7 +173,8 @@ def test_an_upload_that_breaks_off_leaves_nothing(cluster, api, eventually):
     descriptors = process.num_fds()
     with socket.create_connection((url.host, url.port)) as connection:
         connection.sendall(
-            b"POST /v1/solvers/mm-mg/jobs HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9000000\r\n"
+            b"POST /v1/solvers/mm-mg/jobs HTTP/1.1\r\nHost: localhost\r\n"
+            b"Content-Length: 9000000\r\n"
             b"Content-Type: multipart/form-data; boundary=b\r\n\r\n--b\r\n"
             b'Content-Disposition: form-data; name="data"; filename="a"\r\n\r\n' + bytes(4_000_000)
         )

@@ -20,7 +20,8 @@ def _example() -> Example:
 def _warm_up() -> None:
     image, psf = scenes.stars(24), scenes.gaussian(3, 1)
     for dtype in ("float32", "float64"):
-        max_entropy(image, psf=psf, sigma=1, total=image.sum(), max_iter=3, dtype=dtype)
+        for total in (None, image.sum()):
+            max_entropy(image, psf=psf, sigma=0.1, total=total, max_iter=3, dtype=dtype)
 
 
 def _workspace(arguments: Mapping[str, Any]) -> float:

@@ -1,0 +1,105 @@
+"""How each solver's default path grows with the threads and with the size of its problem."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.datasets import Datasets
+from benchmarks.measure import Table, duration, peak_memory, ratio, timed
+from solvers import scenes
+from solvers.arrays import size_in_bytes
+from solvers.parallel import set_thread_count
+from worker.catalog import CATALOG
+
+_TILE = 512
+
+
+def _tiled(tile: Any, side: int) -> Any:
+    """The same scene at every size, so that only the size differs."""
+    return np.pad(tile, [(0, max(side - _TILE, 0))] * 2, "symmetric")[:side, :side]
+
+
+def _noisy(side: int) -> dict[str, Any]:
+    return {"data": np.random.default_rng(0).normal(_tiled(scenes.leaves(_TILE), side), 15)}
+
+
+def _blurred(scene: Callable[[int], Any], psf: Any, side: int) -> dict[str, Any]:
+    whole = _tiled(scene(_TILE), side + len(psf) - 1)
+    return {"data": scenes.photograph(whole, psf, 3)[0], "psf": psf}
+
+
+def _cube(side: int) -> dict[str, Any]:
+    maps = np.stack([_tiled(scenes.leaves(_TILE, seed), side) / 255 for seed in range(3)])
+    return {"data": scenes.mixture(scenes.dye_spectra(), maps, 25), "basis": scenes.dye_spectra()}
+
+
+def _measurements(side: int) -> dict[str, Any]:
+    rng = np.random.default_rng(0)
+    matrix, shape = rng.normal(size=(100, 256)), (256, side**2 // 2600)
+    sources = rng.normal(size=shape) * (rng.random(shape) < 0.06)
+    return {"data": matrix @ sources, "operator": matrix}
+
+
+_CASES: dict[tuple[str, str], Callable[[int], dict[str, Any]]] = {
+    ("mm-mg", "Denoise"): _noisy,
+    ("mm-mg", "Deblur"): partial(_blurred, scenes.leaves, scenes.camera_shake(21)),
+    ("max-entropy", "Cells"): partial(_blurred, scenes.cells, scenes.gaussian(13, 1.5)),
+    ("mocod", "Denoise"): _noisy,
+    ("gmrf-admm", "Five bands into three"): _cube,
+    ("focuss", "100 and 1,000 measurements"): _measurements,
+}
+
+
+def _inputs(case: tuple[str, str], side: int) -> dict[str, Any]:
+    arrays = _CASES[case](side)
+    return arrays if case[0] == "focuss" else {k: a.astype("f4") for k, a in arrays.items()}
+
+
+def _call(case: tuple[str, str], side: int) -> Callable[[], object]:
+    CATALOG[case[0]].warm_up()
+    return partial(CATALOG[case[0]].function, **_inputs(case, side))
+
+
+def threads(_: Datasets) -> Table:
+    table = Table(
+        "Two threads against one",
+        "Whole runs at 2048x2048 with no parameters; the better of two.",
+        ["Solver", "Problem", "One thread", "Two", "Ratio"],
+    )
+    for case in (case for case in _CASES if case[0] != "focuss"):
+        call, times = _call(case, 2048), []
+        for count in (1, 2, 1, 2):
+            set_thread_count(count)
+            times.append(timed(call, 1)[0])
+        one, two = min(times[::2]), min(times[1::2])
+        table.add(*case, duration(one), duration(two), ratio(one / two))
+    set_thread_count(None)
+    return table
+
+
+def sizes(_: Datasets) -> Table:
+    table = Table(
+        "Ten times the samples",
+        "Whole runs with no parameters at 512x512 and at 1620x1620, each in a new process. Memory "
+        "is the inputs plus what the run adds at its peak.",
+        ["Solver", "Problem", "Times", "Growth per sample", "Memory", "Growth per sample"],
+    )
+    for case in _CASES:
+        cells = []
+        for side in (512, 1620):
+            added, seconds = peak_memory(_call, case, side)
+            cells.append((seconds, added + size_in_bytes(list(_inputs(case, side).values()))))
+        (time, memory), (more_time, more_memory) = cells
+        table.add(
+            *case,
+            f"{duration(time)}, {duration(more_time)}",
+            ratio(more_time / time / 10),
+            f"{memory / 1e6:.0f} MB, {more_memory / 1e6:.0f} MB",
+            ratio(more_memory / memory / 10),
+        )
+    return table
+
+
+TABLES = [threads, sizes]

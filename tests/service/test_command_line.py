@@ -1,0 +1,143 @@
+import json
+import os
+import pty
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+import tifffile
+
+from app.cli import cli
+from app.stack.local import environment_for, free_port
+from app.stack.serve import RECON
+from worker.catalog import CATALOG
+
+
+@pytest.fixture
+def recon(stack, tmp_path, monkeypatch, capsys):
+    """Runs a command in this process, in an empty folder. Returns its code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("RECON_URL", stack.url)
+    on_termination = signal.getsignal(signal.SIGTERM)
+
+    def run(*words):
+        with pytest.raises(SystemExit) as ending:
+            cli(list(words), prog_name="recon")
+        return ending.value.code, *capsys.readouterr()
+
+    yield run
+    signal.signal(signal.SIGTERM, on_termination)
+
+
+@pytest.mark.parametrize("where", [[], ["--local"]])
+@pytest.mark.parametrize("solver", CATALOG)
+def test_each_solver_gives_what_its_function_gives(recon, small_problems, solver, where):
+    words = []
+    for name, array in small_problems[solver].items():
+        np.save(name, array)
+        words += [f"--{name}", f"{name}.npy"]
+    code, out, _ = recon("run", solver, *words, "-o", "out.npy", "--json", *where)
+    expected = CATALOG[solver].function(**small_problems[solver])
+    assert code == 0
+    assert json.loads(out)["report"]["chosen"].keys() == expected.chosen.keys()
+    np.testing.assert_allclose(np.load("out.npy"), expected.result, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("solver", CATALOG)
+def test_help_names_every_input_and_parameter_with_no_service(recon, solver):
+    code, out, _ = recon("run", solver, "--help", "--url", f"127.0.0.1:{free_port()}")
+    assert code == 0
+    assert all(f"--{name}" in out for name in CATALOG[solver].inputs)
+    assert all(f"  {name} (" in out for name in CATALOG[solver].parameters.model_fields)
+
+
+@pytest.mark.parametrize("where", [[], ["--local"]])
+def test_it_ends_with_choices_and_warnings_and_keeps_metadata(recon, image, where):
+    tifffile.imwrite("in.tif", image.astype("f4"), imagej=True, resolution=(4, 4))
+    words = ["--data", "in.tif", "-p", "max_iter=1", "--save", "history=steps.csv", *where]
+    code, out, errors = recon("run", "mm-mg", *words)
+    assert code == 0
+    assert "chosen:" in out
+    assert "sigma=" in out
+    assert "had not converged" in errors
+    with tifffile.TiffFile("in-mm-mg.tif") as file:
+        assert file.pages[0].resolution == (4, 4)
+    assert "cost" in np.genfromtxt("steps.csv", delimiter=",", names=True).dtype.names
+
+
+@pytest.mark.parametrize("where", [[], ["--local"]])
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("mmmg --data in.npy", "Did you mean 'mm-mg'"),
+        ("mm-mg --data in.npy -p wieght=1", "Did you mean 'weight'"),
+        ("mm-mg --data absent.npy", "absent.npy: No such file"),
+        ("mm-mg --data in.npy -o in.npy", "would overwrite"),
+        ("mm-mg --data in.npy -o out.docx", "docx"),
+        ("mm-mg --data *.fits -o out", "No file matches"),
+        ("focuss --data in.npy", "--operator"),
+    ],
+)
+def test_a_refusal_names_the_cause(recon, image, tmp_path, words, message, where):
+    np.save("in.npy", image)
+    code, _, errors = recon("run", *words.split(), *where)
+    assert code == 2
+    assert message in errors
+    assert [path.name for path in tmp_path.iterdir()] == ["in.npy"]
+
+
+def test_an_absent_service_has_its_own_exit_code(recon):
+    code, _, errors = recon("jobs", "--url", f"127.0.0.1:{free_port()}")
+    assert code == 3
+    assert "recon serve" in errors
+
+
+def test_a_batch_sends_the_psf_once_skips_what_is_done_and_survives_a_bad_file(
+    recon, stack, image, tmp_path
+):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/b.npy").write_bytes(b"\x93NUMPY")
+    for name in "acd":
+        np.save(f"in/{name}.npy", image)
+    np.save("psf.npy", np.ones((3, 3)))
+    words = ["run", "mm-mg", "--data", "in", "--psf", "psf.npy", "-o", "out", "--json"]
+
+    code, out, _ = recon(*words)
+    lines = {line["source"]: line for line in map(json.loads, out.splitlines())}
+    assert code == 1
+    assert lines.pop("in/b.npy")["error"]["code"] == "unreadable_file"
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["a.npy", "c.npy", "d.npy"]
+    blobs = [stack.data_dir / f"blobs/{job['id']}/inputs/psf.npy" for job in lines.values()]
+    assert len({blob.stat().st_ino for blob in blobs}) == 1
+
+    np.save("in/b.npy", image)
+    code, out, _ = recon(*words)
+    statuses = {line["source"]: line["status"] for line in map(json.loads, out.splitlines())}
+    assert code == 0
+    assert [name for name, status in statuses.items() if status != "skipped"] == ["in/b.npy"]
+
+
+def test_jobs_are_listed_and_canceled(recon, api):
+    job = api.start_endless()
+    assert recon("jobs", "--status", "running")[1].split()[0] == job["id"]
+    assert recon("cancel", job["id"])[:2] == (0, f"{job['id']} canceled\n")
+    assert recon("cancel", "nothing")[0] == 2
+
+
+def test_a_terminal_shows_progress_and_ctrl_c_cancels(stack, api, tmp_path):
+    np.save(tmp_path / "in.npy", np.random.default_rng(0).normal(size=(512, 512)))
+    endless = "tol=0 max_iter=100000 weight=1e3 delta=1e-6 dtype=float64"
+    command = [*RECON, "run", "mm-mg", "--data", "in.npy", *(f"-p{p}" for p in endless.split())]
+    environment = environment_for({"url": stack.url}) | {"TERM": "xterm"}
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(command, cwd=tmp_path, env=environment, stderr=theirs) as process:
+        os.close(theirs)
+        shown = b""
+        while b"in-mm-mg.npy: solving" not in shown:
+            shown += os.read(ours, 4096)
+        process.send_signal(signal.SIGINT)
+    os.close(ours)
+    assert process.returncode == 130
+    assert api.get("/v1/jobs").json()["jobs"][0]["status"] == "canceled"
+    assert [path.name for path in tmp_path.iterdir()] == ["in.npy"]
