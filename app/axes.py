@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 
 from app.problems import Problem
-from solvers.declaration import Input
-from worker.calling import main_input
+from solvers.declaration import Method
+from worker.calling import argument_of, main_input
 from worker.dataset import AXES, SPATIAL_AXES, Dataset, Metadata, spatial_axes
 from worker.job import Message
 
@@ -14,19 +14,20 @@ _MOST_COLOURS = 4
 
 
 def settle_axes(
-    declared: Mapping[str, Input], inputs: Mapping[str, Dataset]
+    method: Method, inputs: Mapping[str, Dataset]
 ) -> tuple[dict[str, Dataset], list[Message]]:
     """The inputs with their axes filled in, and a warning for each guess."""
-    settled, warnings = dict(inputs), []
-    # Companions follow `data`, so that goes first.
-    for name in sorted(inputs, key=lambda name: name != "data"):
-        dataset, kind = inputs[name], declared[name].kind
+    settled, warnings, main = dict(inputs), [], main_input(method, inputs)
+    # Companions follow the main input, so that goes first.
+    for name in sorted(inputs, key=lambda name: name != main):
+        dataset, declared = inputs[name], method.inputs[argument_of(name)]
+        kind = declared.kind
         if dataset.meta.axes and "?" not in dataset.meta.axes:
             continue
         axes, guessed = None, False
         if kind == "companion":
-            axes = _like(settled[main_input(settled)], dataset.array.ndim)
-        elif find := declared[name].find_channel_axis:
+            axes = _like(settled[main], dataset.array.ndim)
+        elif find := declared.find_channel_axis:
             axis = find({name: other.array.shape for name, other in inputs.items()})
             space = "TZYX"[max(5 - dataset.array.ndim, 0) :]
             axes = space[:axis] + "C" + space[axis:] if dataset.array.ndim <= len(AXES) else None

@@ -53,7 +53,7 @@ def take_in(
         inputs[name] = reading.apply_options(name, usable, options)
         if blob and inputs[name].array is dataset.array:
             originals[name] = blob
-    inputs, guesses = settle_axes({n: method.inputs[argument_of(n)] for n in inputs}, inputs)
+    inputs, guesses = settle_axes(method, inputs)
     arguments = arguments_for(method, inputs, submission.params)
     method.check(**arguments)
     return Intake(inputs, originals, arguments, notes + guesses + sampling_warnings(inputs))
@@ -76,7 +76,7 @@ def _check_names(method: Method, inputs: Collection[str], read: Collection[str])
             raise Problem("unknown_input", f"{method.name} has no input {name!r:.80}. {advice}")
         if argument != name and not method.inputs[argument].repeatable:
             raise Problem("repeated_part", f"The part {argument!r} is given twice. Send it once.")
-    for name in method.required_inputs or ([] if inputs else ["data"]):
+    for name in method.required_inputs or ([] if inputs else list(method.inputs)[:1]):
         if name not in inputs:
             detail = f"Input {name!r} is required. {method.inputs[name].description}"
             raise Problem("missing_input", detail)

@@ -12,9 +12,9 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import TypeVar
 
 import numba
@@ -24,23 +24,31 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _limit: int | None = None
+_share = threading.local()
 _blas_lock = threading.Lock()
 _blas_users = 0
 _blas_limits = contextlib.ExitStack()
 
 
 def thread_count() -> int:
-    """How many threads solvers use: every available core, or NUMBA_NUM_THREADS, unless set."""
+    """How many threads the caller may use. Inside `each`, that is its share of them."""
+    return getattr(_share, "threads", None) or _all_threads()
+
+
+def _all_threads() -> int:
     return _limit or int(numba.config.NUMBA_NUM_THREADS)
 
 
 def set_thread_count(count: int | None) -> None:
-    """Use `count` threads from now on, in running solvers and BLAS too. None is the default."""
+    """Use `count` threads from now on, in running solvers and BLAS too.
+
+    None is the default: every available core, or NUMBA_NUM_THREADS.
+    """
     global _limit
     with _blas_lock:
         _limit = count
         if not _blas_users:
-            _blas().limit(limits=thread_count(), user_api="blas")
+            _blas().limit(limits=_all_threads(), user_api="blas")
 
 
 def blocks(length: int, size: int, multiple: int = 2) -> list[slice]:
@@ -50,20 +58,28 @@ def blocks(length: int, size: int, multiple: int = 2) -> list[slice]:
 
 
 def each(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-    """Return `[function(item) for item in items]`, computed on all threads."""
-    helpers = min(thread_count(), len(items)) - 1
+    """Return `[function(item) for item in items]`, computed on all threads.
+
+    The first item is computed on the caller's thread, so it may report progress.
+    """
+    threads = thread_count()
+    helpers = min(threads, len(items)) - 1
     if helpers < 1:
         return [function(item) for item in items]
     waiting = iter(list(enumerate(items)))
-    values: dict[int, Value] = {}
+    first, values = next(waiting), dict[int, Value]()
 
-    def work() -> None:
-        for index, item in waiting:
-            values[index] = function(item)
+    def work(queue: Iterable[tuple[int, Item]]) -> None:
+        outer, _share.threads = getattr(_share, "threads", None), threads // (helpers + 1)
+        try:
+            for index, item in queue:
+                values[index] = function(item)
+        finally:
+            _share.threads = outer
 
-    futures = [_pool().submit(work) for _ in range(helpers)]
+    futures = [_pool().submit(work, waiting) for _ in range(helpers)]
     try:
-        work()
+        work(chain([first], waiting))
     finally:
         for future in futures:
             # A helper that has not begun has nothing left to do, and may be queued behind us.

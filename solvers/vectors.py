@@ -42,6 +42,12 @@ def gram(u: Array, v: Array, weights: Array | None = None) -> Array:
     return np.array([[uu, uv], [uv, vv]])
 
 
+def copy(source: Array, out: Array) -> Array:
+    """Write `source` to `out`, and return it."""
+    sweep(np.copyto, out, source)
+    return out
+
+
 def add_multiple(target: Array, factor: float, source: Array) -> None:
     """Add `factor * source` to `target`."""
     sweep(_add_multiple, target, target.dtype.type(factor), source)

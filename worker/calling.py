@@ -23,16 +23,17 @@ def argument_of(name: str) -> str:
     return re.sub(r"-[0-9]{1,4}\Z", "", name)
 
 
-def main_input(names: Collection[str]) -> str:
-    """The input that the result takes after: the first of those that a solver restores."""
-    return next((name for name in ("data", "signals") if name in names), min(names))
+def main_input(method: Method, names: Collection[str]) -> str:
+    """The input that the result takes after: the first image, or else the first of all."""
+    given = [name for name in method.inputs if name in names]
+    return min(given, key=lambda name: method.inputs[name].kind != "image")
 
 
 def arguments_for(
     method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The keyword arguments of `method.function`, all but the callback."""
-    axes = inputs[main_input(inputs)].meta.axes or ""
+    axes = inputs[main_input(method, inputs)].meta.axes or ""
     arguments = method.parse(
         implied_params(method, inputs, params) | {k: v for k, v in params.items() if v is not None}
     )
@@ -55,7 +56,7 @@ def implied_params(
     method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The parameters that the data's file supplies: `spacing`, in micrometres if it is a length."""
-    meta, model = inputs[main_input(inputs)].meta, params.get("psf_model")
+    meta, model = inputs[main_input(method, inputs)].meta, params.get("psf_model")
     steps = meta.micrometres() or meta.voxel_size
     axes = [axis for axis in meta.axes or "" if axis in SPATIAL_AXES]
     stated = params.get("spacing") or (isinstance(model, dict) and model.get("voxel_size"))
@@ -83,7 +84,7 @@ def solve(
     )
     warnings = [Message(code=note.code, message=note.message) for note in result.warnings]
     return Outcome(report=report, warnings=warnings), outputs_of(
-        method, result, inputs[main_input(inputs)]
+        method, result, inputs[main_input(method, inputs)]
     )
 
 

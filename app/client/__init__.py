@@ -1,10 +1,10 @@
 """A Python client for the service. It needs only httpx and NumPy, and loads no solver.
 
-with Client() as client:
-    sharp = client.solve("mm-mg", "blurred.tif", psf=psf)
+For example: `Client().solve("mm-mg", "blurred.tif", psf=psf)`.
 """
 
 import contextlib
+import io
 import json
 import os
 import tempfile
@@ -41,6 +41,9 @@ __all__ = [
     "Unavailable",
 ]
 
+# A job that ends within this many seconds needs no second request.
+_BRIEF = 0.25
+_LARGEST_IN_MEMORY = 1 << 24
 _RAW_SUFFIXES = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip")
 
 
@@ -83,7 +86,7 @@ class Client:
 
     def solve(self, solver: str, data: Any = None, **arguments: Any) -> NDArray[Any]:
         """Submit a job as `submit` does, and return its result. Ctrl-C cancels it."""
-        job = self.submit(solver, data, **arguments)
+        job = self.submit(solver, data, **{"wait": _BRIEF, **arguments})
         try:
             return job.result
         except KeyboardInterrupt:
@@ -99,12 +102,14 @@ class Client:
         read: Mapping[str, Any] | None = None,
         time_limit: float | None = None,
         idempotency_key: str | None = None,
+        wait: float = 0,
         **arguments: Any,
     ) -> Job:
         """Start a job. Further keywords are the solver's inputs and parameters.
 
         An input is an array, a sparse matrix, a path, or a `Job.reference`. A repeatable one may be
-        a list of those. Files are streamed, and a raw ENVI file brings its header along.
+        a list of those. Files are streamed, and a raw ENVI file brings its header along. The call
+        returns when the job has ended or after `wait` seconds.
         """
         declared = self.solver(solver)["inputs"]
         given = {
@@ -133,7 +138,10 @@ class Client:
                 f"/v1/solvers/{solver}/jobs",
                 files=parts,
                 params={} if time_limit is None else {"time_limit": time_limit},
-                headers={"Idempotency-Key": idempotency_key or uuid.uuid4().hex},
+                headers={
+                    "Idempotency-Key": idempotency_key or uuid.uuid4().hex,
+                    "Prefer": f"wait={wait:.3f}",
+                },
             )
         return Job(self._connection, record)
 
@@ -167,7 +175,9 @@ def _part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str | I
         return None, value
     if isinstance(value, str | os.PathLike):
         return "upload", opened.enter_context(Path(value).open("rb"))
-    file = opened.enter_context(tempfile.TemporaryFile())  # noqa: SIM115 (the stack closes it)
+    small = isinstance(value, np.ndarray) and value.nbytes <= _LARGEST_IN_MEMORY
+    file: IO[bytes] = io.BytesIO() if small else tempfile.TemporaryFile()  # noqa: SIM115
+    opened.enter_context(file)
     if hasattr(value, "tocsr"):
         from scipy import sparse
 

@@ -77,12 +77,9 @@ async def get_panel(
 
 
 def _pair(service: Service, job: Job) -> tuple[Dataset, Dataset, str]:
-    after = service.output(job, "result")
-    return (
-        service.input(job, main_input(job.order.inputs)),
-        after,
-        CATALOG[job.solver].outputs["result"].kind,
-    )
+    method, after = CATALOG[job.solver], service.output(job, "result")
+    before = service.input(job, main_input(method, job.order.inputs))
+    return before, after, method.outputs["result"].kind
 
 
 def _attachment(write: Callable[[BinaryIO], Remarks], name: str, ext: str) -> Response:

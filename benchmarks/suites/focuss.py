@@ -5,15 +5,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import httpx
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import optimize, sparse
 from sklearn.linear_model import LassoCV, orthogonal_mp
 
+from app.client import Client
 from app.stack.local import local_service
 from benchmarks.datasets import Datasets
-from benchmarks.http import solve_remotely
 from benchmarks.measure import Table, duration, peak_memory, timed
 from solvers import focuss, scenes
 from solvers.result import Array
@@ -138,10 +137,10 @@ def large(_: Datasets) -> Table:
         True: "1000x4000 dense, 200 non-zeros",
         False: "10,000x100,000, 0.2 % full, 500 non-zeros",
     }
-    with local_service() as url, httpx.Client(base_url=url, timeout=90) as client:
+    with local_service() as url, Client(url) as client:
         for dense, name in names.items():
             inputs, x = _large_problem(dense)
-            seconds, found = timed(partial(solve_remotely, client, "focuss", inputs, {}), 1)
+            seconds, found = timed(partial(client.solve, "focuss", **inputs), 1)
             added, _seconds = peak_memory(_large_call, dense)
             table.add(name, duration(seconds), f"{added / 1e6:.0f} MB", f"{_error(found, x):.0e}")
     return table

@@ -5,13 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import httpx
 import numpy as np
 from scipy import sparse
 
+from app.client import Client, Job
 from app.stack.local import local_service
 from benchmarks.datasets import Datasets
-from benchmarks.http import submit
 from benchmarks.measure import Table, duration, peak_memory, ratio
 from solvers import scenes
 from solvers.arrays import size_in_bytes
@@ -118,10 +117,7 @@ def cancelling(_: Datasets) -> Table:
         "Dense 2048x4096",
         "2048x2048 image",
     ]
-    with (
-        local_service(concurrency=1) as url,
-        httpx.Client(base_url=url, timeout=90, trust_env=False) as client,
-    ):
+    with local_service(concurrency=1) as url, Client(url) as client:
         for name in names:
             solver, build = CASES[name]
             inputs = build()
@@ -130,19 +126,19 @@ def cancelling(_: Datasets) -> Table:
     return table
 
 
-def _cancel(client: httpx.Client, solver: str, inputs: dict[str, Any], after: float) -> float:
-    def await_start(job: dict[str, Any]) -> None:
-        while client.get(f"/v1/jobs/{job['id']}").json()["status"] == "queued":
+def _cancel(client: Client, solver: str, inputs: dict[str, Any], after: float) -> float:
+    def await_start(job: Job) -> None:
+        while job.refresh().status == "queued":
             time.sleep(0.005)
 
-    await_start(large := submit(client, solver, inputs, {}))
-    tiny = submit(client, "mm-mg", {"data": np.eye(8)}, {})
+    await_start(large := client.submit(solver, **inputs))
+    tiny = client.submit("mm-mg", np.eye(8))
     time.sleep(after)
     began = time.perf_counter()
-    client.post(f"/v1/jobs/{large['id']}/cancel")
+    large.cancel()
     await_start(tiny)
     delay = time.perf_counter() - began
-    client.delete(f"/v1/jobs/{large['id']}")
+    large.delete()
     return delay
 
 

@@ -6,15 +6,14 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import httpx
 import numpy as np
 from scipy import fft, optimize, signal
 from skimage import data as pictures
 from skimage.restoration import denoise_tv_chambolle
 
+from app.client import Client
 from app.stack.local import local_service
 from benchmarks.datasets import Datasets
-from benchmarks.http import solve_remotely
 from benchmarks.measure import Table, duration, peak_memory, psnr, ratio, timed
 from benchmarks.peers import penalised
 from solvers import mm_mg, scenes
@@ -50,11 +49,11 @@ def against_lbfgs(_: Datasets) -> Table:
         ("Denoise", {"data": _noisy(25)}, {"weight": 32, "delta": 2}),
         ("Deblur", _shaken(), {"weight": 0.45, "delta": 2}),
     ]
-    with local_service() as url, httpx.Client(base_url=url, timeout=90) as client:
+    with local_service() as url, Client(url) as client:
         for name, inputs, prior in cases:
             params = CONVEX | prior
             ours, run = timed(partial(mm_mg, **inputs, **params), 9)
-            remote, _result = timed(partial(solve_remotely, client, "mm-mg", inputs, params), 9)
+            remote, _result = timed(partial(client.solve, "mm-mg", **inputs, **params), 9)
             objective = penalised.Objective(
                 inputs["data"], inputs.get("psf"), "unknown", "hyperbolic", **prior
             )

@@ -57,15 +57,18 @@ def polling(_: Datasets) -> Table:
     table = Table(
         "Polling",
         f"{_POLLERS} connections ask for a finished job as fast as it comes, for five seconds. "
-        "Meanwhile curl uploads one file after another, each decoded and stored; the worker's one "
-        "slot is left idle by cancelling them.",
+        "Meanwhile curl uploads one file after another, each decoded and stored; each job is "
+        "deleted at once.",
         ["Meanwhile", "Requests a second", "Median", "99th percentile"],
     )
     stack = np.random.default_rng(0).integers(0, 4096, (100, 1000, 1000), "u2")
     with tempfile.TemporaryDirectory() as folder, local_service() as url, Client(url) as client:
         job = client.submit("mm-mg", _small_image()).wait()
         tifffile.imwrite(path := Path(folder) / "stack.tif", stack, metadata={"axes": "ZYX"})
-        loads = {"Nothing": contextlib.nullcontext(), "200 MB TIFFs": _uploading(client, url, path)}
+        loads: dict[str, Any] = {
+            "Nothing": contextlib.nullcontext(),
+            "200 MB TIFFs": _uploading(client, url, path),
+        }
         for name, load in loads.items():
             with load:
                 delays = asyncio.run(_poll(httpx.URL(f"{url}/v1/jobs/{job.id}"), 5))

@@ -1,9 +1,13 @@
 """Convolution with a point spread function, by real FFTs."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import fft
 
 from solvers.jit import kernel
+from solvers.operators import tiles
 from solvers.operators.interface import Boundary, Shape
 from solvers.parallel import blocks, each, thread_count
 from solvers.result import Array
@@ -19,7 +23,8 @@ class Convolution:
 
     The scene is laid on a canvas, extended as the boundary says, and convolved circularly. The
     canvas is large enough that nothing wraps into the frame. Under the `unknown` boundary the
-    scene itself is larger than the frame, by as far as the PSF reaches.
+    scene itself is larger than the frame, by as far as the PSF reaches. A large canvas never exists
+    whole: each of its tiles is gathered, filtered and written out on its own.
     """
 
     def __init__(self, psf: Array, shape: Shape, boundary: Boundary, dtype: str) -> None:
@@ -27,47 +32,45 @@ class Convolution:
         self.gain = float(np.abs(psf).sum())
         taps = np.nonzero(psf)
         shifts = [index - n // 2 for index, n in zip(taps, psf.shape, strict=True)]
-        layouts = [
-            _lay_out(n, max(shift.max(), 0), max(-shift.min(), 0), boundary)
-            for n, shift in zip(shape, shifts, strict=True)
-        ]
-        self._sources = tuple(source for source, _ in layouts)
-        self._window = tuple(window for _, window in layouts)
-        self._canvas = np.zeros([source.size for source in self._sources], dtype)
+        reaches = [(max(int(shift.max()), 0), max(-int(shift.min()), 0)) for shift in shifts]
+        layouts = [_lay_out(n, *reach, boundary) for n, reach in zip(shape, reaches, strict=True)]
+        self._sources, window = zip(*layouts, strict=True)
+        self._canvas = tuple(source.size for source in self._sources)
         self.data_shape = shape
         self.scene_shape = tuple(int(source.max()) + 1 for source in self._sources)
-        whole = tuple(slice(0, n) for n in shape)
-        self.frame = self._window if boundary == "unknown" else whole
-        self._scene_start = 0 if boundary == "unknown" else self._window[2].start
-        self._repeats = boundary in ("reflect", "periodic") and self._size != shape
+        self.frame = window if boundary == "unknown" else _whole(shape)
+        self._repeats = boundary in ("reflect", "periodic") and self._canvas != shape
+        self._start = window[2].start
+
+        self._tile = tiles.tile_shape(self._canvas, list(map(sum, reaches)))
+        self._forward_tiles = tiles.cut(self._sources, window, reaches, self._tile)
+        self._adjoint_tiles = tiles.cut(
+            list(map(_window_source, self._canvas, window)),
+            _whole(self._canvas if self._repeats else self.scene_shape),
+            [reach[::-1] for reach in reaches],
+            self._tile,
+        )
 
         # An axis along which the PSF does not spread needs no transform.
         self._outer_axes = [axis for axis in (0, 1) if shifts[axis].any()]
-        spread = [n if a == 2 or a in self._outer_axes else 1 for a, n in enumerate(self._size)]
+        spread = [n if a == 2 or a in self._outer_axes else 1 for a, n in enumerate(self._tile)]
         wrapped = np.zeros(spread, dtype)
         where = tuple(shift % n for shift, n in zip(shifts, spread, strict=True))
         np.add.at(wrapped, where, (psf[taps] / self.gain).astype(dtype))
         transfer = fft.rfftn(wrapped, workers=thread_count())
-        full = (*self._size[:2], transfer.shape[2])
+        full = (*self._tile[:2], transfer.shape[2])
         self._transfer = np.ascontiguousarray(np.broadcast_to(transfer, full))
-        self._data_sources = tuple(
-            _window_source(n, window) for n, window in zip(self._size, self._window, strict=True)
-        )
 
     def forward(self, scene: Array, out: Array) -> Array:
-        self._paint(scene, self._sources, self._scene_start)
-        np.copyto(out, self._filter(conjugate=False)[self._window])
-        return out
+        return self._filter(scene, self._forward_tiles, False, out)
 
     def adjoint(self, data: Array, out: Array) -> Array:
-        self._paint(data, self._data_sources, self._window[2].start)
-        filtered = self._filter(conjugate=True)
-        if self._repeats:
-            out.fill(0)
-            planes, rows, columns = self._sources
-            _fold(filtered, planes, rows, columns, self._scene_start, out)
-        else:
-            np.copyto(out, filtered[tuple(map(slice, self.scene_shape))])
+        if not self._repeats:
+            return self._filter(data, self._adjoint_tiles, True, out)
+        canvas = self._filter(data, self._adjoint_tiles, True, np.empty(self._canvas, out.dtype))
+        out.fill(0)
+        planes, rows, columns = self._sources
+        _fold(canvas, planes, rows, columns, self._start, out)
         return out
 
     def column_energy(self, weights: Array | None, out: Array) -> Array:
@@ -78,28 +81,34 @@ class Convolution:
         out *= squared.gain
         return np.maximum(out, 0, out=out)
 
-    @property
-    def _size(self) -> Shape:
-        return self._canvas.shape
+    def _filter(
+        self, volume: Array, parts: Sequence[Sequence[tiles.Span]], conjugate: bool, out: Array
+    ) -> Array:
+        _, height, width = self._tile
+        size = math.prod(self._tile)
+        strips = blocks(height, _BLOCK * height // size)
 
-    def _paint(self, volume: Array, sources: tuple[Array, ...], start: int) -> None:
-        def paint(rows: slice) -> None:
-            _extend(
-                volume, sources[0], sources[1], sources[2], start, rows.start, rows.stop, canvas
-            )
+        def gather(tile: Sequence[tiles.Span]) -> Array:
+            samples = np.empty(self._tile, out.dtype)
+            each(lambda rows: tiles.gather(volume, tile, rows, samples), strips)
+            return samples
 
-        canvas = self._canvas
-        depth, height, width = self._size
-        each(paint, blocks(height, _BLOCK // (depth * width)))
+        def run(tile: Sequence[tiles.Span]) -> None:
+            workers = thread_count() if size >= _THREADED_FFT else 1
+            spectrum = fft.rfftn(gather(tile), axes=[*self._outer_axes, 2], workers=workers)
+            sweep(_multiply_spectrum, spectrum, self._transfer, conjugate)
+            # irfftn would copy the spectrum; the outer transforms on their own run in place.
+            spectrum = fft.ifftn(spectrum, axes=self._outer_axes, overwrite_x=True, workers=workers)
+            z, y, x = tile
+            filtered = fft.irfft(spectrum[z.valid, y.valid], width, workers=workers)
+            out[z.target, y.target, x.target] = filtered[..., x.valid]
 
-    def _filter(self, conjugate: bool) -> Array:
-        # irfftn would copy the spectrum; the outer transforms on their own run in place.
-        workers = thread_count() if self._canvas.size >= _THREADED_FFT else 1
-        spectrum = fft.rfftn(self._canvas, axes=[*self._outer_axes, 2], workers=workers)
-        sweep(_multiply_spectrum, spectrum, self._transfer, conjugate)
-        spectrum = fft.ifftn(spectrum, axes=self._outer_axes, overwrite_x=True, workers=workers)
-        filtered: Array = fft.irfft(spectrum, self._size[2], workers=workers)
-        return filtered
+        each(run, parts)
+        return out
+
+
+def _whole(shape: Shape) -> tuple[slice, ...]:
+    return tuple(slice(0, n) for n in shape)
 
 
 def _lay_out(length: int, before: int, after: int, boundary: Boundary) -> tuple[Array, slice]:
@@ -107,7 +116,7 @@ def _lay_out(length: int, before: int, after: int, boundary: Boundary) -> tuple[
 
     Returns the scene index that each canvas sample holds, -1 for none, and where the frame lies.
     """
-    reach = int(before + after)
+    reach = before + after
     if reach == 0 or (boundary == "periodic" and fft.next_fast_len(length, real=True) == length):
         return np.arange(length), slice(0, length)
     inside = np.arange(length)
@@ -119,7 +128,7 @@ def _lay_out(length: int, before: int, after: int, boundary: Boundary) -> tuple[
     else:
         source = np.pad(inside, (before, after), "symmetric" if boundary == "reflect" else "wrap")
     spare = fft.next_fast_len(source.size, real=True) - source.size
-    return np.pad(source, (0, spare), constant_values=-1), slice(int(before), int(before) + length)
+    return np.pad(source, (0, spare), constant_values=-1), slice(before, before + length)
 
 
 def _window_source(length: int, window: slice) -> Array:
@@ -129,37 +138,10 @@ def _window_source(length: int, window: slice) -> Array:
 
 
 @kernel
-def _extend(
-    volume: Array,
-    planes: Array,
-    rows: Array,
-    columns: Array,
-    start: int,
-    first: int,
-    last: int,
-    canvas: Array,
-) -> None:
-    """Fill rows `first` to `last` of the canvas. Each row of the volume lies whole from `start`."""
-    width = volume.shape[2]
-    for z in range(planes.size):
-        for y in range(first, last):
-            line = canvas[z, y]
-            if planes[z] < 0 or rows[y] < 0:
-                line[:] = 0
-                continue
-            row, middle = volume[planes[z], rows[y]], line[start:]
-            for x in range(width):
-                middle[x] = row[x]
-            for side in (range(start), range(start + width, columns.size)):
-                for x in side:
-                    line[x] = row[columns[x]] if columns[x] >= 0 else 0
-
-
-@kernel
 def _fold(
     canvas: Array, planes: Array, rows: Array, columns: Array, start: int, volume: Array
 ) -> None:
-    """Add the adjoint of `_extend` to `volume`."""
+    """Add each canvas sample to its source in `volume`, whose rows lie whole from `start`."""
     width = volume.shape[2]
     for z in range(planes.size):
         for y in range(rows.size):

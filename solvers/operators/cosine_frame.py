@@ -4,6 +4,7 @@
 length 1, along which nothing is filtered.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -16,7 +17,8 @@ from solvers.operators.filter_bank import Filter, Taps
 _FRAME_SIZE = {0: 1, 1: 7, 2: 5, 3: 3}
 
 
-def cosine_frame(steps: Sequence[float]) -> list[Filter]:
+@functools.lru_cache(maxsize=16)
+def cosine_frame(steps: tuple[float, ...]) -> Sequence[Filter]:
     """The orthonormal DCT of the window round each sample, without its mean.
 
     The window is 7 long in 1-D, 5x5 in 2-D and 3x3x3 in 3-D. Each filter shrinks with the spacing

@@ -1,9 +1,8 @@
 """No blur: the forward model of denoising and inpainting."""
 
-import numpy as np
-
 from solvers.operators.interface import Shape
 from solvers.result import Array
+from solvers.vectors import copy
 
 
 class Identity:
@@ -16,7 +15,7 @@ class Identity:
 
     def forward(self, scene: Array, out: Array) -> Array:
         if out is not scene:
-            np.copyto(out, scene)
+            copy(scene, out)
         return out
 
     def adjoint(self, data: Array, out: Array) -> Array:

@@ -1,5 +1,6 @@
 """Chooses the weight: from the noise level if that is known, and else from the data."""
 
+import itertools
 import math
 
 import numpy as np
@@ -86,7 +87,11 @@ def _estimate_sigma(iteration: Iteration) -> float:
     total = float(np.linalg.norm(problem.y))
     sigma = best_sigma = total / math.sqrt(problem.y.size)
     shortest, worse, x = math.inf, 0, iteration.start(1.0)
-    while sigma > EXACT**2 * total and worse < _PATIENCE and not iteration.interrupt(0, 0.0):
+    for level in itertools.count():
+        if sigma <= EXACT**2 * total or worse == _PATIENCE:
+            break
+        if iteration.interrupt(level * _SCAN_STEPS, 0.3 * level / (level + 10)):
+            break
         size, weight = _threshold(problem, sigma := sigma / _SCAN_FACTOR)
         for _ in range(_SCAN_STEPS):
             x = iteration.advance(x, weight, (size / 2) ** 2)

@@ -8,12 +8,14 @@ import numpy as np
 from solvers.arrays import binary_unit
 from solvers.imaging.filling import fill_missing
 from solvers.methods.gmrf_admm.cube import Cube
+from solvers.parallel import blocks, each
 from solvers.result import Array
 
 _RANK_TOLERANCE = 1e-12
 # Steadies the guess for a pixel whose remaining bands do not determine it.
 _RIDGE = 1e-6
 _SAMPLE = 4096
+_BLOCK = 1 << 14
 
 
 class Fit:
@@ -73,7 +75,12 @@ class Fit:
 
     def pull(self, maps: Array) -> Array:
         """The negative gradient at `maps`, which are components by pixels, in float64."""
-        pull = self.mixing.T @ (self.coordinates - self.mixing @ maps)
+        pull = np.empty(maps.shape)
+
+        def run(pixels: slice) -> None:
+            pull[:, pixels] = self.mixing.T @ self._inside(maps, pixels)
+
+        each(run, blocks(maps.shape[1], _BLOCK))
         if not self.complete:
             pull[:, self._empty] = 0
             pull[:, self._partial] += self._times_lost(maps[:, self._partial] - self._guess.T)
@@ -87,13 +94,22 @@ class Fit:
 
     def squared_residuals(self, maps: Array) -> Array:
         """Each pixel's |y - Wh|^2, over the bands that it has."""
-        inside = self.coordinates - self.mixing @ maps
-        squares = self.outside + np.einsum("bp,bp->p", inside, inside)
+        squares = self.outside.copy()
+
+        def run(pixels: slice) -> None:
+            inside = self._inside(maps, pixels)
+            squares[pixels] += np.einsum("bp,bp->p", inside, inside)
+
+        each(run, blocks(maps.shape[1], _BLOCK))
         if not self.complete:
             departure = maps[:, self._partial] - self._guess.T
             squares[self._partial] -= np.sum(departure * self._times_lost(departure), axis=0)
             squares[self._empty] = 0
         return np.maximum(squares, 0, out=squares)
+
+    def _inside(self, maps: Array, pixels: slice) -> Array:
+        """The residuals of those pixels within the span."""
+        return self.coordinates[:, pixels] - self.mixing @ maps[:, pixels]
 
     def _times_lost(self, columns: Array) -> Array:
         return np.einsum("pij,jp->ip", self._lost, columns)

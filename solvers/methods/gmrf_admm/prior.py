@@ -8,6 +8,7 @@ from scipy import ndimage, sparse
 
 from solvers.errors import InputError
 from solvers.operators.interface import Shape
+from solvers.parallel import each
 from solvers.result import Array
 
 Edges = Literal["reflect", "periodic"]
@@ -71,12 +72,13 @@ class Prior:
     def gradient(self, maps: Array) -> Array:
         """In float64."""
         gradient = np.empty(maps.shape)
-        for out, image, taps, weight in zip(
-            gradient, maps, self._filters, self._weights, strict=True
-        ):
-            out[...] = _correlate(
-                _correlate(image, taps, "wrap"), weight * taps[::-1, ::-1], "wrap"
-            )
+
+        def differentiate(index: int) -> None:
+            taps, weight = self._filters[index], self._weights[index]
+            errors = _correlate(maps[index], taps, "wrap")
+            gradient[index] = _correlate(errors, weight * taps[::-1, ::-1], "wrap")
+
+        each(differentiate, range(len(maps)))
         self.correct_edges(maps, gradient)
         return gradient
 

@@ -9,7 +9,7 @@ from solvers.methods.gmrf_admm.fit import Fit
 from solvers.methods.gmrf_admm.prior import Prior
 from solvers.methods.gmrf_admm.sylvester import Sylvester
 from solvers.result import Array
-from solvers.vectors import add_multiple, dot
+from solvers.vectors import add_multiple, copy, dot
 
 
 class Proximity:
@@ -55,7 +55,7 @@ class Proximity:
             if norm <= reduction * first or interrupt():
                 break
             # The curvature along a Sylvester solution is its right-hand side, once corrected.
-            solution, curved = self._sylvester.solve(pull), pull.copy()
+            solution, curved = self._sylvester.solve(pull), copy(pull, np.empty_like(pull))
             self._prior.correct_edges(solution, curved)
             self._fit.remove_missing(self._flat(solution), self._flat(curved))
             size = dot(pull, solution)

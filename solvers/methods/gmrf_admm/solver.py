@@ -22,6 +22,7 @@ from solvers.methods.gmrf_admm.fit import Fit
 from solvers.methods.gmrf_admm.prior import Edges, Prior, read_stencils, read_weights
 from solvers.methods.gmrf_admm.proximity import Proximity
 from solvers.operators.interface import Shape
+from solvers.parallel import serial_blas
 from solvers.progress import Callback, Monitor, fraction_of_decay
 from solvers.result import Array, Result, iteration_limit
 
@@ -136,7 +137,8 @@ def gmrf_admm(
         decay = fraction_of_decay(1.0, min(worst, default=1.0), tol)
         return monitor.report("solving", len(admm.history), _READING + (1 - _READING) * decay)
 
-    reason = admm.run(gamma / stiffness, adapt_gamma, tol, max_iter, interrupt)
+    with serial_blas():
+        reason = admm.run(gamma / stiffness, adapt_gamma, tol, max_iter, interrupt)
 
     maps = _feasible(admm.split, unit, low, high, constraint == "simplex")
     squares = fit.squared_residuals(admm.split.reshape(count, -1))

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -12,6 +13,7 @@ from solvers.imaging.observation import Channel
 from solvers.imaging.report import ChannelRun
 from solvers.methods.max_entropy.newton import Newton
 from solvers.methods.max_entropy.path import Path
+from solvers.parallel import blocks, each
 from solvers.progress import Monitor, fraction_of_decay
 from solvers.result import Array, Notice, iteration_limit
 from solvers.vectors import dot
@@ -26,6 +28,7 @@ _MARGIN = 1.03
 _STRENGTH_POWER = 0.1
 _FLUX_SLACK = 0.02
 _LEAST_PHOTONS = 0.5
+_STRIP = 128
 
 HISTORY = ("iteration", "lambda", "Q", "entropy", "chi2_ratio")
 
@@ -107,11 +110,12 @@ def _follow(channel: Channel, request: Request, scale: float, monitor: Monitor) 
 
     def record(beta: float) -> None:
         f, frame = newton.f, channel.operator.frame
-        divergence = special.rel_entr(f[frame], model[frame]).sum(dtype=float)
+        divergence = sum(each(partial(_divergence, f[frame], model[frame]), strips))
         entropy = -unit * (divergence + math.log(level) * f[frame].sum(dtype=float))
         misfit = newton.misfit / sigma**2
         history.append((len(history), beta * sigma**2 * unit, misfit / 2, entropy, misfit / count))
 
+    strips = blocks(model[channel.operator.frame].shape[1], _STRIP)
     newton = Newton(channel, model, total, interrupt)
     record(0.0)
     reason = "flat"
@@ -142,6 +146,10 @@ def _follow(channel: Channel, request: Request, scale: float, monitor: Monitor) 
         },
         notices=_notices(channel, request, reason, ratio, sigma),
     )
+
+
+def _divergence(f: Array, model: Array, rows: slice) -> float:
+    return float(special.rel_entr(f[:, rows], model[:, rows]).sum(dtype=float))
 
 
 def _reachable(channel: Channel, sigma: float) -> float:

@@ -11,6 +11,7 @@ from scipy import fft, ndimage
 
 from solvers.jit import kernel
 from solvers.result import Array
+from solvers.vectors import multiply
 
 # A pixel is bright when the data's curvature there is this many times its entropy's.
 _BRIGHT = 3.0
@@ -36,7 +37,7 @@ class Clusters:
     """The factorised blocks of diag(1 / f) + beta H'WH, where `energy` is the diagonal of H'WH."""
 
     def __init__(self, f: Array, energy: Array, beta: float, correlation: Array) -> None:
-        self._pixels, self._starts = _gather(_bright(f * energy, beta))
+        self._pixels, self._starts = _gather(_bright(f, energy, beta))
         sizes = np.diff(self._starts)
         self._factors = np.empty(int(np.sum(sizes * (sizes + 1) // 2)))
         self._scratch = np.empty(_LARGEST)
@@ -51,14 +52,17 @@ class Clusters:
         _solve(self._starts, self._pixels, self._factors, self._scratch, *flat)
 
 
-def _bright(ties: Array, beta: float) -> Array:
+def _bright(f: Array, energy: Array, beta: float) -> Array:
+    ties = multiply(f, energy, np.empty_like(f))
     sky = np.median(ties.reshape(-1)[:: ties.size // 4096 | 1])
     return ties > max(_BRIGHT / beta, _CONTRAST * sky)
 
 
 def _gather(bright: Array) -> tuple[Array, Array]:
     """The flat indices of the chosen clusters' pixels, and where each cluster starts among them."""
-    pixels = np.flatnonzero(bright if bright.mean() <= _MOST_BRIGHT else False)
+    pixels = np.flatnonzero(
+        bright if np.count_nonzero(bright) <= _MOST_BRIGHT * bright.size else False
+    )
     if not pixels.size:
         return pixels, np.zeros(1, np.intp)
     labels = ndimage.label(bright, np.ones((3, 3, 3)))[0].reshape(-1)[pixels]

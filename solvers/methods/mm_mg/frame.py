@@ -56,7 +56,7 @@ class FramePenalty:
     """
 
     def __init__(self, prior: Prior, shape: Shape, dtype: str) -> None:
-        filters = cosine_frame(prior.steps_for(shape))
+        filters = cosine_frame(tuple(prior.steps_for(shape)))
         bank = compile_bank(filters, shape, prior.periodic, dtype)
         self._weight, self._real = prior.weight, np.dtype(dtype).type
         self._terms = _Terms(bank, CODES[prior.potential], self._real(prior.delta))

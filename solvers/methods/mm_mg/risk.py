@@ -12,6 +12,8 @@ where r is the residual, and r' that after adding epsilon n, a draw of the noise
 import functools
 import itertools
 import math
+import operator
+import queue
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,6 +23,7 @@ from scipy import fft
 
 from solvers.imaging.filling import local_mean
 from solvers.imaging.observation import Channel
+from solvers.methods.mm_mg.descent import Descent, Step
 from solvers.methods.mm_mg.penalty import Prior
 from solvers.methods.mm_mg.problem import Problem, convex_twin, problem_for
 from solvers.operators import spectra
@@ -94,12 +97,12 @@ class _Trial:
         noise = np.divide(noise, self._seen, out=np.zeros_like(data), where=self._seen > 0)
 
         def crop(samples: Array) -> Problem:
-            operator = (
+            blur = (
                 Identity(data.shape)
                 if whole.psf is None
                 else Convolution(whole.psf, data.shape, request.boundary, data.dtype.name)
             )
-            channel = replace(whole, data=samples, weights=weights, operator=operator)
+            channel = replace(whole, data=samples, weights=weights, operator=blur)
             return problem_for(channel, request)
 
         self._twins = [crop(data), crop(data + _EPSILON * noise)]
@@ -141,13 +144,27 @@ class _Trial:
     def _descend(self, prior: Prior, states: Sequence[Array], iterations: int) -> _Risk:
         prior = replace(prior, periodic=self._twins[0].request.boundary == "periodic")
         plain, shaken = (t.descent(prior, s) for t, s in zip(self._twins, states, strict=True))
-        # Equally many steps, since a step more would count as a response to the noise.
-        plain.run(_TOL, iterations, lambda _: self._stop())
-        shaken.run(0, plain.history[-1].iteration, lambda _: self._stop())
+        self._run_in_step(plain, shaken, iterations)
         residual = self._sharpen(plain.residual)
         response = (self._sharpen(shaken.residual) - residual) / _EPSILON + self._noise
         variance = float(np.sum(self._noise * response, dtype=float))
         return _Risk(float(np.sum(residual**2, dtype=float)) + 2 * variance, variance)
+
+    def _run_in_step(self, plain: Descent, shaken: Descent, iterations: int) -> None:
+        """Take equally many steps, since a step more would count as a response to the noise."""
+        verdicts = queue.SimpleQueue[bool]()
+
+        def judge(_: Step) -> bool:
+            verdicts.put(stop := self._stop())
+            return stop
+
+        def lead() -> None:
+            try:
+                plain.run(_TOL, iterations, judge)
+            finally:
+                verdicts.put(True)
+
+        each(operator.call, [lead, lambda: shaken.run(0, iterations, lambda _: verdicts.get())])
 
     def _sharpen(self, residual: Array) -> Array:
         residual = residual * self._seen

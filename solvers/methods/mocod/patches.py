@@ -1,7 +1,10 @@
 """Cuts a volume of shape (channels, Z, Y, X) into overlapping patches, and rebuilds it."""
 
 import math
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -59,14 +62,23 @@ class Patches:
         time. Where an interrupted run has not reached, the volume stays as it is.
         """
         sums, counts = np.zeros_like(self.volume), np.zeros_like(self.volume)
+
+        def add(estimates: Sequence[tuple[Array, Array]]) -> None:
+            for starts, patches in estimates:
+                rows, flat = patches.reshape(starts.size, -1), starts.reshape(-1)
+                _scatter(rows, flat, self.offsets, sums.reshape(-1), counts.reshape(-1))
+
+        # Estimates overlap, so one thread adds them up, while the others begin the next batch.
+        pending: list[Any] = []
         for done, batch in self._batches(stride, block):
-            for starts, patches in each(estimate, batch):
-                rows = patches.reshape(starts.size, -1)
-                _scatter(
-                    rows, starts.reshape(-1), self.offsets, sums.reshape(-1), counts.reshape(-1)
-                )
+            steps: list[Callable[[], Any]] = [
+                partial(add, pending),
+                *(partial(estimate, starts) for starts in batch),
+            ]
+            pending = each(operator.call, steps)[1:]
             if interrupt(done):
                 break
+        add(pending)
         np.copyto(sums, self.volume, where=counts == 0)
         return np.divide(sums, np.maximum(counts, 1, out=counts), out=sums)
 

@@ -1,6 +1,5 @@
-"""The `mocod` function: its arguments, checks, automatic values and report."""
+"""The `mocod` function: its arguments, and their checks."""
 
-import math
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
@@ -14,26 +13,14 @@ from solvers.errors import InputError
 from solvers.imaging import arguments as shared
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
-from solvers.methods.mocod.coding import Coder, Rule
-from solvers.methods.mocod.dictionary import Incoherence, coherence, normalised
-from solvers.methods.mocod.learning import Learning, Step, head_start
-from solvers.methods.mocod.priors import Kind, Prior, fit_moments
-from solvers.methods.mocod.sources import Images, Signals
+from solvers.methods.mocod.priors import Kind
+from solvers.methods.mocod.run import Request, learn_and_restore
+from solvers.methods.mocod.sources import Images, Signals, Source
 from solvers.parallel import serial_blas
 from solvers.progress import Callback, Monitor
-from solvers.result import Array, Result, iteration_limit
+from solvers.result import Array, Result
 
 _MOST_ATOMS = 8192
-# OMP leaves a patch this multiple of the noise, since less would mean fitting it.
-_NOISE_GAIN = 1.15
-# The correlation that an atom needs to enter a code: in sigmas for an image; for signals of unknown
-# noise, as a share of their norm.
-_IMAGE_THRESHOLD = 3.0
-_SIGNAL_THRESHOLD = 0.1
-# Zeta as a share of the signals' energy, and eta as a multiple of zeta.
-_IMAGE_ZETA, _SIGNAL_ZETA = 1e-6, 7e-5
-_ETA = 50.0
-_IMAGE_TOL, _SIGNAL_TOL = 5e-3, 3e-4
 
 
 @validated
@@ -119,7 +106,7 @@ def mocod(
     if data is None and signals is None and others:
         data = others.pop(0)
     described = NoiseArguments(noise, sigma, gain, offset, correlation, background)
-    source: Signals | Images
+    source: Source
     if signals is None and data is not None:
         layout: dict[str, Any] = {"channel_axis": channel_axis, "dtype": dtype}
         observation = Observation(data, noise=described, missing=missing, **layout)
@@ -134,79 +121,31 @@ def mocod(
     else:
         message = "Send either 'data', perhaps with 'missing' and 'training', or else 'signals'."
         raise InputError("conflict", message)
-    count = _count_atoms(atoms, given, source.length, max_nonzeros)
-    monitor = Monitor(callback)
-
-    chosen: dict[str, Any] = {} if atoms else {"atoms": count}
-
-    def settle(name: str, value: Any, automatic: float, unit: float = 1.0) -> float:
-        if value is None:
-            value = chosen[name] = automatic * unit
-        return float(value / unit)
-
-    is_image, rng = isinstance(source, Images), np.random.default_rng(seed)
-    if isinstance(source, Images):
-        chosen |= source.measure_noise(strength)
-        chosen |= {} if patch_size else {"patch_size": source.side}
-    with serial_blas():
-        unit, sample = source.unit, source.sample(rng)
-        current = source.first_atoms(count, rng) if given is None else given
-        energy = float(np.sum(sample**2, dtype=float))
-        shape, scale = fit_moments(_pilot_codes(sample, current), kappa)
-        shape = settle("kappa", kappa, shape)
-        if is_image:
-            scale, level = settle("beta", beta, (shape + 1) / _IMAGE_THRESHOLD, unit), 1.0
-            error = source.length * _NOISE_GAIN**2
-        else:
-            scale = settle("beta", beta, scale, unit)
-            level = math.sqrt(strength * _SIGNAL_THRESHOLD * scale / (shape + 1))
-            # With a sparsity to aim for and no noise level, OMP goes on until it has that many.
-            level = settle(
-                "sigma", sigma, 0.0 if max_nonzeros and coder != "reweighted" else level, unit
-            )
-            error = source.length * level**2
-        greedy = coder == "omp" or (coder is None and (is_image or max_nonzeros is not None))
-        penalty = Prior(prior, 2 * level**2 * (shape + 1), scale, p)
-        passes = 0 if greedy else 1 if prior == "laplace" else reweightings
-        rule = Rule(penalty, passes, error, max_nonzeros or count)
-
-        history, reason = list[Step](), "coded"
-        if learn:
-            automatic = (_IMAGE_ZETA if is_image else _SIGNAL_ZETA) * energy
-            spread = settle("zeta", zeta, automatic, unit**2)
-            terms = Incoherence(spread, settle("eta", eta, _ETA * automatic, unit**2))
-            if greedy and not is_image and given is None:
-                gentle = Rule(Prior("mol", 2 * _SIGNAL_THRESHOLD * scale, scale, p), 2, 0.0, count)
-                current = head_start(
-                    sample, current, gentle, terms, lambda: monitor.report("starting", 0)
-                )
-            learning = Learning(sample, current, rule, terms)
-            history, share = learning.history, 0.3 if is_image else 0.95
-            reason = learning.run(
-                (_IMAGE_TOL if is_image else _SIGNAL_TOL) if tol is None else tol,
-                max_iter,
-                lambda: monitor.report("learning", n := len(history), share * n / (n + 10)),
-            )
-            current = normalised(learning.atoms)
-        outputs = source.restore(
-            current, rule, lambda done: monitor.report("restoring", len(history), 0.3 + 0.7 * done)
-        )
-        metrics: dict[str, Any] = coherence(current)
-
-    table = np.array(history, float).reshape(-1, len(Step._fields)) * [1, unit**2, unit, 1]
-    if prior == "mol":
-        table[:, 1] += penalty.tau * unit**2 * count * len(sample) * math.log(scale * unit)
-    reason = "callback" if monitor.stopped else reason
-    return Result(
-        outputs=outputs | {"dictionary": current.T.astype(dtype, order="C"), "history": table},
-        columns={"history": Step._fields},
-        converged=reason in ("tolerance", "coded"),
-        stop_reason=reason,
-        iterations=len(history),
-        chosen=chosen,
-        metrics=metrics | {"missing_samples": observation.missing_samples if is_image else 0},
-        warnings=(iteration_limit(max_iter),) if reason == "max_iter" else (),
+    request = Request(
+        dictionary=given,
+        count=_count_atoms(atoms, given, source.length, max_nonzeros),
+        given={
+            "atoms": atoms,
+            "sigma": sigma,
+            "kappa": kappa,
+            "beta": beta,
+            "zeta": zeta,
+            "eta": eta,
+        },
+        strength=strength,
+        learn=learn,
+        coder=coder,
+        max_nonzeros=max_nonzeros,
+        prior=prior,
+        p=p,
+        reweightings=reweightings,
+        seed=seed,
+        max_iter=max_iter,
+        tol=tol,
     )
+    monitor = Monitor(callback)
+    with serial_blas():
+        return learn_and_restore(source, request, monitor)
 
 
 def _read_dictionary(dictionary: ArrayLike) -> Array:
@@ -235,9 +174,3 @@ def _count_atoms(atoms: int | None, given: Array | None, length: int, most: int 
     if most is not None and most > count:
         raise InputError("conflict", f"max_nonzeros is {most}, but there are only {count} atoms.")
     return count
-
-
-def _pilot_codes(signals: Array, atoms: Array) -> Array:
-    """The non-zero coefficients of a close fit to some of the signals."""
-    rule = Rule(Prior("laplace", 0, 1, 1), 0, 0.0, max(signals.shape[1] // 4, 1))
-    return Coder(atoms, rule, signals.dtype).code(signals[:: len(signals) // 500 | 1]).data

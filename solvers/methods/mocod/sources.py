@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,8 +32,44 @@ _LEAST_SIGMA = 1e-6
 _GRAIN_POWER = 0.33
 
 
+class Source(Protocol):
+    """What a run needs of either.
+
+    Attributes:
+        length: That of a signal or a patch.
+        unit: What 1 in working units is worth to the user, once `prepare` has run.
+        zeta: Its default, as a share of the sample's energy.
+        tol: Its default.
+        learning_share: About how much of a run is learning.
+    """
+
+    length: int
+    dtype: str
+    unit: float
+    missing_samples: int
+    zeta: float
+    tol: float
+    learning_share: float
+
+    def prepare(self, strength: float) -> dict[str, Any]:
+        """Settle the units, and return what was chosen."""
+
+    def sample(self, rng: np.random.Generator) -> Array:
+        """The rows to learn from."""
+
+    def first_atoms(self, count: int, rng: np.random.Generator) -> Array:
+        """Where learning starts."""
+
+    def restore(
+        self, atoms: Array, rule: Rule, report: Callable[[float], bool], /
+    ) -> dict[str, Array]:
+        """The outputs that coding over `atoms` gives."""
+
+
 class Signals:
     """Signals as columns. In working units, their root-mean-square norm is 1."""
+
+    zeta, tol, learning_share, missing_samples = 7e-5, 3e-4, 0.95, 0
 
     def __init__(self, signals: ArrayLike, dtype: str) -> None:
         array = numeric("signals", signals)
@@ -49,6 +85,9 @@ class Signals:
         rows = array.reshape(len(array), -1).T.astype(float, order="C")
         self.unit = float(np.linalg.norm(rows)) / math.sqrt(len(rows)) or 1.0
         self._rows = (rows / self.unit).astype(dtype)
+
+    def prepare(self, strength: float) -> dict[str, Any]:
+        return {}
 
     def sample(self, rng: np.random.Generator) -> Array:
         return self._rows
@@ -71,14 +110,16 @@ class Images:
 
     Attributes:
         patch: Channels, Z, Y and X.
-        unit: The mean of the channels' sigmas, once `measure_noise` has run.
+        unit: The mean of the channels' sigmas.
     """
+
+    zeta, tol, learning_share = 1e-6, 5e-3, 0.3
 
     def __init__(
         self,
         observation: Observation,
         training: Sequence[Observation],
-        side: int | None,
+        patch_size: int | None,
         atom_length: int | None,
         groups: bool,
         noise_scale: PerChannel,
@@ -87,9 +128,11 @@ class Images:
         self.dtype, layout = observation.dtype, observation.layout
         self._scales = layout.per_channel("noise_scale", noise_scale)
         self._units: list[float] = []
+        self.missing_samples = observation.missing_samples
         depth = _COLOURS if layout.channel_shape == (_COLOURS,) else 1
         extent = volume_shape(layout.spatial_shape)
         axes = sum(n > 1 for n in extent)
+        side = patch_size
         if side is None and atom_length is not None:
             side = round((atom_length / depth) ** (1 / max(axes, 1)))
         if side is not None and any(1 < n < side for n in extent):
@@ -97,8 +140,9 @@ class Images:
                 f"patch_size {side} is larger than the image, of shape {layout.spatial_shape}."
             )
             raise InputError("bad_shape", message)
-        self.side = side or min([_SIDES[axes][depth > 1], *(n for n in extent if n > 1)])
-        self.patch = (depth, *(min(n, self.side) for n in extent))
+        side = side or min([_SIDES[axes][depth > 1], *(n for n in extent if n > 1)])
+        self._chosen = {} if patch_size else {"patch_size": side}
+        self.patch = (depth, *(min(n, side) for n in extent))
         self.length = math.prod(self.patch)
         for other in training:
             shape = volume_shape(other.layout.spatial_shape)
@@ -108,8 +152,7 @@ class Images:
                 )
                 raise InputError("bad_shape", message)
 
-    def measure_noise(self, strength: float) -> dict[str, Any]:
-        """Settle the units, and return what was chosen."""
+    def prepare(self, strength: float) -> dict[str, Any]:
         self._noises: list[tuple[Noise, float]] = []
         tables, sigmas = [], []
         for index, scale in enumerate(self._scales):
@@ -124,7 +167,7 @@ class Images:
             sigmas.append(scale * unit * math.sqrt(noise.variance(channel.seen).mean()))
             tables.append(table)
         self.unit = float(np.mean(sigmas))
-        return merge(tables)
+        return merge(tables) | self._chosen
 
     def sample(self, rng: np.random.Generator) -> Array:
         places = [

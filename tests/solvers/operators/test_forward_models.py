@@ -73,6 +73,30 @@ def test_the_threaded_single_precision_convolution_matches_scipy():
     np.testing.assert_allclose(forward(operator, scene), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize(
+    ("shape", "psf_shape"),
+    [
+        ((1, 1, 200_001), (1, 1, 30)),
+        ((1, 180_000, 1), (1, 7, 1)),
+        ((1, 640, 960), (1, 8, 11)),
+        ((1, 701, 403), (1, 1, 6)),
+        ((23, 90, 70), (1, 5, 4)),
+        ((4, 520, 530), (3, 6, 5)),
+    ],
+)
+def test_tiles_leave_no_seams(shape, psf_shape, boundary):
+    rng = np.random.default_rng(6)
+    psf = rng.random(psf_shape)
+    operator = Convolution(psf, shape, boundary, "float64")
+    scene, data = rng.normal(size=operator.scene_shape), rng.normal(size=shape)
+    mode = {"zero": "constant", "reflect": "symmetric", "periodic": "wrap"}.get(boundary)
+    padded = np.pad(scene, [((n - 1) // 2, n // 2) for n in psf_shape], mode) if mode else scene
+    image = signal.fftconvolve(padded, psf, "valid")
+    assert np.abs(forward(operator, scene) - image).max() < 1e-10
+    assert np.vdot(scene, adjoint(operator, data)) == pytest.approx(np.vdot(image, data), 1e-9)
+
+
 @pytest.mark.parametrize("kind", [np.asarray, sparse.coo_matrix, aslinearoperator])
 def test_an_explicit_operator_equals_its_matrix(kind):
     matrix = np.random.default_rng(3).normal(size=(10, 12))
