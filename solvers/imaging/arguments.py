@@ -78,7 +78,9 @@ NoiseScale = Annotated[
 ]
 PsfModel = Annotated[
     optics.PsfModel | None,
-    Field(description='A model, if you have no `psf`, such as {"type": "gaussian", "sigma": 1.5}.'),
+    Field(
+        description='A model of the blur, if you have no PSF file, such as {"type": "gaussian", "sigma": 1.5}.'
+    ),
 ]
 Strength = Annotated[
     float,
