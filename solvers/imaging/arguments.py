@@ -79,7 +79,7 @@ NoiseScale = Annotated[
 PsfModel = Annotated[
     optics.PsfModel | None,
     Field(
-        description='A model of the blur, if you have no PSF file, such as {"type": "gaussian", "sigma": 1.5}.'
+        description='A model, if you have no PSF file, such as {"type": "gaussian", "sigma": 2}.'
     ),
 ]
 Strength = Annotated[

@@ -25,6 +25,10 @@ _CORRELATIONS = ([step / 40 for step in range(8, 27)], [0.7, 0.75, 0.8])
 # How far the logarithm of a plain block's power may be from what the noise predicts.
 _SHAPE_SLACK, _LEVEL_SLACK = 0.6, 0.85
 _FAINT = 0.1
+# Correlated noise has to explain this many times as many blocks as white noise does.
+_CLEARLY = 1.15
+# A band with less than this share of the power that a model predicts contradicts it.
+_FADED = 0.7
 # Photon noise has to be this many times stronger in the light than in the dark to be noticed.
 _LEAST_GROWTH = 1.5
 
@@ -111,7 +115,12 @@ def _fit(blocks: Blocks, most_correlation: float) -> tuple[float, _Line | None, 
     """The correlation; the constant variance, if any shows; and the line, if that fits better."""
     count = blocks.level.size
     flat, line = _fit_shape(blocks, 0.0)
-    support = _support(line or flat)
+    support, margin = _support(line or flat), _CLEARLY
+    if white := line or flat:
+        typical = np.median(blocks.level)
+        # White noise would be as strong in the top band, so the other model need only draw level.
+        if _without_texture(white, blocks)(typical) < _FADED * white(typical):
+            margin = 1.0
     if support < 0.75 * count and count >= 3 * FEWEST and blocks.window[0] >= 8:
         # Coarse grain is easily confused with detail, so it is the last resort.
         for candidates in _CORRELATIONS:
@@ -120,17 +129,26 @@ def _fit(blocks: Blocks, most_correlation: float) -> tuple[float, _Line | None, 
             best = candidates[int(np.argmax(scores >= 0.9 * scores.max()))]
             if best > most_correlation:
                 break
-            grainy = _fit_shape(blocks, best)
-            fit = grainy[1] or grainy[0]
-            if (
-                fit
-                and fit.support > max(1.15 * support, 0.2 * count)
-                and _is_floor(fit, blocks, best)
-            ):
-                return best, *grainy
-    if _support(line or flat) < 0.1 * count:
+            constant, growing = _fit_shape(blocks, best)
+            if growing and not _grows_in_top_band(growing, blocks):
+                growing = None
+            fit = growing or constant
+            enough = max(margin * support, 0.2 * count)
+            if fit and fit.support > enough and _is_floor(fit, blocks, best):
+                return best, constant, growing
+    if support < 0.1 * count:
         return 0.0, None, None
     return 0.0, flat and _without_texture(flat, blocks), line and _without_texture(line, blocks)
+
+
+def _grows_in_top_band(line: _Line, blocks: Blocks) -> bool:
+    """Photon noise grows with the level in every band; the detail of bright objects does not."""
+    order = np.argsort(blocks.level)
+    ends = order[: order.size // 4], order[-max(order.size // 10, FEWEST) :]
+    dark, bright = (
+        np.quantile(blocks.power[end, 3] / line(blocks.level[end]), 0.25) for end in ends
+    )
+    return bool(bright > _FADED * dark)
 
 
 def _is_floor(line: _Line, blocks: Blocks, correlation: float) -> bool:

@@ -38,6 +38,13 @@ def test_the_variance_of_photon_noise_is_found_at_every_level(gain, offset, rng)
     )
 
 
+def test_photon_noise_is_found_after_resampling_has_correlated_it(rng):
+    scene = scenes.cells(384)
+    noise = estimate(scene + ndimage.gaussian_filter(4 * rng.poisson(scene / 4) - scene, 0.6))
+    assert noise.gain > 0
+    assert noise.correlation > 0.3
+
+
 @pytest.mark.parametrize("width", [0.5, 0.7])
 def test_correlated_noise_is_not_underestimated(width, rng):
     grain = ndimage.gaussian_filter(rng.normal(size=(256, 256)), width)
