@@ -10,6 +10,10 @@ import numpy as np
 from solvers.arrays import size_in_bytes
 from solvers.imaging.forward import ForwardArguments, ForwardModel
 from solvers.imaging.layout import Layout
+from solvers.operators.interface import volume_shape
+from solvers.operators.tiles import tile_shape
+
+_TILES_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -47,10 +51,13 @@ class Footprint:
             reach = [
                 (forward.psf.shape[axis] - 1) * (given.boundary != "periodic") for axis in axes
             ]
-            canvas = width * math.prod(np.add(layout.spatial_shape, reach).tolist())
-            scene = canvas if given.boundary == "unknown" else scene
-            # The canvas, the transfer function, and a spectrum with its inverse.
-            fixed += int(4.2 * canvas) + 16 * forward.psf.size
+            canvas = volume_shape(np.add(layout.spatial_shape, reach).tolist())
+            whole = width * math.prod(canvas)
+            tile = width * math.prod(tile_shape(canvas, [0] * (3 - len(reach)) + reach))
+            scene = whole if given.boundary == "unknown" else scene
+            # The transfer function, and the samples, spectrum and inverse of each tile under way.
+            fixed += int(tile + 3.2 * min(whole, _TILES_AT_ONCE * tile)) + 16 * forward.psf.size
+            fixed += whole * (given.boundary in ("reflect", "periodic"))
         elif forward.explicit:
             fixed += 2 * size_in_bytes(given.operator)
         masked = any(arguments.get(name) is not None for name in ("missing", "sigma_map"))

@@ -32,29 +32,25 @@ def _warm_up() -> None:
 
 def _is_gaussian(arguments: Mapping[str, Any]) -> bool:
     """Whether the solver is sure to take the noise for Gaussian, which needs half the memory."""
-    if arguments.get("noise", "auto") != "auto" or "gain" in arguments:
+    given = {name for name, value in arguments.items() if value is not None}
+    if arguments.get("noise", "auto") != "auto" or "gain" in given:
         return arguments.get("noise") == "gaussian"
-    if arguments.keys() & {"sigma", "sigma_map", "operator"} or arguments.keys() >= {
-        "weight",
-        "delta",
-    }:
+    if given & {"sigma", "sigma_map", "operator"} or given >= {"weight", "delta"}:
         return True
-    data = np.asarray(arguments["data"])
-    plain = (
-        not arguments.keys() & {"psf", "psf_model", "missing"}
-        and arguments.get("channel_axis") is None
-    )
-    if not plain or data.size < 1 << 20 or not np.isfinite(data.sum(dtype=float)):
+    data, psf = np.asarray(arguments["data"]), arguments.get("psf")
+    if given & {"psf_model", "missing", "channel_axis"} or data.size < 1 << 20:
         return False
-    return not estimate_noise(data.reshape(volume_shape(data.shape)), None).gain
+    if not np.isfinite(data.sum(dtype=float)):
+        return False
+    blur = None if psf is None else np.reshape(psf, volume_shape(np.shape(psf))).astype(float)
+    return not estimate_noise(data.reshape(volume_shape(data.shape)), None, blur).gain
 
 
 def _workspace(arguments: Mapping[str, Any]) -> float:
     sizes = Footprint.of(arguments)
-    unknowns, frames = (4.2, 2.5) if _is_gaussian(arguments) else (8, 5)
-    unknowns += 2 * (arguments.get("transform") == "gradient") + 3 * (
-        arguments.get("inner_iter", 1) > 1
-    )
+    unknowns, frames = (4.2, 2.5) if _is_gaussian(arguments) else (9, 5)
+    unknowns += 2 * (arguments.get("transform") == "gradient")
+    unknowns += 3 * (arguments.get("inner_iter", 1) > 1)
     frames += 2 * (arguments.get("fidelity") == "huber")
     return sizes.fixed + unknowns * sizes.scene + frames * sizes.frame
 
