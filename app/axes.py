@@ -54,6 +54,8 @@ def sampling_warnings(inputs: Mapping[str, Dataset]) -> list[Message]:
     if not {"data", "psf"} <= inputs.keys():
         return []
     data, psf = inputs["data"].meta, inputs["psf"].meta
+    if data.is_for_print or psf.is_for_print:
+        return []
     ours, theirs = (m.voxel_size if data.unit == psf.unit else m.micrometres() for m in (data, psf))
     if all(math.isclose(ours[a], theirs[a], rel_tol=0.02) for a in ours.keys() & theirs.keys()):
         return []

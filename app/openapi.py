@@ -12,7 +12,7 @@ from solvers.declaration import Method
 
 Schema = dict[str, Any]
 
-_REFERENCE = {"type": "string", "pattern": "^job:[^/]+/[^/]+$"}
+_REFERENCE = {"type": "string", "pattern": "^job:[^/]+/((in|out)puts/)?[^/]+$"}
 _FILE = {"type": "string", "format": "binary"}
 _LISTS_OR_REFERENCE = {"anyOf": [{"type": "array", "items": {}, "minItems": 1}, _REFERENCE]}
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from app import formats
 from app.formats import npy
-from app.formats.format import head_of
+from app.formats.format import calibrated, head_of
 from app.problems import Problem
 from app.submission import Upload
 from solvers.declaration import suggest
@@ -125,15 +125,9 @@ def apply_options(name: str, dataset: Dataset, options: ReadOptions) -> Dataset:
 
 
 def _revalue(dataset: Dataset, nodata: float | None, scale: float | None) -> Dataset:
-    stored = dataset.array
-    values = stored.astype(np.result_type(stored.dtype, np.float32))
-    with np.errstate(over="ignore", invalid="ignore"):
-        if nodata is not None:
-            values[stored == nodata] = np.nan
-        if scale is None:
-            return Dataset(values, dataset.meta)
-        values *= scale
-    return Dataset(values, dataset.meta).described(source_dtype=values.dtype.name)
+    values = calibrated(dataset.array, nodata, 1.0 if scale is None else scale)
+    source = dataset.meta.source_dtype if scale is None else values.dtype.name
+    return Dataset(values, dataset.meta).described(source_dtype=source)
 
 
 def _fold(name: str, dataset: Dataset, shape: list[int], order: Literal["C", "F"]) -> Dataset:
@@ -162,6 +156,8 @@ def _name_axes(name: str, dataset: Dataset, axes: str) -> Dataset:
             f"'axes' is {axes!r:.40}, but the shape {shape} needs {len(shape)} different letters "
             f"from {AXES}.",
         )
+    steps = {axis: step for axis, step in dataset.meta.voxel_size.items() if axis in axes}
+    dataset = dataset.described(voxel_size=steps)
     if "C" in axes and axes.find("C") == (dataset.meta.axes or "").find("C"):
         return dataset.described(axes=axes)
     # Whatever the file took for colours, the user says that it is something else.

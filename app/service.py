@@ -192,19 +192,22 @@ class Service:
         return stored
 
     def _follow(self, owner: str, name: str, reference: str) -> tuple[str, Dataset]:
-        """The blob and the dataset that `job:ID/NAME` stands for."""
-        match = re.fullmatch(r"job:([^/]+)/([^/]+)", reference.strip())
+        """The blob and the dataset that `job:ID/NAME` stands for. An output hides an input."""
+        match = re.fullmatch(r"job:([^/]+)/(?:(inputs|outputs)/)?([^/]+)", reference.strip())
         if match is None:
             raise Problem(
                 "invalid_reference",
                 f"Input {name!r} is the text {reference!r:.80}. Send a file (with curl: "
                 f"-F {name}=@FILE), or refer to an earlier job as job:ID/NAME.",
             )
-        job_id, wanted = match.groups()
+        job_id, role, wanted = match.groups()
         try:
             job = self.get(owner, job_id)
-            arrays = job.order.inputs | job.outcome.outputs
-            if wanted not in arrays and wanted in CATALOG[job.solver].outputs:
+            inputs, outputs = job.order.inputs, job.outcome.outputs
+            arrays = {"inputs": inputs, "outputs": outputs}.get(role, inputs | outputs)
+            output = None if role == "inputs" else CATALOG[job.solver].outputs.get(wanted)
+            # Until it exists, an output may not be mistaken for its namesake. A PSF is the same.
+            if output and not (output.kind == "psf" and wanted in arrays):
                 self.output(job, wanted)
             dataset = self._load(job, "array", arrays, wanted)
         except Problem as problem:

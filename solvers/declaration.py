@@ -18,7 +18,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 from pydantic.fields import FieldInfo
 
 from solvers.arrays import size_in_bytes
-from solvers.errors import InputError
+from solvers.errors import InputError, NumericalError
 from solvers.progress import Progress
 from solvers.result import Array, Result
 
@@ -170,7 +170,11 @@ def validated(function: Callable[P, Result]) -> Callable[P, Result]:
         params = {name: value for name, value in kwargs.items() if name not in others}
         given = {name: value for name, value in kwargs.items() if name in others}
         arguments: Any = given | _parse(model, params)
-        return function(*args, **arguments)
+        try:
+            return function(*args, **arguments)
+        except OverflowError as error:
+            message = "A number overflowed. Look for extreme values in the inputs and parameters."
+            raise NumericalError("not_finite", message) from error
 
     return call
 

@@ -57,7 +57,7 @@ def implied_params(
 ) -> dict[str, Any]:
     """The parameters that the data's file supplies: `spacing`, in micrometres if it is a length."""
     meta, model = inputs[main_input(method, inputs)].meta, params.get("psf_model")
-    steps = meta.micrometres() or meta.voxel_size
+    steps = {} if meta.is_for_print else meta.micrometres() or meta.voxel_size
     axes = [axis for axis in meta.axes or "" if axis in SPATIAL_AXES]
     stated = params.get("spacing") or (isinstance(model, dict) and model.get("voxel_size"))
     wanted = "spacing" in method.parameters.model_fields and "operator" not in inputs and not stated

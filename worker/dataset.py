@@ -46,6 +46,11 @@ class Metadata(BaseModel):
     fits_header: str | None = None
     provenance: dict[str, Any] = Field(default={}, exclude=True)
 
+    @property
+    def is_for_print(self) -> bool:
+        """Whether the voxel size is only a picture's dots per inch."""
+        return self.unit == "inch" and min(self.voxel_size.values(), default=0) > 1 / 1201
+
     def micrometres(self) -> dict[str, float]:
         """The voxel size in micrometres; empty if its unit is no known length."""
         factor = MICROMETRES.get(self.unit or "")

@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 from redis import RedisError
@@ -74,6 +75,10 @@ class Lease:
         if self._threads != self._share:
             self._threads = self._share
             set_thread_count(self._threads)
+
+    def announce(self, stage: str) -> None:
+        """Show that the job is busy with something other than solving."""
+        self._latest = replace(self._latest, stage=stage)
 
     def finish(self, outcome: Outcome) -> bool:
         """End the job, and tell whether it was still ours to end.

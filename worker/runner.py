@@ -2,6 +2,9 @@
 
 import logging
 import time
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 from solvers.errors import SolverError
 from worker import presence
@@ -18,8 +21,9 @@ from worker.store import JobStore, connect
 
 log = logging.getLogger(__name__)
 
-# How long storage gets to recover before a job is tried again.
-_STORAGE_PAUSE = 5.0
+T = TypeVar("T")
+
+_STORAGE_PAUSE = 0.5
 
 
 class Runner:
@@ -67,7 +71,6 @@ class Runner:
             outcome = self._attempt(job, folder, lease)
             if outcome and outcome.error and outcome.error.code == "storage_error":
                 self._blobs.delete(folder)
-                time.sleep(min(_STORAGE_PAUSE, settings.lease_seconds))
                 if self._store.abandon(job.id, token, settings.max_attempts, outcome):
                     self._queue.send(job.id)
                 outcome = None
@@ -108,8 +111,25 @@ class Runner:
             return Outcome.failure("internal_error", message)
 
     def _solve(self, job: Job, folder: str, lease: Lease) -> Outcome:
-        inputs = {name: load(self._blobs, stored) for name, stored in job.order.inputs.items()}
+        inputs = {
+            name: self._patiently(partial(load, self._blobs, stored), lease)
+            for name, stored in job.order.inputs.items()
+        }
         outcome, outputs = solve(CATALOG[job.solver], inputs, job.order.params, lease.callback)
         for name, dataset in outputs.items():
-            outcome.outputs[name] = save(self._blobs, f"{folder}/{name}.npy", dataset)
+            store = partial(save, self._blobs, f"{folder}/{name}.npy", dataset)
+            outcome.outputs[name] = self._patiently(store, lease)
         return outcome
+
+    def _patiently(self, use_storage: Callable[[], T], lease: Lease) -> T:
+        """Hours of work are worth waiting for storage to come back."""
+        deadline = time.monotonic() + self._settings.storage_patience_seconds
+        while not lease.lost:
+            try:
+                return use_storage()
+            except OSError:
+                if time.monotonic() > deadline:
+                    raise
+            lease.announce("waiting for storage")
+            time.sleep(_STORAGE_PAUSE)
+        raise Lost

@@ -69,6 +69,9 @@ class Settings(BaseSettings):
     max_attempts: int = Field(
         default=3, gt=0, description="How many lost attempts it takes to fail a job."
     )
+    storage_patience_seconds: Seconds = Field(
+        default=600, description="How long an attempt waits for storage that is away or full."
+    )
     drain_seconds: float = Field(
         default=5,
         ge=0,

@@ -3,6 +3,8 @@
 import argparse
 import glob
 import os
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,20 +22,34 @@ class Item(NamedTuple):
 
 def plan(options: argparse.Namespace, solver: str) -> tuple[list[Item], bool]:
     """Each job's data and result, and whether they are a batch."""
-    given, output = options.data or [None], options.output
+    given, output = options.data or [None], Path(options.output or ".")
     if len(given) == 1 and not (given[0] and _is_many(given[0])):
-        name = "result" if not given[0] or given[0].startswith("job:") else Path(given[0]).stem
-        folder = output if output and (output.is_dir() or not output.suffix) else None
-        default = (folder or Path()) / f"{name}-{solver}.{_extension(given[0], options.format)}"
-        return _checked([Item(given[0], default if folder or not output else output)]), False
+        if output.is_dir() or not output.suffix or options.output.endswith(os.sep):
+            stem, extension = _result_name(given[0], options.format)
+            output /= f"{stem}-{solver}.{extension}"
+        return [Item(given[0], output)], False
 
     sources = list(dict.fromkeys(source for pattern in given for source in _expand(pattern)))
     if not sources:
         raise Refused("no_files", f"No file matches {' '.join(given)}.")
-    if output is None or output.is_file() or options.save:
+    if options.output is None or output.is_file() or options.save:
         raise Refused("invalid_request", "A batch needs a folder for -o, and cannot use --save.")
-    items = [Item(s, output / f"{Path(s).stem}.{_extension(s, options.format)}") for s in sources]
-    return _checked(items), True
+    return [Item(s, output / ".".join(_result_name(s, options.format))) for s in sources], True
+
+
+def check_targets(items: Sequence[Item], others: Sequence[str], formats: Sequence[str]) -> None:
+    """Refuse, before any work is done, a result that cannot be saved or would replace an input."""
+    inputs = [*others, *(item.source for item in items if item.source)]
+    taken, seen = {Path(name).resolve() for name in inputs}, set[Path]()
+    for _, target in items:
+        if (place := target.resolve()) in taken:
+            raise Refused("invalid_request", f"A result would overwrite the input {target}.")
+        if place in seen:
+            raise Refused("invalid_request", f"Two results would both be saved as {target}.")
+        if extension_of(target) not in formats:
+            detail = f"{target} names no format. Choose from: {', '.join(formats)}."
+            raise Refused("unknown_format", detail)
+        seen.add(place)
 
 
 def _is_many(source: str) -> bool:
@@ -50,24 +66,10 @@ def _expand(source: str) -> list[str]:
     )
 
 
-def _extension(source: str | None, wanted: str | None) -> str:
-    own = extension_of(Path(source or "signals.npy"))
-    return wanted.lstrip(".") if wanted else own if own in _KEPT else "tif"
-
-
-def _checked(items: list[Item]) -> list[Item]:
-    sources, seen = (
-        {Path(item.source).resolve() for item in items if item.source},
-        dict[Path, Item](),
-    )
-    for item in items:
-        if item.target.resolve() in sources:
-            raise Refused(
-                "invalid_request", f"The result would overwrite the input {item.target}. Change -o."
-            )
-        if (other := seen.setdefault(item.target, item)) is not item:
-            raise Refused(
-                "invalid_request",
-                f"{other.source} and {item.source} would both give {item.target}. Run them apart.",
-            )
-    return items
+def _result_name(source: str | None, wanted: str | None) -> tuple[str, str]:
+    """The stem and the extension."""
+    if not source or source.startswith("job:"):
+        source = "result.tif" if source else "result.npy"
+    path = Path(re.sub(r"(?i)(?<=[^/])\.(gz|bz2|zip|fz)$", "", source))
+    own = extension_of(path)
+    return path.stem, wanted.lstrip(".") if wanted else own if own in _KEPT else "tif"

@@ -29,6 +29,9 @@ class LocalClient:
     def close(self) -> None:
         """There is no connection."""
 
+    def formats(self) -> list[str]:
+        return list(formats.WRITERS)
+
     def solver(self, name: str) -> dict[str, Any]:
         with _as_refusals():
             return SolverView.of(find_method(name)).model_dump()

@@ -5,7 +5,6 @@ import json
 import shutil
 import textwrap
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from app.schemas import describe_default, describe_type
@@ -70,7 +69,7 @@ def solver_parser(entry: Mapping[str, Any]) -> argparse.ArgumentParser:
         help='what files cannot say, as in \'{"data": {"axes": "CYX"}}\'',
     )
     parser.add_argument(
-        "-o", "--output", metavar="OUT", type=Path, help="the result's file, or a batch's folder"
+        "-o", "--output", metavar="OUT", help="the result's file, or a batch's folder"
     )
     parser.add_argument(
         "--format",

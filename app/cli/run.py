@@ -5,11 +5,13 @@ import collections
 import contextlib
 import json
 import signal
+from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from app.cli.batch import Item, plan
+from app.cli.batch import Item, check_targets, plan
 from app.cli.options import EXIT_CODES, common_parser, solver_parser
 from app.cli.terminal import complain, errors, printable
 from app.client import Client, JobFailed, ReconError, Refused, Unavailable
@@ -66,6 +68,19 @@ class _Run:
         self._items, self._is_batch = plan(options, self._solver)
         self._flying: collections.deque[tuple[Item, Any]] = collections.deque()
         self._worst = 0
+        self._check(entry["outputs"])
+
+    def _check(self, outputs: Collection[str]) -> None:
+        groups = (value if isinstance(value, list) else [value] for value in self._shared.values())
+        files = [name for group in groups for name in group if not name.startswith("job:")]
+        for name in files:
+            Path(name).open("rb").close()
+        for name, _ in self._options.save:
+            if name not in outputs:
+                detail = f"There is no output {name!r}. Choose from: {', '.join(outputs)}."
+                raise Refused("output_not_found", detail)
+        extras = [Item(None, Path(path)) for _, path in self._options.save]
+        check_targets([*self._items, *extras], files, self._client.formats())
 
     def all(self) -> int:
         try:
@@ -91,6 +106,8 @@ class _Run:
         try:
             step(item)
         except (Refused, JobFailed, FileNotFoundError) as error:
+            if isinstance(error, Refused) and error.code == "unknown_parameter":
+                raise
             code = complain(
                 error, item.source if self._is_batch else None, as_json=self._options.json
             )
@@ -106,7 +123,7 @@ class _Run:
             # Later jobs refer to this one's copies, which have had their read options applied.
             for name in self._shared.keys() - {"data_header"}:
                 stored = [n for n in job.record["inputs"] if n.partition("-")[0] == name]
-                references = list(map(job.reference, stored))
+                references = [job.reference(f"inputs/{n}") for n in stored]
                 self._shared[name] = (
                     references if isinstance(self._shared[name], list) else references[0]
                 )

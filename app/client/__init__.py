@@ -7,11 +7,12 @@ import contextlib
 import io
 import json
 import os
+import string
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any, Self, cast
 from urllib.parse import quote
 
 import numpy as np
@@ -77,6 +78,10 @@ class Client:
         """The catalog: each solver's inputs, outputs and parameters."""
         return list(self._connection.json("GET", "/v1/solvers")["solvers"])
 
+    def formats(self) -> list[str]:
+        """The extensions that an output can be saved with."""
+        return list(self._connection.json("GET", "/v1/solvers")["formats"])
+
     def solver(self, name: str) -> dict[str, Any]:
         if name not in self._solvers:
             self._solvers[name] = self._connection.json(
@@ -107,9 +112,9 @@ class Client:
     ) -> Job:
         """Start a job. Further keywords are the solver's inputs and parameters.
 
-        An input is an array, a sparse matrix, a path, or a `Job.reference`. A repeatable one may be
-        a list of those. Files are streamed, and a raw ENVI file brings its header along. The call
-        returns when the job has ended or after `wait` seconds.
+        An input is an array, a sparse matrix, a path, a binary file or a `Job.reference`. A
+        repeatable one may be a list of those. Files are streamed, and a raw ENVI file brings its
+        header along. The call returns when the job has ended or after `wait` seconds.
         """
         declared = self.solver(solver)["inputs"]
         given = {
@@ -139,7 +144,9 @@ class Client:
                 files=parts,
                 params={} if time_limit is None else {"time_limit": time_limit},
                 headers={
-                    "Idempotency-Key": idempotency_key or uuid.uuid4().hex,
+                    "Idempotency-Key": quote(
+                        idempotency_key or uuid.uuid4().hex, string.punctuation
+                    ),
                     "Prefer": f"wait={wait:.3f}",
                 },
             )
@@ -175,6 +182,8 @@ def _part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str | I
         return None, value
     if isinstance(value, str | os.PathLike):
         return "upload", opened.enter_context(Path(value).open("rb"))
+    if isinstance(value, io.IOBase):
+        return "upload", cast(IO[bytes], value)
     small = isinstance(value, np.ndarray) and value.nbytes <= _LARGEST_IN_MEMORY
     file: IO[bytes] = io.BytesIO() if small else tempfile.TemporaryFile()  # noqa: SIM115
     opened.enter_context(file)
@@ -183,12 +192,20 @@ def _part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str | I
 
         sparse.save_npz(file, value.tocsr(), compressed=False)
     else:
-        masked = np.ma.isMaskedArray(value)
-        np.save(
-            file, np.where(value.mask, np.nan, value.data) if masked else value, allow_pickle=False
-        )
+        np.save(file, _numbers(value), allow_pickle=False)
     file.flush()
     return "upload", file
+
+
+def _numbers(value: Any) -> NDArray[Any]:
+    """`value` as an array, with NaN for None and for what is masked."""
+    if np.ma.isMaskedArray(value):
+        return np.where(value.mask, np.nan, value.data)
+    try:
+        array = np.asarray(value)
+        return array.astype(float) if array.dtype == object else array
+    except (TypeError, ValueError):
+        raise Refused("invalid_input", f"{value!r:.80} is no array, path or file.") from None
 
 
 def _plain(value: Any) -> Any:

@@ -103,7 +103,10 @@ class Job:
             self._connection.json("DELETE", self._path)
 
     def reference(self, name: str = "result") -> str:
-        """What stands for one of this job's inputs or outputs as the input of another."""
+        """What stands for one of this job's inputs or outputs as the input of another.
+
+        Where the two share a name, `inputs/NAME` is the input.
+        """
         return f"job:{self.id}/{name}"
 
     def output(self, name: str = "result") -> NDArray[Any]:

@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from app.formats.format import FormatError, Reader, Selection, is_plausible
+from app.formats.format import FormatError, Reader, Selection, calibrated, is_plausible
 from app.formats.table.encoding import decode
 from worker.dataset import Dataset, Metadata
 
@@ -88,12 +88,12 @@ def read(file: BinaryIO, header: BinaryIO, selection: Selection) -> Dataset:
     if axes == "YCX":
         array, axes = array.swapaxes(0, 1), "CYX"
     if "data ignore value" in fields:
-        absent = array == _number(fields["data ignore value"])
-        array = (
-            np.where(absent, np.nan, array.astype(np.result_type(dtype, np.float32)))
-            if absent.any()
-            else array
-        )
+        array = calibrated(array, _number(fields["data ignore value"]))
+    gains, offsets = (
+        re.findall(r"[^,\s]+", fields.get(f"data {n} values", "")) for n in ("gain", "offset")
+    )
+    if any(_number(gain) != 1 for gain in gains) or any(map(_number, offsets)):
+        selection.note("not_applied", "the header's gains and offsets were not applied.")
     return Dataset(array, Metadata(axes=axes, source_format="envi")).described(
         **_pixel_size(fields)
     )

@@ -188,6 +188,21 @@ def recall(text: object, shape: Shape, source_format: str) -> Metadata:
     return meta if fits else bare
 
 
+def calibrated(
+    stored: Array, nodata: float | None, scale: float = 1.0, offset: float = 0.0
+) -> Array:
+    """The values that stored numbers stand for, with NaN for `nodata`."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        absent = np.False_ if nodata is None else stored == nodata
+        if (scale, offset) == (1, 0) and not absent.any():
+            return stored
+        values = stored.astype(np.result_type(stored.dtype, np.float32))
+        values *= scale
+        values += offset
+    values[absent] = np.nan
+    return values
+
+
 def is_plausible(step: float) -> bool:
     """Whether every format can hold this voxel size. TIFF has a ratio of two 32-bit integers."""
     return 1e-9 <= step <= 1e9

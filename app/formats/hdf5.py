@@ -11,6 +11,7 @@ from app.formats.format import (
     Remarks,
     Selection,
     Writer,
+    calibrated,
     describe,
     is_plausible,
     recall,
@@ -62,10 +63,21 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         if links and (not nodes or str(selection.key).lstrip("/") in links):
             raise FormatError(_ELSEWHERE)
         node = nodes[selection.choose({name: node.shape for name, node in nodes.items()})]
-        array = load(node, selection)
+        array = _unpacked(load(node, selection), node.attrs)
         if "recon" in node.attrs:
             return Dataset(array, recall(_text(node.attrs["recon"]), array.shape, "h5"))
         return Dataset(array, recall(None, array.shape, "h5")).described(**_conventions(node))
+
+
+def _unpacked(stored: Array, attributes: Any) -> Array:
+    """Apply the attributes of netCDF's CF conventions."""
+
+    def number(name: str, default: Any = None) -> Any:
+        value = np.ravel(attributes.get(name, []))
+        return value.item() if value.size == 1 and value.dtype.kind in "iuf" else default
+
+    nodata = number("_FillValue", number("missing_value"))
+    return calibrated(stored, nodata, number("scale_factor", 1), number("add_offset", 0))
 
 
 def _conventions(node: Any) -> dict[str, Any]:

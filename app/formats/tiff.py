@@ -8,7 +8,16 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from app.formats.format import FormatError, Reader, Remarks, Selection, Writer, begins, is_plausible
+from app.formats.format import (
+    FormatError,
+    Reader,
+    Remarks,
+    Selection,
+    Writer,
+    begins,
+    calibrated,
+    is_plausible,
+)
 from worker.dataset import AXES, MICROMETRES, SPATIAL_AXES, Array, Dataset, Metadata
 
 _RESOLUTION_UNITS = {"inch": RESUNIT.INCH, "cm": RESUNIT.CENTIMETER}
@@ -30,6 +39,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         _require_whole(tiff, series)
         page = series.keyframe
         array, axes = _as_intensities(series.asarray(), series.axes, page, selection)
+        array = _as_declared(array, page, tiff.imagej_metadata or {}, selection)
         steps, unit = _read_steps(tiff, index, page)
         only_looks_coloured = (tiff.shaped_metadata or [{}])[0].get("colour") is False
         dialect = series.kind if series.kind in ("imagej", "ome") else "tiff"
@@ -91,6 +101,22 @@ def _as_intensities(
         selection.admit((*array.shape, 3), page.colormap.dtype)
         return page.colormap.T[array], axes + "S"
     return array, axes
+
+
+def _as_declared(
+    array: Array, page: tifffile.TiffPage, imagej: dict[str, Any], selection: Selection
+) -> Array:
+    """Apply GDAL's no-data value and ImageJ's straight line, which is also how it stores signs."""
+    unheeded = {
+        "orientation": page.tags.valueof("Orientation", 1) != 1,
+        "calibration curve": imagej.get("cf", 0) != 0 and "c0" in imagej,
+        "CMYK colour model": page.photometric == PHOTOMETRIC.SEPARATED,
+    }
+    for name in (name for name, present in unheeded.items() if present):
+        selection.note("not_applied", f"the file's {name} was not applied, and is not kept.")
+    nodata = page.tags.valueof("GDAL_NODATA")
+    line = (imagej.get("c1", 1), imagej.get("c0", 0)) if imagej.get("cf") == 0 else ()
+    return calibrated(array, float(nodata) if nodata else None, *map(float, line))
 
 
 def _read_steps(tiff: tifffile.TiffFile, index: int, page: tifffile.TiffPage) -> Steps:

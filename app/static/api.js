@@ -38,7 +38,7 @@ export function submit({ solver, parts, params, read }) {
 
 /** The order that would repeat `job`, on the service's own copies of its inputs. */
 export function orderFor(job, changes = {}) {
-  const parts = Object.keys(job.inputs).map((name) => [name, `job:${job.id}/${name}`]);
+  const parts = Object.keys(job.inputs).map((name) => [name, `job:${job.id}/inputs/${name}`]);
   return { solver: job.solver, parts, params: { ...job.params, ...changes }, read: {} };
 }
 

@@ -13,7 +13,9 @@ export async function showResult(job, solver, formats, keepView) {
   output.onchange = () =>
     fillSelect(byId("format"), formats, job.outputs[output.value].url.split(".").pop());
   output.onchange();
-  byId("rerun").hidden = !("strength" in solver.params.properties);
+  // Strength only scales what is chosen from the data.
+  const isFixed = job.params.weight != null || job.params.noise_scale != null;
+  byId("rerun").hidden = isFixed || !("strength" in solver.params.properties);
 
   const chosen = Object.entries(job.report.chosen);
   byId("chosen").replaceChildren(

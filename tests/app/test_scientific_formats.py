@@ -215,3 +215,17 @@ def test_writing_then_reading_returns_the_values(extension, dataset, is_complex)
     np.testing.assert_array_equal(
         read(write(extension, Dataset(matrix, Metadata()))[0]).array, matrix
     )
+
+
+def test_values_that_a_file_declares_are_applied():
+    stored = np.array([[32748, 9999], [32768, 40000]], "uint16")
+
+    def packed(root):
+        attributes = {"_FillValue": 9999, "scale_factor": 0.5, "add_offset": -16384}
+        root.create_dataset("x", data=stored).attrs.update(attributes)
+
+    gdal = tiff(stored, extratags=[(42113, "s", 0, "9999")])
+    signed = tiff(stored, imagej=True, metadata={"cf": 0, "c0": -32768.0, "c1": 1.0})
+    np.testing.assert_array_equal(read(gdal).array, [[32748, np.nan], [32768, 40000]])
+    np.testing.assert_array_equal(read(signed).array, [[-20, -22769], [0, 7232]])
+    np.testing.assert_array_equal(read(hdf5(packed)).array, [[-10, np.nan], [0, 3616]])

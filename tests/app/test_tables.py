@@ -193,3 +193,32 @@ def test_the_envi_parser_raises_only_its_own_errors(changes):
             envi.read(io.BytesIO(bytes(8)), io.BytesIO(header.encode()), Selection(99)).array.ndim
             == 3
         )
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        (",wavelength,soil,water", "{n},{nm},{a},{b}"),
+        (",emission,soil,water", "{n},{nm},{a},{b}"),
+        ("Band,Wavelength (nm),soil,water", "{n},{nm},{a},{b}"),
+        ("Wavelength (nm),Abs,Wavelength (nm),Abs", "{nm},{a},{nm},{b}"),
+        ("Emission,soil,water,notes", "{nm},{a},{b},fine"),
+        ("Sample,soil,water", "Run #{n},{a},{b}"),
+    ],
+)
+def test_only_spectra_become_components(header, row):
+    spectra = np.random.default_rng(0).random((9, 2))
+    lines = [row.format(n=n, nm=400 + 10 * n, a=a, b=b) for n, (a, b) in enumerate(spectra)]
+    np.testing.assert_array_equal(read("\n".join([header, *lines]), "basis")[0], spectra)
+
+
+@pytest.mark.parametrize(
+    "text", ["Ca,1.5,2\n%Fe,3.5,4\nMg,5.5,6", "n.d.,n.d.,3.5\n" + "1.5,2,3\n" * 9]
+)
+def test_a_row_of_numbers_is_never_left_out_in_silence(text):
+    assert read(text)[1] == ["row_dropped"]
+
+
+def test_a_spreadsheet_s_error_in_any_language_is_no_comment():
+    with pytest.raises(FormatError, match="line 2, column 1"):
+        read("1,5;2,5;3\n#WERT!;1,5;2,5\n4;5;6\n7;8;9")

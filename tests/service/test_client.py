@@ -52,6 +52,7 @@ def test_sparse_and_masked_arrays_keep_their_meaning(client, image):
     matrix = sparse.csr_array(np.eye(6, 9))
     found = client.solve("focuss", np.arange(6.0), operator=matrix, weight=0)
     np.testing.assert_allclose(found, [0, 1, 2, 3, 4, 5, 0, 0, 0], atol=1e-6)
+    assert client.solve("mm-mg", [5, 5, None, 5, 5, 5])[2] == pytest.approx(5)
     image[16, 18] = 1e6
     assert client.solve("mm-mg", np.ma.masked_greater(image, 1e5))[16, 18] == pytest.approx(
         100, 0.1

@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 
 from app.cli import cli
 from app.stack.local import environment_for, free_port
@@ -74,6 +75,10 @@ def test_it_ends_with_choices_and_warnings_and_keeps_metadata(recon, image, wher
         ("mm-mg --data in.npy -p wieght=1", "Did you mean 'weight'"),
         ("mm-mg --data absent.npy", "absent.npy: No such file"),
         ("mm-mg --data in.npy -o in.npy", "would overwrite"),
+        ("mm-mg --data job:1/data --psf in.npy -o in.npy", "would overwrite"),
+        ("mm-mg --data in.npy --save psf=in.npy", "would overwrite"),
+        ("mm-mg --data in.npy --save pfs=psf.npy", "no output 'pfs'"),
+        ("mm-mg --data . -o out -p wieght=1", "Did you mean 'weight'"),
         ("mm-mg --data in.npy -o out.docx", "docx"),
         ("mm-mg --data *.fits -o out", "No file matches"),
         ("focuss --data in.npy", "--operator"),
@@ -116,6 +121,24 @@ def test_a_batch_sends_the_psf_once_skips_what_is_done_and_survives_a_bad_file(
     statuses = {line["source"]: line["status"] for line in map(json.loads, out.splitlines())}
     assert code == 0
     assert [name for name, status in statuses.items() if status != "skipped"] == ["in/b.npy"]
+
+
+def test_every_file_of_a_batch_starts_from_the_given_dictionary(recon, api, image):
+    atoms = np.random.default_rng(0).normal(size=(16, 20))
+    np.save("atoms.npy", atoms)
+    for name in "abcdef":
+        np.save(f"in-{name}.npy", image)
+    words = "run mocod --data in-*.npy --dictionary atoms.npy -p max_iter=2 -o out --json"
+    jobs = list(map(json.loads, recon(*words.split())[1].splitlines()))
+    assert len(jobs) == 6
+    for job in jobs:
+        np.testing.assert_array_equal(api.array(job, "inputs/dictionary"), atoms)
+
+
+def test_a_compressed_file_comes_back_in_its_own_format(recon, image):
+    fits.writeto("sky.fits.gz", image, fits.Header({"OBJECT": "M13"}))
+    assert recon("run", "mm-mg", "--data", "sky.fits.gz", "-o", "run.1/")[0] == 0
+    assert fits.getval("run.1/sky-mm-mg.fits", "OBJECT") == "M13"
 
 
 def test_jobs_are_listed_and_canceled(recon, api):

@@ -25,6 +25,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 @pytest.fixture(scope="module")
 def running_cluster(tmp_path_factory):
     settings = {"lease_seconds": 1, "concurrency": 1, "drain_seconds": 0.2, "max_attempts": 2}
+    settings |= {"storage_patience_seconds": 2}
     with contextlib.closing(Cluster(tmp_path_factory.mktemp("cluster"), **settings)) as cluster:
         yield cluster
 
@@ -205,3 +206,13 @@ def test_a_disk_that_fills_leaves_nothing_partial(cluster, api, image):
     for process in processes:
         process.rlimit(psutil.RLIMIT_FSIZE, (-1, -1))
     api.solve(data=image)
+
+
+@linux_only
+def test_a_result_waits_for_a_full_disk_to_have_room(cluster, api, eventually):
+    child(cluster).rlimit(psutil.RLIMIT_FSIZE, (400_000, -1))
+    job = api.submit(data=np.ones((500, 500), "uint8"), params={"sigma": 1}).json()
+    eventually(lambda: api.poll(job)["progress"]["stage"] == "waiting for storage")
+    child(cluster).rlimit(psutil.RLIMIT_FSIZE, (-1, -1))
+    ended = api.poll(job, wait=60)
+    assert (ended["status"], ended["attempts"]) == ("succeeded", 1)

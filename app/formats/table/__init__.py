@@ -12,7 +12,7 @@ from app.formats.format import FormatError, Reader, Remarks, Selection, Writer
 from app.formats.table import numbers
 from app.formats.table.encoding import decode
 from app.formats.table.layout import Block, extent, find_block, without_wavelengths
-from app.formats.table.rows import Row, Rows
+from app.formats.table.rows import Row, Rows, split
 from worker.dataset import Array, Dataset, Metadata
 
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -26,11 +26,19 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         ((row.line, cell) for row in _body(rows, block, None) for cell in row.cells), rows.delimiter
     )
     table = _values(_body(rows, block, selection), block, decimal, selection)
-    dropped = any(note.code.endswith("_dropped") for note in selection.notes)
-    if selection.role == "basis" and not dropped:
+    _note_commented_rows(rows, block, selection)
+    if selection.role == "basis" and not block.had_scale:
         table = without_wavelengths(table, selection)
     is_signal = selection.role == "data" and table.shape[1] == 1
     return Dataset(table[:, 0] if is_signal else table, Metadata(source_format="csv"))
+
+
+def _note_commented_rows(rows: Rows, block: Block, selection: Selection) -> None:
+    for line, text in rows.comments.items():
+        cells = split(text, rows.delimiter)
+        if len(cells) == block.width > 1 and not any(map(numbers.is_text, cells[1:])):
+            selection.note("row_dropped", f"line {line} was taken for a comment, and left out.")
+            return
 
 
 def _body(rows: Rows, block: Block, selection: Selection | None) -> Iterator[Row]:

@@ -13,9 +13,10 @@ from app.formats.table.rows import SAMPLE_CELLS, SAMPLE_LINES, Row, Rows, split
 from worker.dataset import Array
 
 # What a column is called that says where a row was measured, and not what.
+_WAVELENGTH = "wave.*|wellen.*|longueur.*|wl|wvl|lambda|λ"
+_COUNTER = r"bands?|channels?|index|idx|id|no\.?|nr\.?|row|unnamed: 0"
 _COORDINATE = re.compile(
-    r"(wave.*|wellen.*|longueur.*|wl|wvl|lambda|λ|nm|[uµμ]m|microns?|freq.*|energy|time|bands?"
-    r"|channels?|index|idx|id|no\.?|nr\.?|row|unnamed: 0)"
+    rf"({_WAVELENGTH}|nm|[uµμ]m|microns?|freq.*|energy|time|{_COUNTER})"
     r"([ _]*[(\[].*|[ _/]+(nm|[uµμ]m|m?s|hz|k?ev|no|number|index|id|cent(er|re)))?",
     re.IGNORECASE,
 )
@@ -34,11 +35,13 @@ class Block:
         first_line: That of the first row.
         columns: The cells of a row that count.
         width: How many cells a row has, without separators that only trail.
+        had_scale: Wavelengths or the like have been found, and are not among the numbers.
     """
 
     first_line: int
     columns: list[int]
     width: int
+    had_scale: bool
 
 
 def find_block(rows: Rows, selection: Selection) -> Block:
@@ -63,10 +66,18 @@ def find_block(rows: Rows, selection: Selection) -> Block:
     }
     labels |= set(range(min(selection.table.skip_columns or 0, width)))
 
-    start = 0
+    start, had_scale = 0, False
     if selection.table.skip_rows is None:
         start = next((i for i, row in enumerate(sample) if _begins_block(row, width, labels)), 0)
-        start += len(sample) > start + 1 and _is_numeric_header(sample[start:], labels, selection)
+        had_scale = len(sample) > start + 1 and _is_numeric_header(sample[start:], labels)
+        start += had_scale
+        above = [row for row in sample[max(start - 1, 0) : start] if len(row.cells) >= width]
+        if above and any(map(is_number, above[0].cells)):
+            selection.note(
+                "row_dropped",
+                f"line {above[0].line} was taken for a header. To keep it, set the read option "
+                "'skip_rows'.",
+            )
     headers = [
         row for row in sample[max(start - 2, 0) : start] if len(row.cells) in (length, width)
     ]
@@ -83,17 +94,20 @@ def find_block(rows: Rows, selection: Selection) -> Block:
         if start and len(sample[start - 1].cells) == length - 1 > 1 and rows.delimiter:
             # R leaves the name of its row labels out altogether.
             names = [["", *sample[start - 1].cells]]
-        if label := _coordinate([row for row in names if len(row) >= width], columns, margin):
+        for column, name in _coordinates(
+            [row for row in names if len(row) >= width], columns, margin
+        ):
             selection.note(
                 "column_dropped",
-                f"column {label[0] + 1}, {label[1]!r:.40}, was taken for labels. {_KEEP}",
+                f"column {column + 1}, {name!r:.40}, was taken for labels. {_KEEP}",
             )
-            columns.remove(label[0])
+            columns.remove(column)
+            had_scale |= bool(name) and not re.match(_COUNTER, name, re.IGNORECASE)
     if not columns:
         raise FormatError(f"line {sample[start].line} has labels, but no column of numbers.")
     if stray := [c for c in labels if c > columns[0]]:
         selection.note("column_dropped", f"column {min(stray) + 1} holds text, and was left out.")
-    return Block(sample[start].line, columns, width)
+    return Block(sample[start].line, columns, width, had_scale)
 
 
 def extent(row: Row) -> int:
@@ -169,7 +183,7 @@ def _begins_block(row: Row, width: int, labels: set[int]) -> bool:
     return numbers >= texts and any(cell.strip() for cell in cells)
 
 
-def _is_numeric_header(rows: list[Row], labels: set[int], selection: Selection) -> bool:
+def _is_numeric_header(rows: list[Row], labels: set[int]) -> bool:
     """Whether the first row numbers the columns, as pandas does, or gives their wavelengths."""
     corner, *rest = cells = [cell.strip() for cell in rows[0].cells[: extent(rows[0])]]
     counting = [str(index) for index in range(len(cells))]
@@ -184,25 +198,21 @@ def _is_numeric_header(rows: list[Row], labels: set[int], selection: Selection) 
     else:
         fractions = [bool(re.search(r"[.,][0-9]", cell)) for row in rows[1:5] for cell in row.cells]
         found = cells == counting and len(cells) > 2 and all(fractions)
-    if found:
-        selection.note(
-            "row_dropped",
-            f"line {rows[0].line} was taken for a header. To keep it, set the read option "
-            "'skip_rows'.",
-        )
     return bool(found)
 
 
-def _coordinate(
+def _coordinates(
     headers: list[list[str]], columns: list[int], margin: int
-) -> tuple[int, str] | None:
-    """The column, and its name, that says where each row was measured."""
+) -> list[tuple[int, str]]:
+    """The columns, with their names, that say where each row was measured."""
+    unnamed = headers and columns[0] == margin and not any(h[margin].strip() for h in headers)
+    found = [(margin, "")] if unnamed else []
     for names in headers:
-        named = [c for c in columns if _COORDINATE.fullmatch(names[c].strip())]
+        named = [(c, name) for c in columns if _COORDINATE.fullmatch(name := names[c].strip())]
         # Where every column is called "nm", that is the unit of the data.
-        if 0 < len(named) < len(columns) and (len(named) == 1 or named[0] == margin):
-            return named[0], names[named[0]].strip()
-    unnamed = (
-        headers and columns[0] == margin and not any(names[margin].strip() for names in headers)
-    )
-    return (margin, "") if unnamed else None
+        if 0 < len(named) < len(columns) - len(found) and (
+            len(named) == 1 or named[0][0] <= margin + len(found)
+        ):
+            further = [entry for entry in named[1:] if re.match(f"(?i)({_WAVELENGTH})", entry[1])]
+            return [*found, named[0], *further]
+    return found

@@ -10,7 +10,7 @@ from app.formats.format import FormatError, TableHints
 from app.formats.table.numbers import is_number, is_text
 
 _LINE = re.compile(r"([^\r\n]*)(?:\r\r\n|\r\n|\r|\n|\Z)")
-_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV|DIV/|VALUE!|REF!|NUM!|NAME\?|##)|%|//|!)+')
+_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV|[A-ZÀ-Ý/0¡¿]+[!?]|##)|%|//|!)+')
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _TWO_INTEGERS = re.compile(r"\s*([-+]?[0-9]+)(?:,([0-9]+(?:[eE][-+]?[0-9]+)?))?\s*")
@@ -30,10 +30,12 @@ class Rows:
     Attributes:
         delimiter: What lies between cells.
         caption: The last comment before the first row, which may name the columns.
+        comments: Some that end in a digit, by line number, from the lines read so far.
     """
 
     def __init__(self, text: str, hints: TableHints) -> None:
         self._text, self._skipped, self.caption = text.rstrip("\x1a\0"), hints.skip_rows or 0, ""
+        self.comments: dict[int, str] = {}
         declared = _DECLARED.fullmatch(next(_LINE.finditer(text))[1])
         self._skipped = max(self._skipped, bool(declared))
         sample = list(
@@ -52,6 +54,8 @@ class Rows:
         for number, line in itertools.islice(lines, self._skipped, None):
             if comment := _COMMENT.match(line):
                 self.caption = self.caption if begun else line[comment.end() :]
+                if line.rstrip()[-1].isdigit() and len(self.comments) < SAMPLE_LINES:
+                    self.comments[number] = line[comment.end() :]
                 continue
             if line == '""':
                 # How a missing value is told from an empty line, where there is one column.
@@ -62,7 +66,10 @@ class Rows:
                         break
                     line += " " + next(lines, (0, '"'))[1]
             elif " #" in line and not re.search(" #[A-Z#]", line):
-                line = line.partition(" #")[0]
+                before = line.partition(" #")[0]
+                # In a label such as "Run #1", it begins no comment.
+                if not is_text(re.split(r"[,;|\s]", before.rstrip())[-1]):
+                    line = before
             begun = begun or bool(line.strip())
             yield number, line
 
