@@ -11,7 +11,7 @@ import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar, get_args
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
@@ -219,7 +219,8 @@ def _parse(model: type[BaseModel], params: Mapping[str, Any]) -> dict[str, Any]:
     # None always means "choose for me", also where the choice is a fixed default.
     given = {name: _plain(value) for name, value in params.items() if value is not None}
     for name, value in given.items():
-        if isinstance(value, bool) and model.model_fields[name].annotation is not bool:
+        annotation = model.model_fields[name].annotation
+        if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
             raise InputError("invalid_parameter", f"Parameter {name!r} cannot be true or false.")
     try:
         parsed = model.model_validate(given)

@@ -1,6 +1,8 @@
 """Images sent with no parameters, against peers that are tuned on the truth."""
 
+import io
 import itertools
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -141,4 +143,37 @@ def microscopes(data: Datasets) -> Table:
     return table
 
 
-TABLES = [deblurring, weights, speed, microscopes]
+def damage(data: Datasets) -> Table:
+    table = Table(
+        "Deblurring damaged data",
+        "Mean PSNR in dB over Set12's seven 256x256 images, under a Gaussian blur of width 1.5 and "
+        "noise of sigma 2, with no parameters. Samples that were replaced do not count.",
+        ["Damage", "The data", "mm-mg"],
+    )
+    psf, rng = scenes.gaussian(11, 1.5), np.random.default_rng(0)
+    pairs = [scenes.photograph(scene, psf, 2) for scene in data.set12()[:7]]
+    kinds: dict[str, Callable[[Array], Array]] = {
+        "None": np.copy,
+        "JPEG, quality 75": _as_jpeg,
+        "0.1 % hot pixels": lambda image: np.where(rng.random(image.shape) < 1e-3, 4000, image),
+        "20 % saturated": lambda image: np.minimum(image, np.quantile(image, 0.8)),
+        "A black border": lambda image: np.pad(image[10:-10, 10:-10], 10),
+    }
+    for name, spoil in kinds.items():
+        scores = []
+        for blurred, truth in pairs:
+            damaged = spoil(blurred)
+            kept = (damaged == blurred) | (spoil is _as_jpeg)
+            images = damaged, mm_mg(damaged, psf=psf).result
+            scores.append([psnr(image[kept], truth[kept]) for image in images])
+        table.add(name, *(f"{score:.2f}" for score in np.mean(scores, axis=0)))
+    return table
+
+
+def _as_jpeg(image: Array) -> Array:
+    file = io.BytesIO()
+    Image.fromarray(np.rint(image).clip(0, 255).astype("uint8")).save(file, "JPEG", quality=75)
+    return np.asarray(Image.open(file), float)
+
+
+TABLES = [deblurring, weights, damage, speed, microscopes]

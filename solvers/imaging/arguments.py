@@ -94,6 +94,10 @@ Boundary = Annotated[
     interface.Boundary,
     Field(description="What lies beyond the frame. With `unknown`, it is estimated too."),
 ]
+Screen = Annotated[
+    bool | Sequence[bool | None] | None,
+    Field(description="Under a PSF, leave out hot pixels, saturation and blank borders."),
+]
 NormalizePsf = Annotated[bool, Field(description="Scale the PSF to sum 1, which keeps flux.")]
 RecenterPsf = Annotated[
     bool, Field(description="Move the PSF, by whole samples, so that its centre is its origin.")

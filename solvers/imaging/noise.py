@@ -11,6 +11,7 @@ from solvers.errors import InputError
 from solvers.imaging.layout import Layout
 from solvers.noise.estimate import CLEAN, Kind, estimate_noise
 from solvers.noise.model import Noise
+from solvers.noise.unexplained import with_model_error
 from solvers.noise.white import estimate_sigma
 from solvers.result import Array
 
@@ -70,6 +71,8 @@ class ChannelNoise(NamedTuple):
 
         if is_image:
             found = estimate_noise(data, weights, psf, self.kind, gain, dark)
+            if psf is not None and sigma is None and self.kind != "poisson":
+                found = with_model_error(found, data, weights, psf)
         elif self.kind == "poisson":
             gain, dark = gain or 1 / unit, dark or 0.0
             found = Noise(math.sqrt(gain * max(dark, 0)), gain, dark)
@@ -84,6 +87,7 @@ class ChannelNoise(NamedTuple):
             max(gain or found.gain, _LEAST_GAIN) if photons else 0.0,
             found.offset,
             found.correlation if self.correlation is None else self.correlation,
+            found.is_rough,
         )
         values = {"sigma": noise.sigma * unit, "correlation": noise.correlation}
         if photons:

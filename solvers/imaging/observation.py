@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from solvers.arrays import binary_unit, numeric
 from solvers.errors import InputError
-from solvers.imaging.arguments import ChannelAxis
+from solvers.imaging.arguments import ChannelAxis, Screen
 from solvers.imaging.forward import ForwardArguments, ForwardModel
 from solvers.imaging.layout import Layout
 from solvers.imaging.noise import NoiseArguments
+from solvers.imaging.screening import find_faults
 from solvers.noise.model import Noise
 from solvers.operators.interface import Operator
 from solvers.operators.matrix import Matrix
@@ -31,6 +32,7 @@ class Channel:
         noise: Under `sigma_map`, its sigma is the root of that mean variance.
         psf: The PSF, if the operator is a convolution.
         chosen: The parameters of the noise that came from the data, in the user's units.
+        screened: How many samples were found faulty, and count as missing.
     """
 
     data: Array
@@ -40,6 +42,7 @@ class Channel:
     psf: Array | None
     data_unit: float
     chosen: Mapping[str, Any]
+    screened: int = 0
 
     @property
     def response(self) -> float:
@@ -100,6 +103,8 @@ class Observation:
         *,
         missing: ArrayLike | None = None,
         sigma_map: ArrayLike | None = None,
+        screen: Screen = None,
+        screen_by_default: bool = False,
         channel_axis: ChannelAxis = None,
         dtype: str = "float32",
     ) -> None:
@@ -109,6 +114,8 @@ class Observation:
         self.forward = ForwardModel(forward or ForwardArguments(), self.layout, dtype)
         self.noises = (noise or NoiseArguments()).per_channel(self.layout)
         self._settled: dict[int, tuple[Noise, dict[str, Any]]] = {}
+        self._screens = self.layout.per_channel("screen", screen)
+        self._screen_by_default = screen_by_default and sigma_map is None
 
         absent = ~np.isfinite(samples)
         if missing is not None:
@@ -147,6 +154,12 @@ class Observation:
         data = np.multiply(raw, np.float64(1 / unit), out=np.empty(raw.shape, self.dtype))
 
         operator, psf = self.forward.channel(index)
+        faulty, wish = 0, self._screens[index]
+        if psf is not None and (self._screen_by_default if wish is None else wish):
+            faults = find_faults(data, ~absent, psf)
+            if faulty := int(np.count_nonzero(faults)):
+                data[faults], absent = 0, absent | faults
+                weights = (~absent).astype(self.dtype, order="C")
         if self._deviations is not None:
             deviations = np.where(absent, np.inf, self._deviations[index].astype(np.float64))
             sigma = math.sqrt(np.mean(deviations[~absent] ** 2))
@@ -157,7 +170,9 @@ class Observation:
         if background:
             np.subtract(data, background / unit, out=data, where=~absent)
         noise, chosen = self._settled[index]
-        return Channel(data, weights, noise, operator, psf, unit, chosen)
+        if faulty and wish is None:
+            chosen = chosen | {"screen": True}
+        return Channel(data, weights, noise, operator, psf, unit, chosen, faulty)
 
 
 def read_mask(missing: ArrayLike, layout: Layout) -> Array:

@@ -35,11 +35,12 @@ def solve_channels(
     """Solve each channel in turn. Chosen values and metrics become lists if there are several."""
     layout = observation.forward.result_layout
     image = np.empty(layout.shape, observation.dtype)
-    runs = []
+    runs, screened = [], 0
     for index, frame in enumerate(layout.volumes(image)):
         monitor.enter_part(index, layout.channels)
         channel = observation.channel(index)
         run = solve(index, channel)
+        screened += channel.screened
         channel.write_frame(run.scene, frame)
         runs.append(replace(run, scene=frame, chosen={**channel.chosen, **run.chosen}))
 
@@ -47,6 +48,12 @@ def solve_channels(
     rows = [(*row, index) for index, run in enumerate(runs) for row in run.history]
     columns = (*history_columns, "channel")
     notices = [*observation.forward.notices, *(notice for run in runs for notice in run.notices)]
+    if screened:
+        message = (
+            f"{screened} sample(s) are sharper than the PSF allows, as hot pixels, saturation and "
+            "blank borders are, and were left out. To fit them, set `screen` to false."
+        )
+        notices.append(Notice("samples_screened", message))
     outputs = {"result": image, "history": np.array(rows, float).reshape(-1, len(columns))}
     if observation.forward.psf is not None:
         outputs["psf"] = observation.forward.psf.astype(observation.dtype)

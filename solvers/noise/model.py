@@ -20,17 +20,19 @@ class Noise:
         gain: What one photon adds to a sample. 0 for Gaussian noise.
         offset: The level of darkness, where the standard deviation is `sigma`.
         correlation: That of neighbours along Y or X. Planes are independent.
+        is_rough: It stands in for errors that are no such noise, as those of compression.
     """
 
     sigma: float
     gain: float = 0.0
     offset: float = 0.0
     correlation: float = 0.0
+    is_rough: bool = False
 
     def __post_init__(self) -> None:
         # A NumPy scalar would turn each float32 volume that it meets into float64.
-        for name, value in vars(self).items():
-            object.__setattr__(self, name, float(value))
+        for name in ("sigma", "gain", "offset", "correlation"):
+            object.__setattr__(self, name, float(getattr(self, name)))
 
     def variance(self, level: Array) -> Array:
         return self.sigma**2 + self.gain * np.maximum(level - self.offset, 0)

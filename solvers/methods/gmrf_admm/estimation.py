@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import fft, signal
@@ -89,10 +90,10 @@ def _cross_spectra(fit: Fit, variance: float) -> tuple[tuple[int, int], Array]:
     taper /= np.linalg.norm(taper)
     images, seen = fit.coordinates.reshape(rank, *fit.grid), fit.counts.reshape(fit.grid) > 0
     mean = images.mean(axis=(1, 2, 3))
-    tiles = [
-        (plane, slice(y, y + height), slice(x, x + width))
-        for plane, y, x in itertools.product(
-            range(fit.grid[0]), _corners(fit.grid[1], height), _corners(fit.grid[2], width)
+    tiles: list[Any] = [
+        (plane, *np.ix_(rows, columns))
+        for plane, rows, columns in itertools.product(
+            range(fit.grid[0]), _spans(fit.grid[1], height), _spans(fit.grid[2], width)
         )
     ]
     shares = np.array([np.sum(taper**2 * seen[tile]) for tile in tiles])
@@ -107,9 +108,14 @@ def _cross_spectra(fit: Fit, variance: float) -> tuple[tuple[int, int], Array]:
     return (height, width), products
 
 
-def _corners(length: int, tile: int) -> list[int]:
-    """Where tiles that overlap by about half begin."""
-    return np.linspace(0, length - tile, math.ceil(2 * length / tile) - 1).astype(int).tolist()
+def _spans(length: int, tile: int) -> list[Array]:
+    """The indices of tiles that overlap by about half.
+
+    The outer ones hang over the edge, in mirror image, or the taper would hide what lies there.
+    """
+    mirrored = np.pad(np.arange(length), tile // 3, "symmetric")
+    firsts = np.linspace(0, mirrored.size - tile, math.ceil(2 * mirrored.size / tile) - 1)
+    return [mirrored[first : first + tile] for first in firsts.astype(int)]
 
 
 def _yule_walker(covariance: Array, size: int) -> Array:

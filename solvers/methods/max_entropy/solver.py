@@ -41,6 +41,7 @@ def max_entropy(
     total: Annotated[
         shared.PositivePerChannel, Field(description="The sum that the result must have.")
     ] = None,
+    screen: shared.Screen = None,
     boundary: shared.Boundary = "unknown",
     normalize_psf: shared.NormalizePsf = True,
     recenter_psf: shared.RecenterPsf = False,
@@ -80,6 +81,8 @@ def max_entropy(
         NoiseArguments(noise, sigma, gain, offset, correlation, background),
         missing=missing,
         sigma_map=sigma_map,
+        screen=screen,
+        screen_by_default=sigma is None,
         channel_axis=channel_axis,
         dtype=dtype,
     )

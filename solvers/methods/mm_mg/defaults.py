@@ -31,6 +31,8 @@ _DELTAS = (0.3, 1.0)
 # The curvature beyond which fluorescence has an edge, over the root of the brightest count.
 _PHOTON_DELTA = 0.14
 _PHOTON_WEIGHT = 0.025
+# Where most samples have no photon, it takes this much more weight to spread out those that do.
+_LONE_PHOTONS = 5
 
 
 def families(problem: Problem) -> list[Family]:
@@ -71,6 +73,8 @@ def guess(problem: Problem, family: Family, delta: float | None = None) -> Prior
         delta = delta or usual * (1 if potential == "log" else 3)
         weight = 1.5 * sigma**2 * (delta / sigma) ** 0.5 * max(passed, 1e-3) ** 0.38
         weight *= 2 / (omega_at_zero(potential, delta) * delta**2)
+    if isinstance(problem, PhotonProblem) and not problem.is_blurred:
+        weight *= 1 + _LONE_PHOTONS / (1 + problem.mean**2)
     if transform == "frame" and sum(n > 1 for n in channel.operator.scene_shape) == 1:
         # The frame of a signal has a quarter as many filters.
         weight *= 4

@@ -138,7 +138,11 @@ class GaussianProblem(Problem):
 
 
 class PhotonProblem(Problem):
-    """The state is the root of the photons above darkness, whose noise is 1/2 at every level."""
+    """The state is the root of the photons above darkness, whose noise is 1/2 at every level.
+
+    Attributes:
+        mean: The photons in an average sample.
+    """
 
     sigma, state_unit, misfit_unit = 0.5, 1.0, 1.0
 
@@ -151,7 +155,7 @@ class PhotonProblem(Problem):
         self._counts = (channel.data - noise.offset) / noise.gain + self.dark
         seen = self._counts if channel.weights is None else self._counts[channel.weights > 0]
         self.peak = max(float(seen.max()) - self.dark, 1)
-        self._mean = max(float(seen.mean()) - self.dark, _LEAST_DARK)
+        self.mean = max(float(seen.mean()) - self.dark, _LEAST_DARK)
         self.spread = float(np.sqrt(np.maximum(seen, 0)).std())
 
     def first_state(self) -> Array:
@@ -159,14 +163,14 @@ class PhotonProblem(Problem):
         channel = self.channel
         if channel.response <= 0:
             shape = channel.operator.scene_shape
-            return np.full(shape, math.sqrt(self._mean), channel.data.dtype)
+            return np.full(shape, math.sqrt(self.mean), channel.data.dtype)
         photons = (local_mean(self._counts, channel.weights) - self.dark) / channel.response
-        least = 0.1 * min(self._mean, math.sqrt(self.dark + 1))
+        least = 0.1 * min(self.mean, math.sqrt(self.dark + 1))
         return channel.extend(np.sqrt(np.maximum(photons, least)))
 
     def state_of(self, scene: Array) -> Array:
         photons = (scene - self._floor) / self.channel.noise.gain
-        return np.asarray(np.sqrt(np.maximum(photons, 1e-4 * self._mean)))
+        return np.asarray(np.sqrt(np.maximum(photons, 1e-4 * self.mean)))
 
     def scene_of(self, state: Array) -> Array:
         state *= state

@@ -25,7 +25,7 @@ from solvers.imaging.filling import local_mean
 from solvers.imaging.observation import Channel
 from solvers.methods.mm_mg.descent import Descent, Step
 from solvers.methods.mm_mg.penalty import Prior
-from solvers.methods.mm_mg.problem import Problem, convex_twin, problem_for
+from solvers.methods.mm_mg.problem import PhotonProblem, Problem, convex_twin, problem_for
 from solvers.operators import spectra
 from solvers.operators.convolution import Convolution
 from solvers.operators.identity import Identity
@@ -50,6 +50,12 @@ def can_estimate(problem: Problem) -> bool:
     """Whether a crop of this problem can be solved cheaply, and says enough."""
     channel = problem.channel
     if not channel.response or problem.request.huber or channel.seen.size < _FEWEST:
+        return False
+    # The estimate is only as good as the noise model: what that leaves out, it takes for signal.
+    if channel.noise.is_rough:
+        return False
+    # Nor does it hold for lone photons, whose noise is far from Gaussian.
+    if isinstance(problem, PhotonProblem) and problem.mean < 1 and not problem.is_blurred:
         return False
     # The risk is known only where there are data, and gaps are what matters in inpainting.
     if channel.seen.size < 0.7 * channel.data.size or problem.spread <= 0:
@@ -128,6 +134,9 @@ class _Trial:
         best, side = 0, 1 if risk(1) < risk(0) else -1
         while risk(best + side) < risk(best) and abs(best) < _MOST_STEPS:
             best += side
+        if best == -_MOST_STEPS and self._inverse is not None:
+            # No blur is undone without amplifying noise, so there is more of it than was thought.
+            return guess, risk(0)
         before, here, after = (risk(best + step).total for step in (-1, 0, 1))
         bend = before - 2 * here + after
         vertex = min(max((before - after) / (2 * bend), -0.5), 0.5) if bend > 0 else 0.0

@@ -70,6 +70,7 @@ def mm_mg(
         float, Field(ge=0, le=1e15, description="Adds ridge^2 |x|^2 to the cost. The paper's tau.")
     ] = 0.0,
     bounds: Bounds = None,
+    screen: shared.Screen = None,
     boundary: shared.Boundary = "unknown",
     normalize_psf: shared.NormalizePsf = True,
     recenter_psf: shared.RecenterPsf = False,
@@ -118,6 +119,8 @@ def mm_mg(
         NoiseArguments(noise, sigma, gain, offset, correlation, background),
         missing=missing,
         sigma_map=sigma_map,
+        screen=screen,
+        screen_by_default=sigma is None and weight is None,
         channel_axis=channel_axis,
         dtype=dtype,
     )

@@ -198,7 +198,7 @@ def test_huber_resists_hot_pixels():
     psf = scenes.gaussian(7, 1.2)
     y, truth = scenes.photograph(scenes.leaves(96), psf, 2)
     y[np.random.default_rng(1).random(y.shape) < 0.01] = 255
-    plain, robust = (mm_mg(y, psf=psf, fidelity=f).result for f in ("quadratic", "huber"))
+    plain, robust = (mm_mg(y, psf=psf, sigma=2, fidelity=f).result for f in ("quadratic", "huber"))
     assert psnr(robust, truth) > psnr(plain, truth) + 5
 
 

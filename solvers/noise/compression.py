@@ -1,0 +1,39 @@
+"""Recognises an image that has been a JPEG, from its samples alone."""
+
+import numpy as np
+from scipy import fft
+
+from solvers.result import Array
+
+_CROP, _FEWEST = 512, 40
+_ORDER = np.indices((8, 8)).sum(axis=0)
+# In grey levels. Rounding the samples moves a coefficient by 0.29, so this much is still a zero.
+_ZERO = 0.7
+# On its own grid, a JPEG has at most this share of the non-zero coefficients that it has off it.
+_SPARSER = 0.7
+
+
+def quantisation_step(plane: Array) -> float:
+    """The step to which middle frequencies were rounded, or 0 if there is no sign of any."""
+    top, left = (max(n - _CROP, 0) // 16 * 8 for n in plane.shape)
+    crop = plane[top : top + _CROP, left : left + _CROP].astype(float)
+    levels = np.unique(crop)
+    if min(crop.shape) < 32 or not 2 < levels.size <= 256:
+        return 0.0
+    grey = np.diff(levels).min()
+    on, off = _coefficients(crop / grey), _coefficients(crop[4:, 4:] / grey)
+    if min(len(on), len(off)) < _FEWEST:
+        return 0.0
+    here, there = (np.mean(blocks[:, _ORDER >= 6] > _ZERO) for blocks in (on, off))
+    if here >= _SPARSER * there:
+        return 0.0
+    middle = on[:, (_ORDER >= 2) & (_ORDER <= 4)]
+    kept = middle[middle > 2 * _ZERO]
+    return float(grey * np.quantile(kept, 0.25)) if kept.size else 0.0
+
+
+def _coefficients(image: Array) -> Array:
+    """The sizes of the DCT coefficients of each 8x8 block that is not constant."""
+    rows, columns = (n // 8 for n in image.shape)
+    blocks = image[: 8 * rows, : 8 * columns].reshape(rows, 8, columns, 8).swapaxes(1, 2)
+    return np.abs(fft.dctn(blocks[np.ptp(blocks, axis=(2, 3)) > 0], axes=(1, 2), norm="ortho"))
