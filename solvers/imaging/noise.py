@@ -69,7 +69,9 @@ class ChannelNoise(NamedTuple):
             None if v is None else v / unit for v in (self.sigma, self.gain, offset)
         )
 
-        if is_image:
+        if self.kind == "gaussian" and sigma is not None and self.correlation is not None:
+            found = Noise(sigma)
+        elif is_image:
             found = estimate_noise(data, weights, psf, self.kind, gain, dark)
             if psf is not None and sigma is None and self.kind != "poisson":
                 found = with_model_error(found, data, weights, psf)

@@ -10,6 +10,7 @@ from scipy import fft, linalg
 
 from solvers.noise.model import grain
 from solvers.operators.interface import Shape
+from solvers.parallel import serial_blas
 from solvers.result import Array
 
 FEWEST = 12
@@ -90,15 +91,19 @@ def _measure(rows: Array, window: Shape) -> Blocks | None:
                 usable &= ~piled
     if usable.sum() < FEWEST:
         return None
-    cosines = functools.reduce(np.kron, map(_cosines, window))
-    power = np.einsum(
-        "bc,ck->bk", np.einsum("bs,cs->bc", rows[usable], cosines) ** 2, _bands(window)
+    cosines, differences = (
+        functools.reduce(np.kron, map(along, window)) for along in (_cosines, _differences)
     )
-    detail, order = rows[usable].reshape(-1, *window), min(4, window[0] - 1)
-    for axis in range(1, detail.ndim):
-        detail = np.diff(detail, order, axis) / math.sqrt(math.comb(2 * order, order))
-    finest = np.mean(detail.reshape(len(detail), -1) ** 2, axis=1)
+    kept = rows[usable]
+    with serial_blas():
+        power = np.square(kept @ cosines.T) @ _bands(window)
+        finest = np.square(kept @ differences.T).mean(axis=1)
     return Blocks(window, level[usable], np.maximum(power, 1e-30), finest, level)
+
+
+def _differences(side: int) -> Array:
+    order = min(4, side - 1)
+    return np.diff(np.eye(side), order, axis=0) / math.sqrt(math.comb(2 * order, order))
 
 
 def _cosines(side: int) -> Array:

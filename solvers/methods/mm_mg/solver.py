@@ -107,10 +107,13 @@ def mm_mg(
     Raises:
         InputError: If an input or parameter is unusable.
     """
+    prior_given = weight is not None and delta is not None
     # Photon noise changes the objective, so it is never presumed where the user has written it out.
-    written_out = fidelity == "huber" or ridge > 0 or (weight is not None and delta is not None)
-    if noise == "auto" and not gain and written_out:
+    if noise == "auto" and not gain and (prior_given or fidelity == "huber" or ridge > 0):
         noise = "gaussian"
+    # The correlation only serves to choose the prior.
+    if prior_given and correlation is None:
+        correlation = 0.0
     observation = Observation(
         data,
         ForwardArguments(
