@@ -96,7 +96,10 @@ class Iteration:
             _START_DAMPING * np.mean(problem.system.norms**2) if weight or self.anneal else 0.0
         )
         x = problem.zeros()
-        return problem.step(np.ones(len(problem.sizes(x))), float(damping), x, _ROUGH**2)
+        self.interrupt(0, 0.0)
+        x = problem.step(np.ones(len(problem.sizes(x))), float(damping), x, _ROUGH**2)
+        self.interrupt(0, 0.0)
+        return x
 
     def advance(self, x: Array, weight: float, epsilon: float) -> Array:
         problem = self.problem

@@ -1,5 +1,6 @@
 """The `focuss` function: its arguments, checks and report."""
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
@@ -22,6 +23,9 @@ from solvers.progress import Callback, Monitor
 from solvers.result import Notice, Result, iteration_limit
 
 Term = Annotated[Sequence[float], Field(min_length=2, max_length=2)]
+
+# A dense system of this size gains more from BLAS's threads than it loses in waking them.
+_THREADED_ROWS = 1000
 
 
 @validated
@@ -101,7 +105,8 @@ def focuss(
         system, scales, y = measurements.system(part, normalize_columns)
         problem = Problem(system, y, diversity, group_size, nonnegative)
         iteration = Iteration(problem, anneal, tol, max_iter, interrupt)
-        with serial_blas():
+        large = system.direct and min(system.shape) >= _THREADED_ROWS
+        with contextlib.nullcontext() if large else serial_blas():
             run, noise = _solve(iteration, weights[index], sigmas[index])
         x[:, part] = run.x * scales[:, None]
         runs.append(run)

@@ -11,6 +11,7 @@ from solvers.result import Array
 # Keeps a Gram matrix factorisable, as a share of its trace. Refinement removes its effect.
 _JITTER = 1e-14
 _REFINEMENTS = 2
+_NEGLIGIBLE, _POWER_STEPS = 1e-10, 8
 _MOST_GRADIENT_STEPS = 500
 
 
@@ -49,9 +50,7 @@ class Dense:
         self.columns = self._reduced = np.ascontiguousarray(matrix.T)
         self._range: Array | None = None
         # Data outside the range would be blown up by a nearly singular factor, so they are cut off.
-        wide = len(matrix) <= len(norms)
-        spectrum = np.linalg.eigvalsh(matrix @ matrix.conj().T) if wide else np.zeros(1)
-        if spectrum[0] <= 1e-10 * spectrum[-1]:
+        if len(matrix) > len(norms) or _is_singular(matrix @ matrix.conj().T):
             left, values, right = np.linalg.svd(matrix, full_matrices=False)
             rank = np.count_nonzero(values > 1e-12 * values[0])
             self._range = left[:, :rank].conj().T
@@ -77,6 +76,18 @@ class Dense:
         targets = np.pad(y, [(0, len(live)), (0, 0)]).T
         most = 50 * len(live)
         return np.transpose([optimize.nnls(stacked, t, maxiter=most)[0] for t in targets])
+
+
+def _is_singular(gram: Array) -> bool:
+    """Whether the least eigenvalue is negligible, in a tenth of the time of finding them all."""
+    vector = gram[:, np.argmax(gram.diagonal().real)]
+    for _ in range(_POWER_STEPS):
+        vector = gram @ (vector / np.abs(vector).max())
+    try:
+        np.linalg.cholesky(gram - _NEGLIGIBLE * np.abs(vector).max() * np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        return True
+    return False
 
 
 def _solve_gram(gram: Array, weight: float, right: Array) -> Array:

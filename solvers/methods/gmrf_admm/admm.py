@@ -71,12 +71,17 @@ class Admm:
         """Iterate from the solution without g until there is a reason to stop, and return that."""
         proximity, free = self._proximity, self._constraint.absent
         gamma = self._least_gamma if free else max(gamma, self._least_gamma)
+        # A large cube spends seconds before its first iteration. A wish to stop is heard here, and
+        # met after that iteration, when there is a result.
+        interrupt()
         proximity.settle(_INNER_REDUCTION**2, _MOST_INNER_STEPS, interrupt)
         if not free:
             proximity.set_gamma(gamma * self._shares)
         self._update(1.0)
         self._dual.fill(0)
+        interrupt()
         proximity.recentre(self.split)
+        interrupt()
         changes = 0
         for iteration in range(1, max_iter + 1):
             unsettled = proximity.settle(_INNER_REDUCTION, _MOST_INNER_STEPS, interrupt)

@@ -17,7 +17,7 @@ from solvers.result import Array
 
 _PASSES = 30
 _PILOT_STEPS = 8
-_MOST_TILES = 256
+_MOST_TILES, _BATCH = 256, 32
 _LEAST_SIGMA = 1e-7
 # No map is taken to be predictable beyond this share of its mean square.
 _LEAST_INNOVATION = 1e-7
@@ -99,9 +99,11 @@ def _cross_spectra(fit: Fit, variance: float) -> tuple[tuple[int, int], Array]:
     shares = np.array([np.sum(taper**2 * seen[tile]) for tile in tiles])
     usable = np.flatnonzero(shares >= shares.max() / 2)
     usable = np.random.default_rng(0).permutation(usable)[:_MOST_TILES]
-    pieces = np.array([images[:, *tiles[index]] - mean[:, None, None] for index in usable])
-    spectra = fft.rfft2(pieces * taper).transpose(2, 3, 1, 0)
-    products = (spectra @ spectra.conj().swapaxes(2, 3)).real / len(usable)
+    products = np.zeros((height, width // 2 + 1, rank, rank))
+    for batch in np.array_split(usable, math.ceil(len(usable) / _BATCH)):
+        pieces = np.array([images[:, *tiles[index]] - mean[:, None, None] for index in batch])
+        spectra = fft.rfft2(pieces * taper).transpose(2, 3, 1, 0)
+        products += (spectra @ spectra.conj().swapaxes(2, 3)).real / len(usable)
     # Filled pixels lack their noise, and the mean was kept from leaking through the taper.
     products += (1 - shares[usable].mean()) * variance * np.eye(rank)
     products[0, 0] += height * width * np.outer(mean, mean)
