@@ -7,10 +7,14 @@ import re
 import sys
 from pathlib import Path
 
+import psutil
+
 from benchmarks import suites
 from benchmarks.datasets import Datasets, MissingData
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+# In per cent. A virtual machine that waits longer for its cores gives times that are too long.
+_MOST_STOLEN = 3
 
 
 def main() -> None:
@@ -29,11 +33,14 @@ def main() -> None:
             if only not in ("", measure.__name__):
                 continue
             name = f"{suite}.{measure.__name__}"
+            psutil.cpu_times_percent()
             try:
                 text = measure(Datasets(options.data)).markdown()
             except MissingData as missing:
                 print(f"Left out {name}: it needs {missing} under --data.\n", file=sys.stderr)
                 continue
+            if (stolen := getattr(psutil.cpu_times_percent(), "steal", 0)) > _MOST_STOLEN:
+                text += f"\nThe host withheld {stolen:.0f} % of the processor time in this run.\n"
             print(text, flush=True)
             if options.write:
                 _publish(name, text)
