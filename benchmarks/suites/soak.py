@@ -105,7 +105,7 @@ def killing(_: Datasets) -> Table:
             counts["again"],
             duration(seconds),
             len(list((cluster.folder / "blobs").iterdir())),
-            len(keys),
+            ", ".join(sorted(keys)) or 0,
             f"{(sizes[1] - sizes[0]) / 1e6:+.0f} MB",
         )
     return table
