@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from solvers.methods.gmrf_admm.admm import Admm
 from solvers.methods.gmrf_admm.constraint import Constraint
@@ -86,7 +86,7 @@ def _cross_spectra(fit: Fit, variance: float) -> tuple[tuple[int, int], Array]:
     rank, count = fit.mixing.shape
     side = 64 if count <= 16 else 32
     height, width = (min(n, side) for n in fit.grid[1:])
-    taper = np.outer(*(signal.windows.hann(n + 2)[1:-1] for n in (height, width)))
+    taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in (height, width)))
     taper /= np.linalg.norm(taper)
     images, seen = fit.coordinates.reshape(rank, *fit.grid), fit.counts.reshape(fit.grid) > 0
     mean = images.mean(axis=(1, 2, 3))
