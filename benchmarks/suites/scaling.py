@@ -1,16 +1,18 @@
 """How each solver's default path grows with the threads and with the size of its problem."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, ratio, timed
 from solvers import scenes
 from solvers.arrays import size_in_bytes
-from solvers.parallel import set_thread_count
+from solvers.parallel import each, set_thread_count
 from worker.catalog import CATALOG
 
 _TILE = 512
@@ -65,18 +67,29 @@ def _call(case: tuple[str, str], side: int) -> Callable[[], object]:
 def threads(_: Datasets) -> Table:
     table = Table(
         "Two threads against one",
-        "Whole runs at 2048x2048 with no parameters; the better of two.",
-        ["Solver", "Problem", "One thread", "Two", "Ratio"],
+        "Whole runs at 2048x2048 with no parameters; the best of three. The first row has no "
+        "serial part, so it shows what this machine allows. The last column is processor time "
+        "over elapsed time on two threads: where it is well above the ratio, the cores are at "
+        "work but slow each other down.",
+        ["Solver", "Problem", "One thread", "Two", "Ratio", "Cores busy"],
     )
+    planes = list(np.random.default_rng(0).random((40, 256, 256), "float32"))
+    transforms = partial(each, lambda plane: fft.rfft2(plane)[0, 0], planes * 100)
+    table.add("None", "Independent FFTs", *_speed_up(transforms))
     for case in (case for case in _CASES if case[0] != "focuss"):
-        call, times = _call(case, 2048), []
-        for count in (1, 2, 1, 2):
-            set_thread_count(count)
-            times.append(timed(call, 1)[0])
-        one, two = min(times[::2]), min(times[1::2])
-        table.add(*case, duration(one), duration(two), ratio(one / two))
-    set_thread_count(None)
+        table.add(*case, *_speed_up(_call(case, 2048)))
     return table
+
+
+def _speed_up(call: Callable[[], object]) -> list[str]:
+    runs = []
+    for count in (1, 2) * 3:
+        set_thread_count(count)
+        began = time.process_time()
+        runs.append((timed(call, 1)[0], time.process_time() - began))
+    set_thread_count(None)
+    (one, _), (two, busy) = min(runs[::2]), min(runs[1::2])
+    return [duration(one), duration(two), ratio(one / two), f"{busy / two:.2f}"]
 
 
 def sizes(_: Datasets) -> Table:
@@ -91,11 +104,11 @@ def sizes(_: Datasets) -> Table:
         for side in (512, 1620):
             added, seconds = peak_memory(_call, case, side)
             cells.append((seconds, added + size_in_bytes(list(_inputs(case, side).values()))))
-        (time, memory), (more_time, more_memory) = cells
+        (seconds, memory), (more_seconds, more_memory) = cells
         table.add(
             *case,
-            f"{duration(time)}, {duration(more_time)}",
-            ratio(more_time / time / 10),
+            f"{duration(seconds)}, {duration(more_seconds)}",
+            ratio(more_seconds / seconds / 10),
             f"{memory / 1e6:.0f} MB, {more_memory / 1e6:.0f} MB",
             ratio(more_memory / memory / 10),
         )

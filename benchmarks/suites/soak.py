@@ -24,7 +24,14 @@ from worker.store import connect
 
 _JOBS = 1000
 _PARTS = ("redis", "api", "worker-1", "worker-2")
-_LASTING_KEYS = {"recon:sequence", "recon:reached", "recon:totals", "_kombu.binding.recon-jobs"}
+# Counters, and Celery's routes to the queue. None grows with the jobs.
+_LASTING_KEYS = {
+    "recon:sequence",
+    "recon:reached",
+    "recon:totals",
+    "_kombu.binding.recon-jobs",
+    "_kombu.binding_permanent.recon-jobs",
+}
 
 
 def _problems() -> dict[str, dict[str, Any]]:
@@ -56,7 +63,7 @@ def killing(_: Datasets) -> Table:
             "Ran again",
             "Time",
             "Arrays left",
-            "Keys left",
+            "Keys left by jobs",
             "Memory growth",
         ],
     )
