@@ -182,3 +182,11 @@ def test_counts_through_a_matrix_give_a_non_negative_scene():
 def test_noise_and_blur_described_twice_are_refused(arguments, cause):
     with pytest.raises(InputError, match=cause):
         mm_mg(np.ones((8, 8)), **arguments)
+
+
+def test_noise_is_measured_only_while_a_weight_is_left_to_choose():
+    data = np.random.default_rng(0).normal([scenes.leaves(64)] * 2, 10)
+    assert "sigma" not in mm_mg(data, weight=[5, 5], delta=2, channel_axis=0).chosen
+    chosen = mm_mg(data, weight=[5, None], delta=2, channel_axis=0).chosen
+    assert chosen["sigma"] == pytest.approx([10, 10], rel=0.2)
+    assert chosen["weight"][1] > 1

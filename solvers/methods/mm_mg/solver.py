@@ -111,9 +111,12 @@ def mm_mg(
     # Photon noise changes the objective, so it is never presumed where the user has written it out.
     if noise == "auto" and not gain and (prior_given or fidelity == "huber" or ridge > 0):
         noise = "gaussian"
-    # The correlation only serves to choose the prior.
-    if prior_given and correlation is None:
-        correlation = 0.0
+    # Gaussian noise only serves to choose the prior, so with none to choose it is not measured.
+    complete = not any(
+        v is None or (isinstance(v, Sequence) and None in v) for v in (weight, delta)
+    )
+    if complete and noise == "gaussian" and fidelity != "huber" and sigma_map is None:
+        sigma, correlation = sigma or 0.0, correlation or 0.0
     observation = Observation(
         data,
         ForwardArguments(
