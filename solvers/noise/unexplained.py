@@ -54,8 +54,7 @@ def _unexplained_variance(volume: Array, weights: Array | None, psf: Array) -> f
     shape = tuple(min(n, max(_SIDE, 3 * m)) for n, m in zip(plane.shape, psf.shape, strict=True))
     if min(shape) < 32:
         return 0.0
-    taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in shape))
-    taper /= np.linalg.norm(taper)
+    taper = spectra.taper(shape)
     corners = [
         np.linspace(0, n - m, min(math.ceil(2 * n / m) - 1, _MOST_TILES_ALONG)).astype(int)
         for n, m in zip(plane.shape, shape, strict=True)

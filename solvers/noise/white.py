@@ -45,8 +45,7 @@ def sigma_beyond_blur(volume: Array, psf: Array) -> float:
     crop = volume[tuple(slice(max(n - side, 0) // 2, (n + side) // 2) for n in volume.shape)]
     if crop.size < _QUIET * _ENOUGH:
         return math.inf
-    window = math.prod(np.ix_(*(np.hanning(n + 2)[1:-1] for n in crop.shape)))
-    power = np.abs(fft.rfftn(window * (crop - crop.mean()))) ** 2 / np.sum(np.square(window))
+    power = np.abs(fft.rfftn(spectra.taper(crop.shape) * (crop - crop.mean()))) ** 2
     transfer, roughness = spectra.transfer(psf, crop.shape), spectra.roughness(crop.shape)
     # The window mixes each frequency with its neighbours.
     passed = ndimage.uniform_filter(transfer**2, 3) / (roughness + 1e-9) ** 2

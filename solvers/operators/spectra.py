@@ -1,5 +1,6 @@
-"""What blurs and differences do to each frequency, on the grid of a real FFT."""
+"""What blurs and differences do to each frequency of a real FFT, and a window for taking one."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,12 @@ def transfer(psf: Array, shape: Shape) -> Array:
     places = np.ix_(*(np.arange(m) % n for m, n in zip(psf.shape, shape, strict=True)))
     np.add.at(wrapped, places, (psf / np.abs(psf).sum()).astype(np.float32))
     return np.asarray(np.abs(fft.rfftn(wrapped)))
+
+
+def taper(shape: Shape) -> Array:
+    """Hann's window, scaled so that white noise under it has its variance at each frequency."""
+    window = np.asarray(math.prod(np.ix_(*(np.hanning(n + 2)[1:-1] for n in shape))))
+    return window / float(np.linalg.norm(window))
 
 
 def roughness(shape: Shape, steps: Sequence[float] = (1, 1, 1)) -> Array:

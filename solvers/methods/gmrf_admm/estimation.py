@@ -13,6 +13,7 @@ from solvers.methods.gmrf_admm.constraint import Constraint
 from solvers.methods.gmrf_admm.fit import Fit
 from solvers.methods.gmrf_admm.prior import Prior, error_power
 from solvers.noise.white import estimate_sigma
+from solvers.operators.spectra import taper
 from solvers.result import Array
 
 _PASSES = 30
@@ -86,8 +87,7 @@ def _cross_spectra(fit: Fit, variance: float) -> tuple[tuple[int, int], Array]:
     rank, count = fit.mixing.shape
     side = 64 if count <= 16 else 32
     height, width = (min(n, side) for n in fit.grid[1:])
-    taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in (height, width)))
-    taper /= np.linalg.norm(taper)
+    window = taper((height, width))
     images, seen = fit.coordinates.reshape(rank, *fit.grid), fit.counts.reshape(fit.grid) > 0
     mean = images.mean(axis=(1, 2, 3))
     tiles: list[Any] = [
@@ -96,13 +96,13 @@ def _cross_spectra(fit: Fit, variance: float) -> tuple[tuple[int, int], Array]:
             range(fit.grid[0]), _spans(fit.grid[1], height), _spans(fit.grid[2], width)
         )
     ]
-    shares = np.array([np.sum(taper**2 * seen[tile]) for tile in tiles])
+    shares = np.array([np.sum(window**2 * seen[tile]) for tile in tiles])
     usable = np.flatnonzero(shares >= shares.max() / 2)
     usable = np.random.default_rng(0).permutation(usable)[:_MOST_TILES]
     products = np.zeros((height, width // 2 + 1, rank, rank))
     for batch in np.array_split(usable, math.ceil(len(usable) / _BATCH)):
         pieces = np.array([images[:, *tiles[index]] - mean[:, None, None] for index in batch])
-        spectra = fft.rfft2(pieces * taper).transpose(2, 3, 1, 0)
+        spectra = fft.rfft2(pieces * window).transpose(2, 3, 1, 0)
         products += (spectra @ spectra.conj().swapaxes(2, 3)).real / len(usable)
     # Filled pixels lack their noise, and the mean was kept from leaking through the taper.
     products += (1 - shares[usable].mean()) * variance * np.eye(rank)
