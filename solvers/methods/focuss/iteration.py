@@ -96,6 +96,7 @@ class Iteration:
             _START_DAMPING * np.mean(problem.system.norms**2) if weight or self.anneal else 0.0
         )
         x = problem.zeros()
+        # A callback that raises ends the run here. One that returns true has it end a step later.
         self.interrupt(0, 0.0)
         x = problem.step(np.ones(len(problem.sizes(x))), float(damping), x, _ROUGH**2)
         self.interrupt(0, 0.0)

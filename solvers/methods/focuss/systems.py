@@ -79,7 +79,7 @@ class Dense:
 
 
 def _is_singular(gram: Array) -> bool:
-    """Whether the least eigenvalue is negligible, in a tenth of the time of finding them all."""
+    """Whether the least eigenvalue is negligible beside the largest, without finding them all."""
     vector = gram[:, np.argmax(gram.diagonal().real)]
     for _ in range(_POWER_STEPS):
         vector = gram @ (vector / np.abs(vector).max())
