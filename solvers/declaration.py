@@ -1,29 +1,38 @@
 """How a method describes itself.
 
-A method's signature is its only declaration. An argument annotated with `Input` is an array; one
-annotated with pydantic's `Field` is a parameter. Validation, the catalog, OpenAPI and the reference
+A method's arguments are declared once. Validation, `help()`, the catalog, OpenAPI and the reference
 page are all derived from there.
 """
 
 import contextlib
-import difflib
 import functools
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, ParamSpec, TypeVar, get_args
+from typing import Any, Literal, ParamSpec, TypeVar, dataclass_transform
 
-import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError, create_model
-from pydantic.fields import FieldInfo
+from pydantic import BaseModel
 
 from solvers.arrays import size_in_bytes
-from solvers.errors import InputError, NumericalError
 from solvers.progress import Progress
 from solvers.result import Array, Result
+from solvers.signature import marked, parameter_model, parse, parse_keywords, suggest, validated
+from solvers.stages import Stages
+
+__all__ = [
+    "Example",
+    "Input",
+    "Method",
+    "Output",
+    "Task",
+    "declared",
+    "staged",
+    "suggest",
+    "validated",
+]
 
 P = ParamSpec("P")
-Mark = TypeVar("Mark")
+T = TypeVar("T")
 
 # Blocks, samples and trial crops, which do not grow with the problem.
 _SCRATCH = 24 << 20
@@ -54,10 +63,9 @@ class Output:
 
     Attributes:
         kind: `image` has the axes of the input `data` whenever it has as many, and a `psf` its
-            sampling. `components` is
-            an image whose channels are separate maps. `coefficients` is a mostly zero vector, or
-            such vectors as columns. A `dictionary` has atoms as columns. A `table` is a matrix with
-            named columns.
+            sampling. `components` is an image whose channels are separate maps. `coefficients` is
+            a mostly zero vector, or such vectors as columns. A `dictionary` has atoms as columns.
+            A `table` is a matrix with named columns.
     """
 
     description: str
@@ -104,8 +112,8 @@ class Method:
 
     Attributes:
         warm_up: Runs tiny problems that between them compile every kernel.
-        workspace: Given arguments that have passed the checks, bounds the bytes that a call
-            allocates.
+        workspace: Only for a method that is one plain function, and not `staged`. Given arguments
+            that have passed the checks, it bounds the bytes that a call allocates.
     """
 
     name: str
@@ -114,7 +122,7 @@ class Method:
     outputs: Mapping[str, Output]
     tasks: Sequence[Task]
     warm_up: Callable[[], None]
-    workspace: Callable[[Mapping[str, Any]], float]
+    workspace: Callable[[Mapping[str, Any]], float] | None = None
 
     @property
     def summary(self) -> str:
@@ -128,121 +136,70 @@ class Method:
     @functools.cached_property
     def inputs(self) -> dict[str, Input]:
         """The array arguments, in the signature's order."""
-        return {name: mark for name, (_, mark) in _marked(self.function, Input).items()}
+        return marked(self.function, Input)
 
     @functools.cached_property
     def required_inputs(self) -> tuple[str, ...]:
         """The inputs that have no default."""
-        marked = _marked(self.function, Input)
-        return tuple(name for name, (arg, _) in marked.items() if arg.default is arg.empty)
+        arguments = inspect.signature(self.function).parameters
+        return tuple(n for n in self.inputs if arguments[n].default is inspect.Parameter.empty)
 
     @property
     def parameters(self) -> type[BaseModel]:
         """A model of the parameters, which also gives their JSON Schema."""
-        return _parameter_model(inspect.unwrap(self.function))
+        return parameter_model(inspect.unwrap(self.function))
 
     def parse(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """Validate `params`, and return them in their declared types, without adding defaults."""
-        return _parse(self.parameters, params)
+        return parse(self.parameters, params)
+
+    def stages(self, **arguments: Any) -> Stages[Any]:
+        """Check the arguments of a `staged` method, and return the job's other stages."""
+        return vars(self.function)["check"](**arguments)
 
     def memory(self, **arguments: Any) -> int:
         """The bytes that a call with these arguments needs at its peak, its inputs included."""
-        inputs = sum(size_in_bytes(arguments.get(name)) for name in self.inputs)
-        return int(inputs + self.workspace(arguments) + _SCRATCH)
+        work = self.workspace(arguments) if self.workspace else self.stages(**arguments).workspace()
+        return int(
+            sum(size_in_bytes(arguments.get(name)) for name in self.inputs) + work + _SCRATCH
+        )
 
-    def check(self, **arguments: Any) -> None:
-        """Raise the `InputError` that a call with these arguments would, but solve nothing."""
+    def check(self, **arguments: Any) -> int:
+        """Raise the `InputError` that a call would, or else return its `memory`. Solves nothing."""
 
         def leave(_: Progress) -> None:
             raise _ChecksPassed
 
-        with contextlib.suppress(_ChecksPassed):
-            self.function(**arguments, callback=leave)
-
-
-def validated(function: Callable[P, Result]) -> Callable[P, Result]:
-    """Check a solver's parameters against their annotations on every call."""
-    model = _parameter_model(function)
-    others = inspect.signature(function).parameters.keys() - model.model_fields.keys()
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> Result:
-        params = {name: value for name, value in kwargs.items() if name not in others}
-        given = {name: value for name, value in kwargs.items() if name in others}
-        arguments: Any = given | _parse(model, params)
-        try:
-            return function(*args, **arguments)
-        except OverflowError as error:
-            message = "A number overflowed. Look for extreme values in the inputs and parameters."
-            raise NumericalError("not_finite", message) from error
-
-    return call
-
-
-def suggest(name: str, known: Collection[str]) -> str:
-    """A sentence that helps someone who typed `name` to find one of `known`."""
-    close = difflib.get_close_matches(name, known, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+        if self.workspace:
+            with contextlib.suppress(_ChecksPassed):
+                self.function(**arguments, callback=leave)
+        return self.memory(**arguments)
 
 
 class _ChecksPassed(Exception):
-    """Leaves a solver at its first progress report."""
+    """Leaves a method that has no stages at its first progress report."""
 
 
-def _marked(
-    function: Callable[..., Result], kind: type[Mark]
-) -> dict[str, tuple[inspect.Parameter, Mark]]:
-    return {
-        name: (argument, mark)
-        for name, argument in inspect.signature(function).parameters.items()
-        for mark in getattr(argument.annotation, "__metadata__", ())
-        if isinstance(mark, kind)
-    }
+@dataclass_transform(kw_only_default=True, field_specifiers=(field,))
+def declared(arguments: type[T]) -> type[T]:
+    """Make a class of annotated fields into the declaration of a method's arguments."""
+    return dataclass(frozen=True, kw_only=True, eq=False)(arguments)
 
 
-@functools.cache
-def _parameter_model(function: Callable[..., Result]) -> type[BaseModel]:
-    fields: dict[str, Any] = {
-        name: (argument.annotation, argument.default)
-        for name, (argument, _) in _marked(function, FieldInfo).items()
-    }
-    title = function.__name__.title().replace("_", "") + "Params"
-    config = ConfigDict(extra="forbid", allow_inf_nan=False)
-    return create_model(title, __config__=config, **fields)
+def staged(
+    name: str, declaration: Callable[P, T], check: Callable[[T], Stages[Any]]
+) -> Callable[P, Result]:
+    """The public function that takes the `declared` arguments through the stages."""
 
+    def function(*args: P.args, **kwargs: P.kwargs) -> Result:
+        arguments: Any = declaration(*args, **kwargs)
+        return check(arguments).run(arguments.callback)
 
-def _parse(model: type[BaseModel], params: Mapping[str, Any]) -> dict[str, Any]:
-    for name in params:
-        if name not in model.model_fields:
-            message = f"There is no parameter {name!r}. {suggest(name, model.model_fields)}"
-            raise InputError("unknown_parameter", message)
-    # None always means "choose for me", also where the choice is a fixed default.
-    given = {name: _plain(value) for name, value in params.items() if value is not None}
-    for name, value in given.items():
-        annotation = model.model_fields[name].annotation
-        if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
-            raise InputError("invalid_parameter", f"Parameter {name!r} cannot be true or false.")
-    try:
-        parsed = model.model_validate(given)
-    except ValidationError as error:
-        raise InputError("invalid_parameter", _explain(error, given)) from None
-    return {name: getattr(parsed, name) for name in given}
+    def check_only(**arguments: Any) -> Stages[Any]:
+        return check(declaration(**parse_keywords(function, arguments)))  # type: ignore[call-arg]
 
-
-def _plain(value: object) -> object:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-
-
-def _explain(error: ValidationError, given: Mapping[str, Any]) -> str:
-    """One sentence for each bad parameter."""
-    causes: dict[str, str] = {}
-    # A union fails once for each member; the member of the right type has the telling complaint.
-    for problem in sorted(error.errors(), key=lambda problem: problem["type"].endswith("_type")):
-        cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        if isinstance(given[str(problem["loc"][0])], dict) and len(problem["loc"]) > 2:
-            cause = f"in {problem['loc'][2]!r}, {cause[0].lower()}{cause[1:]}"
-        causes.setdefault(str(problem["loc"][0]), cause)
-    return " ".join(
-        f"Parameter {name!r} cannot be {given[name]!r:.80}: {cause}."
-        for name, cause in causes.items()
-    )
+    function.__name__ = function.__qualname__ = name
+    function.__module__ = declaration.__module__.rpartition(".")[0]
+    function.__doc__ = declaration.__doc__
+    vars(function).update(__signature__=inspect.signature(declaration), check=check_only)
+    return validated(function)

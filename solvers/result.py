@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from solvers.errors import NumericalError
 
 Array = NDArray[Any]
+Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)

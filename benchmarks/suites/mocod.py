@@ -17,8 +17,8 @@ from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, psnr, ratio, timed
 from solvers import mocod
 from solvers.methods.mocod.coding import Coder, Rule
-from solvers.methods.mocod.priors import Prior, fit_moments
 from solvers.parallel import serial_blas
+from solvers.priors.coefficients import CoefficientPrior, fit_moments
 from solvers.result import Array
 
 
@@ -92,7 +92,7 @@ def coders(_: Datasets) -> Table:
         ["Coder", "SPAMS", "Its residual", "Ours", "Our residual", "Ratio"],
     )
     atoms = np.asfortranarray(mocod(signals=TRAINING, max_iter=5).outputs["dictionary"])
-    signals, laplace = np.asfortranarray(UNSEEN, "float32"), Prior("laplace", 0.1, 1, 1)
+    signals, laplace = np.asfortranarray(UNSEEN, "float32"), CoefficientPrior("laplace", 0.1, 1, 1)
     cases = {
         "OMP, 12 atoms": (partial(spams.omp, L=12, eps=0.0), Rule(laplace, 0, 0.0, 12)),
         "l1, weight 0.1": (partial(spams.lasso, lambda1=0.05), Rule(laplace, 1, 0.0, 64)),

@@ -13,7 +13,7 @@ from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, ratio, timed
 from benchmarks.peers.deconvolution import best_iterate, richardson_lucy
 from solvers import mm_mg, scenes
-from solvers.noise.estimate import Kind
+from solvers.noise.estimate import NoiseFamily
 from solvers.result import Array
 
 _PEAK, _BACKGROUND = 200, 5
@@ -85,7 +85,7 @@ def memory(_: Datasets) -> Table:
     return table
 
 
-def _large_stack(noise: Kind) -> Callable[[], object]:
+def _large_stack(noise: NoiseFamily) -> Callable[[], object]:
     counts = (
         np.random.default_rng(0).poisson(np.tile(scenes.cells(512), (64, 1, 1))).astype("uint16")
     )

@@ -1,17 +1,19 @@
-"""The arguments that mean the same in every image solver."""
+"""The arguments that mean the same in several solvers."""
 
 from collections.abc import Sequence
+from dataclasses import field
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from solvers.declaration import Input
-from solvers.imaging import optics
-from solvers.noise.estimate import Kind
+from solvers import layout, progress
+from solvers.declaration import Input, declared
+from solvers.noise.estimate import NoiseFamily
 from solvers.noise.model import MOST_CORRELATION
-from solvers.operators import interface
+from solvers.operators.interface import Boundary
+from solvers.psf.models import PsfModel
 
 
 def _dtype_name(value: DTypeLike) -> object:
@@ -21,7 +23,9 @@ def _dtype_name(value: DTypeLike) -> object:
 Data = Annotated[
     ArrayLike,
     Input(
-        "A signal, image or stack, perhaps with channels. NaN and infinity are missing.", "image"
+        "A signal, image or stack, perhaps with channels. NaN and infinite values are treated as "
+        "missing samples.",
+        "image",
     ),
 ]
 Psf = Annotated[
@@ -32,87 +36,19 @@ Psf = Annotated[
         "companion",
     ),
 ]
-ExplicitOperator = Annotated[
-    Any, Input("In place of `psf`: an m-by-n matrix from the unknown to the data.", "operator")
-]
 Missing = Annotated[
     ArrayLike | None, Input("Non-zero marks the samples to ignore and fill in.", "companion")
 ]
-SigmaMap = Annotated[
-    ArrayLike | None, Input("The standard deviation of each sample's noise.", "companion")
+Strength = Annotated[
+    float,
+    Field(ge=1e-3, le=1e3, description="Scales the automatic regularisation. Larger is smoother."),
 ]
-
-ChannelAxis = int | tuple[int, ...] | None
 PositivePerChannel = PositiveFloat | Sequence[PositiveFloat | None] | None
 NonNegativePerChannel = NonNegativeFloat | Sequence[NonNegativeFloat | None] | None
-
 Correlation = Annotated[float, Field(ge=0, le=MOST_CORRELATION)]
-
-NoiseKind = Annotated[
-    Kind | Sequence[Kind],
-    Field(description="`gaussian` noise is the same everywhere; `poisson` grows with intensity."),
-]
-Sigma = Annotated[
-    NonNegativePerChannel,
-    Field(description="The noise's standard deviation. For poisson noise, that in the dark."),
-]
-Gain = Annotated[
-    NonNegativePerChannel,
-    Field(description="For poisson noise: what one photon adds to a sample. 1 for counts."),
-]
-Offset = Annotated[
-    float | Sequence[float | None] | None,
-    Field(description="For poisson noise: the level of darkness. It stays in the result."),
-]
-NoiseCorrelation = Annotated[
-    Correlation | Sequence[Correlation] | None,
-    Field(description="The correlation of the noise between neighbours along Y or X."),
-]
-Background = Annotated[
-    float | Sequence[float] | None,
-    Field(description="A constant that was added to the data. It is taken off the result."),
-]
 NoiseScale = Annotated[
     PositivePerChannel,
     Field(description="The multiple of the noise to leave unfitted. `strength` sets it."),
-]
-PsfModel = Annotated[
-    optics.PsfModel | None,
-    Field(
-        description='A model, if you have no PSF file, such as {"type": "gaussian", "sigma": 2}.'
-    ),
-]
-Strength = Annotated[
-    float,
-    Field(
-        ge=1e-3,
-        le=1e3,
-        description="Scales the regularisation that is chosen automatically. Larger is smoother.",
-    ),
-]
-Boundary = Annotated[
-    interface.Boundary,
-    Field(description="What lies beyond the frame. With `unknown`, it is estimated too."),
-]
-Screen = Annotated[
-    bool | Sequence[bool | None] | None,
-    Field(description="Under a PSF, leave out hot pixels, saturation and blank borders."),
-]
-NormalizePsf = Annotated[bool, Field(description="Scale the PSF to sum 1, which keeps flux.")]
-RecenterPsf = Annotated[
-    bool, Field(description="Move the PSF, by whole samples, so that its centre is its origin.")
-]
-UnknownShape = Annotated[
-    Sequence[Annotated[int, Field(gt=0)]] | None,
-    Field(min_length=1, max_length=3, description="With `operator`: the unknown's shape, C order."),
-]
-Spacing = Annotated[
-    Sequence[PositiveFloat] | None,
-    Field(
-        min_length=1,
-        max_length=3,
-        description="The voxel size along each spatial axis, in any one unit.",
-    ),
 ]
 MaxIter = Annotated[int, Field(ge=1, le=10**7, description="The most iterations to run.")]
 Precision = Annotated[
@@ -120,3 +56,93 @@ Precision = Annotated[
     BeforeValidator(_dtype_name),
     Field(description="The precision of the work and the result. Sums are always in double."),
 ]
+ChannelAxis = Annotated[layout.ChannelAxis, "The axis or axes of `data` that are not spatial."]
+Callback = Annotated[
+    progress.Callback | None, "Gets a `Progress` at each step, and ends the run by returning true."
+]
+
+
+@declared
+class ImageArguments:
+    """What every method that restores images takes, apart from the images."""
+
+    missing: Missing = None
+    strength: Strength = 1.0
+    noise: Annotated[
+        NoiseFamily | Sequence[NoiseFamily | None],
+        Field(
+            description="`gaussian` noise is the same everywhere; `poisson` grows with intensity."
+        ),
+    ] = "auto"
+    sigma: Annotated[
+        NonNegativePerChannel,
+        Field(description="The noise's standard deviation. For poisson noise, that in the dark."),
+    ] = None
+    gain: Annotated[
+        NonNegativePerChannel,
+        Field(description="For poisson noise: what one photon adds to a sample. 1 for counts."),
+    ] = None
+    offset: Annotated[
+        float | Sequence[float | None] | None,
+        Field(description="For poisson noise: the level of darkness. It stays in the result."),
+    ] = None
+    correlation: Annotated[
+        Correlation | Sequence[Correlation | None] | None,
+        Field(description="The correlation of the noise between neighbours along Y or X."),
+    ] = None
+    background: Annotated[
+        float | Sequence[float] | None,
+        Field(description="A constant that was added to the data. It is taken off the result."),
+    ] = None
+    dtype: Precision = "float32"
+    channel_axis: ChannelAxis = None
+    callback: Callback = None
+
+
+@declared
+class BlurArguments:
+    """The data, and how they were measured."""
+
+    data: Data = field(kw_only=False)
+    psf: Psf = None
+    operator: Annotated[
+        Any, Input("In place of `psf`: an m-by-n matrix from the unknown to the data.", "operator")
+    ] = None
+    sigma_map: Annotated[
+        ArrayLike | None, Input("The standard deviation of each sample's noise.", "companion")
+    ] = None
+    psf_model: Annotated[
+        PsfModel | None,
+        Field(
+            description='A model in place of a PSF file, such as {"type": "gaussian", "sigma": 2}.'
+        ),
+    ] = None
+    screen: Annotated[
+        bool | Sequence[bool | None] | None,
+        Field(description="Under a PSF, leave out hot pixels, saturation and blank borders."),
+    ] = None
+    boundary: Annotated[
+        Boundary,
+        Field(description="What lies beyond the frame. With `unknown`, it is estimated too."),
+    ] = "unknown"
+    normalize_psf: Annotated[
+        bool, Field(description="Scale the PSF to sum 1, which keeps flux.")
+    ] = True
+    recenter_psf: Annotated[
+        bool, Field(description="Move the PSF, by whole samples, so that its centre is its origin.")
+    ] = False
+    shape: Annotated[
+        Sequence[PositiveInt] | None,
+        Field(
+            min_length=1, max_length=3, description="With `operator`: the unknown's shape, C order."
+        ),
+    ] = None
+    spacing: Annotated[
+        Sequence[PositiveFloat] | None,
+        Field(min_length=1, max_length=3, description="The voxel size along each spatial axis."),
+    ] = None
+
+
+@declared
+class DeconvolutionArguments(ImageArguments, BlurArguments):
+    """What every method that undoes a blur takes."""

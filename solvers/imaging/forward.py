@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
 from solvers.errors import InputError
-from solvers.imaging.layout import Layout
-from solvers.imaging.optics import PsfModel, Widefield
-from solvers.imaging.psf import prepare_psf
+from solvers.layout import Layout, volume_shape
 from solvers.operators.convolution import Convolution
 from solvers.operators.identity import Identity
-from solvers.operators.interface import Boundary, Operator, Shape, volume_shape
+from solvers.operators.interface import Boundary, Operator
 from solvers.operators.matrix import Matrix, as_matrix
-from solvers.result import Array, Notice
+from solvers.psf.checks import prepare_psf
+from solvers.psf.models import PsfModel, Widefield
+from solvers.result import Array, Notice, Shape
 
 
 class ForwardArguments(NamedTuple):
@@ -77,25 +77,19 @@ class ForwardModel:
             self.psf = aligned.squeeze(layout.channel_axes) if shared else aligned
         self._last: tuple[Operator, Any] | None = None
 
-    @property
-    def explicit(self) -> bool:
-        """Whether this is a matrix, so that the data are no image."""
-        return self._matrix is not None
-
-    def channel(self, index: int) -> tuple[Operator, Array | None]:
-        """The operator and PSF of channel `index`. The last channel's serve again if they can."""
+    def operator(self, index: int) -> Operator:
+        """The operator of channel `index`. The last channel's serves again if it can."""
         psf: Any = self._psfs[index]
         if self._last is None or not np.array_equal(psf, self._last[1]):
             shape = volume_shape(self._layout.spatial_shape)
+            operator: Operator = Identity(shape)
             if psf is not None:
-                operator: Operator = Convolution(psf, shape, self.boundary, self._dtype)
+                operator = Convolution(psf, shape, self.boundary, self._dtype)
             elif self._matrix is not None:
                 unknown = volume_shape(self.result_layout.spatial_shape)
                 operator = Matrix(self._matrix, unknown, shape, self._dtype)
-            else:
-                operator = Identity(shape)
             self._last = operator, psf
-        return self._last
+        return self._last[0]
 
 
 def _steps(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:

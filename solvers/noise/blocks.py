@@ -9,9 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg
 
 from solvers.noise.model import grain
-from solvers.operators.interface import Shape
 from solvers.parallel import serial_blas
-from solvers.result import Array
+from solvers.result import Array, Shape
 
 FEWEST = 12
 _MOST = 6000

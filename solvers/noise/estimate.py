@@ -14,9 +14,11 @@ import numpy as np
 from solvers.noise.blocks import FEWEST, Blocks, sample_blocks
 from solvers.noise.model import Noise
 from solvers.noise.white import estimate_sigma, sigma_beyond_blur
+from solvers.operators.identity import Identity
+from solvers.operators.interface import Operator
 from solvers.result import Array
 
-Kind = Literal["auto", "gaussian", "poisson"]
+NoiseFamily = Literal["auto", "gaussian", "poisson"]
 
 # Data that look noise-free still hold rounding and model error: this share of their spread.
 CLEAN = 3e-3
@@ -26,7 +28,7 @@ _CORRELATIONS = ([step / 40 for step in range(8, 27)], [0.7, 0.75, 0.8])
 _SHAPE_SLACK, _LEVEL_SLACK = 0.6, 0.85
 _FAINT = 0.1
 # Correlated noise has to explain this many times as many blocks as white noise does.
-_CLEARLY = 1.15
+_SUPPORT_RATIO = 1.15
 # A band with less than this share of the power that a model predicts contradicts it.
 _FADED = 0.7
 # Photon noise has to be this many times stronger in the light than in the dark to be noticed.
@@ -48,8 +50,8 @@ class _Line:
 def estimate_noise(
     volume: Array,
     weights: Array | None,
-    psf: Array | None = None,
-    kind: Kind = "auto",
+    operator: Operator | None = None,
+    family: NoiseFamily = "auto",
     gain: float | None = None,
     dark: float | None = None,
 ) -> Noise:
@@ -57,22 +59,23 @@ def estimate_noise(
 
     `gain` and `dark`, the level of darkness, are what is known already of photon noise.
     """
+    operator = operator or Identity(volume.shape)
     seen = volume.ravel() if weights is None else volume[weights > 0]
     seen = seen[:: seen.size // (1 << 18) | 1].astype(np.float64)
     blocks = sample_blocks(volume, weights)
     # Dense detail under the blur looks just like noise that is as correlated as the blur is wide.
-    most = 1.0 if psf is None else 0.7 * _width(psf)
+    most = 0.7 * max(operator.autocorrelation[0, (0, 1), (1, 0)]) if operator.blurs else 1.0
     correlation, flat, line = (0.0, None, None) if blocks is None else _fit(blocks, most)
-    if blocks and not (line or correlation) and (kind == "poisson" or psf is not None):
+    if blocks and not (line or correlation) and (family == "poisson" or operator.blurs):
         line = _line_under_blur(blocks)
     flat = flat or _Line(estimate_sigma(volume, weights) ** 2, 0, 0)
-    if psf is not None and weights is None and not correlation and line is None:
-        bound = sigma_beyond_blur(volume, psf) ** 2
+    if operator.blurs and weights is None and not correlation and line is None:
+        bound = sigma_beyond_blur(volume, operator) ** 2
         flat = _Line(bound, 0, 0) if 0.01 * flat.intercept < bound < 0.7 * flat.intercept else flat
     # Noise that plain blocks show is believed however bright the stars, unless it is only rounding.
     measured = flat.support and flat.intercept > _ROUNDING**2 * seen.var()
     least = 0.0 if measured else CLEAN**2 * float(seen.var())
-    if kind == "gaussian" or (kind == "auto" and line is None):
+    if family == "gaussian" or (family == "auto" and line is None):
         variance = float(np.mean((line or flat)(seen)))
         return Noise(math.sqrt(max(variance, least)), correlation=correlation)
 
@@ -105,17 +108,11 @@ def _line_under_blur(blocks: Blocks) -> _Line | None:
     return line if np.all(np.abs(y / line(x) - 1) < 2.5 * errors) else None
 
 
-def _width(psf: Array) -> float:
-    """The correlation of neighbours along X or Y in white noise that `psf` has blurred."""
-    products = np.sum(psf[:, 1:] * psf[:, :-1]), np.sum(psf[..., 1:] * psf[..., :-1])
-    return float(max(products) / np.sum(psf**2))
-
-
 def _fit(blocks: Blocks, most_correlation: float) -> tuple[float, _Line | None, _Line | None]:
     """The correlation; the constant variance, if any shows; and the line, if that fits better."""
     count = blocks.level.size
     flat, line = _fit_shape(blocks, 0.0)
-    support, margin = _support(line or flat), _CLEARLY
+    support, margin = _support(line or flat), _SUPPORT_RATIO
     if white := line or flat:
         typical = np.median(blocks.level)
         # White noise would be as strong in the top band, so the other model need only draw level.

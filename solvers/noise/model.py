@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, optimize
@@ -33,6 +33,12 @@ class Noise:
         # A NumPy scalar would turn each float32 volume that it meets into float64.
         for name in ("sigma", "gain", "offset", "correlation"):
             object.__setattr__(self, name, float(getattr(self, name)))
+
+    def scaled(self, factor: float) -> "Noise":
+        """The noise of the data times `factor`."""
+        return replace(
+            self, sigma=self.sigma * factor, gain=self.gain * factor, offset=self.offset * factor
+        )
 
     def variance(self, level: Array) -> Array:
         return self.sigma**2 + self.gain * np.maximum(level - self.offset, 0)

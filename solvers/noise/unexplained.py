@@ -10,10 +10,11 @@ import math
 import numpy as np
 from scipy import fft
 
-from solvers.imaging.filling import fill_missing
+from solvers.compute.filling import fill_missing
 from solvers.noise.compression import quantisation_step
 from solvers.noise.model import Noise
 from solvers.operators import spectra
+from solvers.operators.interface import Operator
 from solvers.result import Array
 
 _SIDE, _MOST_TILES_ALONG = 64, 6
@@ -23,33 +24,35 @@ _CLEAR, _RISE = 0.15, 1.5
 _BANDS = (0.15, 0.1, 0.06, 0.035, 0.02, 0.01, 0.004, 0.0)
 _FEWEST = 48
 # What the blur cannot explain counts as the noise if it is this many times as strong.
-_CLEARLY = 1.2
+_LEAST_EXCESS = 1.2
 # The standard deviation of rounding to a step of 1.
 _ROUNDING = 12**-0.5
 # A tile with more than this share filled in has errors of its own.
 _MOST_MISSING = 0.005
 
 
-def with_model_error(noise: Noise, volume: Array, weights: Array | None, psf: Array) -> Noise:
+def with_model_error(
+    noise: Noise, volume: Array, weights: Array | None, operator: Operator
+) -> Noise:
     """`noise` as a deconvolution has to see it. Only white Gaussian noise is ever raised."""
     step = quantisation_step(volume[len(volume) // 2])
     if (noise.gain or noise.correlation) and not step:
         return noise
-    hidden = math.sqrt(_unexplained_variance(volume, weights, psf))
+    hidden = math.sqrt(_unexplained_variance(volume, weights, operator))
     if step:
-        sigma = math.hypot(_CLEARLY * max(hidden, noise.sigma), _ROUNDING * step)
+        sigma = math.hypot(_LEAST_EXCESS * max(hidden, noise.sigma), _ROUNDING * step)
         return Noise(sigma, is_rough=True)
-    return Noise(hidden, is_rough=True) if hidden > _CLEARLY * noise.sigma else noise
+    return Noise(hidden, is_rough=True) if hidden > _LEAST_EXCESS * noise.sigma else noise
 
 
-def _unexplained_variance(volume: Array, weights: Array | None, psf: Array) -> float:
+def _unexplained_variance(volume: Array, weights: Array | None, operator: Operator) -> float:
     """The variance of the white noise that would account for it, in the worst band.
 
     It is read from the middle plane, and is 0 where there is too little to go by.
     """
-    if len(psf) > 1:
+    if len(operator.psf) > 1:
         return 0.0
-    plane, psf = volume[len(volume) // 2], psf[0]
+    plane, psf = volume[len(volume) // 2], operator.psf[0]
     seen = np.broadcast_to(True, plane.shape) if weights is None else weights[len(volume) // 2] > 0
     shape = tuple(min(n, max(_SIDE, 3 * m)) for n, m in zip(plane.shape, psf.shape, strict=True))
     if min(shape) < 32:
@@ -70,7 +73,7 @@ def _unexplained_variance(volume: Array, weights: Array | None, psf: Array) -> f
     power = np.mean(np.abs(fft.rfft2(tiles * taper)) ** 2, axis=0)
 
     # The taper mixes each frequency with its neighbours.
-    lags = fft.irfft2(spectra.transfer(psf[None], (1, *shape))[0] ** 2, shape)
+    lags = fft.irfft2(operator.transfer((1, *shape))[0] ** 2, shape)
     passed = np.abs(fft.rfft2(lags * fft.irfft2(np.abs(fft.rfft2(taper)) ** 2, shape)))
     radius = np.hypot(*np.ix_(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])))
     rings, clear = (radius * _SIDE / 2).astype(int), passed > _CLEAR**2

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from solvers.operators import spectra
+from solvers.operators.interface import Operator
 from solvers.result import Array
 
 _MEDIAN_OF_ABS_NORMAL = 0.6745
@@ -36,8 +37,8 @@ def estimate_sigma(volume: Array, weights: Array | None) -> float:
     return float(np.median(np.abs(detail))) / _MEDIAN_OF_ABS_NORMAL if detail.size else 0.0
 
 
-def sigma_beyond_blur(volume: Array, psf: Array) -> float:
-    """The standard deviation of white noise, from the frequencies that `psf` lets least through.
+def sigma_beyond_blur(volume: Array, operator: Operator) -> float:
+    """The standard deviation of white noise, from the frequencies that the blur lets least through.
 
     That serves where there is detail everywhere, as on a page of text.
     """
@@ -46,7 +47,7 @@ def sigma_beyond_blur(volume: Array, psf: Array) -> float:
     if crop.size < _QUIET * _ENOUGH:
         return math.inf
     power = np.abs(fft.rfftn(spectra.taper(crop.shape) * (crop - crop.mean()))) ** 2
-    transfer, roughness = spectra.transfer(psf, crop.shape), spectra.roughness(crop.shape)
+    transfer, roughness = operator.transfer(crop.shape), spectra.roughness(crop.shape)
     # The window mixes each frequency with its neighbours.
     passed = ndimage.uniform_filter(transfer**2, 3) / (roughness + 1e-9) ** 2
     return math.sqrt(power[passed <= np.quantile(passed, 1 / _QUIET)].mean())

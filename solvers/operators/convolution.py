@@ -1,24 +1,26 @@
 """Convolution with a point spread function, by real FFTs."""
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
 
-from solvers.jit import kernel
+from solvers.compute.jit import kernel
+from solvers.compute.vectors import sweep
 from solvers.operators import tiles
-from solvers.operators.interface import Boundary, Shape
+from solvers.operators.interface import Boundary, Operator
 from solvers.parallel import blocks, each, thread_count
-from solvers.result import Array
-from solvers.vectors import sweep
+from solvers.result import Array, Shape
 
 _BLOCK = 1 << 18
 # Below this many samples, threads cost an FFT more than they save.
 _THREADED_FFT = 1 << 16
+_TILES_AT_ONCE = 8
 
 
-class Convolution:
+class Convolution(Operator):
     """Convolution with `psf`, whose origin is at index n // 2 on each axis.
 
     The scene is laid on a canvas, extended as the boundary says, and convolved circularly. The
@@ -28,17 +30,16 @@ class Convolution:
     """
 
     def __init__(self, psf: Array, shape: Shape, boundary: Boundary, dtype: str) -> None:
-        self._psf, self._boundary = psf, boundary
-        self.gain = float(np.abs(psf).sum())
-        taps = np.nonzero(psf)
-        shifts = [index - n // 2 for index, n in zip(taps, psf.shape, strict=True)]
+        self.psf, self._boundary, self._dtype = psf, boundary, dtype
+        self.norm = float(np.abs(psf).sum())
+        shifts = self._shifts()
         reaches = [(max(int(shift.max()), 0), max(-int(shift.min()), 0)) for shift in shifts]
         layouts = [_lay_out(n, *reach, boundary) for n, reach in zip(shape, reaches, strict=True)]
         self._sources, window = zip(*layouts, strict=True)
         self._canvas = tuple(source.size for source in self._sources)
-        self.data_shape = shape
-        self.scene_shape = tuple(int(source.max()) + 1 for source in self._sources)
-        self.frame = window if boundary == "unknown" else _whole(shape)
+        super().__init__(tuple(int(source.max()) + 1 for source in self._sources), shape)
+        if boundary == "unknown":
+            self.frame = window
         self._repeats = boundary in ("reflect", "periodic") and self._canvas != shape
         self._start = window[2].start
 
@@ -53,13 +54,6 @@ class Convolution:
 
         # An axis along which the PSF does not spread needs no transform.
         self._outer_axes = [axis for axis in (0, 1) if shifts[axis].any()]
-        spread = [n if a == 2 or a in self._outer_axes else 1 for a, n in enumerate(self._tile)]
-        wrapped = np.zeros(spread, dtype)
-        where = tuple(shift % n for shift, n in zip(shifts, spread, strict=True))
-        np.add.at(wrapped, where, (psf[taps] / self.gain).astype(dtype))
-        transfer = fft.rfftn(wrapped, workers=thread_count())
-        full = (*self._tile[:2], transfer.shape[2])
-        self._transfer = np.ascontiguousarray(np.broadcast_to(transfer, full))
 
     def forward(self, scene: Array, out: Array) -> Array:
         return self._filter(scene, self._forward_tiles, False, out)
@@ -75,17 +69,44 @@ class Convolution:
 
     def column_energy(self, weights: Array | None, out: Array) -> Array:
         # No tap may underflow, or the scene's margins would differ.
-        squares = np.maximum((self._psf / self.gain) ** 2, 1e-300) * (self._psf != 0)
+        squares = np.maximum((self.psf / self.norm) ** 2, 1e-300) * (self.psf != 0)
         squared = Convolution(squares, self.data_shape, self._boundary, out.dtype.name)
         squared.adjoint(np.ones(self.data_shape, out.dtype) if weights is None else weights, out)
-        out *= squared.gain
+        out *= squared.norm
         return np.maximum(out, 0, out=out)
+
+    def memory(self) -> float:
+        width = np.dtype(self._dtype).itemsize
+        canvas, tile = width * math.prod(self._canvas), width * math.prod(self._tile)
+        # The transfer function, and the samples, spectrum and inverse of each tile under way.
+        tiles = tile + 3.2 * min(canvas, _TILES_AT_ONCE * tile)
+        return tiles + canvas * self._repeats + 2 * self.psf.nbytes
+
+    def cropped(self, shape: Shape) -> "Convolution":
+        return (
+            self
+            if shape == self.data_shape
+            else Convolution(self.psf, shape, "unknown", self._dtype)
+        )
+
+    def _shifts(self) -> list[Array]:
+        """For each axis, how far each non-zero sample of the PSF lies from its origin."""
+        return [i - n // 2 for i, n in zip(np.nonzero(self.psf), self.psf.shape, strict=True)]
+
+    @functools.cached_property
+    def _spectrum(self) -> Array:
+        spread = [n if a == 2 or a in self._outer_axes else 1 for a, n in enumerate(self._tile)]
+        wrapped = np.zeros(spread, self._dtype)
+        where = tuple(shift % n for shift, n in zip(self._shifts(), spread, strict=True))
+        np.add.at(wrapped, where, (self.psf[self.psf != 0] / self.norm).astype(self._dtype))
+        transfer = fft.rfftn(wrapped, workers=thread_count())
+        return np.ascontiguousarray(np.broadcast_to(transfer, (*self._tile[:2], transfer.shape[2])))
 
     def _filter(
         self, volume: Array, parts: Sequence[Sequence[tiles.Span]], conjugate: bool, out: Array
     ) -> Array:
         _, height, width = self._tile
-        size = math.prod(self._tile)
+        size, transfer = math.prod(self._tile), self._spectrum
         strips = blocks(height, _BLOCK * height // size)
 
         def gather(tile: Sequence[tiles.Span]) -> Array:
@@ -96,7 +117,7 @@ class Convolution:
         def run(tile: Sequence[tiles.Span]) -> None:
             workers = thread_count() if size >= _THREADED_FFT else 1
             spectrum = fft.rfftn(gather(tile), axes=[*self._outer_axes, 2], workers=workers)
-            sweep(_multiply_spectrum, spectrum, self._transfer, conjugate)
+            sweep(_multiply_spectrum, spectrum, transfer, conjugate)
             # irfftn would copy the spectrum; the outer transforms on their own run in place.
             spectrum = fft.ifftn(spectrum, axes=self._outer_axes, overwrite_x=True, workers=workers)
             z, y, x = tile

@@ -1,22 +1,18 @@
 """No blur: the forward model of denoising and inpainting."""
 
-from solvers.operators.interface import Shape
-from solvers.result import Array
-from solvers.vectors import copy
+from solvers.compute.vectors import copy
+from solvers.operators.interface import Operator
+from solvers.result import Array, Shape
 
 
-class Identity:
+class Identity(Operator):
     """The operator that measures the scene as it is."""
 
     def __init__(self, shape: Shape) -> None:
-        self.scene_shape = self.data_shape = shape
-        self.frame = tuple(slice(0, n) for n in shape)
-        self.gain = 1.0
+        super().__init__(shape, shape)
 
     def forward(self, scene: Array, out: Array) -> Array:
-        if out is not scene:
-            copy(scene, out)
-        return out
+        return out if out is scene else copy(scene, out)
 
     def adjoint(self, data: Array, out: Array) -> Array:
         return self.forward(data, out)
@@ -24,3 +20,9 @@ class Identity:
     def column_energy(self, weights: Array | None, out: Array) -> Array:
         out[...] = 1 if weights is None else weights
         return out
+
+    def cropped(self, shape: Shape) -> "Identity":
+        return Identity(shape)
+
+    def image_buffer(self, scene: Array) -> Array:
+        return scene

@@ -1,15 +1,16 @@
 """An explicit forward model: a dense or sparse matrix, or a SciPy linear operator."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from solvers.arrays import numeric
+from solvers.arrays import numeric, size_in_bytes
 from solvers.errors import InputError
-from solvers.operators.interface import Shape
-from solvers.result import Array
+from solvers.operators.interface import Operator
+from solvers.result import Array, Shape
 
 _POWER_STEPS = 4
 _PROBES = 16
@@ -50,41 +51,49 @@ def column_norms(matrix: Any, row_scales: Array | None = None) -> Array:
     return np.sqrt(sum(np.einsum("ij,ij,i->j", p, p, rows**2, dtype=float) for p in parts))
 
 
-class Matrix:
+class Matrix(Operator):
     """An m-by-n matrix that acts on the scene flattened in C order."""
 
+    gives_image = False
+
     def __init__(self, matrix: Any, scene_shape: Shape, data_shape: Shape, dtype: str) -> None:
-        self.scene_shape, self.data_shape = scene_shape, data_shape
-        self.frame = tuple(slice(0, n) for n in scene_shape)
+        super().__init__(scene_shape, data_shape)
         # A product of mixed types would convert the whole matrix every time.
-        self._dtype = np.result_type(matrix.dtype, dtype)
-        if not isinstance(matrix, LinearOperator):
-            matrix = matrix.astype(self._dtype, copy=False)
-        self._matrix, self._transpose = matrix, matrix.T
-        self.gain = self._estimate_norm()
+        self._given, self._dtype = matrix, np.result_type(matrix.dtype, dtype)
 
     def forward(self, scene: Array, out: Array) -> Array:
-        return self._apply(self._matrix, scene, out)
+        return self._apply(self._pair[0], scene, out)
 
     def adjoint(self, data: Array, out: Array) -> Array:
-        return self._apply(self._transpose, data, out)
+        return self._apply(self._pair[1], data, out)
 
     def column_energy(self, weights: Array | None, out: Array) -> Array:
-        roots = np.ones(self._matrix.shape[0]) if weights is None else np.sqrt(weights.reshape(-1))
-        out.reshape(-1)[:] = column_norms(self._matrix, roots / self.gain) ** 2
+        roots = np.ones(self._given.shape[0]) if weights is None else np.sqrt(weights.reshape(-1))
+        out.reshape(-1)[:] = column_norms(self._pair[0], roots / self.norm) ** 2
         return out
 
-    def _apply(self, matrix: Any, vector: Array, out: Array) -> Array:
-        product = matrix @ vector.reshape(-1).astype(self._dtype, copy=False)
-        np.multiply(product, 1 / self.gain, out=out.reshape(-1), casting="same_kind")
-        return out
+    def memory(self) -> float:
+        return 2 * size_in_bytes(self._given)
 
-    def _estimate_norm(self) -> float:
-        vector = np.random.default_rng(0).random(self._matrix.shape[1])
+    @functools.cached_property
+    def norm(self) -> float:  # type: ignore[override]
+        vector = np.random.default_rng(0).random(self._given.shape[1])
         norm = float(np.linalg.norm(vector))
-        for matrix in (self._matrix, self._transpose) * _POWER_STEPS:
+        for matrix in self._pair * _POWER_STEPS:
             vector = np.asarray(matrix @ (vector / norm).astype(self._dtype), np.float64)
             norm = float(np.linalg.norm(vector))
             if not 0 < norm < np.inf:
                 raise InputError("bad_values", "Input 'operator' gives only zeros, or overflows.")
         return norm
+
+    @functools.cached_property
+    def _pair(self) -> tuple[Any, Any]:
+        """The matrix at the working precision, and its transpose."""
+        free = isinstance(self._given, LinearOperator)
+        matrix = self._given if free else self._given.astype(self._dtype, copy=False)
+        return matrix, matrix.T
+
+    def _apply(self, matrix: Any, vector: Array, out: Array) -> Array:
+        product = matrix @ vector.reshape(-1).astype(self._dtype, copy=False)
+        np.multiply(product, 1 / self.norm, out=out.reshape(-1), casting="same_kind")
+        return out

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from solvers.operators.interface import Shape
-from solvers.result import Array
+from solvers.result import Array, Shape
 
 
 def transfer(psf: Array, shape: Shape) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from solvers.jit import kernel
+from solvers.compute.jit import kernel
 from solvers.result import Array
 
 # Per sample, an FFT of this many takes half the time of one of four million. Smaller ones are no

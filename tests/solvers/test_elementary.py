@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from solvers.elementary import exp, expm1, log, log1p
+from solvers.compute.elementary import exp, expm1, log, log1p
 
 
 @numba.njit

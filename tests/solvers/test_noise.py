@@ -7,6 +7,7 @@ from scipy import ndimage
 from solvers import scenes
 from solvers.noise.estimate import estimate_noise
 from solvers.noise.model import Noise
+from solvers.operators.convolution import Convolution
 
 
 @pytest.fixture
@@ -65,7 +66,8 @@ def test_saturation_gaps_and_padding_do_not_lower_the_estimate(rng):
 def test_a_psf_tells_noise_from_detail_that_is_everywhere(rng):
     psf = np.ones((1, 1, 5)) * np.ones((5, 1)) / 25
     image, _ = scenes.photograph(rng.uniform(0, 255, (200, 200)), psf[0], 2)
-    assert estimate(image, psf=psf).sigma == pytest.approx(2, rel=0.15)
+    blur = Convolution(psf, (1, *image.shape), "unknown", "float64")
+    assert estimate(image, operator=blur).sigma == pytest.approx(2, rel=0.15)
 
 
 @pytest.mark.parametrize("correlation", [0.2, 0.5, 0.8])

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 from solvers import InputError, max_entropy, mm_mg, scenes
-from solvers.imaging import psf as psf_checks
+from solvers.psf import checks as psf_checks
 
 WIDEFIELD = {
     "type": "widefield",

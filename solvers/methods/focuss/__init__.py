@@ -1,16 +1,16 @@
 """FOCUSS: sparse solutions of Ax = y by affine scaling."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
+from scipy import sparse
 
 from solvers import scenes
-from solvers.arrays import size_in_bytes
-from solvers.declaration import Example, Method, Output, Task
-from solvers.methods.focuss.solver import focuss
+from solvers.declaration import Example, Method, Output, Task, staged
+from solvers.methods.focuss.arguments import FocussArguments
+from solvers.methods.focuss.stages import Focuss
 
 __all__ = ["METHOD", "focuss"]
+
+focuss = staged("focuss", FocussArguments, Focuss)
 
 
 def _example() -> Example:
@@ -21,20 +21,8 @@ def _example() -> Example:
 
 
 def _warm_up() -> None:
-    """There are no kernels to compile; this starts the linear algebra libraries."""
-    focuss([1.0, 0.0], operator=np.eye(2))
-
-
-def _workspace(arguments: Mapping[str, Any]) -> float:
-    matrix, data = arguments["operator"], np.asarray(arguments["data"])
-    rows, columns = np.shape(matrix)
-    width = 16 if np.iscomplexobj(data) or np.iscomplexobj(matrix) else 8
-    vectors = width * (rows + columns) * data.size / rows * (12 if arguments.get("joint") else 3)
-    if not isinstance(matrix, np.ndarray):
-        return vectors + 3 * size_in_bytes(matrix) + 16 * width * (rows + columns)
-    # The non-negative step stacks a diagonal matrix under the columns.
-    stacked = 3 * columns * (rows + columns) * bool(arguments.get("nonnegative"))
-    return vectors + width * (4 * matrix.size + 5 * min(rows, columns) ** 2 + stacked)
+    for matrix in (np.eye(2), sparse.eye_array(2)):
+        focuss([1.0, 0.0], operator=matrix)
 
 
 METHOD = Method(
@@ -57,5 +45,4 @@ METHOD = Method(
         )
     ],
     warm_up=_warm_up,
-    workspace=_workspace,
 )

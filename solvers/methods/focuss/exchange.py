@@ -6,7 +6,7 @@ step leads from one to the other.
 
 import numpy as np
 
-from solvers.methods.focuss.problem import Problem
+from solvers.methods.focuss.problem import SparseProblem
 from solvers.methods.focuss.systems import Dense
 from solvers.result import Array
 
@@ -15,7 +15,7 @@ _MOST_EXCHANGES = 40
 _LEAST_GAIN = 1e-4
 
 
-def exchange(problem: Problem, support: Array) -> Array:
+def exchange(problem: SparseProblem, support: Array) -> Array:
     """The support after each best exchange of one column for another, while that fits better.
 
     Only dense systems without groups are searched.
@@ -34,7 +34,7 @@ def exchange(problem: Problem, support: Array) -> Array:
     return support
 
 
-def _gains(problem: Problem, columns: Array, live: Array) -> Array:
+def _gains(problem: SparseProblem, columns: Array, live: Array) -> Array:
     """The share by which the squared residual falls, for each column out and each column in."""
     basis, triangle = np.linalg.qr(columns[live].T)
     inside, fitted = basis.conj().T @ columns.T, basis.conj().T @ problem.y
@@ -42,16 +42,16 @@ def _gains(problem: Problem, columns: Array, live: Array) -> Array:
     # Taking a column out frees the direction of the span that is orthogonal to all the others.
     freed = np.linalg.pinv(triangle)
     freed /= np.maximum(np.linalg.norm(freed, axis=1, keepdims=True), np.finfo(float).tiny)
-    overlap, lost, pull = freed @ inside, freed @ fitted, columns.conj() @ residual
+    overlap, lost, correlations = freed @ inside, freed @ fitted, columns.conj() @ residual
     loss = _squares(lost, 1)[:, None]
-    regained = _squares(pull, 1) + np.abs(overlap) ** 2 * loss
-    regained += 2 * (overlap.conj() * (lost @ pull.conj().T)).real
+    regained = _squares(correlations, 1) + np.abs(overlap) ** 2 * loss
+    regained += 2 * (overlap.conj() * (lost @ correlations.conj().T)).real
     energies = problem.system.norms**2
     room = energies - _squares(inside, 0) + np.abs(overlap) ** 2
     allowed = room > 1e-10 * energies
     allowed[:, live] = False
     if problem.nonnegative:
-        allowed &= pull.sum(axis=1) + overlap * lost.sum(axis=1)[:, None] > 0
+        allowed &= correlations.sum(axis=1) + overlap * lost.sum(axis=1)[:, None] > 0
     gains = np.where(allowed, regained / np.where(allowed, room, 1) - loss, 0)
     return gains / max(_squares(residual, 1).sum(), 1e-12 * _squares(problem.y, 1).sum())
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.methods.focuss.exchange import exchange
-from solvers.methods.focuss.problem import Problem
+from solvers.methods.focuss.problem import SparseProblem
 from solvers.result import Array
 
 # The smoothing falls tenfold when a step is this small beside its root, or after this many steps.
@@ -24,7 +24,7 @@ _ROUGH = 0.1
 _START_DAMPING = 0.01
 
 
-class Step(NamedTuple):
+class FocussStep(NamedTuple):
     """One row of the history. `epsilon` is the annealing's smoothing."""
 
     iteration: int
@@ -35,11 +35,11 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Run:
+class Solution:
     x: Array
     weight: float
     stop_reason: str
-    history: list[Step]
+    history: list[FocussStep]
 
 
 @dataclass(frozen=True)
@@ -53,14 +53,14 @@ class Iteration:
         interrupt: Gets the step count and the annealing's progress; true ends the run.
     """
 
-    problem: Problem
+    problem: SparseProblem
     anneal: bool
     tol: float
     max_iter: int
     interrupt: Callable[[int, float], bool]
 
-    def run(self, weight: float) -> Run:
-        problem, history = self.problem, list[Step]()
+    def run(self, weight: float) -> Solution:
+        problem, history = self.problem, list[FocussStep]()
         x = self.start(weight)
         level, steps_here = float(self.anneal), 0
         epsilon = level * problem.sizes(x).max() ** 2
@@ -87,7 +87,7 @@ class Iteration:
                 epsilon = level * problem.sizes(x).max() ** 2
         x = x.clip(0) if problem.nonnegative else x
         history[-1] = self._record(len(history), x, history[-1].epsilon)
-        return Run(x, weight, reason, history)
+        return Solution(x, weight, reason, history)
 
     def start(self, weight: float) -> Array:
         """The solution of least norm; a little damped, unless it has to be feasible."""
@@ -157,7 +157,7 @@ class Iteration:
                     return fit
         return x
 
-    def _record(self, iteration: int, x: Array, epsilon: float) -> Step:
+    def _record(self, iteration: int, x: Array, epsilon: float) -> FocussStep:
         diversity = self.problem.diversity.value(self.problem.sizes(x))
         nonzeros = int(np.count_nonzero(x.any(axis=1)))
-        return Step(iteration, self.problem.residual(x), diversity, nonzeros, epsilon)
+        return FocussStep(iteration, self.problem.residual(x), diversity, nonzeros, epsilon)

@@ -22,10 +22,10 @@ class Measurements:
     """
 
     def __init__(self, data: ArrayLike, operator: Any, joint: bool) -> None:
-        self._matrix = as_matrix("operator", operator, allow_complex=True)
+        self.matrix = as_matrix("operator", operator, allow_complex=True)
         samples = numeric("data", data, allow_complex=True)
-        rows, self.unknowns = self._matrix.shape
-        shapes = f"Input 'data' has shape {samples.shape} and 'operator' {self._matrix.shape}."
+        rows, self.unknowns = self.matrix.shape
+        shapes = f"Input 'data' has shape {samples.shape} and 'operator' {self.matrix.shape}."
         if samples.ndim > 2 or rows not in samples.shape:
             remedy = f"The data must be a vector of {rows} samples, or such vectors as columns."
             raise InputError("bad_shape", f"{shapes} {remedy}")
@@ -34,8 +34,9 @@ class Measurements:
             samples = samples.T
             message = f"{shapes} Each row of the data was read as one measurement."
             self.notices.append(Notice("data_transposed", message))
-        self.y = samples.reshape(rows, -1).astype(
-            complex if "c" in (samples.dtype.kind, self._matrix.dtype.kind) else float
+        self.y = samples.reshape(rows, -1)
+        self.dtype = np.dtype(
+            complex if "c" in (samples.dtype.kind, self.matrix.dtype.kind) else float
         )
         self.result_shape = (self.unknowns, *samples.shape[1:])
         count = self.y.shape[1]
@@ -45,11 +46,11 @@ class Measurements:
             raise InputError("all_missing", message)
         self._last: tuple[Array, System, Array] | None = None
 
-    def system(self, part: slice, normalize: bool) -> tuple[System, Array, Array]:
-        """The rows that `part` has: their system, its columns' scales, and their data."""
-        seen = self._seen(part)
+    def system(self, index: int, normalize: bool) -> tuple[System, Array, Array]:
+        """The rows that a part has: their system, its columns' scales, and their data."""
+        seen = self._seen(part := self.parts[index])
         if self._last is None or not np.array_equal(seen, self._last[0]):
-            matrix = self._matrix
+            matrix = self.matrix
             if not seen.all():
                 picker = selection(np.flatnonzero(seen), len(seen))
                 free = isinstance(matrix, LinearOperator)
@@ -59,7 +60,7 @@ class Measurements:
                 raise InputError("bad_values", "Input 'operator' is zero wherever there are data.")
             scales = 1 / np.where(normalize & (norms > 0), norms, 1)
             self._last = seen, system_for(matrix, norms, scales), scales
-        return self._last[1], self._last[2], self.y[seen, part]
+        return self._last[1], self._last[2], self.y[seen, part].astype(self.dtype)
 
     def _seen(self, part: slice) -> Array:
         return np.asarray(np.isfinite(self.y[:, part]).all(axis=1))

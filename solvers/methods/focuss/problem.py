@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.methods.focuss.diversity import Diversity
 from solvers.methods.focuss.systems import Dense, System
+from solvers.priors.diversity import Diversity
 from solvers.result import Array
 
 # A fit counts as exact with this relative residual, which data stored in float32 can reach.
@@ -17,7 +17,7 @@ _HELD = 1e-3
 
 
 @dataclass(frozen=True)
-class Problem:
+class SparseProblem:
     """The unknown x has a row for each column of the system, and a column for each of `y`."""
 
     system: System

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
+from solvers.optimizers.conjugate_gradient import conjugate_gradient
 from solvers.result import Array
 
 # Keeps a Gram matrix factorisable, as a share of its trace. Refinement removes its effect.
@@ -129,20 +130,17 @@ class Iterative:
         adjoint = part.H if isinstance(part, LinearOperator) else part.T.conj(copy=False)
         stiffness = (weight / scaling)[:, None]
         inverse = 1 / (self.norms[live, None] ** 2 + stiffness)
-        x, direction, previous = guess.copy(), np.zeros_like(guess), np.inf
-        slope = adjoint @ (y - part @ x) - stiffness * x
-        least = 1e-28 * np.vdot(y, y).real
-        for step in range(_MOST_GRADIENT_STEPS):
-            toward = inverse * slope
-            size = np.vdot(slope, toward).real
-            least = least if step else max(least, accuracy**2 * size)
-            if size <= least:
-                break
-            direction = toward + size / previous * direction
-            product = adjoint @ (part @ direction) + stiffness * direction
-            length, previous = size / np.vdot(direction, product).real, size
-            x += length * direction
-            slope -= length * product
+        x = guess.copy()
+        slope = np.ascontiguousarray(adjoint @ (y - part @ x) - stiffness * x)
+
+        def apply(direction: Array, _: float) -> tuple[Array, float]:
+            product = np.ascontiguousarray(adjoint @ (part @ direction) + stiffness * direction)
+            return product, np.vdot(direction, product).real
+
+        floor, most = 1e-14 * float(np.linalg.norm(y)), _MOST_GRADIENT_STEPS
+        conjugate_gradient(
+            apply, lambda r: inverse * r, x, slope, most=most, reduction=accuracy, floor=floor
+        )
         return x
 
     def _part(self, live: Array) -> Any:

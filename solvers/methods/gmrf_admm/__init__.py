@@ -1,17 +1,16 @@
 """GMRF-ADMM: spectral unmixing under a Gaussian Markov random field prior."""
 
-import math
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from solvers import scenes
-from solvers.declaration import Example, Method, Output, Task
-from solvers.methods.gmrf_admm.cube import find_bands
-from solvers.methods.gmrf_admm.solver import gmrf_admm, gmrf_prox
+from solvers.declaration import Example, Method, Output, Task, staged
+from solvers.methods.gmrf_admm.arguments import GmrfAdmmArguments
+from solvers.methods.gmrf_admm.proximity import gmrf_prox
+from solvers.methods.gmrf_admm.stages import GmrfAdmm
 
 __all__ = ["METHOD", "gmrf_admm", "gmrf_prox"]
+
+gmrf_admm = staged("gmrf_admm", GmrfAdmmArguments, GmrfAdmm)
 
 
 def _example() -> Example:
@@ -26,18 +25,6 @@ def _warm_up() -> None:
     cube = np.random.default_rng(0).random((5, 8, 8))
     for dtype in ("float32", "float64"):
         gmrf_admm(cube, basis=scenes.dye_spectra(), max_iter=2, dtype=dtype)
-
-
-def _workspace(arguments: Mapping[str, Any]) -> float:
-    shape, basis = np.shape(arguments["data"]), np.shape(arguments["basis"])
-    axis, _ = find_bands(shape, basis, arguments.get("channel_axis"))
-    pixels, components = math.prod(shape) / shape[axis], math.prod(basis) / shape[axis]
-    width = np.dtype(arguments.get("dtype", "float32")).itemsize
-    return (
-        pixels * (components * (40 + 7 * width) + 30)
-        + 60e6
-        + 3 * math.prod(shape) * ("missing" in arguments)
-    )
 
 
 METHOD = Method(
@@ -60,5 +47,4 @@ METHOD = Method(
         )
     ],
     warm_up=_warm_up,
-    workspace=_workspace,
 )

@@ -8,8 +8,9 @@ import numpy as np
 
 from solvers.methods.gmrf_admm.constraint import Constraint
 from solvers.methods.gmrf_admm.fit import Fit
-from solvers.methods.gmrf_admm.prior import Prior
 from solvers.methods.gmrf_admm.proximity import Proximity
+from solvers.priors.markov import MarkovPrior
+from solvers.result import Array
 
 _RELAXATION = 1.6
 # Each H step cuts its own residual by this factor, if that takes no more steps than these.
@@ -25,13 +26,27 @@ _FLATTEST = 1e-5
 _TINY = 1e-300
 
 
-class Step(NamedTuple):
+class AdmmStep(NamedTuple):
     """One row of the history. Both residuals are relative."""
 
     iteration: int
     primal_residual: float
     dual_residual: float
     gamma: float
+
+
+def natural_gamma(fit: Fit, prior: MarkovPrior) -> float:
+    """The geometric mean of the extreme curvatures at a pixel."""
+    return math.sqrt(math.prod(_curvatures(fit, prior)[1:]))
+
+
+def _curvatures(fit: Fit, prior: MarkovPrior) -> tuple[Array, float, float]:
+    """Each component's share of the curvature at a pixel, and the least and greatest once even."""
+    curvature = fit.gram + np.diag(prior.spectrum.mean(axis=(1, 2)))
+    own = np.maximum(np.diag(curvature), _FLATTEST * np.diag(curvature).max())
+    shares = own / own.mean()
+    extremes = np.linalg.eigvalsh(curvature / np.sqrt(np.outer(shares, shares)))
+    return shares, float(max(extremes[0], _FLATTEST * extremes[-1])), float(extremes[-1])
 
 
 class Admm:
@@ -42,23 +57,17 @@ class Admm:
 
     Attributes:
         split: U, the iterate that meets the constraint.
-        natural_gamma: The geometric mean of f's extreme curvatures at a pixel.
     """
 
-    def __init__(self, fit: Fit, prior: Prior, constraint: Constraint, dtype: str) -> None:
+    def __init__(self, fit: Fit, prior: MarkovPrior, constraint: Constraint, dtype: str) -> None:
         self._constraint = constraint
-        curvature = fit.gram + np.diag(prior.spectrum.mean(axis=(1, 2)))
-        own = np.maximum(np.diag(curvature), _FLATTEST * np.diag(curvature).max())
-        self._shares = own / own.mean()
-        extremes = np.linalg.eigvalsh(curvature / np.sqrt(np.outer(self._shares, self._shares)))
-        self._flattest = max(extremes[0], _FLATTEST * extremes[-1])
+        self._shares, self._flattest, steepest = _curvatures(fit, prior)
         # Keeps the systems regular where the basis is not. Iterating removes its effect.
-        self._least_gamma = 10 * float(np.finfo(dtype).eps) ** 0.9 * extremes[-1]
-        self.natural_gamma = math.sqrt(self._flattest * extremes[-1])
+        self._least_gamma = 10 * float(np.finfo(dtype).eps) ** 0.9 * steepest
         self._proximity = Proximity(fit, prior, self._least_gamma * self._shares, dtype)
         self.split = np.zeros_like(self._proximity.maps)
         self._dual = np.zeros_like(self.split)
-        self.history: list[Step] = []
+        self.history: list[AdmmStep] = []
 
     def run(
         self,
@@ -88,7 +97,7 @@ class Admm:
             apart, moved, size, strain = self._update(1.0 if free else _RELAXATION)
             size = max(size, _FLATTEST * strain, _TINY)
             dual = (gamma * moved + unsettled) / (self._flattest * size)
-            step = Step(iteration, apart / size, max(dual, moved / size), gamma)
+            step = AdmmStep(iteration, apart / size, max(dual, moved / size), gamma)
             self.history.append(step)
             if interrupt():
                 return "callback"
@@ -103,13 +112,15 @@ class Admm:
 
     def _update(self, relaxation: float) -> list[float]:
         h = self._proximity
-        sums = self._constraint.update(h.maps, self.split, self._dual, h.pull, h.gamma, relaxation)
+        sums = self._constraint.update(
+            h.maps, self.split, self._dual, h.downhill, h.gamma, relaxation
+        )
         return np.sqrt(sums @ self._shares).tolist()
 
     def _scale_gamma(self, factor: float) -> None:
-        """The multiplier gamma G stays as it is, so only the pull towards U changes."""
+        """The multiplier gamma G stays as it is, so only the gradient towards U changes."""
         proximity = self._proximity
         growth = ((factor - 1) * proximity.gamma).astype(self.split.dtype)
-        proximity.pull += growth[:, None, None, None] * (self.split - proximity.maps)
+        proximity.downhill += growth[:, None, None, None] * (self.split - proximity.maps)
         self._dual /= factor
         proximity.set_gamma(factor * proximity.gamma)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from solvers.jit import kernel
+from solvers.compute.jit import kernel
 from solvers.parallel import blocks, each
 from solvers.result import Array
 
@@ -27,13 +27,19 @@ class Constraint:
         return self.low == -np.inf and self.high == np.inf and not self.l1
 
     def update(
-        self, maps: Array, split: Array, dual: Array, pull: Array, gamma: Array, relaxation: float
+        self,
+        maps: Array,
+        split: Array,
+        dual: Array,
+        downhill: Array,
+        gamma: Array,
+        relaxation: float,
     ) -> Array:
-        """Move U (`split`) and G (`dual`) in place, and add gamma times their move to `pull`.
+        """Move U (`split`) and G (`dual`) in place, and add gamma times their move to `downhill`.
 
         Returns the squared norms of H - U, of U's move, of U and of G, for each component.
         """
-        arrays = [array.reshape(len(gamma), -1) for array in (maps, split, dual, pull)]
+        arrays = [array.reshape(len(gamma), -1) for array in (maps, split, dual, downhill)]
         number = maps.dtype.type
         with np.errstate(over="ignore"):
             limits = number(self.low), number(self.high), number(self.total or 0), number(self.l1)
@@ -58,7 +64,7 @@ def _update(
     scratch: Array,
     sums: Array,
 ) -> None:
-    maps, split, dual, pull = arrays
+    maps, split, dual, downhill = arrays
     low, high, total, l1 = limits
     count, zero = len(gamma), maps.dtype.type(0)
     shifts = scratch[count]
@@ -71,7 +77,13 @@ def _update(
         if total > 0:
             _simplex_shifts(scratch, gamma, total)
         for i in range(count):
-            h, u, g, r, v = maps[i, span], split[i, span], dual[i, span], pull[i, span], scratch[i]
+            h, u, g, r, v = (
+                maps[i, span],
+                split[i, span],
+                dual[i, span],
+                downhill[i, span],
+                scratch[i],
+            )
             stiffness = gamma[i]
             shrink, apart, moved, size, strain = l1 / stiffness, zero, zero, zero, zero
             for n in range(h.size):

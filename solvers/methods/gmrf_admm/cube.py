@@ -7,11 +7,8 @@ from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
 from solvers.errors import InputError
-from solvers.imaging.arguments import ChannelAxis
-from solvers.imaging.layout import Layout
-from solvers.imaging.observation import read_mask
-from solvers.operators.interface import Shape, volume_shape
-from solvers.result import Array, Notice
+from solvers.layout import ChannelAxis, Layout, volume_shape
+from solvers.result import Array, Notice, Shape
 
 _BLOCK = 1 << 19
 
@@ -60,7 +57,7 @@ class Cube:
         layout = Layout.of(samples if self.spatial_shape else samples[:, None], self._axis)
         self.grid = volume_shape(self.spatial_shape)
         self._samples = self.to_grid(samples)
-        self._marked = None if missing is None else self.to_grid(read_mask(missing, layout))
+        self._marked = None if missing is None else self.to_grid(layout.align_mask(missing))
         self._bands = self._live_bands()
         self.dead_bands = len(self._samples) - len(self._bands)
         self.basis = (spectra.T if transposed else spectra.reshape(len(spectra), -1))[self._bands]
@@ -94,7 +91,7 @@ class Cube:
 
     def _absent(self, where: tuple[int | slice, ...]) -> Array:
         absent = ~np.isfinite(self._samples[where])
-        return absent if self._marked is None else absent | self._marked[where]
+        return absent if self._marked is None else absent | (self._marked[where] != 0)
 
     def _live_bands(self) -> Array:
         live = np.count_nonzero(~self._absent((slice(None), 0, self.grid[1] // 2)), axis=1) > 0

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from solvers.arrays import binary_unit
-from solvers.imaging.filling import fill_missing
+from solvers.compute.filling import fill_missing
 from solvers.methods.gmrf_admm.cube import Cube
 from solvers.parallel import blocks, each
 from solvers.result import Array
@@ -73,18 +73,18 @@ class Fit:
         """What an abundance of 1 in working units is worth to the user."""
         return self.data_unit / self.basis_unit
 
-    def pull(self, maps: Array) -> Array:
+    def downhill(self, maps: Array) -> Array:
         """The negative gradient at `maps`, which are components by pixels, in float64."""
-        pull = np.empty(maps.shape)
+        downhill = np.empty(maps.shape)
 
         def run(pixels: slice) -> None:
-            pull[:, pixels] = self.mixing.T @ self._inside(maps, pixels)
+            downhill[:, pixels] = self.mixing.T @ self._inside(maps, pixels)
 
         each(run, blocks(maps.shape[1], _BLOCK))
         if not self.complete:
-            pull[:, self._empty] = 0
-            pull[:, self._partial] += self._times_lost(maps[:, self._partial] - self._guess.T)
-        return pull
+            downhill[:, self._empty] = 0
+            downhill[:, self._partial] += self._times_lost(maps[:, self._partial] - self._guess.T)
+        return downhill
 
     def remove_missing(self, direction: Array, product: Array) -> None:
         """Take from `product` the curvature along `direction` that the missing samples lack."""

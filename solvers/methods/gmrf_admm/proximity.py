@@ -1,75 +1,130 @@
 """Algorithm 1: the proximity operator of the data term and the prior together."""
 
+# Postponed annotations keep the signature in `help(gmrf_prox)` short.
+from __future__ import annotations
+
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from solvers.compute.vectors import add_multiple, copy, dot
+from solvers.errors import InputError
+from solvers.layout import ChannelAxis
+from solvers.methods.gmrf_admm.cube import Cube
 from solvers.methods.gmrf_admm.fit import Fit
-from solvers.methods.gmrf_admm.prior import Prior
 from solvers.methods.gmrf_admm.sylvester import Sylvester
+from solvers.optimizers.conjugate_gradient import conjugate_gradient
+from solvers.priors.markov import Edges, MarkovPrior, read_stencils, read_weights
 from solvers.result import Array
-from solvers.vectors import add_multiple, copy, dot
 
 
 class Proximity:
     """Tracks the minimiser of f(H) + sum_i gamma_i |h_i - centre_i|^2 / 2 as the centre moves.
 
-    Whoever moves the centre adds gamma times the move to `pull`, and calls `settle`. With periodic
-    edges and nothing missing, one Sylvester solve is then exact. Otherwise that solve preconditions
-    conjugate gradients, which only have the edges and the gaps to put right.
+    Whoever moves the centre adds gamma times the move to `downhill`, and calls `settle`. With
+    periodic edges and nothing missing, one Sylvester solve is then exact. Otherwise that solve
+    preconditions conjugate gradients, which only have the edges and the gaps to put right.
 
     Attributes:
         maps: H, with shape (components, planes, rows, columns).
-        pull: The negative gradient there.
+        downhill: The negative gradient there.
     """
 
-    def __init__(self, fit: Fit, prior: Prior, gamma: Array, dtype: str) -> None:
+    def __init__(self, fit: Fit, prior: MarkovPrior, gamma: Array, dtype: str) -> None:
         self._fit, self._prior, self._dtype = fit, prior, dtype
         self.maps = np.zeros((len(gamma), *fit.grid), dtype)
-        self.pull = fit.pull(self._flat(self.maps)).astype(dtype).reshape(self.maps.shape)
+        self.downhill = fit.downhill(self._flat(self.maps)).astype(dtype).reshape(self.maps.shape)
         self.set_gamma(gamma)
 
     def set_gamma(self, gamma: Array) -> None:
-        """Factorise for another gamma. `pull` is the caller's to keep right."""
+        """Factorise for another gamma. `downhill` is the caller's to keep right."""
         self.gamma = gamma
         matrix = self._fit.gram + np.diag(gamma)
         self._sylvester = Sylvester(matrix, self._prior.spectrum, self._dtype)
 
     def recentre(self, centre: Array) -> None:
-        """Put the centre anywhere. This also clears the rounding that `pull` has gathered."""
-        pull = self._fit.pull(self._flat(self.maps)).reshape(self.maps.shape)
-        pull -= self._prior.gradient(self.maps)
-        self.pull[...] = pull + self.gamma[:, None, None, None] * (centre - self.maps)
+        """Put the centre anywhere. This also clears the rounding that `downhill` has gathered."""
+        downhill = self._fit.downhill(self._flat(self.maps)).reshape(self.maps.shape)
+        downhill -= self._prior.gradient(self.maps)
+        self.downhill[...] = downhill + self.gamma[:, None, None, None] * (centre - self.maps)
 
     def settle(self, reduction: float, most: int, interrupt: Callable[[], bool]) -> float:
-        """Cut the norm of `pull` by `reduction` in `most` steps or fewer, and return that norm."""
-        pull = self.pull
+        """Cut the norm of `downhill` by `reduction` in at most `most` steps, and return it."""
+        downhill = self.downhill
         if self._fit.complete and self._prior.circulant:
-            add_multiple(self.maps, 1, self._sylvester.solve(pull))
-            pull.fill(0)
+            add_multiple(self.maps, 1, self._sylvester.solve(downhill))
+            downhill.fill(0)
             return 0.0
-        first = norm = math.sqrt(dot(pull, pull))
-        direction, product, previous = np.zeros_like(pull), np.zeros_like(pull), math.inf
-        for _ in range(most):
-            if norm <= reduction * first or interrupt():
-                break
-            # The curvature along a Sylvester solution is its right-hand side, once corrected.
-            solution, curved = self._sylvester.solve(pull), copy(pull, np.empty_like(pull))
-            self._prior.correct_edges(solution, curved)
-            self._fit.remove_missing(self._flat(solution), self._flat(curved))
-            size = dot(pull, solution)
-            add_multiple(solution, size / previous, direction)
-            add_multiple(curved, size / previous, product)
-            direction, product, previous = solution, curved, size
-            curvature = dot(direction, product)
-            if not (curvature > 0 and size > 0):
-                break
-            add_multiple(self.maps, size / curvature, direction)
-            add_multiple(pull, -size / curvature, product)
-            norm = math.sqrt(dot(pull, pull))
-        return norm
+        target, circulant = reduction**2 * dot(downhill, downhill), np.zeros_like(downhill)
+
+        def apply(direction: Array, memory: float) -> tuple[Array, float]:
+            # The periodic curvature along a Sylvester solution is its right-hand side.
+            product = copy(downhill, np.empty_like(downhill))
+            add_multiple(product, memory, circulant)
+            copy(product, circulant)
+            self._prior.correct_edges(direction, product)
+            self._fit.remove_missing(self._flat(direction), self._flat(product))
+            return product, dot(direction, product)
+
+        def stop() -> bool:
+            return dot(downhill, downhill) <= target or interrupt()
+
+        conjugate_gradient(apply, self._sylvester.solve, self.maps, downhill, most=most, stop=stop)
+        return math.sqrt(dot(downhill, downhill))
 
     @staticmethod
     def _flat(maps: Array) -> Array:
         return maps.reshape(len(maps), -1)
+
+
+def gmrf_prox(
+    data: ArrayLike,
+    *,
+    basis: ArrayLike,
+    stencils: ArrayLike,
+    weight: float | Sequence[float],
+    gamma: float,
+    boundary: Edges = "periodic",
+    channel_axis: ChannelAxis = None,
+) -> Callable[[ArrayLike], Array]:
+    """Algorithm 1 of the GMRF-ADMM paper, for use in other proximal schemes.
+
+    Args:
+        data, basis, stencils, weight, boundary, channel_axis: As for `gmrf_admm`.
+        gamma: The weight of the distance from the centre C.
+
+    Returns:
+        The function that takes C, shaped like `gmrf_admm`'s result, to the minimiser in float64 of
+        |Y - WH|^2 / 2 + sum_i weight_i |h_i - Q_i h_i|^2 / 2 + gamma |H - C|^2 / 2. The systems are
+        factorised once, here. With periodic edges and no missing samples a call is one FFT and its
+        inverse; otherwise it iterates to convergence.
+
+    Example:
+        >>> prox = gmrf_prox([[[3]], [[3]]], basis=[[1], [1]], stencils=[[0]], weight=0, gamma=1)
+        >>> prox([[[0.0]]]).round(6).item()
+        2.0
+
+    Reference:
+        Wei, Chouzenoux, Tourneret and Pesquet, "A fast algorithm based on a Sylvester-like
+        equation for LS regression with GMRF prior".
+    """
+    if not gamma >= 0:
+        raise InputError("invalid_parameter", f"Parameter 'gamma' cannot be {gamma}.")
+    cube = Cube(data, basis, None, channel_axis)
+    fit, count = Fit(cube, lambda _: None), cube.basis.shape[1]
+    stiffness = fit.basis_unit**2
+    weights = read_weights(weight, count) / stiffness
+    prior = MarkovPrior(read_stencils(stencils, count), weights, cube.grid, boundary)
+    proximity = Proximity(fit, prior, np.full(count, gamma / stiffness), "float64")
+    from_data = proximity.downhill.copy()
+
+    def prox(centre: ArrayLike) -> Array:
+        proximity.maps.fill(0)
+        offset = gamma / stiffness / fit.unit * cube.to_grid(np.asarray(centre, float))
+        np.add(from_data, offset, out=proximity.downhill)
+        proximity.settle(1e-13, 10_000, lambda: False)
+        return cube.from_grid(proximity.maps * fit.unit)
+
+    return prox

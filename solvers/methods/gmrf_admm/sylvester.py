@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from solvers.jit import kernel
+from solvers.compute.jit import kernel
 from solvers.parallel import blocks, each, thread_count
 from solvers.result import Array
 

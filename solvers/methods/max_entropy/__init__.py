@@ -1,14 +1,13 @@
 """Maximum entropy: the positive image that assumes least and still fits the data."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from solvers import scenes
-from solvers.declaration import Example, Method, Output, Task
-from solvers.imaging.footprint import Footprint
-from solvers.methods.max_entropy.solver import max_entropy
+from solvers.declaration import Example, Method, Output, Task, staged
+from solvers.methods.max_entropy.arguments import MaxEntropyArguments
+from solvers.methods.max_entropy.stages import MaxEntropy
 
 __all__ = ["METHOD", "max_entropy"]
+
+max_entropy = staged("max_entropy", MaxEntropyArguments, MaxEntropy)
 
 
 def _example() -> Example:
@@ -22,13 +21,6 @@ def _warm_up() -> None:
     for dtype in ("float32", "float64"):
         for total in (None, image.sum()):
             max_entropy(image, psf=psf, sigma=0.1, total=total, max_iter=3, dtype=dtype)
-
-
-def _workspace(arguments: Mapping[str, Any]) -> float:
-    sizes = Footprint.of(arguments)
-    # With a total, which an automatic run may come to, steps need four more images.
-    unknowns = 8 if "sigma" in arguments and "total" not in arguments else 14
-    return sizes.fixed + unknowns * sizes.scene + 4.5 * sizes.frame
 
 
 METHOD = Method(
@@ -51,5 +43,4 @@ METHOD = Method(
         )
     ],
     warm_up=_warm_up,
-    workspace=_workspace,
 )

@@ -7,11 +7,11 @@ no diagonal can express. They are few, so each cluster's block is simply factori
 import math
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
-from solvers.jit import kernel
+from solvers.compute.jit import kernel
+from solvers.compute.vectors import multiply
 from solvers.result import Array
-from solvers.vectors import multiply
 
 # A pixel is bright when the data's curvature there is this many times its entropy's.
 _BRIGHT = 3.0
@@ -21,16 +21,6 @@ _CONTRAST = 4.0
 _MOST_BRIGHT = 0.15
 _LARGEST = 400
 _LEAST_BUDGET = 1 << 20
-# Two pixels further apart than this along an axis are treated as unrelated.
-_REACH = 48
-
-
-def correlation_of(psf: Array) -> Array:
-    """How alike the images of two pixels are, by their offset, which wraps round."""
-    core = psf[tuple(slice(max(n // 2 - _REACH, 0), n // 2 + _REACH) for n in psf.shape)]
-    power = np.abs(fft.rfftn(core, shape := [2 * n + 1 for n in core.shape])) ** 2
-    products = fft.irfftn(power, shape)
-    return products / max(products[0, 0, 0], np.finfo(float).tiny)
 
 
 class Clusters:

@@ -2,22 +2,22 @@
 
 from typing import Any
 
-from solvers.elementary import exp, log, log1p
-from solvers.jit import kernel
+from solvers.compute.elementary import exp, log, log1p
+from solvers.compute.jit import kernel
 from solvers.result import Array
 
 _BENDING_STEPS = 4
 
 
 @kernel
-def downhill(f: Array, model: Array, beta: Any, floor: Any, pull: Array) -> None:
-    """Turn `pull`, the misfit's half gradient, into the cost's negative gradient.
+def downhill(f: Array, model: Array, beta: Any, floor: Any, gradient: Array) -> None:
+    """Turn `gradient`, the misfit's half gradient, into the cost's negative gradient.
 
     A pixel at the floor that would go lower counts as settled.
     """
     for i in range(f.size):
-        slope = -log(f[i] / model[i]) - beta * pull[i]
-        pull[i] = f.dtype.type(0) if (f[i] <= floor) & (slope < 0) else slope
+        slope = -log(f[i] / model[i]) - beta * gradient[i]
+        gradient[i] = f.dtype.type(0) if (f[i] <= floor) & (slope < 0) else slope
 
 
 @kernel
@@ -38,19 +38,6 @@ def finish_product(f: Array, beta: Any, direction: Array, product: Array) -> flo
         product[i] = direction[i] / f[i] + beta * product[i]
         total += direction[i] * product[i]
     return total
-
-
-@kernel
-def advance(step: Array, slope: Array, length: Any, direction: Array, product: Array) -> None:
-    for i in range(step.size):
-        step[i] += length * direction[i]
-        slope[i] -= length * product[i]
-
-
-@kernel
-def turn(direction: Array, memory: Any, toward: Array) -> None:
-    for i in range(direction.size):
-        direction[i] = toward[i] + memory * direction[i]
 
 
 @kernel

@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from solvers.imaging.observation import Channel
+from solvers.channel import Channel
+from solvers.compute.vectors import add_multiple, dot, multiply, sweep
 from solvers.methods.max_entropy import kernels
-from solvers.methods.max_entropy.clusters import Clusters, correlation_of
+from solvers.methods.max_entropy.clusters import Clusters
+from solvers.optimizers.conjugate_gradient import conjugate_gradient
 from solvers.result import Array
-from solvers.vectors import add_multiple, dot, multiply, sweep
 
 # The faintest pixel, beside data of order 1. Products of fainter ones would be subnormal, and slow.
 _FLOORS = {"float32": 1e-20, "float64": 1e-150}
@@ -38,7 +39,6 @@ class Newton:
     ) -> None:
         self._channel, self._total, self._interrupt = channel, total, interrupt
         self._energy = channel.operator.column_energy(channel.weights, np.empty_like(model))
-        self._correlation = None if channel.psf is None else correlation_of(channel.psf)
         self._clusters: Clusters | None = None
         self._number = model.dtype.type
         self._floor, self._beta = self._number(_FLOORS[model.dtype.name]), self._number(0)
@@ -56,10 +56,10 @@ class Newton:
 
     def initial_rate(self) -> float:
         """How fast the misfit falls with beta where the path starts."""
-        pull = self._adjoint(self._residual, self._slope)
+        gradient = self._adjoint(self._residual, self._slope)
         if self._total is not None:
-            pull -= self._frame * (dot(pull, self.f, self._frame) / self._total)
-        return 2 * dot(pull, pull, self.f)
+            gradient -= self._frame * (dot(gradient, self.f, self._frame) / self._total)
+        return 2 * dot(gradient, gradient, self.f)
 
     def imbalance(self, beta: float) -> float:
         """Take the gradient at `beta`, and return its size beside that of the entropy's term."""
@@ -101,34 +101,39 @@ class Newton:
 
     def _solve(self) -> None:
         """Conjugate gradients on (diag(1 / f) + beta H'WH) step = slope."""
-        slope, step, direction, product = self._slope, self._step, self._direction, self._product
-        step.fill(0)
-        size = first = self._precondition(direction)
-        for _ in range(_MOST_GRADIENT_STEPS):
-            if not size > _FORCING**2 * first or self._interrupt():
-                break
-            self._adjoint(self._forward(direction, self._spare), product)
-            curvature = sweep(kernels.finish_product, self.f, self._beta, direction, product)
-            sweep(kernels.advance, step, slope, self._number(size / curvature), direction, product)
-            previous, size = size, self._precondition(product)
-            sweep(kernels.turn, direction, self._number(size / previous), product)
-        sweep(kernels.finish_faint, self.f, self._beta, slope, step)
+        self._step.fill(0)
+        conjugate_gradient(
+            self._times_hessian,
+            self._precondition,
+            self._step,
+            self._slope,
+            most=_MOST_GRADIENT_STEPS,
+            reduction=_FORCING,
+            stop=self._interrupt,
+            scratch=self._direction,
+        )
+        sweep(kernels.finish_faint, self.f, self._beta, self._slope, self._step)
+
+    def _times_hessian(self, direction: Array, _: float) -> tuple[Array, float]:
+        product = self._adjoint(self._forward(direction, self._spare), self._product)
+        return product, sweep(kernels.finish_product, self.f, self._beta, direction, product)
 
     def _prepare_preconditioner(self) -> None:
-        self._clusters = None
-        if self._correlation is not None:
-            self._clusters = Clusters(self.f, self._energy, float(self._beta), self._correlation)
+        self._clusters, operator = None, self._channel.operator
+        if operator.blurs:
+            self._clusters = Clusters(
+                self.f, self._energy, float(self._beta), operator.autocorrelation
+            )
         if self._total is not None:
             # The cheapest way to add 1 to the total.
             self._divide(self._frame, self._refill)
             self._refill /= dot(self._refill, self._frame)
 
-    def _precondition(self, out: Array) -> float:
-        """Write the next direction to descend in, and return its product with the slope."""
+    def _precondition(self, slope: Array) -> Array:
         if self._total is not None:
-            add_multiple(self._slope, -dot(self._slope, self._refill), self._frame)
-        self._divide(self._slope, out)
-        return dot(self._slope, out)
+            add_multiple(slope, -dot(slope, self._refill), self._frame)
+        self._divide(slope, self._product)
+        return self._product
 
     def _divide(self, vector: Array, out: Array) -> None:
         sweep(kernels.divide_by_diagonal, self.f, self._energy, self._beta, vector, out)

@@ -6,23 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from solvers.jit import kernel
-from solvers.methods.mm_mg.descent import LEAST_PULL, Descent, minimise_in_plane
-from solvers.methods.mm_mg.fidelity import Fidelity
-from solvers.methods.mm_mg.penalty import Penalty
-from solvers.operators.identity import Identity
+from solvers.compute.jit import kernel
+from solvers.compute.vectors import add_multiple, dot, gram, sweep
+from solvers.noise.likelihoods import GaussianLikelihood
 from solvers.operators.interface import Operator
+from solvers.optimizers.subspace import LEAST_DATA_GRADIENT, Descent, minimise_in_plane
+from solvers.priors.penalty import Penalty
 from solvers.result import Array
-from solvers.vectors import add_multiple, dot, gram, sweep
 
 
 @dataclass(frozen=True)
-class Objective:
-    """F(x) = fidelity(Hx - data) + penalty(x) + ridge^2 |x|^2, for x within `bounds`."""
+class LeastSquares:
+    """F(x) = likelihood(Hx - data) + penalty(x) + ridge^2 |x|^2, for x within `bounds`."""
 
     operator: Operator
     data: Array
-    fidelity: Fidelity
+    likelihood: GaussianLikelihood
     ridge: float
     bounds: tuple[float, float] | None
     contrast: float
@@ -37,15 +36,15 @@ class LeastSquaresDescent(Descent):
     """
 
     def __init__(
-        self, objective: Objective, penalty: Penalty, scene: Array, inner_iter: int
+        self, objective: LeastSquares, penalty: Penalty, scene: Array, inner_iter: int
     ) -> None:
         self._objective, self.penalty, self.state = objective, penalty, scene
         self._inner_iter = inner_iter
         self._gradient, self._move = np.empty_like(scene), np.zeros_like(scene)
+        self._gradient_image = objective.operator.image_buffer(self._gradient)
+        self._move_image = objective.operator.image_buffer(self._move)
         # With no blur, the directions are their own images.
-        self._direct = isinstance(objective.operator, Identity)
-        self._gradient_image = self._gradient if self._direct else np.empty_like(objective.data)
-        self._move_image = self._move if self._direct else np.zeros_like(objective.data)
+        self._direct = self._move_image is self._move
         self._clip()
         self._move.fill(0)
         self.residual = objective.operator.forward(scene, np.empty_like(objective.data))
@@ -53,24 +52,26 @@ class LeastSquaresDescent(Descent):
 
     def _evaluate(self) -> tuple[float, float]:
         gradient = self._gradient
-        cost, pull = self._differentiate(self.state, self.residual, gradient)
+        cost, data_term = self._differentiate(self.state, self.residual, gradient)
         if bounds := self._objective.bounds:
             sweep(_hold_at_bounds, gradient, self.state, *map(gradient.dtype.type, bounds))
         self._plane = gram(gradient, self._move)
-        scale = max(pull, LEAST_PULL * self._objective.contrast, np.finfo(float).tiny ** 0.5)
+        scale = max(
+            data_term, LEAST_DATA_GRADIENT * self._objective.contrast, np.finfo(float).tiny ** 0.5
+        )
         return cost, math.sqrt(self._plane[0, 0]) / scale
 
     def _differentiate(self, scene: Array, residual: Array, out: Array) -> tuple[float, float]:
-        """Write the gradient to `out`, and return the cost and the norm of the data's pull."""
+        """Write the gradient to `out`, and return the cost and the norm of its data term."""
         objective = self._objective
-        cost, slope = objective.fidelity.evaluate(residual)
+        cost, slope = objective.likelihood.evaluate(residual)
         objective.operator.adjoint(slope, out)
-        pull = math.sqrt(dot(out, out))
+        data_term = math.sqrt(dot(out, out))
         cost += self.penalty.add_gradient(scene, out)
         if objective.ridge:
             cost += objective.ridge**2 * dot(scene, scene)
             add_multiple(out, objective.ridge**2, scene)
-        return cost, pull
+        return cost, data_term
 
     def _step_sizes(self) -> Array:
         self._objective.operator.forward(self._gradient, self._gradient_image)
@@ -88,7 +89,7 @@ class LeastSquaresDescent(Descent):
     def _curvature(self, scene: Array) -> Array:
         """The majorant's curvature B in the plane, at the scene last differentiated."""
         objective = self._objective
-        weights = objective.fidelity.curvature
+        weights = objective.likelihood.curvature
         if self._direct and weights is None:
             fit = self._plane
         else:

@@ -10,27 +10,30 @@ shortens a step that fails. An iteration applies H twice and its adjoint once.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from solvers.elementary import log
-from solvers.jit import kernel
-from solvers.methods.mm_mg.descent import LEAST_PULL, Descent, minimise_in_plane
-from solvers.methods.mm_mg.penalty import Penalty
+from solvers.compute.jit import kernel
+from solvers.compute.vectors import dot, gram, sweep
+from solvers.noise.likelihoods import PoissonLikelihood
 from solvers.operators.interface import Operator
+from solvers.optimizers.subspace import LEAST_DATA_GRADIENT, Descent, minimise_in_plane
+from solvers.priors.penalty import EdgePrior, Penalty
+from solvers.priors.transforms import penalty_for
 from solvers.result import Array
-from solvers.vectors import dot, gram, sweep
 
 # In one step a root keeps at least this share of itself, since at zero it would be stuck.
 _KEPT = 0.3
 # Squares of smaller roots would be subnormal, and slow.
 _LEAST_ROOT = 1e-6
-# A margin that the data see less of than this is not hurried any further.
+# A margin that the data see less of than this is not sped up any further.
 _LEAST_SENSITIVITY = 0.3
 # A run has stalled if so many steps remove less than this share of the dispersion above that level.
-_PATIENCE, _HOPE, _EXPLAINED = 10, 0.15, 1.2
+_STALL_STEPS, _LEAST_FALL, _EXPLAINED = 10, 0.15, 1.2
+_ROUNDS = (14, 8, 8)
 
 
 @dataclass(frozen=True)
@@ -38,14 +41,12 @@ class Counts:
     """The data in photons, with `dark` of them in every sample that are not from the scene.
 
     Attributes:
-        weights: 0 for a missing sample, and otherwise 1.
         gain: A photon in working units.
         bounds: On the root.
     """
 
     operator: Operator
-    counts: Array
-    weights: Array | None
+    likelihood: PoissonLikelihood
     dark: float
     gain: float
     bounds: tuple[float, float]
@@ -65,24 +66,25 @@ class PhotonDescent(Descent):
         self._limits = tuple(self._number(max(bound, _LEAST_ROOT)) for bound in data.bounds)
         np.clip(root, *self._limits, out=root)
         self._direction, self._stiffness, self._spare = np.empty((3, *root.shape), root.dtype)
-        self.expected, self._image, self._fisher = np.empty((3, *data.counts.shape), root.dtype)
-        self._move, self._move_image = np.zeros_like(root), np.zeros_like(data.counts)
-        self._hurry = self._scale_margins()
+        self._counts, self._weights = data.likelihood.counts, data.likelihood.weights
+        self.expected, self._image = np.empty((2, *self._counts.shape), root.dtype)
+        self._move, self._move_image = np.zeros_like(root), np.zeros_like(self._counts)
+        self._preconditioner = self._scale_margins()
         self._expect(self.expected)
         self._seen = (
-            data.counts.size if data.weights is None else int(np.count_nonzero(data.weights))
+            self._counts.size if self._weights is None else int(np.count_nonzero(self._weights))
         )
 
     @property
     def residual(self) -> Array:  # type: ignore[override]
-        return np.asarray((self.expected - self._data.counts) * self._data.gain)
+        return np.asarray((self.expected - self._counts) * self._data.gain)
 
     def has_stalled(self) -> bool:
         """Whether the misfit stays well above the noise's, so that more steps only fit errors."""
-        if len(self.history) <= _PATIENCE:
+        if len(self.history) <= _STALL_STEPS:
             return False
-        fall = self.history[-1 - _PATIENCE].cost - self.history[-1].cost
-        return fall < _HOPE * (self.dispersion - _EXPLAINED) * self._seen
+        fall = self.history[-1 - _STALL_STEPS].cost - self.history[-1].cost
+        return fall < _LEAST_FALL * (self.dispersion - _EXPLAINED) * self._seen
 
     def balance_margins(self) -> None:
         """Move light between the frame and its margins until as much enters it as leaves.
@@ -90,9 +92,9 @@ class PhotonDescent(Descent):
         The data can hardly tell haze from beyond the frame from that of a dim scene inside it.
         """
         data, frame = self._data, self._data.operator.frame
-        if self.state.shape == data.counts.shape or data.weights is not None:
+        if self.state.shape == self._counts.shape or self._weights is not None:
             return
-        wanted = float(data.counts.mean(dtype=float)) - data.dark
+        wanted = float(self._counts.mean(dtype=float)) - data.dark
         factor = wanted / float(np.mean(self.state[frame] ** 2, dtype=float))
         inner = self.state[frame].copy()
         self._spare.fill(0)
@@ -113,7 +115,7 @@ class PhotonDescent(Descent):
 
     def _scale_margins(self) -> Array:
         """What the gradient is multiplied by, so that dimly seen samples keep up with the rest."""
-        self._image[...] = 1 if self._data.weights is None else self._data.weights
+        self._image[...] = 1 if self._weights is None else self._weights
         seen = self._data.operator.adjoint(self._image, np.empty_like(self.state))
         seen /= max(float(seen.max()), 1e-30)
         return np.reciprocal(np.maximum(seen, _LEAST_SENSITIVITY, out=seen), out=seen)
@@ -124,18 +126,20 @@ class PhotonDescent(Descent):
 
     def _evaluate(self) -> tuple[float, float]:
         data, gradient = self._data, self._direction
-        cost = sweep(_deviance, self.expected, data.counts, data.weights, self._image, self._fisher)
-        self.dispersion = float(cost) / self._seen
-        data.operator.adjoint(self._image, gradient)
-        pull = sweep(_chain, gradient, self.state, self._stiffness)
+        cost, slope = data.likelihood.evaluate(self.expected, self._image)
+        self.dispersion = cost / self._seen
+        data.operator.adjoint(slope, gradient)
+        data_term = sweep(_chain, gradient, self.state, self._stiffness)
         cost += self.penalty.add_gradient(self.state, gradient)
-        arguments = self.state, self._move, self._hurry, self._spare, *self._limits
+        arguments = self.state, self._move, self._preconditioner, self._spare, *self._limits
         size, *self._slopes = sweep(_direct, gradient, *arguments)
-        return cost, math.sqrt(size) / max(math.sqrt(pull), LEAST_PULL * math.sqrt(self._seen))
+        return cost, math.sqrt(size) / max(
+            math.sqrt(data_term), LEAST_DATA_GRADIENT * math.sqrt(self._seen)
+        )
 
     def _step_sizes(self) -> Array:
         self._data.operator.forward(self._spare, self._image)
-        curvature = gram(self._image, self._move_image, self._fisher)
+        curvature = gram(self._image, self._move_image, self._data.likelihood.curvature)
         curvature += gram(self._direction, self._move, self._stiffness)
         curvature += self.penalty.curvature(self.state, self._direction, self._move)
         return minimise_in_plane(curvature, np.array(self._slopes))
@@ -156,26 +160,23 @@ class PhotonDescent(Descent):
         self._move_image.fill(0)
 
 
+def run_rounds(
+    descent: PhotonDescent,
+    tol: float,
+    next_prior: Callable[[], EdgePrior],
+    stop: Callable[[], bool],
+) -> None:
+    """The way to a stack's start: a few short descents, each followed by a change of prior."""
+    for iterations in _ROUNDS:
+        descent.run(tol, iterations, lambda _: stop())
+        descent.penalty = penalty_for(next_prior(), descent.state)
+        descent.balance_margins()
+
+
 @kernel
 def _add_darkness(image: Array, dark: Any) -> None:
     for i in range(image.size):
         image[i] = max(image[i], image.dtype.type(0)) + dark
-
-
-@kernel
-def _deviance(m: Array, z: Array, weights: Array | None, slope: Array, fisher: Array) -> float:
-    """Return the misfit, and write half its first and expected second derivative in each m."""
-    one, least = m.dtype.type(1), m.dtype.type(1e-6)
-    total = 0.0
-    for i in range(m.size):
-        weight = one if weights is None else weights[i]
-        excess = (z[i] - m[i]) / m[i]
-        # The two terms cancel to second order, so close fits take the series.
-        far = z[i] * log(max(z[i], least) / m[i]) - (z[i] - m[i])
-        series = one / 2 - excess * (one / 6 - excess * (one / 12 - excess / 20))
-        total += weight * (m[i] * excess * excess * series if abs(excess) < 1e-3 else far)
-        slope[i], fisher[i] = -weight * excess, weight / m[i]
-    return 2 * total
 
 
 @kernel
@@ -191,7 +192,13 @@ def _chain(gradient: Array, root: Array, stiffness: Array) -> float:
 
 @kernel
 def _direct(
-    gradient: Array, root: Array, move: Array, hurry: Array, change: Array, low: Any, high: Any
+    gradient: Array,
+    root: Array,
+    move: Array,
+    preconditioner: Array,
+    change: Array,
+    low: Any,
+    high: Any,
 ) -> tuple[float, float, float]:
     """Turn the gradient into a direction, and write how that changes the scene.
 
@@ -201,7 +208,7 @@ def _direct(
     for i in range(root.size):
         held = (root[i] <= low) if gradient[i] > 0 else (root[i] >= high)
         slope = root.dtype.type(0) if held else gradient[i]
-        gradient[i] = slope * hurry[i]
+        gradient[i] = slope * preconditioner[i]
         change[i] = (root[i] + root[i]) * gradient[i]
         size, along, behind = (
             size + slope * slope,

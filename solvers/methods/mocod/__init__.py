@@ -1,18 +1,15 @@
 """MOCOD: learned incoherent dictionaries, and restoration with them."""
 
-import math
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from solvers import scenes
-from solvers.declaration import Example, Method, Output, Task
-from solvers.imaging.footprint import Footprint
-from solvers.imaging.layout import Layout
-from solvers.methods.mocod.solver import mocod
+from solvers.declaration import Example, Method, Output, Task, staged
+from solvers.methods.mocod.arguments import MocodArguments
+from solvers.methods.mocod.stages import Mocod
 
 __all__ = ["METHOD", "mocod"]
+
+mocod = staged("mocod", MocodArguments, Mocod)
 
 
 def _example() -> Example:
@@ -38,29 +35,6 @@ def _texture() -> Example:
 def _warm_up() -> None:
     for dtype in ("float32", "float64"):
         mocod(scenes.leaves(16), coder="reweighted", atoms=8, max_iter=1, dtype=dtype)
-
-
-def _workspace(arguments: Mapping[str, Any]) -> float:
-    width = np.dtype(arguments.get("dtype", "float32")).itemsize
-    if "signals" in arguments:
-        length, *rest = np.shape(arguments["signals"])
-        count, volumes = math.prod(rest), 0.0
-    else:
-        images = [
-            np.asarray(image)
-            for image in (arguments.get("data"), *arguments.get("training", ()))
-            if image is not None
-        ]
-        sizes = Footprint.of({**arguments, "data": max(images, key=np.size)})
-        channels = 3 if images[0].size * width == 3 * sizes.frame else 1
-        axes = len(Layout.of(images[0], arguments.get("channel_axis")).spatial_shape)
-        length = channels * arguments["patch_size"] ** axes if "patch_size" in arguments else 64
-        count, volumes = 16000, sizes.fixed + 6.5 * channels * sizes.frame
-    atoms = arguments.get("atoms") or min(4 * length, max(256, 2 * length))
-    if "dictionary" in arguments:
-        length, atoms = np.shape(arguments["dictionary"])
-    codes = count * atoms * 1.5 * width * (not volumes)
-    return volumes + codes + count * length * (16 + 3 * width) + 48 * atoms * (atoms + length)
 
 
 METHOD = Method(
@@ -93,5 +67,4 @@ METHOD = Method(
         ),
     ],
     warm_up=_warm_up,
-    workspace=_workspace,
 )

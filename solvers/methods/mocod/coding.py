@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from solvers.methods.mocod import kernels
-from solvers.methods.mocod.priors import Prior
 from solvers.parallel import blocks, each
+from solvers.priors.coefficients import CoefficientPrior
 from solvers.result import Array
 
 BLOCK = 1024
@@ -23,7 +23,7 @@ class Rule:
         most: The most non-zeros in a code.
     """
 
-    prior: Prior
+    prior: CoefficientPrior
     passes: int
     error: float
     most: int

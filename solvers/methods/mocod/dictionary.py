@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.operators.interface import Shape
-from solvers.result import Array
+from solvers.result import Array, Shape
 
 _DAMPINGS = [2.0**-halvings for halvings in range(12)]
 

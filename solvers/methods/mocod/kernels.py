@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from solvers.jit import kernel
+from solvers.compute.jit import kernel
 from solvers.result import Array
 
 
@@ -118,7 +118,7 @@ def lasso(
     """
     indices, values, counts = code
     work, scores, bits, factor = scratch
-    pull, limits, step, signs = work[0], work[1], factor[-1], factor[-2]
+    remaining, limits, step, signs = work[0], work[1], factor[-1], factor[-2]
     for s in range(len(correlations)):
         c, chosen, a, size, ready = correlations[s], indices[s], values[s], counts[s], 0
         limits[:] = base
@@ -140,18 +140,18 @@ def lasso(
                 chosen[leaving], a[leaving], signs[leaving] = chosen[size], a[size], signs[size]
                 continue
             for k in range(c.size):
-                pull[k] = c[k]
+                remaining[k] = c[k]
             for t in range(size):
                 source, value = gram[chosen[t]], a[t]
                 for k in range(c.size):
-                    pull[k] -= value * source[k]
+                    remaining[k] -= value * source[k]
             for k in range(c.size):
-                over = abs(pull[k]) - limits[k]
+                over = abs(remaining[k]) - limits[k]
                 scores[k] = over if over > 0 else 0
             for t in range(size):
                 scores[chosen[t]] = 0
             best = _largest(bits)
             if scores[best] <= 10 * epsilon * (base + abs(c[best])) or size == chosen.size:
                 break
-            chosen[size], a[size], signs[size], size = best, 0, np.sign(pull[best]), size + 1
+            chosen[size], a[size], signs[size], size = best, 0, np.sign(remaining[best]), size + 1
         counts[s] = size

@@ -16,7 +16,7 @@ _FEW = 2000
 _HEAD_START = 40
 
 
-class Step(NamedTuple):
+class LearningStep(NamedTuple):
     """One row of the history. `nonzeros` is the mean over the signals."""
 
     iteration: int
@@ -47,7 +47,7 @@ class Learning:
             incoherence.update if incoherence.zeta or incoherence.eta else update_unit_atoms
         )
         self.atoms = normalised(atoms)
-        self.history: list[Step] = []
+        self.history: list[LearningStep] = []
 
     def run(self, tol: float, max_iter: int, interrupt: Callable[[], bool]) -> str:
         """Iterate until there is a reason to stop, and return that reason."""
@@ -68,7 +68,7 @@ class Learning:
             self._replace(np.flatnonzero(usage.diagonal() == 0), residuals, last - costs.sum())
             cost = float(costs.sum()) + self._incoherence.value(self.atoms)
             norm = float(np.linalg.norm(residuals))
-            self.history.append(Step(iteration, cost, norm, codes.nnz / len(signals)))
+            self.history.append(LearningStep(iteration, cost, norm, codes.nnz / len(signals)))
             if interrupt():
                 return "callback"
             if last - cost <= tol * cost:

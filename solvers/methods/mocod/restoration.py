@@ -9,10 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from solvers.methods.mocod.coding import BLOCK, Coder, Rule
-from solvers.methods.mocod.groups import code_groups
-from solvers.methods.mocod.patches import Patches
-from solvers.operators.interface import Shape
-from solvers.result import Array
+from solvers.priors.patch_groups import code_groups
+from solvers.priors.patches import Patches
+from solvers.result import Array, Shape
 
 _CODING_STRIDE = 2
 _GROUP_STRIDE = 5

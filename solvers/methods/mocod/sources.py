@@ -2,25 +2,26 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
+from solvers.compute.filling import fill_missing
 from solvers.errors import InputError
-from solvers.imaging.filling import fill_missing
 from solvers.imaging.noise import PerChannel
-from solvers.imaging.observation import Observation
-from solvers.imaging.report import merge
+from solvers.imaging.observation import Calibration, Observation
+from solvers.layout import merge, volume_shape
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import cosines, sampled
-from solvers.methods.mocod.patches import Patches
 from solvers.methods.mocod.restoration import Restorer
 from solvers.noise.model import Noise
-from solvers.operators.interface import volume_shape
+from solvers.priors.patches import Patches
 from solvers.result import Array
+
+Report = Callable[[float], bool]
 
 _SAMPLE = 8000
 _COLOURS = 3
@@ -32,42 +33,29 @@ _LEAST_SIGMA = 1e-6
 _GRAIN_POWER = 0.33
 
 
-class Source(Protocol):
-    """What a run needs of either.
+@dataclass(frozen=True)
+class Scaling:
+    """How the data are brought to working units.
 
     Attributes:
-        length: That of a signal or a patch.
-        unit: What 1 in working units is worth to the user, once `prepare` has run.
-        zeta: Its default, as a share of the sample's energy.
-        tol: Its default.
-        learning_share: About how much of a run is learning.
+        unit: What 1 in those is worth to the user. For images, the mean of the channels' sigmas.
+        channels: For images, each channel's calibration, binary unit and `noise_scale`.
     """
 
-    length: int
-    dtype: str
     unit: float
-    missing_samples: int
-    zeta: float
-    tol: float
-    learning_share: float
-
-    def prepare(self, strength: float) -> dict[str, Any]:
-        """Settle the units, and return what was chosen."""
-
-    def sample(self, rng: np.random.Generator) -> Array:
-        """The rows to learn from."""
-
-    def first_atoms(self, count: int, rng: np.random.Generator) -> Array:
-        """Where learning starts."""
-
-    def restore(
-        self, atoms: Array, rule: Rule, report: Callable[[float], bool], /
-    ) -> dict[str, Array]:
-        """The outputs that coding over `atoms` gives."""
+    channels: tuple[tuple[Calibration, float, float], ...] = ()
 
 
 class Signals:
-    """Signals as columns. In working units, their root-mean-square norm is 1."""
+    """Signals as columns. In working units, their root-mean-square norm is 1.
+
+    Attributes:
+        length: That of a signal.
+        count: How many of them are learned from.
+        zeta: Its default, as a share of their energy.
+        tol: Its default.
+        learning_share: About how much of a run is learning.
+    """
 
     zeta, tol, learning_share, missing_samples = 7e-5, 3e-4, 0.95, 0
 
@@ -78,27 +66,34 @@ class Signals:
                 f"Input 'signals' has shape {array.shape}; it must have one signal per column."
             )
             raise InputError("bad_shape", message)
-        if not np.isfinite(array).all():
+        if not (np.isfinite(array.min()) and np.isfinite(array.max())):
             message = "Input 'signals' holds NaN or infinity. Remove those signals."
             raise InputError("bad_values", message)
-        self._shape, self.length, self.dtype = array.shape, len(array), dtype
-        rows = array.reshape(len(array), -1).T.astype(float, order="C")
-        self.unit = float(np.linalg.norm(rows)) / math.sqrt(len(rows)) or 1.0
-        self._rows = (rows / self.unit).astype(dtype)
+        self._array, self._dtype = array, dtype
+        self.length, self.count = len(array), array.size // len(array)
 
-    def prepare(self, strength: float) -> dict[str, Any]:
-        return {}
+    def workspace(self, atoms: int) -> float:
+        return 1.5 * self.count * atoms * np.dtype(self._dtype).itemsize
 
-    def sample(self, rng: np.random.Generator) -> Array:
-        return self._rows
+    def scale(self, strength: float) -> tuple[Scaling, dict[str, Any]]:
+        """The working units, and what was chosen for them."""
+        return Scaling(float(np.linalg.norm(self._rows())) / math.sqrt(self.count) or 1.0), {}
 
-    def first_atoms(self, count: int, rng: np.random.Generator) -> Array:
-        return sampled(self._rows, count, rng)
+    def sample(self, scaling: Scaling, rng: np.random.Generator | None = None) -> Array:
+        """The rows to learn from."""
+        return (self._rows() / scaling.unit).astype(self._dtype)
 
-    def restore(self, atoms: Array, rule: Rule, _: Callable[[float], bool]) -> dict[str, Array]:
-        codes = Coder(atoms, rule, self.dtype).code(self._rows) * self.unit
-        result = (codes @ atoms).T.astype(self.dtype, order="C").reshape(self._shape)
-        return {"result": result, "codes": codes.T.toarray().astype(self.dtype, copy=False)}
+    def first_atoms(self, sample: Array, count: int, rng: np.random.Generator) -> Array:
+        return sampled(sample, count, rng)
+
+    def restore(self, scaling: Scaling, atoms: Array, rule: Rule, _: Report) -> dict[str, Array]:
+        """The outputs that coding over `atoms` gives."""
+        codes = Coder(atoms, rule, self._dtype).code(self.sample(scaling)) * scaling.unit
+        result = (codes @ atoms).T.astype(self._dtype, order="C").reshape(self._array.shape)
+        return {"result": result, "codes": codes.T.toarray().astype(self._dtype, copy=False)}
+
+    def _rows(self) -> Array:
+        return self._array.reshape(self.length, -1).T.astype(float, order="C")
 
 
 class Images:
@@ -110,10 +105,9 @@ class Images:
 
     Attributes:
         patch: Channels, Z, Y and X.
-        unit: The mean of the channels' sigmas.
     """
 
-    zeta, tol, learning_share = 1e-6, 5e-3, 0.3
+    zeta, tol, learning_share, count = 1e-6, 5e-3, 0.3, 2 * _SAMPLE
 
     def __init__(
         self,
@@ -125,9 +119,8 @@ class Images:
         noise_scale: PerChannel,
     ) -> None:
         self._observation, self._training, self._groups = observation, training, groups
-        self.dtype, layout = observation.dtype, observation.layout
+        layout = observation.layout
         self._scales = layout.per_channel("noise_scale", noise_scale)
-        self._units: list[float] = []
         self.missing_samples = observation.missing_samples
         depth = _COLOURS if layout.channel_shape == (_COLOURS,) else 1
         extent = volume_shape(layout.spatial_shape)
@@ -152,67 +145,73 @@ class Images:
                 )
                 raise InputError("bad_shape", message)
 
-    def prepare(self, strength: float) -> dict[str, Any]:
-        self._noises: list[tuple[Noise, float]] = []
-        tables, sigmas = [], []
-        for index, scale in enumerate(self._scales):
-            channel = self._observation.channel(index)
-            noise, unit, table = channel.noise, channel.data_unit, dict(channel.chosen)
-            if scale is None:
-                grain = noise.coarse_power(channel.data.shape) ** _GRAIN_POWER
-                scale = table["noise_scale"] = math.sqrt(strength) * grain
-            noise = replace(noise, sigma=max(noise.sigma, _LEAST_SIGMA))
-            self._noises.append((noise, scale))
-            self._units.append(unit)
-            sigmas.append(scale * unit * math.sqrt(noise.variance(channel.seen).mean()))
-            tables.append(table)
-        self.unit = float(np.mean(sigmas))
-        return merge(tables) | self._chosen
+    def workspace(self, atoms: int) -> float:
+        fixed, _, frame = max(image.sizes() for image in (self._observation, *self._training))
+        return fixed + 6.5 * self.patch[0] * frame
 
-    def sample(self, rng: np.random.Generator) -> Array:
+    def scale(self, strength: float) -> tuple[Scaling, dict[str, Any]]:
+        channels, tables, sigmas = [], [], []
+        for index, scale in enumerate(self._scales):
+            calibration = self._observation.calibrate(index)
+            channel, table = self._observation.channel(index, calibration), dict(calibration.chosen)
+            if scale is None:
+                grain = channel.noise.coarse_power(channel.data.shape) ** _GRAIN_POWER
+                scale = table["noise_scale"] = math.sqrt(strength) * grain
+            variance = _working_noise(calibration, channel.data_unit).variance(channel.seen)
+            sigmas.append(scale * channel.data_unit * math.sqrt(variance.mean()))
+            channels.append((calibration, channel.data_unit, scale))
+            tables.append(table)
+        return Scaling(float(np.mean(sigmas)), tuple(channels)), merge(tables) | self._chosen
+
+    def sample(self, scaling: Scaling, rng: np.random.Generator) -> Array:
         places = [
             (source, first)
             for source in (self._observation, *self._training)
             for first in range(0, source.layout.channels, self.patch[0])
         ]
         share = math.ceil(_SAMPLE * (2 if self._training else 1) / len(places))
-        volumes = (self._volume(*place)[0] for place in places)
+        volumes = (self._volume(scaling, *place)[0] for place in places)
         return np.concatenate([Patches(v, self.patch).sample(share, rng) for v in volumes])
 
-    def first_atoms(self, count: int, rng: np.random.Generator) -> Array:
+    def first_atoms(self, sample: Array, count: int, rng: np.random.Generator) -> Array:
         return cosines(self.patch, count)
 
     def restore(
-        self, atoms: Array, rule: Rule, report: Callable[[float], bool]
+        self, scaling: Scaling, atoms: Array, rule: Rule, report: Report
     ) -> dict[str, Array]:
         layout, depth = self._observation.layout, self.patch[0]
-        image = np.empty(layout.shape, self.dtype)
+        image = np.empty(layout.shape, self._observation.dtype)
         frames, restorer = layout.volumes(image), Restorer(atoms, rule, self.patch, self._groups)
         for first in range(0, layout.channels, depth):
 
             def interrupt(done: float, first: int = first) -> bool:
                 return report((first + depth * done) / layout.channels)
 
-            restored = restorer.restore(*self._volume(self._observation, first), interrupt)
+            restored = restorer.restore(*self._volume(scaling, self._observation, first), interrupt)
             for index, channel in enumerate(restored, first):
-                noise, scale = self._noises[index]
-                level = noise.restore(channel * scale)
-                np.multiply(level, np.float64(self._units[index]), out=frames[index])
+                calibration, unit, scale = scaling.channels[index]
+                level = _working_noise(calibration, unit).restore(channel * scale)
+                np.multiply(level, np.float64(unit), out=frames[index])
         return {"result": image}
 
-    def _volume(self, source: Observation, first: int) -> tuple[Array, Array | None]:
+    def _volume(
+        self, scaling: Scaling, source: Observation, first: int
+    ) -> tuple[Array, Array | None]:
         """The channels that share patches, with a first guess in their gaps; and what was seen."""
         planes, masks = [], []
         for index in range(first, first + self.patch[0]):
-            channel = source.channel(index)
-            seen = (
-                np.ones(channel.data.shape, bool)
-                if channel.weights is None
-                else channel.weights > 0
-            )
-            twin = index % len(self._noises)
-            noise, scale = self._noises[twin]
-            filled = fill_missing(channel.data, seen) * (channel.data_unit / self._units[twin])
-            planes.append(noise.stabilise(filled) / scale)
-            masks.append(seen)
+            calibration, unit, scale = scaling.channels[index % len(scaling.channels)]
+            own = calibration if source is self._observation else Calibration(calibration.noise)
+            channel = source.channel(index, own)
+            masks.append(channel.mask)
+            filled = fill_missing(channel.data, masks[-1]) * (channel.data_unit / unit)
+            planes.append(_working_noise(calibration, unit).stabilise(filled) / scale)
         return np.stack(planes), None if all(mask.all() for mask in masks) else np.stack(masks)
+
+
+Source = Signals | Images
+
+
+def _working_noise(calibration: Calibration, unit: float) -> Noise:
+    noise = calibration.noise.scaled(1 / unit)
+    return replace(noise, sigma=max(noise.sigma, _LEAST_SIGMA))

@@ -5,9 +5,9 @@ import pytest
 from scipy import optimize, sparse
 
 from solvers import InputError, mm_mg, scenes
-from solvers.methods.mm_mg.penalty import Prior
-from solvers.methods.mm_mg.problem import penalty_for
-from solvers.operators.interface import volume_shape
+from solvers.layout import volume_shape
+from solvers.priors.penalty import EdgePrior
+from solvers.priors.transforms import penalty_for
 from tests.solvers import dense
 
 PSI = {
@@ -83,7 +83,7 @@ def test_the_result_is_stationary_and_the_cost_never_rises(potential, transform,
 def test_the_penalty_equals_its_dense_form(transform, periodic, shape, spacing):
     x, u, w = np.random.default_rng(0).normal(size=(3, *volume_shape(shape)))
     steps = np.min(spacing or 1) / np.array(volume_shape(spacing or [1]))
-    penalty = penalty_for(Prior("log", transform, 2.0, 0.7, steps, periodic), x)
+    penalty = penalty_for(EdgePrior("log", transform, 2.0, 0.7, steps, periodic), x)
     v = dense.analysis(transform, shape, periodic, spacing)
     t = v @ x.ravel()
     omega = 2 / (0.7**2 + (t**2).sum(axis=1))

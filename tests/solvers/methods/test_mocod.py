@@ -4,7 +4,7 @@ from scipy import integrate, stats
 
 from solvers import InputError, focuss, mocod, scenes
 from solvers.methods.mocod.dictionary import Incoherence
-from solvers.methods.mocod.priors import Prior, fit_moments
+from solvers.priors.coefficients import CoefficientPrior, fit_moments
 
 CODING = {"learn": False, "dtype": "float64"}
 
@@ -44,7 +44,7 @@ def test_codes_meet_the_optimality_conditions(prior, sigma):
 
 @pytest.mark.parametrize("kind", ["laplace", "mol", "jol", "power"])
 def test_each_penalty_is_the_integral_of_its_slope(kind):
-    prior = Prior(kind, 2.0, 0.3, 0.5)
+    prior = CoefficientPrior(kind, 2.0, 0.3, 0.5)
     area = integrate.quad(lambda t: float(prior.slope(np.array(t))), 0, 2)[0]
     assert prior.value(np.array(2.0)) == pytest.approx(area, rel=1e-5)
 

@@ -14,11 +14,11 @@ BOUNDARIES = ["unknown", "zero", "reflect", "periodic"]
 
 
 def forward(operator, scene):
-    return operator.gain * operator.forward(scene, np.empty(operator.data_shape, scene.dtype))
+    return operator.norm * operator.forward(scene, np.empty(operator.data_shape, scene.dtype))
 
 
 def adjoint(operator, data):
-    return operator.gain * operator.adjoint(data, np.empty(operator.scene_shape, data.dtype))
+    return operator.norm * operator.adjoint(data, np.empty(operator.scene_shape, data.dtype))
 
 
 def assert_equals_matrix(operator, expected):
@@ -119,6 +119,6 @@ def test_the_identity_equals_its_matrix():
 )
 def test_column_energy_is_the_diagonal_of_the_normal_matrix(operator):
     weights = np.random.default_rng(5).random(operator.data_shape)
-    matrix = dense.matrix_of(lambda x: forward(operator, x), operator.scene_shape) / operator.gain
+    matrix = dense.matrix_of(lambda x: forward(operator, x), operator.scene_shape) / operator.norm
     energy = operator.column_energy(weights, np.empty(operator.scene_shape))
     np.testing.assert_allclose(energy.ravel(), weights.ravel() @ matrix**2, atol=1e-12)

@@ -1,0 +1,1 @@
+"""How the arithmetic is done: compiled kernels, and passes over whole arrays."""

@@ -1,0 +1,129 @@
+"""Chooses the weight: from the noise level if that is known, and else from the data."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy import special
+
+from solvers.methods.focuss.exchange import exchange
+from solvers.methods.focuss.iteration import Iteration, Solution
+from solvers.methods.focuss.problem import EXACT, SparseProblem
+
+_MOST_TRIALS = 8
+# The scan lowers sigma by this factor, takes this many steps at each level, and ends this many
+# levels after the best.
+_SCAN_FACTOR = 1.6
+_SCAN_STEPS = 5
+_PATIENCE = 4
+_UNEXPLAINED = 0.1
+
+
+def fit_to_noise(iteration: Iteration, sigma: float) -> Solution:
+    """A run whose squared residual is as large as noise of `sigma` plausibly is.
+
+    The first weight tried just keeps out the columns that noise alone would bring in.
+    """
+    problem = iteration.problem
+    if not sigma:
+        return iteration.run(0.0)
+    weight, low, high = _threshold(problem, sigma)[1], 0.0, math.inf
+    count, runs = problem.y.size, []
+    for _ in range(_MOST_TRIALS):
+        run = iteration.run(weight)
+        # A concave diversity hardly shrinks what it keeps, so each entry absorbs its share of
+        # noise.
+        freedom = count - (0 if problem.diversity.convex else int(np.count_nonzero(run.x)))
+        misfit = (run.history[-1].residual / sigma) ** 2
+        slack = 2 * math.sqrt(2 * count)
+        miss = misfit - min(max(misfit, freedom - slack), count + slack)
+        if not miss or run.stop_reason == "callback" or (miss < 0 and not run.x.any()):
+            return run
+        runs.append((abs(miss), run))
+        low, high = (low, weight) if miss > 0 else (weight, high)
+        weight = (
+            math.sqrt(low * high) if 0 < low < high < math.inf else weight * 3 ** -np.sign(miss)
+        )
+    return min(runs, key=lambda entry: entry[0])[1]
+
+
+def fit_blindly(iteration: Iteration) -> tuple[Solution, float]:
+    """An exact sparse fit if there is one, or else a fit to the estimated noise; and that sigma."""
+    problem = iteration.problem
+    if not problem.y.any():
+        return iteration.run(0.0), 0.0
+    if problem.y.shape[1] > 1 or not problem.system.direct:
+        # An exact fit to noise is slow here, so it is tried only if the scan explains little.
+        sigma = _estimate_sigma(iteration)
+        unexplained = sigma * math.sqrt(problem.y.size) > _UNEXPLAINED * np.linalg.norm(problem.y)
+        exact = _fit_exactly(iteration) if unexplained and problem.system.direct else None
+    else:
+        exact = _fit_exactly(iteration)
+        sigma = 0.0 if exact else _estimate_sigma(iteration)
+    return (exact, 0.0) if exact else (fit_to_noise(iteration, sigma), sigma)
+
+
+def _fit_exactly(iteration: Iteration) -> Solution | None:
+    problem, run = iteration.problem, iteration.run(0.0)
+    found = problem.fits_exactly(run.x) and problem.is_sparse(problem.sizes(run.x))
+    return run if found or run.stop_reason == "callback" else None
+
+
+def _threshold(problem: SparseProblem, sigma: float) -> tuple[float, float]:
+    """The size that noise gives about one group in all, and the weight that cuts off there."""
+    norms = problem.system.norms
+    norm = float(np.median(norms[norms > 0]))
+    parts = 2 if np.iscomplexobj(problem.y) else 1
+    freedom = parts * problem.group_size * problem.y.shape[1]
+    chance = problem.group_size / (len(norms) + 4 * problem.group_size) / 2
+    size = sigma / norm * math.sqrt(special.chdtri(freedom, chance) / parts)
+    return size, norm**2 * problem.diversity.weight_for(size)
+
+
+def _estimate_sigma(iteration: Iteration) -> float:
+    """Lower the threshold step by step, and keep the support that describes the data most briefly.
+
+    Returns the noise that least squares on that support leaves, or 0 if it leaves none.
+    """
+    problem = iteration.problem
+    total = float(np.linalg.norm(problem.y))
+    sigma = best_sigma = total / math.sqrt(problem.y.size)
+    shortest, worse, x = math.inf, 0, iteration.start(1.0)
+    for level in itertools.count():
+        if sigma <= EXACT**2 * total or worse == _PATIENCE:
+            break
+        if iteration.interrupt(level * _SCAN_STEPS, 0.3 * level / (level + 10)):
+            break
+        size, weight = _threshold(problem, sigma := sigma / _SCAN_FACTOR)
+        for _ in range(_SCAN_STEPS):
+            x = iteration.advance(x, weight, (size / 2) ** 2)
+        support = problem.sizes(x) > size / 2
+        if not support.any():
+            continue
+        if not problem.is_sparse(support):
+            break
+        fit = problem.refit(exchange(problem, support), x)
+        if problem.fits_exactly(fit):
+            return 0.0
+        length, noise = _description(problem, int(support.sum()), problem.residual(fit), total)
+        worse += 1
+        if length < shortest:
+            shortest, best_sigma, worse = length, noise, 0
+    # Where no support is sparse, nothing tells noise from signal, and the data are taken as exact.
+    # A matrix that can be inverted gets the benefit of the doubt, unless sparsity explains more.
+    rows, columns = problem.system.shape
+    bar = _description(problem, 0, total, total)[0] if rows >= columns else math.inf
+    return best_sigma if shortest < bar else 0.0
+
+
+def _description(
+    problem: SparseProblem, groups: int, residual: float, total: float
+) -> tuple[float, float]:
+    """The nats that code a support, its coefficients and its residual; and the residual's sigma."""
+    used = groups * problem.group_size * problem.y.shape[1]
+    left, choices = problem.y.size - used, problem.system.shape[1] // problem.group_size
+    noise = residual**2 / left
+    signal = max((total**2 - residual**2) / max(used, 1), noise)
+    values = (left * math.log(noise) + used * math.log(signal)) / 2
+    places = -special.betaln(groups + 1, choices - groups + 1)
+    return values * (2 if np.iscomplexobj(problem.y) else 1) + places, math.sqrt(noise)

@@ -1,0 +1,130 @@
+"""FOCUSS's stages: each measurement, or all of them jointly, gets a weight and a run."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.arrays import size_in_bytes
+from solvers.errors import InputError
+from solvers.layout import Layout
+from solvers.methods.focuss.arguments import FocussArguments
+from solvers.methods.focuss.iteration import FocussStep, Iteration, Solution
+from solvers.methods.focuss.measurements import Measurements
+from solvers.methods.focuss.planning import fit_blindly, fit_to_noise
+from solvers.methods.focuss.problem import SparseProblem
+from solvers.parallel import serial_blas
+from solvers.priors.diversity import Diversity
+from solvers.progress import Monitor
+from solvers.result import Array, Notice, Result, iteration_limit
+from solvers.stages import Plan, Run, Stages, combine
+
+# A dense system of this size gains more from BLAS's threads than it loses in waking them.
+_THREADED_ROWS = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class FocussPlan(Plan):
+    weight: float
+
+
+class Focuss(Stages[FocussPlan]):
+    def __init__(self, arguments: FocussArguments) -> None:
+        self._arguments, self._diversity = arguments, Diversity.of(arguments.p, arguments.terms)
+        self._measurements = measurements = Measurements(
+            arguments.data, arguments.operator, arguments.joint
+        )
+        self.parts, size = len(measurements.parts), arguments.group_size
+        layout = Layout((self.parts, 1), (0,))
+        self._sigmas = layout.per_channel("sigma", arguments.sigma)
+        self._weights = layout.per_channel("weight", arguments.weight)
+        if measurements.unknowns % size:
+            message = f"group_size {size} does not divide the {measurements.unknowns} unknowns."
+            raise InputError("invalid_parameter", message)
+        if arguments.nonnegative and measurements.dtype.kind == "c":
+            raise InputError(
+                "conflict", "Parameter 'nonnegative' needs real data and a real operator."
+            )
+        # Planning judges a weight by solving with it, so it may have the solution already.
+        self._solved: dict[tuple[int, float], Solution] = {}
+
+    def workspace(self) -> float:
+        matrix, y = self._measurements.matrix, self._measurements.y
+        (rows, columns), width = matrix.shape, self._measurements.dtype.itemsize
+        vectors = width * (rows + columns) * y.shape[1] * (12 if self._arguments.joint else 3)
+        if not isinstance(matrix, np.ndarray):
+            return vectors + 3 * size_in_bytes(matrix) + 16 * width * (rows + columns)
+        # The non-negative step stacks a diagonal matrix under the columns.
+        stacked = 3 * columns * (rows + columns) * self._arguments.nonnegative
+        return vectors + width * (4 * matrix.size + 5 * min(rows, columns) ** 2 + stacked)
+
+    def plan(self, part: int, monitor: Monitor) -> FocussPlan:
+        if (weight := self._weights[part]) is not None:
+            return FocussPlan(chosen={}, weight=weight)
+        with self._iteration(part, monitor) as (iteration, _):
+            if (sigma := self._sigmas[part]) is None:
+                solution, sigma = fit_blindly(iteration)
+            else:
+                solution = fit_to_noise(iteration, sigma)
+        self._solved = {(part, solution.weight): solution}
+        estimated = {"sigma": sigma} if self._sigmas[part] is None else {}
+        return FocussPlan(chosen={"weight": solution.weight, **estimated}, weight=solution.weight)
+
+    def solve(self, part: int, plan: FocussPlan, monitor: Monitor) -> Run:
+        with self._iteration(part, monitor) as (iteration, scales):
+            solution = self._solved.pop((part, plan.weight), None) or iteration.run(plan.weight)
+        end, reason = solution.history[-1], solution.stop_reason
+        return Run(
+            scene=solution.x * scales[:, None],
+            converged=reason in ("tolerance", "exact_fit"),
+            stop_reason=reason,
+            iterations=end.iteration,
+            history=solution.history,
+            chosen=plan.chosen,
+            metrics={"residual": end.residual, "diversity": end.diversity, "fit": plan.weight},
+            notices=list(_notices(iteration, solution)),
+        )
+
+    def gather(self, runs: Iterable[Run]) -> Result:
+        measurements, kept = self._measurements, list(runs)
+        x = np.hstack([run.scene for run in kept]).reshape(measurements.result_shape)
+        metrics = {
+            "residual": math.hypot(*(run.metrics["residual"] for run in kept)),
+            "nonzeros": int(np.count_nonzero(x)),
+            "diversity": sum(run.metrics["diversity"] for run in kept),
+            "fit": "noisy" if any(run.metrics["fit"] for run in kept) else "exact",
+            "missing_samples": int(np.count_nonzero(~np.isfinite(measurements.y))),
+        }
+        outputs = {"result": x, "support": x != 0}
+        return combine(
+            kept, outputs, FocussStep._fields, "measurement", measurements.notices, metrics
+        )
+
+    @contextlib.contextmanager
+    def _iteration(self, part: int, monitor: Monitor) -> Iterator[tuple[Iteration, Array]]:
+        """The iteration for one part, and the scales of its columns."""
+
+        def interrupt(iteration: int, fraction: float) -> bool:
+            return monitor.report("solving", iteration, 0.9 * fraction)
+
+        given = self._arguments
+        system, scales, y = self._measurements.system(part, given.normalize_columns)
+        problem = SparseProblem(system, y, self._diversity, given.group_size, given.nonnegative)
+        large = system.direct and min(system.shape) >= _THREADED_ROWS
+        with contextlib.nullcontext() if large else serial_blas():
+            yield Iteration(problem, given.anneal, given.tol, given.max_iter, interrupt), scales
+
+
+def _notices(iteration: Iteration, run: Solution) -> Iterator[Notice]:
+    problem = iteration.problem
+    if run.stop_reason == "max_iter":
+        yield iteration_limit(iteration.max_iter)
+    elif run.stop_reason != "callback" and not run.weight and not problem.fits_exactly(run.x):
+        kind = "non-negative x" if problem.nonnegative else "x"
+        message = (
+            f"No {kind} was found with Ax = y, so the result fits by least squares. If the data "
+            "are noisy, give sigma."
+        )
+        yield Notice("inconsistent", message)

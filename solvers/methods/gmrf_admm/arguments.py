@@ -1,0 +1,91 @@
+"""The arguments of `gmrf_admm`."""
+
+from collections.abc import Sequence
+from dataclasses import field
+from typing import Annotated, Literal
+
+from numpy.typing import ArrayLike
+from pydantic import Field, NonNegativeFloat
+
+from solvers.bounds import Bounds
+from solvers.declaration import Input, declared
+from solvers.imaging import arguments as shared
+from solvers.methods.gmrf_admm.cube import find_bands
+from solvers.priors.markov import Edges
+
+ConstraintName = Literal["none", "nonnegative", "box", "simplex"]
+Stencil = Sequence[Sequence[float]]
+
+
+@declared
+class GmrfAdmmArguments:
+    """Unmix a multichannel cube into clean abundance maps of known spectra.
+
+    With Y the cube, W the basis, h_i the map of component i and Q_i its stencil, this minimises
+
+        F(H) = |Y - WH|^2 / 2 + sum_i weight_i |h_i - Q_i h_i|^2 / 2 + g(H)
+
+    where g is the `constraint` plus `l1` times the l1 norm, by Algorithm 2 of the paper. The band
+    axis is the one that fits the basis, unless `channel_axis` names it.
+
+    Returns:
+        A `Result`. Its `result` has the cube's layout, with components where the bands were, and
+        its output `residual` is each pixel's root-mean-square misfit over its bands.
+
+    Example:
+        >>> from solvers import gmrf_admm, scenes
+        >>> maps = [scenes.leaves(64, seed) / 255 for seed in range(3)]
+        >>> cube = scenes.mixture(scenes.dye_spectra(), maps, decibels=25)
+        >>> gmrf_admm(cube, basis=scenes.dye_spectra()).result.shape
+        (3, 64, 64)
+
+    Reference:
+        Wei, Chouzenoux, Tourneret and Pesquet, "A fast algorithm based on a Sylvester-like
+        equation for LS regression with GMRF prior".
+    """
+
+    data: Annotated[
+        ArrayLike,
+        Input(
+            "The cube: images with a band axis anywhere. NaN marks a missing sample.",
+            "image",
+            find_channel_axis=lambda shapes: find_bands(shapes["data"], shapes["basis"])[0],
+        ),
+    ] = field(kw_only=False)
+    basis: Annotated[ArrayLike, Input("The known spectra, bands by components.", "matrix")]
+    missing: shared.Missing = None
+    constraint: Annotated[
+        ConstraintName,
+        Field(description="What abundances must meet. `simplex`: non-negative, with sum 1."),
+    ] = "nonnegative"
+    bounds: Bounds = None
+    l1: Annotated[float, Field(ge=0, description="The weight of the abundances' l1 norm.")] = 0.0
+    sigma: Annotated[float | None, Field(ge=0, description="The noise's standard deviation.")] = (
+        None
+    )
+    weight: Annotated[
+        NonNegativeFloat | Sequence[NonNegativeFloat] | None,
+        Field(description="How much the prior counts: one value, or one per component."),
+    ] = None
+    strength: shared.Strength = 1.0
+    stencils: Annotated[
+        Sequence[Stencil] | Stencil | None,
+        Field(description="How neighbours predict a pixel: one odd-sized grid, or one each."),
+    ] = None
+    stencil_size: Annotated[
+        Literal[3, 5, 7], Field(description="The side of the stencils, if they are estimated.")
+    ] = 3
+    boundary: Annotated[
+        Edges, Field(description="Where a stencil finds the neighbours beyond the frame.")
+    ] = "reflect"
+    gamma: Annotated[
+        float | None, Field(gt=0, description="ADMM's first penalty. It affects only the speed.")
+    ] = None
+    adapt_gamma: Annotated[bool, Field(description="Rebalance gamma as the run goes.")] = True
+    max_iter: shared.MaxIter = 1000
+    tol: Annotated[
+        float, Field(ge=0, description="Stop when both relative residuals are this small.")
+    ] = 1e-4
+    dtype: shared.Precision = "float32"
+    channel_axis: shared.ChannelAxis = None
+    callback: shared.Callback = None

@@ -1,0 +1,130 @@
+"""Reconstructs one channel: finds the start, and follows the path from there."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from solvers.channel import Channel
+from solvers.compute.filling import local_mean
+from solvers.compute.vectors import dot
+from solvers.methods.max_entropy.newton import Newton
+from solvers.methods.max_entropy.path import Path
+from solvers.parallel import blocks, each
+from solvers.progress import Monitor, fraction_of_decay
+from solvers.result import Array
+from solvers.stages import Run
+
+# A fit closer than this many roundings of the largest sample cannot be asked for.
+_ROUNDINGS = 8
+# Where no positive flat image fits better than darkness, the path starts at this share of sigma.
+_DARK = 0.01
+_LEAST_PHOTONS = 0.5
+_STRIP = 128
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where the path starts and ends, in the user's units."""
+
+    default_model: Array | None
+    total: float | None
+    noise_scale: float
+    max_iter: int
+    tol: float
+
+
+def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
+    """The image of greatest entropy that fits one channel."""
+    channel, sigma = weigh_photons(channel)
+    sigma, unit, count = target.noise_scale * sigma, channel.scene_unit, channel.seen.size
+    total = None if target.total is None else target.total / unit
+    model, level = start(channel, target.default_model, total, sigma)
+    history: list[tuple[float, ...]] = []
+
+    def interrupt() -> bool:
+        fraction = fraction_of_decay(history[0][-1], history[-1][-1], 1.0)
+        return monitor.report("solving", len(history) - 1, 0.9 * fraction**2)
+
+    def record(beta: float) -> None:
+        f, frame = newton.f, channel.operator.frame
+        divergence = sum(each(partial(_divergence, f[frame], model[frame]), strips))
+        entropy = -unit * (divergence + math.log(level) * f[frame].sum(dtype=float))
+        misfit = newton.misfit / sigma**2
+        history.append((len(history), beta * sigma**2 * unit, misfit / 2, entropy, misfit / count))
+
+    strips = blocks(model[channel.operator.frame].shape[1], _STRIP)
+    newton = Newton(channel, model, total, interrupt)
+    record(0.0)
+    reason = "flat"
+    if history[0][-1] > 1 + target.tol:
+        path = Path(newton, count * sigma**2, target.tol)
+        for beta in itertools.islice(path, target.max_iter):
+            record(beta)
+            if monitor.stopped:
+                break
+        reason = "callback" if monitor.stopped else path.end or "max_iter"
+
+    steps, multiplier, _, entropy, ratio = history[-1]
+    scene = newton.f if channel.data.any() or total else np.zeros_like(model)
+    return Run(
+        scene=scene,
+        converged=reason in ("tolerance", "flat"),
+        stop_reason=reason,
+        iterations=int(steps),
+        history=history,
+        chosen={},
+        metrics={
+            "chi2_ratio": ratio,
+            "lambda": multiplier,
+            "mu": 1 + math.log(level) + newton.shift,
+            "entropy": float(entropy),
+            "total": float(scene[channel.operator.frame].sum(dtype=float)) * unit,
+            "operator_pairs": math.ceil(newton.pairs),
+        },
+    )
+
+
+def weigh_photons(channel: Channel) -> tuple[Channel, float]:
+    """The channel with weights for its photon noise, and the root of its mean variance."""
+    noise, seen = channel.noise, 1 if channel.weights is None else channel.weights
+    least = _ROUNDINGS * float(np.finfo(channel.data.dtype).eps)
+    if not noise.gain:
+        return channel, max(noise.sigma, least)
+    # Weights from the samples themselves would favour those that happen to be low.
+    level = (
+        local_mean(channel.data, channel.weights) if channel.operator.gives_image else channel.data
+    )
+    variance = np.maximum(noise.variance(level), _LEAST_PHOTONS * noise.gain**2)
+    mean = float(np.sum(variance * seen, dtype=float)) / channel.seen.size
+    return replace(channel, weights=seen * mean / variance), max(math.sqrt(mean), least)
+
+
+def _divergence(f: Array, model: Array, rows: slice) -> float:
+    return float(special.rel_entr(f[:, rows], model[:, rows]).sum(dtype=float))
+
+
+def start(
+    channel: Channel, given: Array | None, total: float | None, sigma: float
+) -> tuple[Array, float]:
+    """The multiple of the model that fits best, equation (34), or that has the total.
+
+    Returns it in working units, and how many times the user's model that is worth.
+    """
+    operator, peak = channel.operator, 1.0 if given is None else float(given.max())
+    if given is None:
+        model = np.ones(operator.scene_shape, channel.data.dtype)
+    else:
+        model = channel.extend((given / peak).astype(channel.data.dtype))
+    if total is not None:
+        factor = total / float(model[operator.frame].sum(dtype=float))
+    else:
+        image = operator.forward(model, np.empty_like(channel.data))
+        power = dot(image, image, channel.weights)
+        best = dot(image, channel.data, channel.weights) / power if power > 1e-9 else 0.0
+        factor = best if best > 0 else _DARK * sigma
+    model *= factor
+    return model, factor * channel.scene_unit / peak

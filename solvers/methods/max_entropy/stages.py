@@ -1,0 +1,156 @@
+"""Maximum entropy's stages. Only a result shows whether the noise level and the flux were right."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from solvers.channel import Channel
+from solvers.errors import InputError
+from solvers.imaging.deconvolution import ChannelPlan, Deconvolution
+from solvers.methods.max_entropy.arguments import MaxEntropyArguments
+from solvers.methods.max_entropy.reconstruction import Target, follow_path, start, weigh_photons
+from solvers.progress import Monitor
+from solvers.result import Notice, iteration_limit
+from solvers.stages import Run
+
+# An estimate of sigma that proves too small becomes this multiple of the least that is reachable.
+_MARGIN = 1.03
+# The image changes fast with the misfit: twice the strength asks for 7 % more residual.
+_STRENGTH_POWER = 0.1
+_FLUX_SLACK = 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaxEntropyPlan(ChannelPlan):
+    """`doubt` is the next automatic choice that the result may still overturn."""
+
+    noise_scale: float
+    total: float | None
+    doubt: Literal["noise", "flux", "total"] | None
+
+
+class MaxEntropy(Deconvolution[MaxEntropyPlan]):
+    columns = ("iteration", "lambda", "Q", "entropy", "chi2_ratio")
+
+    def __init__(self, arguments: MaxEntropyArguments) -> None:
+        super().__init__(arguments)
+        self._arguments, layout = arguments, self.observation.layout
+        self._totals = layout.per_channel("total", arguments.total)
+        self._scales = layout.per_channel("noise_scale", arguments.noise_scale)
+        self._models = None
+        if arguments.default_model is not None:
+            self._models = self.observation.scene_input("default_model", arguments.default_model)
+            if min(model.min() for model in self._models) <= 0:
+                message = "Input 'default_model' must be positive everywhere. Add a small floor."
+                raise InputError("bad_values", message)
+
+    def workspace(self) -> float:
+        fixed, scene, frame = self.observation.sizes()
+        # With a total, which an automatic run may come to, steps need six more images.
+        total = any(self._totals) or any(noise.sigma is None for noise in self.observation.noises)
+        return fixed + (14 if total else 8) * scene + 4.5 * frame
+
+    def plan(self, part: int, monitor: Monitor) -> MaxEntropyPlan:
+        screen = self.observation.noises[part].sigma is None
+        calibration = self.observation.calibrate(part, screen=screen)
+        scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
+        if scale is None:
+            scale = chosen["noise_scale"] = self._arguments.strength**_STRENGTH_POWER
+        return MaxEntropyPlan(
+            chosen=chosen,
+            calibration=calibration,
+            noise_scale=scale,
+            total=total,
+            doubt="noise" if "sigma" in chosen and total is None else None,
+        )
+
+    def restore(self, part: int, channel: Channel, plan: MaxEntropyPlan, monitor: Monitor) -> Run:
+        arguments, model = self._arguments, self._models[part] if self._models else None
+        target = Target(model, plan.total, plan.noise_scale, arguments.max_iter, arguments.tol)
+        run = follow_path(channel, target, monitor)
+        notices = _notices(channel, target, run.stop_reason, run.metrics["chi2_ratio"])
+        return replace(run, chosen=plan.chosen, notices=notices)
+
+    def verify(self, part: int, plan: MaxEntropyPlan, run: Run) -> Run | MaxEntropyPlan:
+        if plan.doubt is None or run.stop_reason == "callback":
+            return run
+        if plan.doubt == "total":
+            chosen = {name: value for name, value in plan.chosen.items() if name != "total"}
+            return run if run.converged else replace(plan, chosen=chosen, total=None, doubt=None)
+        channel = self.observation.channel(part, plan.calibration)
+        if _sky_is_negative(channel):
+            return run
+        if plan.doubt == "noise" and run.stop_reason == "unreachable":
+            # No positive image explains the rest, so it is noise, whatever the estimate said.
+            return _with_more_noise(plan, channel, _MARGIN * math.sqrt(run.metrics["chi2_ratio"]))
+        flux = _flux_if_missed(channel, run.metrics["total"])
+        if flux is not None and run.stop_reason == "tolerance":
+            return replace(plan, chosen=plan.chosen | {"total": flux}, total=flux, doubt="total")
+        return run
+
+
+def _with_more_noise(plan: MaxEntropyPlan, channel: Channel, factor: float) -> MaxEntropyPlan:
+    if channel.noise.gain or plan.noise_scale != 1:
+        scale = plan.noise_scale * factor
+        return replace(
+            plan, chosen=plan.chosen | {"noise_scale": scale}, noise_scale=scale, doubt="flux"
+        )
+    sigma = weigh_photons(channel)[1] * factor * channel.data_unit
+    calibration = replace(plan.calibration, noise=replace(plan.calibration.noise, sigma=sigma))
+    return replace(
+        plan, chosen=plan.chosen | {"sigma": sigma}, calibration=calibration, doubt="flux"
+    )
+
+
+def _flux_if_missed(channel: Channel, total: float) -> float | None:
+    """The data's flux, if the result's `total` clearly differs.
+
+    Entropy pulls peaks down, and on a sky of zero a positive image follows the noise only up.
+    """
+    if not channel.operator.response or channel.weights is not None:
+        return None
+    noise, flux = channel.noise, float(channel.data.sum(dtype=float)) / channel.operator.response
+    error = noise.sigma * math.sqrt(channel.data.size * noise.coarse_power(channel.data.shape))
+    missed = abs(total / channel.scene_unit - flux) > _FLUX_SLACK * flux
+    return flux * channel.scene_unit if missed and flux > 3 * error else None
+
+
+def _sky_is_negative(channel: Channel) -> bool:
+    """Whether an image has far more samples below zero than noise about zero would give."""
+    seen = channel.seen
+    return channel.operator.gives_image and float(np.mean(seen < 0)) > 0.55 + 1 / math.sqrt(
+        seen.size
+    )
+
+
+def _notices(channel: Channel, target: Target, reason: str, ratio: float) -> list[Notice]:
+    if reason == "max_iter":
+        return [iteration_limit(target.max_iter)]
+    if reason == "flat":
+        begin = "A flat image" if target.default_model is None else "The default model"
+        message = (
+            f"{begin} already fits the data within the noise, and is the result. If the data hold "
+            "more than that, lower sigma."
+        )
+        return [Notice("flat_solution", message)]
+    if reason != "unreachable":
+        return []
+    sigma = target.noise_scale * weigh_photons(channel)[1]
+    cause = (
+        f"sigma is too small (about {_MARGIN * sigma * ratio**0.5 * channel.data_unit:.3g} would "
+        "fit), or the PSF, operator or boundary does not describe the data"
+    )
+    if _sky_is_negative(channel):
+        median = np.median(channel.seen) * channel.data_unit
+        cause = f"the sky is negative (the median sample is {median:.3g}); add that much back"
+    elif target.total is not None:
+        free, _ = start(channel, None, None, sigma)
+        flux = free[channel.operator.frame].sum(dtype=float) * channel.scene_unit
+        cause = f"total is {target.total:.6g} where the data suggest {flux:.6g}, or else {cause}"
+    message = (
+        f"No positive image fits the data: chi-squared levelled off at {ratio:.3g} times its "
+        f"target. Probably {cause}."
+    )
+    return [Notice("unreachable", message)]

@@ -1,0 +1,178 @@
+"""MM-MG's stages: each channel gets a prior, a start, and a descent."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from solvers.bounds import clip_exactly, interval
+from solvers.channel import Channel
+from solvers.compute.vectors import dot
+from solvers.errors import InputError
+from solvers.imaging.deconvolution import ChannelPlan, Deconvolution
+from solvers.methods.mm_mg import planning
+from solvers.methods.mm_mg.arguments import MmMgArguments
+from solvers.methods.mm_mg.objective import Objective, PhotonObjective, Terms, objective_for
+from solvers.methods.mm_mg.photons import PhotonDescent, run_rounds
+from solvers.optimizers.subspace import DescentStep
+from solvers.priors.penalty import EdgePrior
+from solvers.progress import Monitor, fraction_of_decay
+from solvers.result import Array, Notice, Result, iteration_limit
+from solvers.stages import Run
+from solvers.tuning.noise import GivenNoise
+
+# The convex problem only has to lead into the right valley.
+_CONVEX_TOL, _CONVEX_MAX_ITER = 0.05, 100
+# Keeps the square of delta, and its inverse, within the range of float32.
+_DELTA_RANGE = (1e-12, 1e12)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MmMgPlan(ChannelPlan):
+    """In the user's units. A photon stack starts with a short round under each of `rounds`."""
+
+    prior: EdgePrior
+    huber_delta: float | None = None
+    rounds: tuple[EdgePrior, ...] = ()
+
+
+class MmMg(Deconvolution[MmMgPlan]):
+    columns = DescentStep._fields
+
+    def __init__(self, arguments: MmMgArguments) -> None:
+        super().__init__(arguments)
+        self._arguments, self._huber = arguments, arguments.fidelity == "huber"
+        observation, start = self.observation, arguments.start
+        if (self._huber or arguments.ridge) and any(
+            n.family == "poisson" for n in observation.noises
+        ):
+            raise InputError("conflict", "Poisson noise excludes 'ridge' and the huber 'fidelity'.")
+        self._given = observation.layout.split(planning.GivenPrior, arguments)
+        self._huber_deltas = observation.layout.per_channel("huber_delta", arguments.huber_delta)
+        self._starts = None if start is None else observation.scene_input("start", start)
+        self._terms = Terms(None, arguments.ridge, interval(arguments.bounds), arguments.inner_iter)
+        # Where the plan's rounds have already been run here, the state that they led to.
+        self._head_start: dict[tuple[int, bytes], Array | None] = {}
+
+    def workspace(self) -> float:
+        arguments, (fixed, scene, frame) = self._arguments, self.observation.sizes()
+        families = {self._noise(part).family for part in range(self.parts)}
+        is_image = self.observation.forward.operator(0).gives_image and arguments.sigma_map is None
+        photons = "poisson" in families or ("auto" in families and is_image)
+        scenes, frames = (9, 5) if photons else (4.2, 2.5)
+        scenes += 2 * any(given.transform == "gradient" for given in self._given)
+        scenes += 3 * (arguments.inner_iter > 1)
+        return fixed + scenes * scene + (frames + 2 * self._huber) * frame
+
+    def plan(self, part: int, monitor: Monitor) -> MmMgPlan:
+        given, noise, observation = self._given[part], self._noise(part), self.observation
+        calibration = observation.calibrate(
+            part, noise, noise.sigma is None and given.weight is None
+        )
+        periodic = self._arguments.boundary == "periodic"
+        base = EdgePrior(*planning.TOTAL_VARIATION, 0, 0, observation.forward.steps, periodic)
+        choice = planning.Choice(base)
+        if self._huber or calibration.noise.gain or not given.is_complete:
+            objective = objective_for(observation.channel(part, calibration), self._terms)
+            stop = partial(monitor.report, "choosing", 0)
+            choice = planning.choose(objective, given, base, self._huber, stop)
+        prior = replace(choice.prior, weight=choice.prior.weight * self._arguments.strength)
+        fixed = {name: value for name, value in given._asdict().items() if value is not None}
+        chosen = {name: getattr(prior, name) for name in given._fields if name not in fixed}
+        if (huber_delta := self._huber_deltas[part]) is None and self._huber:
+            huber_delta = chosen["huber_delta"] = planning.huber_delta(objective)
+        plan = MmMgPlan(
+            chosen=calibration.chosen | chosen,
+            calibration=calibration,
+            prior=replace(prior, **fixed),
+            huber_delta=huber_delta if self._huber else None,
+            rounds=() if self._starts else choice.rounds,
+        )
+        self._head_start = {(part, plan.to_json()): choice.state} if plan.rounds else {}
+        return plan
+
+    def restore(self, part: int, channel: Channel, plan: MmMgPlan, monitor: Monitor) -> Run:
+        objective = objective_for(channel, replace(self._terms, huber_delta=plan.huber_delta))
+        delta = min(max(plan.prior.delta / objective.state_unit, _DELTA_RANGE[0]), _DELTA_RANGE[1])
+        weight = plan.prior.weight / objective.weight_unit(plan.prior.potential)
+        prior = replace(plan.prior, weight=weight, delta=delta)
+        descent = objective.descent(prior, self._start(part, objective, prior, plan, monitor))
+        asked, max_iter = self._arguments.tol, self._arguments.max_iter
+        tol = objective.tol if asked is None else asked
+
+        def interrupt(step: DescentStep) -> bool:
+            done = max(fraction_of_decay(1.0, step.imbalance, tol), step.iteration / max_iter)
+            stalled = asked is None and channel.operator.mixes_planes and descent.has_stalled()
+            return stalled or monitor.report("solving", step.iteration, done)
+
+        reason = descent.run(tol, max_iter, interrupt)
+        if monitor.stopped or reason == "callback":
+            reason = "callback" if monitor.stopped else "model_error"
+        notices = [iteration_limit(max_iter)] if reason == "max_iter" else []
+        if (
+            isinstance(descent, PhotonDescent)
+            and reason == "model_error"
+            and descent.dispersion > 4
+        ):
+            message = (
+                f"The misfit stayed at {descent.dispersion**0.5:.2g} times the noise, so the PSF "
+                "or the background describes the data only roughly. Faint detail may be false."
+            )
+            notices.append(Notice("model_error", message))
+        residual, unit = descent.residual, objective.misfit_unit
+        history = [step._replace(cost=step.cost * unit * unit) for step in descent.history]
+        rms = (dot(residual, residual, channel.weights) / channel.seen.size) ** 0.5
+        return Run(
+            scene=objective.scene_of(descent.state),
+            converged=reason in ("tolerance", "precision", "model_error"),
+            stop_reason=reason,
+            iterations=history[-1].iteration,
+            history=history,
+            chosen=plan.chosen,
+            metrics={"cost": history[-1].cost, "residual_rms": rms * channel.data_unit},
+            notices=notices,
+        )
+
+    def gather(self, runs: Iterable[Run]) -> Result:
+        result = super().gather(runs)
+        if self._terms.bounds:
+            clip_exactly(result.result, *self._terms.bounds)
+        return result
+
+    def _noise(self, part: int) -> GivenNoise:
+        noise, robust = self.observation.noises[part], self._huber or self._arguments.ridge
+        # Photon noise changes the objective, so it is not presumed of one that is written out.
+        if noise.noise == "auto" and not noise.gain and (self._given[part].is_complete or robust):
+            noise = noise._replace(noise="gaussian")
+        # Gaussian noise only serves to choose the prior, so with none to choose it is not measured.
+        if (
+            noise.noise == "gaussian"
+            and not self._huber
+            and all(g.is_complete for g in self._given)
+        ):
+            return noise._replace(sigma=noise.sigma or 0.0, correlation=noise.correlation or 0.0)
+        return noise
+
+    def _start(
+        self, part: int, objective: Objective, prior: EdgePrior, plan: MmMgPlan, monitor: Monitor
+    ) -> Array:
+        if self._starts:
+            return objective.state_of(objective.channel.to_scene(self._starts[part]))
+        state = self._head_start.pop((part, plan.to_json()), None) if self._head_start else None
+        if state is None:
+            state = objective.first_state()
+            if plan.rounds and isinstance(objective, PhotonObjective):
+                later = iter((*plan.rounds[1:], prior))
+                descent = objective.descent(plan.rounds[0], state)
+                run_rounds(
+                    descent,
+                    objective.tol,
+                    lambda: next(later),
+                    lambda: monitor.report("starting", 0),
+                )
+        if prior.potential != "hyperbolic":
+            objective.descent(prior.convex_twin(), state).run(
+                max(_CONVEX_TOL, objective.tol),
+                _CONVEX_MAX_ITER,
+                lambda step: monitor.report("starting", step.iteration),
+            )
+        return state

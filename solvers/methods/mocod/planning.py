@@ -1,0 +1,127 @@
+"""Chooses how to code, and learns the dictionary."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from solvers.methods.mocod.arguments import MocodArguments
+from solvers.methods.mocod.coding import Coder, Rule
+from solvers.methods.mocod.dictionary import Incoherence, normalised
+from solvers.methods.mocod.learning import Learning, LearningStep, head_start
+from solvers.methods.mocod.sources import Scaling, Signals, Source
+from solvers.priors.coefficients import CoefficientPrior, fit_moments
+from solvers.progress import Monitor
+from solvers.result import Array
+from solvers.stages import PlainArray, Plan
+
+# OMP leaves a patch this multiple of the noise, since less would mean fitting it.
+_NOISE_GAIN = 1.15
+# The correlation that an atom needs to enter a code: in sigmas for an image; for signals of unknown
+# noise, as a share of their norm.
+_IMAGE_THRESHOLD = 3.0
+_SIGNAL_THRESHOLD = 0.1
+# Eta as a multiple of zeta.
+_ETA = 50.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class MocodPlan(Plan):
+    """The dictionary, with atoms as rows, is part of the plan; so is how learning it went."""
+
+    scaling: Scaling
+    rule: Rule
+    atoms: PlainArray
+    history: PlainArray
+    stop_reason: str
+
+
+def make_plan(
+    source: Source, given: MocodArguments, atoms: Array | None, count: int, monitor: Monitor
+) -> MocodPlan:
+    """`atoms` are the user's, if any, and `count` is how many there are to be."""
+    rng, (scaling, chosen) = np.random.default_rng(given.seed), source.scale(given.strength)
+    choices, sample = _Choices(given, chosen), source.sample(scaling, rng)
+    choices.settle("atoms", count)
+    atoms = source.first_atoms(sample, count, rng) if atoms is None else atoms
+    rule = _rule(source, choices, scaling.unit, sample, atoms)
+
+    history, reason = list[LearningStep](), "coded"
+    if given.learn:
+        zeta, area = source.zeta * float(np.sum(sample**2, dtype=float)), scaling.unit**2
+        terms = Incoherence(
+            choices.settle("zeta", zeta, area), choices.settle("eta", _ETA * zeta, area)
+        )
+        if isinstance(source, Signals) and not rule.passes and given.dictionary is None:
+            beta = rule.prior.beta
+            gentle = Rule(
+                CoefficientPrior("mol", 2 * _SIGNAL_THRESHOLD * beta, beta, 1), 2, 0.0, count
+            )
+            atoms = head_start(sample, atoms, gentle, terms, lambda: monitor.report("starting", 0))
+        learning = Learning(sample, atoms, rule, terms)
+        history = learning.history
+        reason = learning.run(
+            source.tol if given.tol is None else given.tol,
+            given.max_iter,
+            lambda: monitor.report(
+                "learning", n := len(history), source.learning_share * n / (n + 10)
+            ),
+        )
+        atoms = normalised(learning.atoms)
+    table = _table(history, rule.prior, scaling.unit, count * len(sample))
+    return MocodPlan(
+        chosen=chosen, scaling=scaling, rule=rule, atoms=atoms, history=table, stop_reason=reason
+    )
+
+
+@dataclass(frozen=True)
+class _Choices:
+    given: MocodArguments
+    chosen: dict[str, Any]
+
+    def settle(self, name: str, automatic: float, unit: float = 1) -> float:
+        """The user's value or else the automatic one, in working units.
+
+        Going through the user's units makes a run and its repetition the same to the last bit.
+        """
+        value = getattr(self.given, name)
+        if value is None:
+            value = self.chosen[name] = automatic * unit
+        return float(value / unit)
+
+
+def _rule(source: Source, choices: _Choices, unit: float, sample: Array, atoms: Array) -> Rule:
+    """How to code, from the coefficients of a pilot fit."""
+    given, pilot = choices.given, _pilot_codes(sample, atoms)
+    limited = given.max_nonzeros is not None
+    kappa, beta = fit_moments(pilot, given.kappa)
+    kappa = choices.settle("kappa", kappa)
+    if not isinstance(source, Signals):
+        beta = choices.settle("beta", (kappa + 1) / _IMAGE_THRESHOLD, unit)
+        sigma, residual, greedy = 1.0, _NOISE_GAIN, given.coder != "reweighted"
+    else:
+        beta = choices.settle("beta", beta, unit)
+        sigma = math.sqrt(given.strength * _SIGNAL_THRESHOLD * beta / (kappa + 1))
+        greedy = given.coder == "omp" or (given.coder is None and limited)
+        # With a sparsity to aim for and no noise level, OMP goes on until it has that many.
+        sigma = residual = choices.settle("sigma", 0.0 if greedy and limited else sigma, unit)
+    prior = CoefficientPrior(given.prior, 2 * sigma**2 * (kappa + 1), beta, given.p)
+    passes = 0 if greedy else 1 if given.prior == "laplace" else given.reweightings
+    return Rule(prior, passes, source.length * residual**2, given.max_nonzeros or len(atoms))
+
+
+def _pilot_codes(signals: Array, atoms: Array) -> Array:
+    """The non-zero coefficients of a close fit to some of the signals."""
+    rule = Rule(CoefficientPrior("laplace", 0, 1, 1), 0, 0.0, max(signals.shape[1] // 4, 1))
+    return Coder(atoms, rule, signals.dtype).code(signals[:: len(signals) // 500 | 1]).data
+
+
+def _table(
+    history: list[LearningStep], prior: CoefficientPrior, unit: float, coefficients: int
+) -> Array:
+    """The history in the user's units, with the constant that the paper's penalty has at zero."""
+    table = np.array(history, float).reshape(-1, len(LearningStep._fields)) * [1, unit**2, unit, 1]
+    if prior.kind == "mol":
+        table[:, 1] += prior.tau * unit**2 * coefficients * math.log(prior.beta * unit)
+    return table

@@ -1,0 +1,112 @@
+"""MOCOD's stages. The plan holds the dictionary, and solving codes with it."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from solvers.arrays import numeric
+from solvers.errors import InputError
+from solvers.imaging.noise import NoiseArguments
+from solvers.imaging.observation import Observation
+from solvers.layout import pick
+from solvers.methods.mocod.arguments import MOST_ATOMS, MocodArguments
+from solvers.methods.mocod.dictionary import coherence
+from solvers.methods.mocod.learning import LearningStep
+from solvers.methods.mocod.planning import MocodPlan, make_plan
+from solvers.methods.mocod.sources import Images, Signals, Source
+from solvers.parallel import serial_blas
+from solvers.progress import Monitor
+from solvers.result import Array, Result, iteration_limit
+from solvers.stages import Run, Stages, combine
+
+
+class Mocod(Stages[MocodPlan]):
+    def __init__(self, arguments: MocodArguments) -> None:
+        self._arguments, dictionary = arguments, arguments.dictionary
+        self._atoms = None if dictionary is None else _read_dictionary(dictionary)
+        self._source = _source(arguments, None if self._atoms is None else self._atoms.shape[1])
+        self._count = _count_atoms(
+            arguments.atoms, self._atoms, self._source.length, arguments.max_nonzeros
+        )
+
+    def workspace(self) -> float:
+        source, atoms, width = self._source, self._count, np.dtype(self._arguments.dtype).itemsize
+        sample = source.count * source.length * (16 + 3 * width)
+        return source.workspace(atoms) + sample + 48 * atoms * (atoms + source.length)
+
+    def plan(self, part: int, monitor: Monitor) -> MocodPlan:
+        with serial_blas():
+            return make_plan(self._source, self._arguments, self._atoms, self._count, monitor)
+
+    def solve(self, part: int, plan: MocodPlan, monitor: Monitor) -> Run:
+        def report(done: float) -> bool:
+            return monitor.report("restoring", len(plan.history), 0.3 + 0.7 * done)
+
+        with serial_blas():
+            outputs = self._source.restore(plan.scaling, plan.atoms, plan.rule, report)
+            metrics = {**coherence(plan.atoms), "missing_samples": self._source.missing_samples}
+        reason = "callback" if monitor.stopped else plan.stop_reason
+        return Run(
+            scene=outputs["result"],
+            converged=reason in ("tolerance", "coded"),
+            stop_reason=reason,
+            iterations=len(plan.history),
+            history=plan.history,
+            chosen=plan.chosen,
+            metrics=metrics,
+            notices=[iteration_limit(self._arguments.max_iter)] if reason == "max_iter" else [],
+            outputs=outputs | {"dictionary": plan.atoms.T.astype(self._arguments.dtype, order="C")},
+        )
+
+    def gather(self, runs: Iterable[Run]) -> Result:
+        [run] = runs
+        return combine([run], run.outputs, LearningStep._fields)
+
+
+def _source(given: MocodArguments, atom_length: int | None) -> Source:
+    training = [given.training] if isinstance(given.training, np.ndarray) else given.training or ()
+    images = [image for image in (given.data, *training) if image is not None]
+    if images and given.signals is None:
+        axis, dtype, noise = given.channel_axis, given.dtype, pick(NoiseArguments, given)
+        first = Observation(
+            images[0], noise=noise, missing=given.missing, channel_axis=axis, dtype=dtype
+        )
+        others = [Observation(image, channel_axis=axis, dtype=dtype) for image in images[1:]]
+        return Images(first, others, given.patch_size, atom_length, given.groups, given.noise_scale)
+    if images or given.signals is None or given.missing is not None:
+        message = "Send either 'data', perhaps with 'missing' and 'training', or else 'signals'."
+        raise InputError("conflict", message)
+    unsuited = given.noise == "poisson", given.gain, given.background, given.noise_scale
+    if isinstance(given.sigma, Sequence) or any(unsuited):
+        message = "With 'signals', the noise is Gaussian, and one 'sigma' describes it."
+        raise InputError("invalid_parameter", message)
+    return Signals(given.signals, given.dtype)
+
+
+def _read_dictionary(dictionary: ArrayLike) -> Array:
+    array = numeric("dictionary", dictionary)
+    if array.ndim != 2 or array.shape[1] > MOST_ATOMS:
+        message = (
+            f"Input 'dictionary' has shape {array.shape}. It must hold up to {MOST_ATOMS} atoms "
+            "as columns."
+        )
+        raise InputError("bad_shape", message)
+    if not (np.isfinite(array).all() and array.any()):
+        raise InputError("bad_values", "Input 'dictionary' must be finite, and not all zeros.")
+    return array.T.astype(float, order="C")
+
+
+def _count_atoms(atoms: int | None, given: Array | None, length: int, most: int | None) -> int:
+    count = atoms or min(4 * length, max(256, 2 * length), MOST_ATOMS)
+    if given is not None:
+        count = len(given)
+        if given.shape[1] != length or atoms not in (None, count):
+            raise InputError(
+                "bad_shape",
+                f"Input 'dictionary' has shape {given.T.shape}, but {atoms or count} atoms for "
+                f"signals or patches of {length} samples are needed.",
+            )
+    if most is not None and most > count:
+        raise InputError("conflict", f"max_nonzeros is {most}, but there are only {count} atoms.")
+    return count

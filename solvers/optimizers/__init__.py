@@ -1,0 +1,1 @@
+"""Ways to minimise that belong to no single method."""

@@ -1,0 +1,101 @@
+"""The majorize-minimize memory gradient iteration."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.priors.penalty import Penalty
+from solvers.result import Array
+
+# The directions count as parallel when the squared sine of their angle is below this.
+_PARALLEL = 1e-6
+_SHORTEST_STEP = 1e-6
+# The gradient's data term vanishes in an exact fit. The data's contrast then sets the scale.
+LEAST_DATA_GRADIENT = 1e-4
+
+
+class DescentStep(NamedTuple):
+    """One row of the history. `imbalance` is the gradient's norm over that of its data term."""
+
+    iteration: int
+    cost: float
+    imbalance: float
+
+
+class Descent(ABC):
+    """Minimises a misfit plus `penalty`, moving `state` in place.
+
+    Each iteration minimises a quadratic model of the cost over the plane spanned by the gradient
+    and the last move. Gradients and curvatures are halved throughout.
+
+    Attributes:
+        state: The unknown that the penalty acts on.
+        residual: The scene's image less the data, in working units.
+        penalty: May be replaced between runs.
+        history: That of the last run.
+    """
+
+    state: Array
+    residual: Array
+    penalty: Penalty
+    history: list[DescentStep]
+
+    def run(self, tol: float, max_iter: int, interrupt: Callable[[DescentStep], bool]) -> str:
+        """Iterate until there is a reason to stop, and return that reason."""
+        floor, self.history = self.penalty.floor, []
+        cost, imbalance = self._evaluate()
+        damping, remembers = 1.0, False
+        while True:
+            step = DescentStep(len(self.history), cost + floor, imbalance)
+            self.history.append(step)
+            if imbalance <= tol:
+                return "tolerance"
+            if interrupt(step):
+                return "callback"
+            if step.iteration == max_iter:
+                return "max_iter"
+            while True:
+                inexact = self._advance(damping * self._step_sizes())
+                new_cost, imbalance = self._evaluate()
+                if new_cost < cost:
+                    break
+                # A step from a true majorant cannot raise the cost, and a short enough step
+                # along the gradient alone always lowers it.
+                self._retreat()
+                if not remembers and (not inexact or damping < _SHORTEST_STEP):
+                    return "precision"
+                self._evaluate()
+                damping, remembers = (1.0 if remembers else damping / 4), False
+            cost, damping, remembers = new_cost, 1.0, True
+
+    def has_stalled(self) -> bool:
+        """Whether to give up before the default tolerance."""
+        return False
+
+    @abstractmethod
+    def _evaluate(self) -> tuple[float, float]:
+        """Compute the gradient at the state, and return the cost and the imbalance."""
+
+    @abstractmethod
+    def _step_sizes(self) -> Array:
+        """Equation (9): how far to go along the gradient and along the last move."""
+
+    @abstractmethod
+    def _advance(self, sizes: Array) -> bool:
+        """Equation (6). Returns whether the model may have been no majorant for this move."""
+
+    @abstractmethod
+    def _retreat(self) -> None:
+        """Undo the last move, and forget it."""
+
+
+def minimise_in_plane(curvature: Array, slopes: Array) -> Array:
+    """Minimise a quadratic in the plane, or along the gradient if the plane is only a line."""
+    (a, b), (_, c) = curvature.tolist()
+    p, q = slopes.tolist()
+    determinant = a * c - b * b
+    if determinant > _PARALLEL * a * c > 0:
+        return np.array([b * q - c * p, b * p - a * q]) / determinant
+    return np.array([-p / a if a > 0 else 0.0, 0.0])

@@ -1,0 +1,124 @@
+"""The four stages that every method goes through: check, plan, solve and verify."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Generic, Self, TypeVar
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator, TypeAdapter
+
+from solvers.layout import merge
+from solvers.progress import Callback, Monitor
+from solvers.result import Array, Notice, Result
+
+PlainArray = Annotated[Array, PlainValidator(np.asarray), PlainSerializer(np.ndarray.tolist)]
+"""An array in a plan, which JSON holds as nested lists."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Everything that was decided from the data for one part of a job, as plain data.
+
+    Each method adds its own fields. `chosen` is the public face: the values that the user left
+    open, under the names of their parameters.
+    """
+
+    chosen: dict[str, Any]
+
+    def to_json(self) -> bytes:
+        return TypeAdapter(type(self)).dump_json(self)
+
+    @classmethod
+    def from_json(cls, text: bytes) -> Self:
+        return TypeAdapter(cls).validate_json(text)
+
+
+@dataclass(frozen=True)
+class Run:
+    """How solving one part went. `scene` is the unknown; all else is as in `Result`."""
+
+    scene: Array
+    converged: bool
+    stop_reason: str
+    iterations: int
+    history: Sequence[Sequence[float]] | Array
+    chosen: Mapping[str, Any]
+    metrics: Mapping[str, Any]
+    notices: Sequence[Notice] = ()
+    outputs: Mapping[str, Array] = field(default_factory=dict)
+
+
+PlanT = TypeVar("PlanT", bound=Plan)
+
+
+class Stages(ABC, Generic[PlanT]):
+    """A job for one method. Creating it is the check stage.
+
+    That stage raises `InputError` for whatever is unusable. It runs in the API, so it allocates
+    nothing large.
+
+    Attributes:
+        parts: How many independent problems the job holds, such as channels or measurements.
+    """
+
+    parts = 1
+
+    @abstractmethod
+    def workspace(self) -> float:
+        """The most bytes that the other stages allocate, judged from shapes and parameters."""
+
+    @abstractmethod
+    def plan(self, part: int, monitor: Monitor) -> PlanT:
+        """Choose, from the data, whatever the user left open."""
+
+    @abstractmethod
+    def solve(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
+        """Carry out `plan`, and choose nothing. The plan may come from another process."""
+
+    def verify(self, part: int, plan: PlanT, run: Run) -> Run | PlanT:
+        """Compare `run` with the data. Return it with what was found, or else a revised plan."""
+        return run
+
+    @abstractmethod
+    def gather(self, runs: Iterable[Run]) -> Result:
+        """Put the parts together. Each is computed only when it is asked for."""
+
+    def run(self, callback: Callback | None = None) -> Result:
+        """Take each part through the stages."""
+        monitor = Monitor(callback)
+        return self.gather(self._run_part(part, monitor) for part in range(self.parts))
+
+    def _run_part(self, part: int, monitor: Monitor) -> Run:
+        monitor.enter_part(part, self.parts)
+        outcome: Run | PlanT = self.plan(part, monitor)
+        while not isinstance(outcome, Run):
+            outcome = self.verify(part, outcome, self.solve(part, outcome, monitor))
+        return outcome
+
+
+def combine(
+    runs: Sequence[Run],
+    outputs: Mapping[str, Array],
+    columns: Sequence[str],
+    part_column: str | None = None,
+    notices: Iterable[Notice] = (),
+    metrics: Mapping[str, Any] | None = None,
+) -> Result:
+    """One result from the runs of all parts, whose chosen values and metrics become lists.
+
+    `part_column` names a column to add to the history, which says whose each row is.
+    """
+    worst = max(runs, key=lambda r: (r.stop_reason == "callback", not r.converged, r.iterations))
+    names = (*columns, part_column) if part_column else tuple(columns)
+    rows = [(*row, part)[: len(names)] for part, run in enumerate(runs) for row in run.history]
+    return Result(
+        outputs={**outputs, "history": np.array(rows, float).reshape(-1, len(names))},
+        columns={"history": names},
+        converged=worst.converged,
+        stop_reason=worst.stop_reason,
+        iterations=max(run.iterations for run in runs),
+        chosen=merge([run.chosen for run in runs]),
+        metrics={**merge([run.metrics for run in runs]), **(metrics or {})},
+        warnings=tuple(dict.fromkeys([*notices, *(n for run in runs for n in run.notices)])),
+    )

@@ -1,0 +1,75 @@
+"""Settles each channel's noise: what the user said of it, and the rest from the data."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from solvers.channel import Channel
+from solvers.noise.estimate import CLEAN, NoiseFamily, estimate_noise
+from solvers.noise.model import Noise
+from solvers.noise.unexplained import with_model_error
+from solvers.noise.white import estimate_sigma
+
+# Measurements through a matrix need not vary smoothly, so their roughness only bounds the noise.
+_MOST_MATRIX_NOISE = 0.02
+# Beside data of order 1. More photons than this would be lost in the rounding of float32.
+_LEAST_GAIN = 1e-7
+
+
+class GivenNoise(NamedTuple):
+    """What the user said of one channel's noise, in their units."""
+
+    noise: NoiseFamily
+    sigma: float | None
+    gain: float | None
+    offset: float | None
+    correlation: float | None
+    background: float | None
+
+    @property
+    def family(self) -> NoiseFamily:
+        """A gain implies photon noise, and a sigma alone Gaussian noise."""
+        if self.noise != "auto":
+            return self.noise
+        return "poisson" if self.gain else "auto" if self.sigma is None else "gaussian"
+
+
+def settle_noise(channel: Channel, given: GivenNoise) -> tuple[Noise, dict[str, Any]]:
+    """The noise once the background is off, and what was chosen; both in the user's units."""
+    data, weights, operator, unit = (
+        channel.data,
+        channel.weights,
+        channel.operator,
+        channel.data_unit,
+    )
+    offset = given.background if given.offset is None else given.offset
+    if offset is None and given.sigma is not None:
+        offset = 0.0
+    sigma, gain, dark = (None if v is None else v / unit for v in (given.sigma, given.gain, offset))
+
+    if operator.gives_image:
+        found = estimate_noise(data, weights, operator, given.family, gain, dark)
+        if operator.blurs and sigma is None and given.family != "poisson":
+            found = with_model_error(found, data, weights, operator)
+    elif given.family == "poisson":
+        gain, dark = gain or 1 / unit, dark or 0.0
+        found = Noise(math.sqrt(gain * max(dark, 0)), gain, dark)
+    else:
+        spread = float(np.std(channel.seen))
+        rough = max(estimate_sigma(data, weights), CLEAN * spread)
+        found = Noise(min(rough, _MOST_MATRIX_NOISE * spread))
+
+    photons = given.family == "poisson" or found.gain > 0
+    noise = replace(
+        found,
+        sigma=found.sigma if sigma is None else sigma,
+        gain=max(gain or found.gain, _LEAST_GAIN) if photons else 0.0,
+        correlation=found.correlation if given.correlation is None else given.correlation,
+    ).scaled(unit)
+    names = ["sigma", "correlation", *["gain", "offset"] * photons]
+    chosen = {name: getattr(noise, name) for name in names if getattr(given, name) is None}
+    if given.noise == "auto":
+        chosen["noise"] = "poisson" if photons else "gaussian"
+    return replace(noise, offset=noise.offset - photons * (given.background or 0)), chosen

@@ -1,0 +1,120 @@
+"""Finds samples that no blurred scene could have given: hot pixels, saturation and blank borders.
+
+They are sharper than the PSF allows, so a deconvolution can only fit them by ringing.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from solvers.channel import Channel
+from solvers.compute.jit import kernel
+from solvers.noise.compression import quantisation_step
+from solvers.noise.estimate import CLEAN, estimate_noise
+from solvers.noise.model import Noise
+from solvers.parallel import blocks, each
+from solvers.result import Array
+
+# In standard deviations: how far a spike stands out, and how steeply a plateau ends along much
+# of its shore, or along a little of it.
+_SPIKE, _STEEP, _CLIFF = 6.0, 3.0, 10.0
+# A real PSF may be sharper than the given one, by this factor and this share of its peak.
+_SHARPER, _SLACK = 1.5, 0.15
+# Beyond this share of the samples, spikes are the scene's own.
+_MOST_SPIKES = 0.01
+_SMALLEST_PLATEAU = 4
+_WIDEST_RIM = 31
+_BLOCK = 1 << 18
+_IN_PLANE = np.ones((1, 3, 3), bool)
+
+
+def find_faults(channel: Channel) -> Array:
+    """Which of the seen samples to leave out.
+
+    No parameter has a say, so that a run and its repetition with `chosen` leave out the same.
+    """
+    data, seen, psf = channel.data, channel.mask, channel.operator.psf
+    noise = estimate_noise(data, None if seen.all() else seen, channel.operator)
+    if step := quantisation_step(data[len(data) // 2]):
+        noise = Noise(max(noise.sigma, step / 2))
+    faults = _spikes(data, seen, psf, noise)
+    extremes = data.max(where=seen, initial=-np.inf), data.min(where=seen, initial=np.inf)
+    for level in dict.fromkeys(map(float, (*extremes, 0))):
+        plateau = (data == level) & seen & ~faults
+        if np.count_nonzero(plateau) >= _SMALLEST_PLATEAU:
+            # Any other value can also turn up by chance, but not in solid patches.
+            plateau = plateau if level in extremes else ndimage.binary_opening(plateau, _IN_PLANE)
+            faults |= _rim(data, seen, plateau, level, psf, noise)
+    return faults
+
+
+def _spikes(data: Array, seen: Array, psf: Array, noise: Noise) -> Array:
+    """Samples that stand further above or below their neighbours than a point source would."""
+    faults = np.zeros(data.shape, bool)
+    planes = np.pad(psf, [(0, 0), *((int(n > 1),) * 2 for n in data.shape[1:])])
+    peaks = np.maximum(planes.max(axis=(1, 2)), 0.1 * np.abs(planes).max())
+    sharpness = _SHARPER * (_prominence(planes).max(axis=(1, 2)) / peaks).max() + _SLACK
+    if sharpness >= 1 or max(data.shape[1:]) < 5:
+        return faults
+    height = _prominence(data)
+    # Where photons are few, the least step is one of them, whatever the estimate of the noise.
+    sample = height.reshape(-1)[:: height.size // _BLOCK | 1]
+    floor = _SPIKE * max(noise.sigma, sample.min(where=sample > 0, initial=np.inf))
+    z, y, x = (index[:, None, None] for index in np.nonzero(height > floor))
+    if z.size > 10 * _MOST_SPIKES * data.size:
+        return faults
+    dy, dx = np.ogrid[-2:3, -2:3]
+    window = z, np.clip(y + dy, 0, data.shape[1] - 1), np.clip(x + dx, 0, data.shape[2] - 1)
+    values, place = data[window], (z.ravel(), y.ravel(), x.ravel())
+    allowed = _SPIKE * np.sqrt(noise.variance(values.max(axis=(1, 2))))
+    allowed += sharpness * np.ptp(values, axis=(1, 2))
+    found = (height[place] > allowed) & seen[window].all(axis=(1, 2))
+    faults[place] = found & (found.sum() <= max(_MOST_SPIKES * data.size, 1))
+    return faults
+
+
+def _rim(data: Array, seen: Array, plateau: Array, level: float, psf: Array, noise: Noise) -> Array:
+    """The part of a clipped plateau that the blur links to other samples.
+
+    Further in, a flat scene explains it, and holds the result there at its level.
+    """
+    shore = data[ndimage.binary_dilation(plateau, _IN_PLANE) & ~plateau & seen]
+    spread = float(data.reshape(-1)[:: data.size // _BLOCK | 1].std())
+    # Without noise, a plateau may be the scene's own.
+    if not shore.size or noise.variance(np.array(level)) <= (1.5 * CLEAN * spread) ** 2:
+        return np.zeros_like(plateau)
+    # Samples also tie where they take few values, as photon counts in the dark do.
+    steps = np.abs(shore - level)
+    deviations = np.sqrt(noise.variance(np.maximum(shore, level)))
+    usual = np.maximum(deviations, steps.min() * (steps.min() < 0.25 * spread))
+    if np.mean(steps > _STEEP * usual) < 0.25 and np.mean(steps > _CLIFF * usual) < 0.03:
+        return np.zeros_like(plateau)
+    other = seen & (np.abs(data - level) > _SPIKE * np.sqrt(noise.variance(data)))
+    return plateau & ndimage.maximum_filter(other, np.minimum(psf.shape, _WIDEST_RIM))
+
+
+def _prominence(volume: Array) -> Array:
+    """How far each sample lies beyond all its neighbours in the plane, or all but one of eight."""
+    out, (depth, height, width) = np.empty_like(volume), volume.shape
+    strips = blocks(height, _BLOCK // (depth * width))
+    each(lambda rows: _stand_out(volume, rows.start, rows.stop, out), strips)
+    return out
+
+
+@kernel
+def _stand_out(volume: Array, first: int, last: int, out: Array) -> None:
+    depth, height, width = volume.shape
+    for z in range(depth):
+        for y in range(first, last):
+            for x in range(width):
+                top = high = -np.inf
+                bottom = low = np.inf
+                count = 0
+                for row in range(max(y - 1, 0), min(y + 2, height)):
+                    for column in range(max(x - 1, 0), min(x + 2, width)):
+                        if row != y or column != x:
+                            value, count = volume[z, row, column], count + 1
+                            top, high = max(top, value), max(high, min(top, value))
+                            bottom, low = min(bottom, value), min(low, max(bottom, value))
+                if count < 8:
+                    high, low = top, bottom
+                out[z, y, x] = max(volume[z, y, x] - high, low - volume[z, y, x], 0)
