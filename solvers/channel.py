@@ -21,6 +21,7 @@ class Channel:
             one. None when that would be 1 everywhere.
         noise: Under `sigma_map`, its sigma is the root of that mean variance.
         chosen: The parameters of the noise that came from the data, in the user's units.
+        screened: How many samples were found faulty, and count as missing.
     """
 
     data: Array
@@ -29,6 +30,7 @@ class Channel:
     operator: Operator
     data_unit: float
     chosen: Mapping[str, Any] = field(default_factory=dict)
+    screened: int = 0
 
     @property
     def scene_unit(self) -> float:

@@ -36,7 +36,8 @@ class Plan:
 
 @dataclass(frozen=True)
 class Run:
-    """How solving one part went. `scene` is the unknown; all else is as in `Result`."""
+    """How solving one part went. `scene` is the unknown, and `screened` counts the samples that
+    were left out as faulty. All else is as in `Result`."""
 
     scene: Array
     converged: bool
@@ -47,6 +48,7 @@ class Run:
     metrics: Mapping[str, Any]
     notices: Sequence[Notice] = ()
     outputs: Mapping[str, Array] = field(default_factory=dict)
+    screened: int = 0
 
 
 PlanT = TypeVar("PlanT", bound=Plan)

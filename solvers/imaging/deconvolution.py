@@ -13,7 +13,7 @@ from solvers.imaging.observation import Calibration, Observation
 from solvers.imaging.report import gather_channels
 from solvers.layout import pick
 from solvers.progress import Monitor
-from solvers.result import Notice, Result
+from solvers.result import Result
 from solvers.stages import Plan, Run, Stages
 
 
@@ -50,13 +50,7 @@ class Deconvolution(Stages[PlanT]):
     def solve(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
         channel = self.observation.channel(part, plan.calibration)
         run = self.restore(part, channel, plan, monitor)
-        if count := plan.calibration.faulty.size:
-            message = (
-                f"{count} sample(s) are sharper than the PSF allows, as hot pixels, saturation and "
-                "blank borders are, and were left out. To fit them, set `screen` to false."
-            )
-            run = replace(run, notices=[*run.notices, Notice("samples_screened", message)])
-        return replace(run, scene=channel.to_frame(run.scene))
+        return replace(run, scene=channel.to_frame(run.scene), screened=channel.screened)
 
     def gather(self, runs: Iterable[Run]) -> Result:
         return gather_channels(self.observation, runs, self.columns)

@@ -141,6 +141,7 @@ class Observation:
             channel,
             noise=calibration.noise.scaled(1 / channel.data_unit),
             chosen=calibration.chosen,
+            screened=calibration.faulty.size,
         )
 
     def _convert(self, index: int, calibration: Calibration) -> Channel:

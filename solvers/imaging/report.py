@@ -8,7 +8,7 @@ import numpy as np
 from solvers.channel import Channel
 from solvers.imaging.observation import Observation
 from solvers.progress import Monitor
-from solvers.result import Result
+from solvers.result import Notice, Result
 from solvers.stages import Run, combine
 
 ChannelRun = Run
@@ -25,6 +25,12 @@ def gather_channels(
         kept.append(run := replace(run, scene=frame))
     if forward.psf is not None:
         outputs["psf"] = forward.psf.astype(observation.dtype)
+    if count := sum(run.screened for run in kept):
+        message = (
+            f"{count} sample(s) are sharper than the PSF allows, as hot pixels, saturation and "
+            "blank borders are, and were left out. To fit them, set `screen` to false."
+        )
+        kept[-1] = replace(run, notices=[*run.notices, Notice("samples_screened", message)])
     metrics = {"missing_samples": observation.missing_samples}
     return combine(kept, outputs, columns, "channel", forward.notices, metrics)
 
@@ -40,10 +46,8 @@ def solve_channels(
     def run_channel(index: int) -> Run:
         monitor.enter_part(index, observation.layout.channels)
         run = solve(index, channel := observation.channel(index))
-        return replace(
-            run, scene=channel.to_frame(run.scene), chosen={**channel.chosen, **run.chosen}
-        )
+        frame, chosen = channel.to_frame(run.scene), {**channel.chosen, **run.chosen}
+        return replace(run, scene=frame, chosen=chosen, screened=channel.screened)
 
-    return gather_channels(
-        observation, map(run_channel, range(observation.layout.channels)), history_columns
-    )
+    runs = map(run_channel, range(observation.layout.channels))
+    return gather_channels(observation, runs, history_columns)

@@ -53,8 +53,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         return fixed + (14 if total else 8) * scene + 4.5 * frame
 
     def plan(self, part: int, monitor: Monitor) -> MaxEntropyPlan:
-        screen = self.observation.noises[part].sigma is None
-        calibration = self.observation.calibrate(part, screen=screen)
+        calibration = self.observation.calibrate(part, screen=self._arguments.sigma is None)
         scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
         if scale is None:
             scale = chosen["noise_scale"] = self._arguments.strength**_STRENGTH_POWER

@@ -23,6 +23,8 @@ _LEAST_NOISE = 1e-5
 _LEAST_DARK = 0.01
 # In a stack the gradient falls slowly, long after the image has stopped changing.
 _DEEP_TOL = 0.35
+# Keeps the square of delta, and its inverse, within the range of float32.
+_LEAST_DELTA, _MOST_DELTA = 1e-12, 1e12
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,10 @@ class Objective(ABC):
     def scene_of(self, state: Array) -> Array:
         """The inverse of `state_of`."""
         return state
+
+    def working_delta(self, delta: float) -> float:
+        """The user's `delta` in the units of the state."""
+        return min(max(delta / self.state_unit, _LEAST_DELTA), _MOST_DELTA)
 
     def weight_unit(self, potential: Potential) -> float:
         """What a working weight of 1 is worth to the user."""

@@ -75,7 +75,7 @@ def choose(
 ) -> Choice:
     """Fill in what `given` leaves open. `base` has the spacing and the boundary."""
     channel, rounds, state = objective.channel, [], None
-    delta = given.delta and given.delta / objective.state_unit
+    delta = given.delta and objective.working_delta(given.delta)
     guesses = [_guess(objective, base, f, delta) for f in _families(objective, given, huber)]
     best = guesses[0]
     if isinstance(objective, PhotonObjective) and channel.operator.mixes_planes:

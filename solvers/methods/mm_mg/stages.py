@@ -22,8 +22,6 @@ from solvers.tuning.noise import GivenNoise
 
 # The convex problem only has to lead into the right valley.
 _CONVEX_TOL, _CONVEX_MAX_ITER = 0.05, 100
-# Keeps the square of delta, and its inverse, within the range of float32.
-_DELTA_RANGE = (1e-12, 1e12)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,9 +63,8 @@ class MmMg(Deconvolution[MmMgPlan]):
 
     def plan(self, part: int, monitor: Monitor) -> MmMgPlan:
         given, noise, observation = self._given[part], self._noise(part), self.observation
-        calibration = observation.calibrate(
-            part, noise, noise.sigma is None and given.weight is None
-        )
+        screen = self._arguments.sigma is None and self._arguments.weight is None
+        calibration = observation.calibrate(part, noise, screen)
         periodic = self._arguments.boundary == "periodic"
         base = EdgePrior(*planning.TOTAL_VARIATION, 0, 0, observation.forward.steps, periodic)
         choice = planning.Choice(base)
@@ -92,7 +89,7 @@ class MmMg(Deconvolution[MmMgPlan]):
 
     def restore(self, part: int, channel: Channel, plan: MmMgPlan, monitor: Monitor) -> Run:
         objective = objective_for(channel, replace(self._terms, huber_delta=plan.huber_delta))
-        delta = min(max(plan.prior.delta / objective.state_unit, _DELTA_RANGE[0]), _DELTA_RANGE[1])
+        delta = objective.working_delta(plan.prior.delta)
         weight = plan.prior.weight / objective.weight_unit(plan.prior.potential)
         prior = replace(plan.prior, weight=weight, delta=delta)
         descent = objective.descent(prior, self._start(part, objective, prior, plan, monitor))
