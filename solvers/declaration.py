@@ -16,20 +16,10 @@ from pydantic import BaseModel
 from solvers.arrays import size_in_bytes
 from solvers.progress import Progress
 from solvers.result import Array, Result
-from solvers.signature import marked, parameter_model, parse, parse_keywords, suggest, validated
+from solvers.signature import marked, parameter_model, parse, parse_keywords
+from solvers.signature import suggest as suggest
+from solvers.signature import validated as validated
 from solvers.stages import Stages
-
-__all__ = [
-    "Example",
-    "Input",
-    "Method",
-    "Output",
-    "Task",
-    "declared",
-    "staged",
-    "suggest",
-    "validated",
-]
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -160,9 +150,8 @@ class Method:
     def memory(self, **arguments: Any) -> int:
         """The bytes that a call with these arguments needs at its peak, its inputs included."""
         work = self.workspace(arguments) if self.workspace else self.stages(**arguments).workspace()
-        return int(
-            sum(size_in_bytes(arguments.get(name)) for name in self.inputs) + work + _SCRATCH
-        )
+        inputs = sum(size_in_bytes(arguments.get(name)) for name in self.inputs)
+        return int(inputs + work + _SCRATCH)
 
     def check(self, **arguments: Any) -> int:
         """Raise the `InputError` that a call would, or else return its `memory`. Solves nothing."""

@@ -34,9 +34,7 @@ def validated(function: Callable[P, Result]) -> Callable[P, Result]:
             message = "A number overflowed. Look for extreme values in the inputs and parameters."
             raise NumericalError("not_finite", message) from error
 
-    plain = [
-        argument.replace(annotation=argument.empty) for argument in signature.parameters.values()
-    ]
+    plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
     vars(call)["__signature__"] = inspect.Signature(plain, return_annotation=Result)
     call.__doc__ = _manual(function, model)
     return call
@@ -125,9 +123,7 @@ def _manual(function: Callable[..., Any], model: type[BaseModel]) -> str:
         text = field.description if field else getattr(mark, "description", mark)
         if choices := field and _choices(field.annotation):
             text = f"{text} One of {', '.join(map(repr, choices))}."
-        lines += textwrap.wrap(
-            f"{name}: {text}", 88, initial_indent=" " * 4, subsequent_indent=" " * 8
-        )
+        lines += textwrap.wrap(f"    {name}: {text}", 88, subsequent_indent=" " * 8)
     opening, heading, rest = (inspect.getdoc(function) or "").partition("Returns:")
     return "\n".join([opening.rstrip(), "", *lines, "", heading + rest]).strip()
 

@@ -32,8 +32,7 @@ class Blocks:
     Attributes:
         window: The shape of a block.
         level: The mean of each.
-        power: Blocks by bands: the mean square of the low, middle, high and top DCT
-            coefficients.
+        power: Blocks by bands: the mean square of the low, middle, high and top DCT coefficients.
         finest: The power of each block's fourth differences, in which no smooth shape shows.
         all_levels: The means of the blocks that were left out too.
     """
@@ -83,9 +82,8 @@ def _measure(rows: Array, window: Shape) -> Blocks | None:
         piled = usable & (np.mean(rows == extreme, axis=1) > _CLIPPED)
         if piled.any() and usable.sum() - piled.sum() >= FEWEST:
             # Where photons are few, zeros pile up too, but the next value is a whole photon away.
-            gap = np.min(
-                np.abs(rows[piled] - extreme), where=rows[piled] != extreme, initial=np.inf
-            )
+            distances = np.abs(rows[piled] - extreme)
+            gap = np.min(distances, where=distances != 0, initial=np.inf)
             if gap**2 < _WHOLE_PHOTON * np.median(squares[piled].mean(axis=1)):
                 usable &= ~piled
     if usable.sum() < FEWEST:

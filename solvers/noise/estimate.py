@@ -88,9 +88,8 @@ def estimate_noise(
         line = _Line(0, gain or (max(flat.intercept, least) / typical if typical else 0), 0)
     if dark is None:
         dark = _darkness(levels, seen, line)
-    return Noise(
-        math.sqrt(max(line.intercept + line.slope * dark, 0)), line.slope, dark, correlation
-    )
+    sigma = math.sqrt(max(line.intercept + line.slope * dark, 0))
+    return Noise(sigma, line.slope, dark, correlation)
 
 
 def _line_under_blur(blocks: Blocks) -> _Line | None:

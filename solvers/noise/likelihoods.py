@@ -40,9 +40,8 @@ class PoissonLikelihood:
         self.counts, self.weights, self.curvature = counts, weights, np.empty_like(counts)
 
     def evaluate(self, expected: Array, out: Array) -> tuple[float, Array]:
-        return float(
-            sweep(_deviance, expected, self.counts, self.weights, out, self.curvature)
-        ), out
+        misfit = sweep(_deviance, expected, self.counts, self.weights, out, self.curvature)
+        return float(misfit), out
 
 
 @kernel

@@ -23,10 +23,10 @@ def estimate_sigma(volume: Array, weights: Array | None) -> float:
     Samples of weight 0 are left out. Where they leave too few whole neighbourhoods, smaller
     ones serve, and in the end consecutive seen samples.
     """
-    for order, gain in ((2, 6**0.5), (1, 2**0.5)):
+    for order, norm in ((2, 6**0.5), (1, 2**0.5)):
         detail = volume if weights is None else np.where(weights > 0, volume, np.nan)
         for axis in np.flatnonzero(np.array(volume.shape) >= 3):
-            detail = np.diff(detail, order, axis) / gain
+            detail = np.diff(detail, order, axis) / norm
         detail = detail.ravel()[:: detail.size // _MOST | 1]
         detail = detail[np.isfinite(detail)]
         if detail.size >= _ENOUGH:

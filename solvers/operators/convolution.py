@@ -79,15 +79,12 @@ class Convolution(Operator):
         width = np.dtype(self._dtype).itemsize
         canvas, tile = width * math.prod(self._canvas), width * math.prod(self._tile)
         # The transfer function, and the samples, spectrum and inverse of each tile under way.
-        tiles = tile + 3.2 * min(canvas, _TILES_AT_ONCE * tile)
-        return tiles + canvas * self._repeats + 2 * self.psf.nbytes
+        work = tile + 3.2 * min(canvas, _TILES_AT_ONCE * tile)
+        return work + canvas * self._repeats + 2 * self.psf.nbytes
 
     def cropped(self, shape: Shape) -> "Convolution":
-        return (
-            self
-            if shape == self.data_shape
-            else Convolution(self.psf, shape, "unknown", self._dtype)
-        )
+        whole = shape == self.data_shape
+        return self if whole else Convolution(self.psf, shape, "unknown", self._dtype)
 
     def _shifts(self) -> list[Array]:
         """For each axis, how far each non-zero sample of the PSF lies from its origin."""

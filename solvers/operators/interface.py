@@ -70,12 +70,10 @@ class Operator(ABC):
     @functools.cached_property
     def autocorrelation(self) -> Array:
         """How alike the images of two points are, by their offset, which wraps round."""
-        core = self.psf[
-            tuple(slice(max(n // 2 - _REACH, 0), n // 2 + _REACH) for n in self.psf.shape)
-        ]
-        products = fft.irfftn(
-            np.abs(fft.rfftn(core, shape := [2 * n + 1 for n in core.shape])) ** 2, shape
-        )
+        box = (slice(max(n // 2 - _REACH, 0), n // 2 + _REACH) for n in self.psf.shape)
+        core = self.psf[tuple(box)]
+        shape = [2 * n + 1 for n in core.shape]
+        products = fft.irfftn(np.abs(fft.rfftn(core, shape)) ** 2, shape)
         return products / max(products[0, 0, 0], np.finfo(float).tiny)
 
     @property

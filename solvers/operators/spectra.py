@@ -26,6 +26,5 @@ def taper(shape: Shape) -> Array:
 def roughness(shape: Shape, steps: Sequence[float] = (1, 1, 1)) -> Array:
     """The summed power of the forward differences along each axis, scaled by `steps`."""
     frequencies = np.ix_(fft.fftfreq(shape[0]), fft.fftfreq(shape[1]), fft.rfftfreq(shape[2]))
-    return np.asarray(
-        sum((2 * step * np.sin(np.pi * f)) ** 2 for step, f in zip(steps, frequencies, strict=True))
-    )
+    sizes = (2 * step * np.sin(np.pi * f) for step, f in zip(steps, frequencies, strict=True))
+    return np.asarray(sum(size**2 for size in sizes))

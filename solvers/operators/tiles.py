@@ -86,25 +86,15 @@ def _longest_run(source: Array) -> slice:
 def gather(volume: Array, tile: Sequence[Span], rows: slice, out: Array) -> None:
     """Fill those `rows` of `out` with what the tile holds."""
     z, y, x = tile
-    _gather(
-        volume, z.source, y.source, x.source, x.run.start, x.run.stop, rows.start, rows.stop, out
-    )
+    _gather(volume, (z.source, y.source, x.source), x.run, rows, out)
 
 
 @kernel
-def _gather(
-    volume: Array,
-    planes: Array,
-    rows: Array,
-    columns: Array,
-    start: int,
-    stop: int,
-    first: int,
-    last: int,
-    out: Array,
-) -> None:
+def _gather(volume: Array, sources: tuple[Array, ...], run: slice, part: slice, out: Array) -> None:
+    planes, rows, columns = sources
+    start, stop = run.start, run.stop
     for z in range(planes.size):
-        for y in range(first, last):
+        for y in range(part.start, part.stop):
             line = out[z, y]
             if planes[z] < 0 or rows[y] < 0:
                 line[:] = 0

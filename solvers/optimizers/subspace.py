@@ -35,12 +35,15 @@ class Descent(ABC):
         residual: The scene's image less the data, in working units.
         penalty: May be replaced between runs.
         history: That of the last run.
+        dispersion: The misfit per sample, which is near 1 where the noise explains it. Only a
+            descent that can stall measures it.
     """
 
     state: Array
     residual: Array
     penalty: Penalty
     history: list[DescentStep]
+    dispersion = 1.0
 
     def run(self, tol: float, max_iter: int, interrupt: Callable[[DescentStep], bool]) -> str:
         """Iterate until there is a reason to stop, and return that reason."""

@@ -65,10 +65,8 @@ def compile_bank(filters: Sequence[Filter], shape: Shape, periodic: bool, dtype:
     shifts = np.zeros(taps.shape, np.intp)
     for index, (_, _, x) in enumerate(filters):
         taps[index, : len(x)], shifts[index, : len(x)] = x, _shifts(x)
-    starts = HALO + shifts, HALO - shifts
-    return FilterBank(
-        line_sizes, line_shifts, line_taps, lines, sizes, taps, *starts, shape, periodic
-    )
+    along_x = lines, sizes, taps, HALO + shifts, HALO - shifts
+    return FilterBank(line_sizes, line_shifts, line_taps, *along_x, shape, periodic)
 
 
 def _shifts(taps: Taps) -> range:

@@ -12,16 +12,8 @@ from scipy import fft
 from solvers.compute.jit import inlined, kernel
 from solvers.compute.vectors import gram_sums
 from solvers.parallel import blocks, each
-from solvers.priors.filter_bank import (
-    HALO,
-    Filter,
-    FilterBank,
-    compile_bank,
-    read_lines,
-    respond,
-    spread,
-    write_lines,
-)
+from solvers.priors import filter_bank
+from solvers.priors.filter_bank import HALO, Filter, FilterBank
 from solvers.priors.penalty import EdgePrior
 from solvers.priors.potentials import CODES, weigh, weigh_only
 from solvers.result import Array, Shape
@@ -32,7 +24,7 @@ _BLOCK = 1 << 17
 _SIDES = {0: 1, 1: 7, 2: 5, 3: 3}
 
 
-class _Terms(NamedTuple):
+class _Setup(NamedTuple):
     """What the kernels need to know."""
 
     bank: FilterBank
@@ -62,9 +54,9 @@ class LocalDctPenalty:
 
     def __init__(self, prior: EdgePrior, shape: Shape, dtype: str) -> None:
         filters = _cosine_filters(tuple(prior.steps_for(shape)))
-        bank = compile_bank(filters, shape, prior.periodic, dtype)
+        bank = filter_bank.compile_bank(filters, shape, prior.periodic, dtype)
         self._weight, self._real = prior.weight, np.dtype(dtype).type
-        self._terms = _Terms(bank, CODES[prior.potential], self._real(prior.delta))
+        self._setup = _Setup(bank, CODES[prior.potential], self._real(prior.delta))
         self.floor = prior.floor(len(filters) * math.prod(shape))
 
         depth, height, width = shape
@@ -75,7 +67,7 @@ class LocalDctPenalty:
         arguments = scene.reshape(-1), self._real(self._weight / 2), gradient.reshape(-1)
 
         def run(block: _Scratch) -> float:
-            return _add_gradient(self._terms, block, *arguments)
+            return _add_gradient(self._setup, block, *arguments)
 
         # A block also writes to its neighbours' rows, so neighbours take turns.
         sums = each(run, self._blocks[::2]) + each(run, self._blocks[1::2])
@@ -83,7 +75,7 @@ class LocalDctPenalty:
 
     def curvature(self, scene: Array, u: Array, v: Array) -> Array:
         flat = scene.reshape(-1), u.reshape(-1), v.reshape(-1)
-        sums = each(lambda block: _curvature(self._terms, block, *flat), self._blocks)
+        sums = each(lambda block: _curvature(self._setup, block, *flat), self._blocks)
         uu, uv, vv = np.sum(sums, axis=0)
         return self._weight / 2 * np.array([[uu, uv], [uv, vv]])
 
@@ -122,40 +114,40 @@ def _scratch(part: slice, bank: FilterBank, width: int) -> _Scratch:
 
 
 @kernel
-def _add_gradient(terms: _Terms, work: _Scratch, scene: Array, factor: Any, out: Array) -> float:
+def _add_gradient(setup: _Setup, work: _Scratch, scene: Array, factor: Any, out: Array) -> float:
     """Add factor V' diag(omega) V scene to `out`, and return the sum of psi - psi(0)."""
-    bank, flux, response = terms.bank, work.padded[2 * HALO :], work.responses[0]
+    bank, flux, response = setup.bank, work.padded[2 * HALO :], work.responses[0]
     total = 0.0
     for z in range(bank.shape[0]):
         for y in range(work.first, work.last):
-            read_lines(bank, scene, z, y, work.rows, work.lines[0])
+            filter_bank.read_lines(bank, scene, z, y, work.rows, work.lines[0])
             for index in range(bank.lines.size):
                 _respond_and_square(bank, index, work)
-                total += weigh(terms.code, terms.delta, work.squares, work.omega)
+                total += weigh(setup.code, setup.delta, work.squares, work.omega)
                 for x in range(response.size):
                     flux[x] = factor * work.omega[x] * response[x]
-                spread(bank, index, work.padded, work.back)
-            write_lines(bank, work.back, z, y, work.rows, out)
+                filter_bank.spread(bank, index, work.padded, work.back)
+            filter_bank.write_lines(bank, work.back, z, y, work.rows, out)
     return total
 
 
 @kernel
 def _curvature(
-    terms: _Terms, work: _Scratch, scene: Array, u: Array, v: Array
+    setup: _Setup, work: _Scratch, scene: Array, u: Array, v: Array
 ) -> tuple[float, float, float]:
     """The products of V u and V v with each other, weighted by omega."""
-    bank = terms.bank
+    bank = setup.bank
     uu = uv = vv = 0.0
     for z in range(bank.shape[0]):
         for y in range(work.first, work.last):
-            read_lines(bank, scene, z, y, work.rows, work.lines[0])
-            read_lines(bank, u, z, y, work.rows, work.lines[1])
-            read_lines(bank, v, z, y, work.rows, work.lines[2])
+            filter_bank.read_lines(bank, scene, z, y, work.rows, work.lines[0])
+            filter_bank.read_lines(bank, u, z, y, work.rows, work.lines[1])
+            filter_bank.read_lines(bank, v, z, y, work.rows, work.lines[2])
             for index in range(bank.lines.size):
                 _respond_and_square(bank, index, work)
-                weigh_only(terms.code, terms.delta, work.squares, work.omega)
-                respond(bank, index, work.lines[1], work.responses[0])
-                respond(bank, index, work.lines[2], work.responses[1])
+                weigh_only(setup.code, setup.delta, work.squares, work.omega)
+                filter_bank.respond(bank, index, work.lines[1], work.responses[0])
+                filter_bank.respond(bank, index, work.lines[2], work.responses[1])
                 a, b, c = gram_sums(work.responses[0], work.responses[1], work.omega)
                 uu, uv, vv = uu + a, uv + b, vv + c
     return uu, uv, vv
@@ -164,6 +156,6 @@ def _curvature(
 @inlined
 def _respond_and_square(bank: FilterBank, index: int, work: _Scratch) -> None:
     response, squares = work.responses[0], work.squares
-    respond(bank, index, work.lines[0], response)
+    filter_bank.respond(bank, index, work.lines[0], response)
     for x in range(squares.size):
         squares[x] = response[x] * response[x]

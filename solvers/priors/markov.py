@@ -107,21 +107,18 @@ def _ring_corrections(filters: Array, weights: Array, shape: Shape) -> tuple[Arr
     reach = [n // 2 for n in filters.shape[1:]]
     on_edge = np.ones(shape, bool)
     on_edge[tuple(slice(r, max(n - r, 0)) for r, n in zip(reach, shape, strict=True))] = False
+    widths = [(r, r) for r in reach]
     neighbours = [
         np.lib.stride_tricks.sliding_window_view(padded, filters.shape[1:])[on_edge]
-        for padded in (
-            np.pad(index, [(r, r) for r in reach], "symmetric"),
-            np.pad(index, [(r, r) for r in reach], "wrap"),
-        )
+        for padded in (np.pad(index, widths, "symmetric"), np.pad(index, widths, "wrap"))
     ]
     ring, columns = np.unique(neighbours, return_inverse=True)
     count = len(neighbours[0])
     rows = np.repeat(np.arange(count), filters[0].size)
 
     def curvature(taps: Array, columns: Array) -> Any:
-        errors = sparse.csr_array(
-            (np.tile(taps.ravel(), count), (rows, columns)), (count, ring.size)
-        )
+        values = np.tile(taps.ravel(), count)
+        errors = sparse.csr_array((values, (rows, columns)), (count, ring.size))
         return errors.T @ errors
 
     reflected, wrapped = columns.reshape(2, -1)

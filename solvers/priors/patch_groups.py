@@ -21,17 +21,8 @@ def code_groups(noisy: Patches, pilot: Patches, sigma: float, starts: Array) -> 
     extent = np.minimum(pilot.spans, window)
     members = np.empty((starts.size, min(_SIZE, extent.prod())), np.intp)
     scratch = np.empty(extent[2], pilot.volume.dtype), np.empty(members.shape[1])
-    _match(
-        pilot.volume.reshape(-1),
-        pilot.volume.shape,
-        pilot.spans,
-        extent,
-        pilot.offsets,
-        starts,
-        scratch,
-        members,
-    )
-
+    image, shape = pilot.volume.reshape(-1), pilot.volume.shape
+    _match(image, shape, pilot.spans, extent, pilot.offsets, starts, scratch, members)
     atoms, signals = pilot.cut(members), noisy.cut(members)
     size = members.shape[1]
     average = np.full((1, size), 1 / size, atoms.dtype)

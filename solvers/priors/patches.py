@@ -70,11 +70,8 @@ class Patches:
         # Estimates overlap, so one thread adds them up, while the others begin the next batch.
         pending: list[Any] = []
         for done, batch in self._batches(stride, block):
-            steps: list[Callable[[], Any]] = [
-                partial(add, pending),
-                *(partial(estimate, starts) for starts in batch),
-            ]
-            pending = each(operator.call, steps)[1:]
+            steps: list[Callable[[], Any]] = [partial(estimate, starts) for starts in batch]
+            pending = each(operator.call, [partial(add, pending), *steps])[1:]
             if interrupt(done):
                 break
         add(pending)

@@ -41,9 +41,8 @@ class Gaussian(_Model):
         return self
 
     def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
-        widths = np.array(self.fwhm or self.sigma or (), ndmin=1) / (
-            FWHM_PER_SIGMA if self.fwhm else 1
-        )
+        given = np.array(self.fwhm or self.sigma or (), ndmin=1)
+        widths = given / (FWHM_PER_SIGMA if self.fwhm else 1)
         if widths.size not in (1, len(shape)):
             message = f"'psf_model' has {widths.size} widths, for {len(shape)} spatial axes."
             raise InputError("invalid_parameter", message)
@@ -142,11 +141,8 @@ class Widefield(_Model):
         turns = k * half_angle * (radii[-1] + half_angle * depths[-1]) / (2 * math.pi)
         count = min(64 + int(6 * turns), 4000)
         angles = (np.arange(count) + 0.5) * half_angle / count
-        rays = (
-            np.sqrt(np.cos(angles))
-            * np.sin(angles)
-            * np.exp(1j * k * np.outer(depths, np.cos(angles)))
-        )
+        phases = np.exp(1j * k * np.outer(depths, np.cos(angles)))
+        rays = np.sqrt(np.cos(angles)) * np.sin(angles) * phases
         profiles = np.abs(rays @ special.j0(k * np.outer(np.sin(angles), radii))) ** 2
 
         def plane(profile: Array) -> Array:
@@ -188,7 +184,5 @@ def _radial(
     y, x = (
         (np.arange(n * fine) - n * fine // 2) * s / fine for n, s in zip(counts, steps, strict=True)
     )
-    psf = (
-        profile(np.hypot(y[:, None], x)).reshape(counts[0], fine, counts[1], fine).mean(axis=(1, 3))
-    )
-    return np.asarray(psf.reshape((1, *counts)[-len(shape) :]))
+    psf = profile(np.hypot(y[:, None], x)).reshape(counts[0], fine, counts[1], fine)
+    return np.asarray(psf.mean(axis=(1, 3)).reshape((1, *counts)[-len(shape) :]))

@@ -38,12 +38,8 @@ class GivenNoise(NamedTuple):
 
 def settle_noise(channel: Channel, given: GivenNoise) -> tuple[Noise, dict[str, Any]]:
     """The noise once the background is off, and what was chosen; both in the user's units."""
-    data, weights, operator, unit = (
-        channel.data,
-        channel.weights,
-        channel.operator,
-        channel.data_unit,
-    )
+    data, weights = channel.data, channel.weights
+    operator, unit = channel.operator, channel.data_unit
     offset = given.background if given.offset is None else given.offset
     if offset is None and given.sigma is not None:
         offset = 0.0

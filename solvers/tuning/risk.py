@@ -29,8 +29,8 @@ from solvers.parallel import each
 from solvers.priors.penalty import EdgePrior
 from solvers.result import Array
 
-# On fewer samples, the estimate is noisier than the first guess is wrong.
-_FEWEST = 2500
+# With fewer samples seen, or a smaller share of them, the first guess is better than the estimate.
+_FEWEST, _LEAST_SEEN = 2500, 0.7
 _CROP = 160 * 160
 _EPSILON = 0.2
 # The search multiplies the weight by this, at most this many times, in each direction.
@@ -54,13 +54,10 @@ class Restoration(Protocol):
 def can_estimate(channel: Channel) -> bool:
     """Whether a crop of this channel can be solved cheaply, and says enough."""
     operator, seen = channel.operator, channel.seen.size
+    enough = max(_FEWEST, _LEAST_SEEN * channel.data.size)
     # The estimate is only as good as the noise model: what that leaves out, it takes for signal.
     # And it is known only where there are data, while gaps are what matters in inpainting.
-    if (
-        not operator.response
-        or channel.noise.is_rough
-        or seen < max(_FEWEST, 0.7 * channel.data.size)
-    ):
+    if not operator.response or channel.noise.is_rough or seen < enough:
         return False
     scene = math.prod(_crop_shape(channel.data.shape) + operator.psf.shape - 1)
     return bool(scene <= (3 if operator.mixes_planes else 5) * _CROP)
@@ -111,16 +108,15 @@ class _Trial:
         noise = noise * np.sqrt(whole.noise.variance(level))
         noise = np.divide(noise, self._seen, out=np.zeros_like(data), where=self._seen > 0)
 
-        crop = replace(
-            whole, data=data, weights=weights, operator=whole.operator.cropped(data.shape)
-        )
+        cropped = whole.operator.cropped(data.shape)
+        crop = replace(whole, data=data, weights=weights, operator=cropped)
         self._twins = [restoration(replace(crop, data=y)) for y in (data, data + _EPSILON * noise)]
         self._inverse = _inverse_blur(crop, noise_to_signal) if whole.operator.blurs else None
         self._noise = self._sharpen(noise)
 
     def tune(self, guess: EdgePrior, give_up: float = math.inf) -> tuple[EdgePrior, _Risk]:
         """The best weight for `guess`, and its risk. One far above `give_up` is not tuned."""
-        # Where pieces have formed depends on the way there, so each weight has to start afresh.
+        # Where flat regions form depends on the start, so each weight has to start afresh.
         # Other priors share a start, and go equally far from it so that none is favoured.
         afresh = guess.potential != "hyperbolic" and guess.transform != "frame"
         start, first = self._solve(guess)

@@ -7,12 +7,11 @@ step leads from one to the other.
 import numpy as np
 
 from solvers.methods.focuss.problem import SparseProblem
-from solvers.methods.focuss.systems import Dense
 from solvers.result import Array
 
 _MOST_EXCHANGES = 40
 # An exchange must remove this share of the squared residual, so that rounding makes none.
-_LEAST_GAIN = 1e-4
+_LEAST_FALL = 1e-4
 
 
 def exchange(problem: SparseProblem, support: Array) -> Array:
@@ -20,21 +19,21 @@ def exchange(problem: SparseProblem, support: Array) -> Array:
 
     Only dense systems without groups are searched.
     """
-    system = problem.system
-    if not isinstance(system, Dense) or problem.group_size > 1 or not problem.is_sparse(support):
+    columns = problem.system.columns
+    if columns is None or problem.group_size > 1 or not problem.is_sparse(support):
         return support
     support = support.copy()
     for _ in range(_MOST_EXCHANGES if support.any() else 0):
         live = np.flatnonzero(support)
-        gains = _gains(problem, system.columns, live)
-        leaving, entering = np.unravel_index(np.argmax(gains), gains.shape)
-        if gains[leaving, entering] <= _LEAST_GAIN:
+        falls = _falls(problem, columns, live)
+        leaving, entering = np.unravel_index(np.argmax(falls), falls.shape)
+        if falls[leaving, entering] <= _LEAST_FALL:
             break
         support[live[leaving]], support[entering] = False, True
     return support
 
 
-def _gains(problem: SparseProblem, columns: Array, live: Array) -> Array:
+def _falls(problem: SparseProblem, columns: Array, live: Array) -> Array:
     """The share by which the squared residual falls, for each column out and each column in."""
     basis, triangle = np.linalg.qr(columns[live].T)
     inside, fitted = basis.conj().T @ columns.T, basis.conj().T @ problem.y
@@ -52,8 +51,8 @@ def _gains(problem: SparseProblem, columns: Array, live: Array) -> Array:
     allowed[:, live] = False
     if problem.nonnegative:
         allowed &= correlations.sum(axis=1) + overlap * lost.sum(axis=1)[:, None] > 0
-    gains = np.where(allowed, regained / np.where(allowed, room, 1) - loss, 0)
-    return gains / max(_squares(residual, 1).sum(), 1e-12 * _squares(problem.y, 1).sum())
+    falls = np.where(allowed, regained / np.where(allowed, room, 1) - loss, 0)
+    return falls / max(_squares(residual, 1).sum(), 1e-12 * _squares(problem.y, 1).sum())
 
 
 def _squares(array: Array, axis: int) -> Array:

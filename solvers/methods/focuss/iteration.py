@@ -92,9 +92,7 @@ class Iteration:
     def start(self, weight: float) -> Array:
         """The solution of least norm; a little damped, unless it has to be feasible."""
         problem = self.problem
-        damping = (
-            _START_DAMPING * np.mean(problem.system.norms**2) if weight or self.anneal else 0.0
-        )
+        damping = _START_DAMPING * np.mean(problem.system.norms**2) * bool(weight or self.anneal)
         x = problem.zeros()
         # A callback that raises ends the run here. One that returns true has it end a step later.
         self.interrupt(0, 0.0)
@@ -105,7 +103,7 @@ class Iteration:
     def advance(self, x: Array, weight: float, epsilon: float) -> Array:
         problem = self.problem
         sizes = np.sqrt(problem.sizes(x) ** 2 + epsilon)
-        # No column can pull harder than |y|, so under a weight that holds for the largest too.
+        # Under a weight every entry may vanish, so sizes are also compared with that of the data.
         reach = np.linalg.norm(problem.y) / problem.system.norms.max()
         alive = sizes > _DEAD * max(sizes.max(), reach if weight else 0)
         scaling = np.zeros(len(sizes))

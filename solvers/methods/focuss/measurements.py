@@ -35,9 +35,8 @@ class Measurements:
             message = f"{shapes} Each row of the data was read as one measurement."
             self.notices.append(Notice("data_transposed", message))
         self.y = samples.reshape(rows, -1)
-        self.dtype = np.dtype(
-            complex if "c" in (samples.dtype.kind, self.matrix.dtype.kind) else float
-        )
+        is_complex = "c" in (samples.dtype.kind, self.matrix.dtype.kind)
+        self.dtype = np.dtype(complex if is_complex else float)
         self.result_shape = (self.unknowns, *samples.shape[1:])
         count = self.y.shape[1]
         self.parts = [slice(0, count)] if joint else [slice(i, i + 1) for i in range(count)]

@@ -31,8 +31,7 @@ def fit_to_noise(iteration: Iteration, sigma: float) -> Solution:
     count, runs = problem.y.size, []
     for _ in range(_MOST_TRIALS):
         run = iteration.run(weight)
-        # A concave diversity hardly shrinks what it keeps, so each entry absorbs its share of
-        # noise.
+        # A concave diversity hardly shrinks what it keeps, so each entry absorbs some noise.
         freedom = count - (0 if problem.diversity.convex else int(np.count_nonzero(run.x)))
         misfit = (run.history[-1].residual / sigma) ** 2
         slack = 2 * math.sqrt(2 * count)
@@ -41,9 +40,8 @@ def fit_to_noise(iteration: Iteration, sigma: float) -> Solution:
             return run
         runs.append((abs(miss), run))
         low, high = (low, weight) if miss > 0 else (weight, high)
-        weight = (
-            math.sqrt(low * high) if 0 < low < high < math.inf else weight * 3 ** -np.sign(miss)
-        )
+        bracketed = 0 < low < high < math.inf
+        weight = math.sqrt(low * high) if bracketed else weight * 3 ** -np.sign(miss)
     return min(runs, key=lambda entry: entry[0])[1]
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.methods.focuss.systems import Dense, System
+from solvers.methods.focuss.systems import System
 from solvers.priors.diversity import Diversity
 from solvers.result import Array
 
@@ -13,7 +13,7 @@ EXACT = 1e-6
 # Any m columns fit exactly, so a fit counts as sparse only with at most this share of m.
 SPARSE = 0.8
 _MOST_SIGN_PASSES = 6
-_HELD = 1e-3
+_NEGATIVE_SCALING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -49,15 +49,15 @@ class SparseProblem:
     def step(self, scaling: Array, weight: float, guess: Array, accuracy: float) -> Array:
         """Minimise |Ax - y|^2 + weight sum |x|^2 / scaling. Groups of scaling 0 stay at 0.
 
-        Where x must be non-negative, the rows that come out negative are made far stiffer, and the
-        step is taken again until those rows stay the same.
+        Where x must be non-negative, the rows that come out negative get a far smaller scaling,
+        and the step is taken again until the same rows come out negative.
         """
         scaling = np.repeat(scaling, self.group_size) * (self.system.norms > 0)
         live, x = np.flatnonzero(scaling), self.zeros()
         held = self._negative(guess[live])
         for _ in range(_MOST_SIGN_PASSES if live.size else 0):
-            softness = np.where(held, _HELD, 1) * scaling[live]
-            x[live] = self.system.solve(live, softness, weight, self.y, guess[live], accuracy)
+            reduced = np.where(held, _NEGATIVE_SCALING, 1) * scaling[live]
+            x[live] = self.system.solve(live, reduced, weight, self.y, guess[live], accuracy)
             were_held, held = held, self._negative(x[live])
             if np.array_equal(held, were_held):
                 break
@@ -67,10 +67,9 @@ class SparseProblem:
         """Make a step's result non-negative: optimally if dense, else by clipping."""
         if not self.nonnegative or x.min() >= 0:
             return x
-        if isinstance(self.system, Dense):
-            scaling = np.repeat(scaling, self.group_size)
-            live = np.flatnonzero(scaling)
-            x[live] = self.system.solve_nonnegative(live, scaling[live], weight, self.y)
+        scaling = np.repeat(scaling, self.group_size)
+        live = np.flatnonzero(scaling)
+        x[live] = self.system.nonnegative(live, scaling[live], weight, self.y, x[live])
         return x.clip(0)
 
     def refit(self, groups: Array, guess: Array) -> Array:

@@ -33,9 +33,8 @@ class FocussPlan(Plan):
 class Focuss(Stages[FocussPlan]):
     def __init__(self, arguments: FocussArguments) -> None:
         self._arguments, self._diversity = arguments, Diversity.of(arguments.p, arguments.terms)
-        self._measurements = measurements = Measurements(
-            arguments.data, arguments.operator, arguments.joint
-        )
+        measurements = Measurements(arguments.data, arguments.operator, arguments.joint)
+        self._measurements = measurements
         self.parts, size = len(measurements.parts), arguments.group_size
         layout = Layout((self.parts, 1), (0,))
         self._sigmas = layout.per_channel("sigma", arguments.sigma)
@@ -44,9 +43,8 @@ class Focuss(Stages[FocussPlan]):
             message = f"group_size {size} does not divide the {measurements.unknowns} unknowns."
             raise InputError("invalid_parameter", message)
         if arguments.nonnegative and measurements.dtype.kind == "c":
-            raise InputError(
-                "conflict", "Parameter 'nonnegative' needs real data and a real operator."
-            )
+            message = "Parameter 'nonnegative' needs real data and a real operator."
+            raise InputError("conflict", message)
         # Planning judges a weight by solving with it, so it may have the solution already.
         self._solved: dict[tuple[int, float], Solution] = {}
 
@@ -97,10 +95,8 @@ class Focuss(Stages[FocussPlan]):
             "fit": "noisy" if any(run.metrics["fit"] for run in kept) else "exact",
             "missing_samples": int(np.count_nonzero(~np.isfinite(measurements.y))),
         }
-        outputs = {"result": x, "support": x != 0}
-        return combine(
-            kept, outputs, FocussStep._fields, "measurement", measurements.notices, metrics
-        )
+        outputs, columns = {"result": x, "support": x != 0}, FocussStep._fields
+        return combine(kept, outputs, columns, "measurement", measurements.notices, metrics)
 
     @contextlib.contextmanager
     def _iteration(self, part: int, monitor: Monitor) -> Iterator[tuple[Iteration, Array]]:

@@ -1,6 +1,9 @@
-"""The linear algebra of a step: by Cholesky for dense matrices, else by conjugate gradients."""
+"""The linear algebra of a step: by Cholesky for dense matrices, else by conjugate gradients.
 
-from typing import Any, Protocol
+A `System` is a matrix A. Vectors come as the columns of 2-D arrays, and `live` picks columns of A.
+"""
+
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize, sparse
@@ -16,32 +19,13 @@ _NEGLIGIBLE, _POWER_STEPS = 1e-10, 8
 _MOST_GRADIENT_STEPS = 500
 
 
-class System(Protocol):
-    """A matrix A. Vectors come as the columns of 2-D arrays, and `live` picks columns of A.
-
-    Attributes:
-        norms: Those of A's columns.
-        direct: Whether solves are exact whatever their conditioning.
-    """
-
-    shape: tuple[int, int]
-    norms: Array
-    direct: bool
-
-    def times(self, live: Array, x: Array) -> Array:
-        """The live columns times `x`."""
-
-    def solve(
-        self, live: Array, scaling: Array, weight: float, y: Array, guess: Array, accuracy: float
-    ) -> Array:
-        """Minimise |Ax - y|^2 + weight sum |x|^2 / scaling; at weight 0, in the limit."""
-
-
 class Dense:
     """Factorises the smaller of the two Gram matrices of the scaled live columns.
 
     Attributes:
-        columns: The matrix, transposed.
+        norms: Those of A's columns.
+        direct: Whether solves are exact whatever their conditioning.
+        columns: The matrix, transposed; or None for a system that does not hold it densely.
     """
 
     direct = True
@@ -58,11 +42,13 @@ class Dense:
             self._reduced = np.ascontiguousarray(right[:rank].T * values[:rank])
 
     def times(self, live: Array, x: Array) -> Array:
+        """The live columns times `x`."""
         return self.columns[live].T @ x
 
     def solve(
         self, live: Array, scaling: Array, weight: float, y: Array, guess: Array, accuracy: float
     ) -> Array:
+        """Minimise |Ax - y|^2 + weight sum |x|^2 / scaling; at weight 0, in the limit."""
         roots = np.sqrt(scaling)[:, None]
         scaled = (self._reduced[live] * roots).T
         adjoint = scaled.conj().T if np.iscomplexobj(scaled) else scaled.T
@@ -71,7 +57,7 @@ class Dense:
             return roots * (adjoint @ _solve_gram(scaled @ adjoint, weight, y))
         return roots * _solve_gram(adjoint @ scaled, weight, adjoint @ y)
 
-    def solve_nonnegative(self, live: Array, scaling: Array, weight: float, y: Array) -> Array:
+    def nonnegative(self, live: Array, scaling: Array, weight: float, y: Array, x: Array) -> Array:
         """As `solve`, for x >= 0, by Lawson and Hanson's method."""
         stacked = np.vstack([self.columns[live].T, np.diag(np.sqrt(weight / scaling))])
         targets = np.pad(y, [(0, len(live)), (0, 0)]).T
@@ -106,9 +92,9 @@ def _solve_gram(gram: Array, weight: float, right: Array) -> Array:
 
 
 class Iterative:
-    """Needs only products with the matrix, which is sparse or a `LinearOperator`."""
+    """As `Dense`, from products alone. The matrix is sparse or a `LinearOperator`."""
 
-    direct = False
+    direct, columns = False, None
 
     def __init__(self, matrix: Any, norms: Array) -> None:
         self.shape, self.norms = matrix.shape, norms
@@ -143,12 +129,19 @@ class Iterative:
         )
         return x
 
+    def nonnegative(self, live: Array, scaling: Array, weight: float, y: Array, x: Array) -> Array:
+        """Only clips `x`, the solution that may have either sign."""
+        return x.clip(0)
+
     def _part(self, live: Array) -> Any:
         if len(live) == self.shape[1]:
             return self._matrix
         if sparse.issparse(self._matrix):
             return self._matrix[:, live]
         return self._matrix @ aslinearoperator(selection(live, self.shape[1]).T)
+
+
+System = Dense | Iterative
 
 
 def selection(indices: Array, length: int) -> Any:

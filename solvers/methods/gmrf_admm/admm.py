@@ -70,18 +70,13 @@ class Admm:
         self.history: list[AdmmStep] = []
 
     def run(
-        self,
-        gamma: float,
-        adapt: bool,
-        tol: float,
-        max_iter: int,
-        interrupt: Callable[[], bool],
+        self, gamma: float, adapt: bool, tol: float, max_iter: int, interrupt: Callable[[], bool]
     ) -> str:
         """Iterate from the solution without g until there is a reason to stop, and return that."""
         proximity, free = self._proximity, self._constraint.absent
         gamma = self._least_gamma if free else max(gamma, self._least_gamma)
-        # A large cube spends seconds before its first iteration. A wish to stop is heard here, and
-        # met after that iteration, when there is a result.
+        # A large cube spends seconds before its first iteration. A request to stop is noted here,
+        # and takes effect after that iteration, when there is a result.
         interrupt()
         proximity.settle(_INNER_REDUCTION**2, _MOST_INNER_STEPS, interrupt)
         if not free:
@@ -94,8 +89,8 @@ class Admm:
         changes = 0
         for iteration in range(1, max_iter + 1):
             unsettled = proximity.settle(_INNER_REDUCTION, _MOST_INNER_STEPS, interrupt)
-            apart, moved, size, strain = self._update(1.0 if free else _RELAXATION)
-            size = max(size, _FLATTEST * strain, _TINY)
+            apart, moved, size, dual_size = self._update(1.0 if free else _RELAXATION)
+            size = max(size, _FLATTEST * dual_size, _TINY)
             dual = (gamma * moved + unsettled) / (self._flattest * size)
             step = AdmmStep(iteration, apart / size, max(dual, moved / size), gamma)
             self.history.append(step)
@@ -111,10 +106,8 @@ class Admm:
         return "max_iter"
 
     def _update(self, relaxation: float) -> list[float]:
-        h = self._proximity
-        sums = self._constraint.update(
-            h.maps, self.split, self._dual, h.downhill, h.gamma, relaxation
-        )
+        h, update = self._proximity, self._constraint.update
+        sums = update(h.maps, self.split, self._dual, h.downhill, h.gamma, relaxation)
         return np.sqrt(sums @ self._shares).tolist()
 
     def _scale_gamma(self, factor: float) -> None:

@@ -77,15 +77,9 @@ def _update(
         if total > 0:
             _simplex_shifts(scratch, gamma, total)
         for i in range(count):
-            h, u, g, r, v = (
-                maps[i, span],
-                split[i, span],
-                dual[i, span],
-                downhill[i, span],
-                scratch[i],
-            )
-            stiffness = gamma[i]
-            shrink, apart, moved, size, strain = l1 / stiffness, zero, zero, zero, zero
+            h, u, g, v = maps[i, span], split[i, span], dual[i, span], scratch[i]
+            r, stiffness = downhill[i, span], gamma[i]
+            shrink, apart, moved, size, dual_size = l1 / stiffness, zero, zero, zero, zero
             for n in range(h.size):
                 new = v[n] - shifts[n] / stiffness
                 new = min(max(new - min(max(new, -shrink), shrink), low), high)
@@ -93,8 +87,8 @@ def _update(
                 r[n] += stiffness * (move + (multiplier - g[n]))
                 u[n], g[n] = new, multiplier
                 apart, moved = apart + (h[n] - new) * (h[n] - new), moved + move * move
-                size, strain = size + new * new, strain + multiplier * multiplier
-            for k, value in enumerate((apart, moved, size, strain)):
+                size, dual_size = size + new * new, dual_size + multiplier * multiplier
+            for k, value in enumerate((apart, moved, size, dual_size)):
                 sums[k, i] += value
 
 
@@ -105,19 +99,19 @@ def _simplex_shifts(scratch: Array, gamma: Array, total: Any) -> None:
     This is Michelot's method: solve for the entries still positive, until none drops out.
     """
     count, zero = len(gamma), scratch.dtype.type(0)
-    shifts, mass, give = scratch[count], scratch[count + 1], scratch[count + 2]
+    shifts, excess, rate = scratch[count], scratch[count + 1], scratch[count + 2]
     shifts[:] = -np.inf
     for _ in range(count):
-        mass[:], give[:] = -total, zero
+        excess[:], rate[:] = -total, zero
         for i in range(count):
-            v, softness = scratch[i], scratch.dtype.type(1) / gamma[i]
+            v, inverse = scratch[i], scratch.dtype.type(1) / gamma[i]
             for n in range(_RUN):
-                positive = v[n] > shifts[n] * softness
-                mass[n] += v[n] if positive else zero
-                give[n] += softness if positive else zero
+                positive = v[n] > shifts[n] * inverse
+                excess[n] += v[n] if positive else zero
+                rate[n] += inverse if positive else zero
         changed = 0
         for n in range(_RUN):
-            new = mass[n] / give[n]
+            new = excess[n] / rate[n]
             changed += new > shifts[n]
             shifts[n] = new if new > shifts[n] else shifts[n]
         if not changed:

@@ -114,15 +114,15 @@ def gmrf_prox(
         raise InputError("invalid_parameter", f"Parameter 'gamma' cannot be {gamma}.")
     cube = Cube(data, basis, None, channel_axis)
     fit, count = Fit(cube, lambda _: None), cube.basis.shape[1]
-    stiffness = fit.basis_unit**2
-    weights = read_weights(weight, count) / stiffness
+    weight_unit = fit.basis_unit**2
+    weights = read_weights(weight, count) / weight_unit
     prior = MarkovPrior(read_stencils(stencils, count), weights, cube.grid, boundary)
-    proximity = Proximity(fit, prior, np.full(count, gamma / stiffness), "float64")
+    proximity = Proximity(fit, prior, np.full(count, gamma / weight_unit), "float64")
     from_data = proximity.downhill.copy()
 
     def prox(centre: ArrayLike) -> Array:
         proximity.maps.fill(0)
-        offset = gamma / stiffness / fit.unit * cube.to_grid(np.asarray(centre, float))
+        offset = gamma / weight_unit / fit.unit * cube.to_grid(np.asarray(centre, float))
         np.add(from_data, offset, out=proximity.downhill)
         proximity.settle(1e-13, 10_000, lambda: False)
         return cube.from_grid(proximity.maps * fit.unit)

@@ -37,53 +37,44 @@ class GmrfAdmmPlan(Plan):
 class GmrfAdmm(Stages[GmrfAdmmPlan]):
     def __init__(self, arguments: GmrfAdmmArguments) -> None:
         self._arguments, stencils, weight = arguments, arguments.stencils, arguments.weight
-        self._cube = Cube(
-            arguments.data, arguments.basis, arguments.missing, arguments.channel_axis
-        )
-        count = self._cube.basis.shape[1]
+        cube = Cube(arguments.data, arguments.basis, arguments.missing, arguments.channel_axis)
+        self._cube, count = cube, cube.basis.shape[1]
         self._stencils = None if stencils is None else read_stencils(stencils, count)
         self._weights = None if weight is None else read_weights(weight, count)
         self._limits = _limits(arguments.constraint, arguments.bounds)
         self._fit: Fit | None = None
 
     def workspace(self) -> float:
-        (bands, components), width = (
-            self._cube.basis.shape,
-            np.dtype(self._arguments.dtype).itemsize,
-        )
-        per_pixel = (
-            components * (40 + 7 * width) + 30 + 3 * bands * (self._arguments.missing is not None)
-        )
+        (bands, components), given = self._cube.basis.shape, self._arguments
+        width, masked = np.dtype(given.dtype).itemsize, given.missing is not None
+        per_pixel = components * (40 + 7 * width) + 30 + 3 * bands * masked
         return math.prod(self._cube.grid) * per_pixel + 60e6
 
     def plan(self, part: int, monitor: Monitor) -> GmrfAdmmPlan:
         (fit, term), given = self._read(monitor), self._arguments
-        taps, weights, stiffness = self._stencils, self._weights, fit.basis_unit**2
+        taps, weights, weight_unit = self._stencils, self._weights, fit.basis_unit**2
         chosen: dict[str, Any] = {}
         if taps is None or weights is None:
             if (sigma := given.sigma) is None:
                 sigma = chosen["sigma"] = noise_sigma(fit) * fit.data_unit
-            stop = partial(monitor.report, "estimating the prior", 0)
-            taps, likeliest = estimate_prior(
-                fit, sigma / fit.data_unit, taps, given.stencil_size, stop
-            )
+            stop, size = partial(monitor.report, "estimating the prior", 0), given.stencil_size
+            taps, likeliest = estimate_prior(fit, sigma / fit.data_unit, taps, size, stop)
             if self._stencils is None:
                 chosen["stencils"] = taps.tolist()
             if weights is None:
                 prior = MarkovPrior(taps, likeliest, fit.grid, "periodic")
-                weights = (
-                    given.strength * stiffness * likeliest * share_left(fit, prior, term, stop)
-                )
+                share = share_left(fit, prior, term, stop)
+                weights = given.strength * weight_unit * likeliest * share
                 chosen["weight"] = weights.tolist()
         if (gamma := given.gamma) is None:
-            prior = MarkovPrior(taps, weights / stiffness, fit.grid, "periodic")
-            gamma = chosen["gamma"] = natural_gamma(fit, prior) * stiffness
+            prior = MarkovPrior(taps, weights / weight_unit, fit.grid, "periodic")
+            gamma = chosen["gamma"] = natural_gamma(fit, prior) * weight_unit
         return GmrfAdmmPlan(chosen=chosen, stencils=taps, weights=weights, gamma=gamma)
 
     def solve(self, part: int, plan: GmrfAdmmPlan, monitor: Monitor) -> Run:
         (fit, term), given = self._read(monitor), self._arguments
-        stiffness = fit.basis_unit**2
-        prior = MarkovPrior(plan.stencils, plan.weights / stiffness, fit.grid, given.boundary)
+        weight_unit = fit.basis_unit**2
+        prior = MarkovPrior(plan.stencils, plan.weights / weight_unit, fit.grid, given.boundary)
         admm = Admm(fit, prior, term, given.dtype)
 
         def interrupt() -> bool:
@@ -92,9 +83,8 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
             return monitor.report("solving", len(admm.history), _READING + (1 - _READING) * decay)
 
         with serial_blas():
-            reason = admm.run(
-                plan.gamma / stiffness, given.adapt_gamma, given.tol, given.max_iter, interrupt
-            )
+            gamma = plan.gamma / weight_unit
+            reason = admm.run(gamma, given.adapt_gamma, given.tol, given.max_iter, interrupt)
         maps = _feasible(admm.split, fit.unit, *self._limits, given.constraint == "simplex")
         squares = fit.squared_residuals(admm.split.reshape(len(maps), -1))
         cost = (float(squares.sum()) / 2 + prior.value(admm.split)) * fit.data_unit**2
@@ -103,7 +93,7 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
             converged=reason == "tolerance",
             stop_reason=reason,
             iterations=len(admm.history),
-            history=np.array(admm.history) * [1, 1, 1, stiffness],
+            history=np.array(admm.history) * [1, 1, 1, weight_unit],
             chosen=plan.chosen,
             metrics={
                 "cost": cost + given.l1 * float(np.abs(maps).sum(dtype=float)),
@@ -116,10 +106,8 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
         )
 
     def verify(self, part: int, plan: GmrfAdmmPlan, run: Run) -> Run:
-        (fit, _), notices = (
-            self._read(Monitor(None)),
-            list(diagnosis.conditioning(self._cube.basis)),
-        )
+        fit, _ = self._read(Monitor(None))
+        notices = list(diagnosis.conditioning(self._cube.basis))
         if run.stop_reason != "callback":
             squares = (run.outputs["residual"] / fit.data_unit) ** 2 * fit.counts
             notices += diagnosis.misfit(fit, squares, run.scene)

@@ -50,11 +50,9 @@ def _bright(f: Array, energy: Array, beta: float) -> Array:
 
 def _gather(bright: Array) -> tuple[Array, Array]:
     """The flat indices of the chosen clusters' pixels, and where each cluster starts among them."""
-    pixels = np.flatnonzero(
-        bright if np.count_nonzero(bright) <= _MOST_BRIGHT * bright.size else False
-    )
-    if not pixels.size:
-        return pixels, np.zeros(1, np.intp)
+    if not 0 < np.count_nonzero(bright) <= _MOST_BRIGHT * bright.size:
+        return np.zeros(0, np.intp), np.zeros(1, np.intp)
+    pixels = np.flatnonzero(bright)
     labels = ndimage.label(bright, np.ones((3, 3, 3)))[0].reshape(-1)[pixels]
     sizes = np.bincount(labels)
     sizes[(sizes < 2) | (sizes > _LARGEST)] = 0

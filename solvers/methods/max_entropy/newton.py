@@ -44,9 +44,8 @@ class Newton:
         self._floor, self._beta = self._number(_FLOORS[model.dtype.name]), self._number(0)
         self.model = np.maximum(model, self._floor, out=model)
         self.f = model.copy()
-        self._slope, self._step, self._direction, self._product = np.empty(
-            (4, *model.shape), model.dtype
-        )
+        buffers = np.empty((4, *model.shape), model.dtype)
+        self._slope, self._step, self._direction, self._product = buffers
         self._residual, self._spare = np.empty_like(channel.data), np.empty_like(channel.data)
         if total is not None:
             self._frame, self._refill = np.zeros_like(model), np.empty_like(model)
@@ -121,9 +120,8 @@ class Newton:
     def _prepare_preconditioner(self) -> None:
         self._clusters, operator = None, self._channel.operator
         if operator.blurs:
-            self._clusters = Clusters(
-                self.f, self._energy, float(self._beta), operator.autocorrelation
-            )
+            beta = float(self._beta)
+            self._clusters = Clusters(self.f, self._energy, beta, operator.autocorrelation)
         if self._total is not None:
             # The cheapest way to add 1 to the total.
             self._divide(self._frame, self._refill)
@@ -154,9 +152,8 @@ class Newton:
             # The total is convex in this correction, so Newton's method finds it.
             stiffness = self._beta * self._energy
             response = out / f * (1 + stiffness * f) / (1 + stiffness * out)
-            add_multiple(
-                step, gap / dot(response, self._refill, self._frame) / length, self._refill
-            )
+            rate = dot(response, self._refill, self._frame)
+            add_multiple(step, gap / rate / length, self._refill)
         return False
 
     def _misfit_of(self, f: Array, residual: Array) -> float:

@@ -95,9 +95,8 @@ def weigh_photons(channel: Channel) -> tuple[Channel, float]:
     if not noise.gain:
         return channel, max(noise.sigma, least)
     # Weights from the samples themselves would favour those that happen to be low.
-    level = (
-        local_mean(channel.data, channel.weights) if channel.operator.gives_image else channel.data
-    )
+    data = channel.data
+    level = local_mean(data, channel.weights) if channel.operator.gives_image else data
     variance = np.maximum(noise.variance(level), _LEAST_PHOTONS * noise.gain**2)
     mean = float(np.sum(variance * seen, dtype=float)) / channel.seen.size
     return replace(channel, weights=seen * mean / variance), max(math.sqrt(mean), least)

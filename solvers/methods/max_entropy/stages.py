@@ -93,20 +93,18 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
 def _with_more_noise(plan: MaxEntropyPlan, channel: Channel, factor: float) -> MaxEntropyPlan:
     if channel.noise.gain or plan.noise_scale != 1:
         scale = plan.noise_scale * factor
-        return replace(
-            plan, chosen=plan.chosen | {"noise_scale": scale}, noise_scale=scale, doubt="flux"
-        )
+        chosen = plan.chosen | {"noise_scale": scale}
+        return replace(plan, chosen=chosen, noise_scale=scale, doubt="flux")
     sigma = weigh_photons(channel)[1] * factor * channel.data_unit
     calibration = replace(plan.calibration, noise=replace(plan.calibration.noise, sigma=sigma))
-    return replace(
-        plan, chosen=plan.chosen | {"sigma": sigma}, calibration=calibration, doubt="flux"
-    )
+    chosen = plan.chosen | {"sigma": sigma}
+    return replace(plan, chosen=chosen, calibration=calibration, doubt="flux")
 
 
 def _flux_if_missed(channel: Channel, total: float) -> float | None:
     """The data's flux, if the result's `total` clearly differs.
 
-    Entropy pulls peaks down, and on a sky of zero a positive image follows the noise only up.
+    Entropy lowers peaks, and on a sky of zero a positive image follows the noise only up.
     """
     if not channel.operator.response or channel.weights is not None:
         return None
@@ -119,9 +117,8 @@ def _flux_if_missed(channel: Channel, total: float) -> float | None:
 def _sky_is_negative(channel: Channel) -> bool:
     """Whether an image has far more samples below zero than noise about zero would give."""
     seen = channel.seen
-    return channel.operator.gives_image and float(np.mean(seen < 0)) > 0.55 + 1 / math.sqrt(
-        seen.size
-    )
+    most = 0.55 + 1 / math.sqrt(seen.size)
+    return channel.operator.gives_image and float(np.mean(seen < 0)) > most
 
 
 def _notices(channel: Channel, target: Target, reason: str, ratio: float) -> list[Notice]:

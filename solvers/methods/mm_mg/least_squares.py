@@ -36,45 +36,43 @@ class LeastSquaresDescent(Descent):
     """
 
     def __init__(
-        self, objective: LeastSquares, penalty: Penalty, scene: Array, inner_iter: int
+        self, model: LeastSquares, penalty: Penalty, scene: Array, inner_iter: int
     ) -> None:
-        self._objective, self.penalty, self.state = objective, penalty, scene
+        self._model, self.penalty, self.state = model, penalty, scene
         self._inner_iter = inner_iter
         self._gradient, self._move = np.empty_like(scene), np.zeros_like(scene)
-        self._gradient_image = objective.operator.image_buffer(self._gradient)
-        self._move_image = objective.operator.image_buffer(self._move)
+        self._gradient_image = model.operator.image_buffer(self._gradient)
+        self._move_image = model.operator.image_buffer(self._move)
         # With no blur, the directions are their own images.
         self._direct = self._move_image is self._move
         self._clip()
         self._move.fill(0)
-        self.residual = objective.operator.forward(scene, np.empty_like(objective.data))
-        self.residual -= objective.data
+        self.residual = model.operator.forward(scene, np.empty_like(model.data))
+        self.residual -= model.data
 
     def _evaluate(self) -> tuple[float, float]:
         gradient = self._gradient
         cost, data_term = self._differentiate(self.state, self.residual, gradient)
-        if bounds := self._objective.bounds:
+        if bounds := self._model.bounds:
             sweep(_hold_at_bounds, gradient, self.state, *map(gradient.dtype.type, bounds))
         self._plane = gram(gradient, self._move)
-        scale = max(
-            data_term, LEAST_DATA_GRADIENT * self._objective.contrast, np.finfo(float).tiny ** 0.5
-        )
-        return cost, math.sqrt(self._plane[0, 0]) / scale
+        least = max(LEAST_DATA_GRADIENT * self._model.contrast, np.finfo(float).tiny ** 0.5)
+        return cost, math.sqrt(self._plane[0, 0]) / max(data_term, least)
 
     def _differentiate(self, scene: Array, residual: Array, out: Array) -> tuple[float, float]:
         """Write the gradient to `out`, and return the cost and the norm of its data term."""
-        objective = self._objective
-        cost, slope = objective.likelihood.evaluate(residual)
-        objective.operator.adjoint(slope, out)
+        model = self._model
+        cost, slope = model.likelihood.evaluate(residual)
+        model.operator.adjoint(slope, out)
         data_term = math.sqrt(dot(out, out))
         cost += self.penalty.add_gradient(scene, out)
-        if objective.ridge:
-            cost += objective.ridge**2 * dot(scene, scene)
-            add_multiple(out, objective.ridge**2, scene)
+        if model.ridge:
+            cost += model.ridge**2 * dot(scene, scene)
+            add_multiple(out, model.ridge**2, scene)
         return cost, data_term
 
     def _step_sizes(self) -> Array:
-        self._objective.operator.forward(self._gradient, self._gradient_image)
+        self._model.operator.forward(self._gradient, self._gradient_image)
         sizes = minimise_in_plane(self._curvature(self.state), self._plane[0])
         for _ in range(1, self._inner_iter):
             a, b = sizes.tolist()
@@ -88,21 +86,21 @@ class LeastSquaresDescent(Descent):
 
     def _curvature(self, scene: Array) -> Array:
         """The majorant's curvature B in the plane, at the scene last differentiated."""
-        objective = self._objective
-        weights = objective.likelihood.curvature
+        model = self._model
+        weights = model.likelihood.curvature
         if self._direct and weights is None:
             fit = self._plane
         else:
             fit = gram(self._gradient_image, self._move_image, weights)
         penalty = self.penalty.curvature(scene, self._gradient, self._move)
-        return fit + penalty + objective.ridge**2 * self._plane
+        return fit + penalty + model.ridge**2 * self._plane
 
     def _advance(self, sizes: Array) -> bool:
         a, b = sizes.astype(self.state.dtype)
         sweep(_step, self.state, self._move, self._gradient, a, b)
         clipped = self._clip()
         if clipped or self._direct:
-            self._objective.operator.forward(self._move, self._move_image)
+            self._model.operator.forward(self._move, self._move_image)
             add_multiple(self.residual, 1, self._move_image)
         else:
             sweep(_step, self.residual, self._move_image, self._gradient_image, a, b)
@@ -116,7 +114,7 @@ class LeastSquaresDescent(Descent):
         self._move_image.fill(0)
 
     def _clip(self) -> bool:
-        bounds = self._objective.bounds
+        bounds = self._model.bounds
         if bounds is None:
             return False
         return bool(sweep(_clip, self.state, self._move, *map(self.state.dtype.type, bounds)))

@@ -22,7 +22,7 @@ _LEAST_NOISE = 1e-5
 # In photons. With no darkness at all, one stray count would cost without bound.
 _LEAST_DARK = 0.01
 # In a stack the gradient falls slowly, long after the image has stopped changing.
-_DEEP_TOL = 0.35
+_STACK_TOL = 0.35
 # Keeps the square of delta, and its inverse, within the range of float32.
 _LEAST_DELTA, _MOST_DELTA = 1e-12, 1e12
 
@@ -90,10 +90,8 @@ class GaussianObjective(Objective):
 
     def __init__(self, channel: Channel, terms: Terms) -> None:
         super().__init__(channel, terms)
-        self.sigma, self.spread = (
-            max(channel.noise.sigma, _LEAST_NOISE),
-            float(np.std(channel.seen)),
-        )
+        self.sigma = max(channel.noise.sigma, _LEAST_NOISE)
+        self.spread = float(np.std(channel.seen))
         self.state_unit, self.misfit_unit = channel.scene_unit, channel.data_unit
 
     def first_state(self) -> Array:
@@ -105,16 +103,12 @@ class GaussianObjective(Objective):
         return channel.extend(filled / channel.operator.response)
 
     def descent(self, prior: EdgePrior, state: Array) -> Descent:
-        channel, terms = self.channel, self.terms
+        channel, terms, data = self.channel, self.terms, self.channel.data
         threshold = terms.huber_delta and terms.huber_delta / channel.data_unit
-        fit = LeastSquares(
-            channel.operator,
-            channel.data,
-            GaussianLikelihood(channel.data, channel.weights, threshold),
-            terms.ridge / channel.operator.norm,
-            self._bounds,
-            contrast=self.spread * math.sqrt(channel.data.size),
-        )
+        likelihood = GaussianLikelihood(data, channel.weights, threshold)
+        ridge = terms.ridge / channel.operator.norm
+        contrast = self.spread * math.sqrt(data.size)
+        fit = LeastSquares(channel.operator, data, likelihood, ridge, self._bounds, contrast)
         return LeastSquaresDescent(fit, penalty_for(prior, state), state, terms.inner_iter)
 
 
@@ -130,7 +124,7 @@ class PhotonObjective(Objective):
     def __init__(self, channel: Channel, terms: Terms) -> None:
         super().__init__(channel, terms)
         noise, response = channel.noise, channel.operator.response
-        self.tol = _DEEP_TOL if channel.operator.mixes_planes else 0.03
+        self.tol = _STACK_TOL if channel.operator.mixes_planes else 0.03
         self.dark = max((noise.sigma / noise.gain) ** 2, _LEAST_DARK)
         self._floor = noise.offset / response if response else 0.0
         self._counts = (channel.data - noise.offset) / noise.gain + self.dark

@@ -53,12 +53,7 @@ class Counts:
 
 
 class PhotonDescent(Descent):
-    """A `Descent` whose state is the root u.
-
-    Attributes:
-        expected: m.
-        dispersion: The misfit per sample, which is near 1 where photon noise explains it.
-    """
+    """A `Descent` whose state is the root u. Its attribute `expected` is m."""
 
     def __init__(self, data: Counts, penalty: Penalty, root: Array) -> None:
         self._data, self.penalty, self.state = data, penalty, root
@@ -71,9 +66,8 @@ class PhotonDescent(Descent):
         self._move, self._move_image = np.zeros_like(root), np.zeros_like(self._counts)
         self._preconditioner = self._scale_margins()
         self._expect(self.expected)
-        self._seen = (
-            self._counts.size if self._weights is None else int(np.count_nonzero(self._weights))
-        )
+        weights = self._weights
+        self._seen = self._counts.size if weights is None else int(np.count_nonzero(weights))
 
     @property
     def residual(self) -> Array:  # type: ignore[override]
@@ -133,9 +127,8 @@ class PhotonDescent(Descent):
         cost += self.penalty.add_gradient(self.state, gradient)
         arguments = self.state, self._move, self._preconditioner, self._spare, *self._limits
         size, *self._slopes = sweep(_direct, gradient, *arguments)
-        return cost, math.sqrt(size) / max(
-            math.sqrt(data_term), LEAST_DATA_GRADIENT * math.sqrt(self._seen)
-        )
+        least = LEAST_DATA_GRADIENT * math.sqrt(self._seen)
+        return cost, math.sqrt(size) / max(math.sqrt(data_term), least)
 
     def _step_sizes(self) -> Array:
         self._data.operator.forward(self._spare, self._image)
@@ -210,11 +203,9 @@ def _direct(
         slope = root.dtype.type(0) if held else gradient[i]
         gradient[i] = slope * preconditioner[i]
         change[i] = (root[i] + root[i]) * gradient[i]
-        size, along, behind = (
-            size + slope * slope,
-            along + slope * gradient[i],
-            behind + slope * move[i],
-        )
+        size += slope * slope
+        along += slope * gradient[i]
+        behind += slope * move[i]
     return size, along, behind
 
 

@@ -20,17 +20,12 @@ from solvers.tuning.evidence import likelier_prior
 Family = tuple[Potential, Transform]
 
 _TEXTURE: Family = ("log", "frame")
-_PIECES: Family = ("log", "isotropic")
+_PIECEWISE_FLAT: Family = ("log", "isotropic")
 TOTAL_VARIATION: Family = ("hyperbolic", "isotropic")
 _FLUORESCENCE: Family = ("hyperbolic", "hessian")
 
 # The weight that smooths about as much as 1 does under `isotropic`.
-_EQUIVALENT: dict[Transform, float] = {
-    "gradient": 0.8,
-    "isotropic": 1,
-    "hessian": 0.8,
-    "frame": 0.07,
-}
+_EQUIVALENT = {"gradient": 0.8, "isotropic": 1, "hessian": 0.8, "frame": 0.07}
 # Delta, in sigmas, for a potential that is not convex: without blur, and with it.
 _DELTAS = (0.3, 1.0)
 # The curvature beyond which fluorescence has an edge, over the root of the brightest count.
@@ -111,8 +106,8 @@ def _risk_is_known(objective: Objective) -> bool:
 def _families(objective: Objective, given: GivenPrior, huber: bool) -> list[Family]:
     """The potentials and transforms to try, the likeliest first, within what the user gave."""
     operator = objective.channel.operator
-    # Under blur, pieces take hundreds of iterations to form, so no short trial can judge them.
-    tried = [_TEXTURE, TOTAL_VARIATION] + [_PIECES] * (not operator.spreads)
+    # Under blur, flat regions take hundreds of iterations to form, too many for a short trial.
+    tried = [_TEXTURE, TOTAL_VARIATION] + [_PIECEWISE_FLAT] * (not operator.spreads)
     if given.is_complete:
         tried = [TOTAL_VARIATION]
     elif isinstance(objective, PhotonObjective) and operator.spreads:

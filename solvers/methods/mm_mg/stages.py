@@ -12,7 +12,7 @@ from solvers.imaging.deconvolution import ChannelPlan, Deconvolution
 from solvers.methods.mm_mg import planning
 from solvers.methods.mm_mg.arguments import MmMgArguments
 from solvers.methods.mm_mg.objective import Objective, PhotonObjective, Terms, objective_for
-from solvers.methods.mm_mg.photons import PhotonDescent, run_rounds
+from solvers.methods.mm_mg.photons import run_rounds
 from solvers.optimizers.subspace import DescentStep
 from solvers.priors.penalty import EdgePrior
 from solvers.progress import Monitor, fraction_of_decay
@@ -22,6 +22,8 @@ from solvers.tuning.noise import GivenNoise
 
 # The convex problem only has to lead into the right valley.
 _CONVEX_TOL, _CONVEX_MAX_ITER = 0.05, 100
+# A stalled run gets a warning if its residual is over twice the noise.
+_POOR_DISPERSION = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,9 +42,8 @@ class MmMg(Deconvolution[MmMgPlan]):
         super().__init__(arguments)
         self._arguments, self._huber = arguments, arguments.fidelity == "huber"
         observation, start = self.observation, arguments.start
-        if (self._huber or arguments.ridge) and any(
-            n.family == "poisson" for n in observation.noises
-        ):
+        poisson = any(noise.family == "poisson" for noise in observation.noises)
+        if poisson and (self._huber or arguments.ridge):
             raise InputError("conflict", "Poisson noise excludes 'ridge' and the huber 'fidelity'.")
         self._given = observation.layout.split(planning.GivenPrior, arguments)
         self._huber_deltas = observation.layout.per_channel("huber_delta", arguments.huber_delta)
@@ -105,14 +106,11 @@ class MmMg(Deconvolution[MmMgPlan]):
         if monitor.stopped or reason == "callback":
             reason = "callback" if monitor.stopped else "model_error"
         notices = [iteration_limit(max_iter)] if reason == "max_iter" else []
-        if (
-            isinstance(descent, PhotonDescent)
-            and reason == "model_error"
-            and descent.dispersion > 4
-        ):
+        if reason == "model_error" and descent.dispersion > _POOR_DISPERSION:
             message = (
                 f"The misfit stayed at {descent.dispersion**0.5:.2g} times the noise, so the PSF "
-                "or the background describes the data only roughly. Faint detail may be false."
+                "or the background describes the data only roughly. Faint detail may be an "
+                "artefact."
             )
             notices.append(Notice("model_error", message))
         residual, unit = descent.residual, objective.misfit_unit
@@ -141,11 +139,8 @@ class MmMg(Deconvolution[MmMgPlan]):
         if noise.noise == "auto" and not noise.gain and (self._given[part].is_complete or robust):
             noise = noise._replace(noise="gaussian")
         # Gaussian noise only serves to choose the prior, so with none to choose it is not measured.
-        if (
-            noise.noise == "gaussian"
-            and not self._huber
-            and all(g.is_complete for g in self._given)
-        ):
+        complete = all(given.is_complete for given in self._given)
+        if noise.noise == "gaussian" and complete and not self._huber:
             return noise._replace(sigma=noise.sigma or 0.0, correlation=noise.correlation or 0.0)
         return noise
 
@@ -160,12 +155,8 @@ class MmMg(Deconvolution[MmMgPlan]):
             if plan.rounds and isinstance(objective, PhotonObjective):
                 later = iter((*plan.rounds[1:], prior))
                 descent = objective.descent(plan.rounds[0], state)
-                run_rounds(
-                    descent,
-                    objective.tol,
-                    lambda: next(later),
-                    lambda: monitor.report("starting", 0),
-                )
+                stop = partial(monitor.report, "starting", 0)
+                run_rounds(descent, objective.tol, lambda: next(later), stop)
         if prior.potential != "hyperbolic":
             objective.descent(prior.convex_twin(), state).run(
                 max(_CONVEX_TOL, objective.tol),

@@ -53,10 +53,8 @@ class Coder:
         if not rule.passes:
             energies = np.einsum("sn,sn->s", signals, signals)
             excess = energies * (1 - 10 * self._epsilon) - rule.error
-            rows = np.empty((most + 2, count), gram.dtype)
-            kernels.pursue(
-                gram, correlations, excess, 100 * self._epsilon, code, (rows, scores, bits)
-            )
+            work = np.empty((most + 2, count), gram.dtype), scores, bits
+            kernels.pursue(gram, correlations, excess, 100 * self._epsilon, code, work)
         for _ in range(rule.passes):
             used = np.abs(values[:, : max(counts.max(), 1)])
             thresholds = (rule.prior.slope(used) / 2).astype(gram.dtype)

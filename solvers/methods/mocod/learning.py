@@ -12,8 +12,8 @@ from solvers.methods.mocod.dictionary import Incoherence, normalised, update_uni
 from solvers.result import Array
 
 _UPDATES = 2
-_FEW = 2000
-_HEAD_START = 40
+_HEAD_START_SIGNALS = 2000
+_HEAD_START_ROUNDS = 40
 
 
 class LearningStep(NamedTuple):
@@ -33,8 +33,9 @@ def head_start(
     interrupt: Callable[[], bool],
 ) -> Array:
     """Atoms for OMP to start from. From random ones it misses atoms that l1 coding finds."""
-    learning = Learning(signals[:: math.ceil(len(signals) / _FEW)], atoms, rule, incoherence)
-    learning.run(1e-3, _HEAD_START, interrupt)
+    few = signals[:: math.ceil(len(signals) / _HEAD_START_SIGNALS)]
+    learning = Learning(few, atoms, rule, incoherence)
+    learning.run(1e-3, _HEAD_START_ROUNDS, interrupt)
     return learning.atoms
 
 
@@ -43,9 +44,8 @@ class Learning:
 
     def __init__(self, signals: Array, atoms: Array, rule: Rule, incoherence: Incoherence) -> None:
         self._signals, self._rule, self._incoherence = signals, rule, incoherence
-        self._update = (
-            incoherence.update if incoherence.zeta or incoherence.eta else update_unit_atoms
-        )
+        penalised = incoherence.zeta or incoherence.eta
+        self._update = incoherence.update if penalised else update_unit_atoms
         self.atoms = normalised(atoms)
         self.history: list[LearningStep] = []
 

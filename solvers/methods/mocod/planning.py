@@ -17,7 +17,7 @@ from solvers.result import Array
 from solvers.stages import PlainArray, Plan
 
 # OMP leaves a patch this multiple of the noise, since less would mean fitting it.
-_NOISE_GAIN = 1.15
+_NOISE_LEFT = 1.15
 # The correlation that an atom needs to enter a code: in sigmas for an image; for signals of unknown
 # noise, as a share of their norm.
 _IMAGE_THRESHOLD = 3.0
@@ -50,24 +50,21 @@ def make_plan(
     history, reason = list[LearningStep](), "coded"
     if given.learn:
         zeta, area = source.zeta * float(np.sum(sample**2, dtype=float)), scaling.unit**2
-        terms = Incoherence(
-            choices.settle("zeta", zeta, area), choices.settle("eta", _ETA * zeta, area)
-        )
+        zeta, eta = choices.settle("zeta", zeta, area), choices.settle("eta", _ETA * zeta, area)
+        terms = Incoherence(zeta, eta)
         if isinstance(source, Signals) and not rule.passes and given.dictionary is None:
             beta = rule.prior.beta
-            gentle = Rule(
-                CoefficientPrior("mol", 2 * _SIGNAL_THRESHOLD * beta, beta, 1), 2, 0.0, count
-            )
+            prior = CoefficientPrior("mol", 2 * _SIGNAL_THRESHOLD * beta, beta, 1)
+            gentle = Rule(prior, 2, 0.0, count)
             atoms = head_start(sample, atoms, gentle, terms, lambda: monitor.report("starting", 0))
         learning = Learning(sample, atoms, rule, terms)
-        history = learning.history
-        reason = learning.run(
-            source.tol if given.tol is None else given.tol,
-            given.max_iter,
-            lambda: monitor.report(
-                "learning", n := len(history), source.learning_share * n / (n + 10)
-            ),
-        )
+        history, tol = learning.history, source.tol if given.tol is None else given.tol
+
+        def interrupt() -> bool:
+            done = len(history)
+            return monitor.report("learning", done, source.learning_share * done / (done + 10))
+
+        reason = learning.run(tol, given.max_iter, interrupt)
         atoms = normalised(learning.atoms)
     table = _table(history, rule.prior, scaling.unit, count * len(sample))
     return MocodPlan(
@@ -99,7 +96,7 @@ def _rule(source: Source, choices: _Choices, unit: float, sample: Array, atoms: 
     kappa = choices.settle("kappa", kappa)
     if not isinstance(source, Signals):
         beta = choices.settle("beta", (kappa + 1) / _IMAGE_THRESHOLD, unit)
-        sigma, residual, greedy = 1.0, _NOISE_GAIN, given.coder != "reweighted"
+        sigma, residual, greedy = 1.0, _NOISE_LEFT, given.coder != "reweighted"
     else:
         beta = choices.settle("beta", beta, unit)
         sigma = math.sqrt(given.strength * _SIGNAL_THRESHOLD * beta / (kappa + 1))

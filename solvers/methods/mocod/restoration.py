@@ -59,25 +59,21 @@ class Restorer:
     ) -> Array:
         """Patches cannot tell noise that is coarser than they are from signal. So the lowest
         frequencies come from denoising the volume again at half its size."""
-        axes = [
-            a
-            for a in (1, 2, 3)
-            if volume.shape[a] >= _PATCHES_TO_HALVE * self.shape[a] > _PATCHES_TO_HALVE
-        ]
+        axes = [a for a in (1, 2, 3) if 1 < self.shape[a] <= volume.shape[a] / _PATCHES_TO_HALVE]
         if not (halvings and axes):
             return self._denoise(volume, sigma, interrupt)
         estimate = self._denoise(volume, sigma, lambda done: interrupt(0.75 * done))
         if interrupt(0.75):
             return estimate
         # Scaled so that the smaller volume's noise is as strong as this one's.
-        gain = math.sqrt(2 ** len(axes)) / _COARSE_MARGIN
+        factor = math.sqrt(2 ** len(axes)) / _COARSE_MARGIN
         coarse = self._denoise_by_scale(
-            gain * _halve(volume, axes),
+            factor * _halve(volume, axes),
             sigma,
             halvings - 1,
             lambda done: interrupt(0.75 + done / 4),
         )
-        change = coarse / gain - _halve(estimate, axes)
+        change = coarse / factor - _halve(estimate, axes)
         for axis in axes:
             change = change.take(np.arange(volume.shape[axis]) // 2, axis)
             change = ndimage.gaussian_filter1d(change, _CROSSOVER, axis, truncate=3)
@@ -99,10 +95,8 @@ class Restorer:
         pilot = noisy.rebuild(code, _CODING_STRIDE, BLOCK, lambda done: interrupt(done / 2))
         if interrupt(1 / 2):
             return pilot
-        together = partial(code_groups, noisy, Patches(pilot, self.shape), sigma)
-        return noisy.rebuild(
-            together, _GROUP_STRIDE, _GROUP_BLOCK, lambda x: interrupt((1 + x) / 2)
-        )
+        groups = partial(code_groups, noisy, Patches(pilot, self.shape), sigma)
+        return noisy.rebuild(groups, _GROUP_STRIDE, _GROUP_BLOCK, lambda x: interrupt((1 + x) / 2))
 
 
 def _halve(volume: Array, axes: list[int]) -> Array:

@@ -62,10 +62,8 @@ class Signals:
     def __init__(self, signals: ArrayLike, dtype: str) -> None:
         array = numeric("signals", signals)
         if array.ndim > 2:
-            message = (
-                f"Input 'signals' has shape {array.shape}; it must have one signal per column."
-            )
-            raise InputError("bad_shape", message)
+            remedy = "it must have one signal per column"
+            raise InputError("bad_shape", f"Input 'signals' has shape {array.shape}; {remedy}.")
         if not (np.isfinite(array.min()) and np.isfinite(array.max())):
             message = "Input 'signals' holds NaN or infinity. Remove those signals."
             raise InputError("bad_values", message)
@@ -129,10 +127,8 @@ class Images:
         if side is None and atom_length is not None:
             side = round((atom_length / depth) ** (1 / max(axes, 1)))
         if side is not None and any(1 < n < side for n in extent):
-            message = (
-                f"patch_size {side} is larger than the image, of shape {layout.spatial_shape}."
-            )
-            raise InputError("bad_shape", message)
+            image = f"the image, of shape {layout.spatial_shape}"
+            raise InputError("bad_shape", f"patch_size {side} is larger than {image}.")
         side = side or min([_SIDES[axes][depth > 1], *(n for n in extent if n > 1)])
         self._chosen = {} if patch_size else {"patch_size": side}
         self.patch = (depth, *(min(n, side) for n in extent))
@@ -140,10 +136,8 @@ class Images:
         for other in training:
             shape = volume_shape(other.layout.spatial_shape)
             if other.layout.channels % depth or np.less(shape, self.patch[1:]).any():
-                message = (
-                    f"A 'training' image of shape {other.layout.shape} has no {self.patch} patch."
-                )
-                raise InputError("bad_shape", message)
+                image = f"A 'training' image of shape {other.layout.shape}"
+                raise InputError("bad_shape", f"{image} has no {self.patch} patch.")
 
     def workspace(self, atoms: int) -> float:
         fixed, _, frame = max(image.sizes() for image in (self._observation, *self._training))

@@ -26,9 +26,8 @@ class Mocod(Stages[MocodPlan]):
         self._arguments, dictionary = arguments, arguments.dictionary
         self._atoms = None if dictionary is None else _read_dictionary(dictionary)
         self._source = _source(arguments, None if self._atoms is None else self._atoms.shape[1])
-        self._count = _count_atoms(
-            arguments.atoms, self._atoms, self._source.length, arguments.max_nonzeros
-        )
+        length, most = self._source.length, arguments.max_nonzeros
+        self._count = _count_atoms(arguments.atoms, self._atoms, length, most)
 
     def workspace(self) -> float:
         source, atoms, width = self._source, self._count, np.dtype(self._arguments.dtype).itemsize
