@@ -24,7 +24,7 @@ from solvers.stages import Stages
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Blocks, samples and trial crops, which do not grow with the problem.
+# A generous allowance for blocks, samples and trial crops, which do not grow with the problem.
 _SCRATCH = 24 << 20
 
 

@@ -14,6 +14,7 @@ from numba.extending import overload, register_jitable
 
 f32, i32 = np.float32, np.int32
 
+# These follow from log 2 and from the layout of an IEEE 754 float32.
 _LN2 = math.log(2)
 _LN2_HEAD = 355 / 512
 _SQRT_HALF_BITS = int(f32(math.sqrt(0.5)).view(i32))

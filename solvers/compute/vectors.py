@@ -9,7 +9,7 @@ from solvers.compute.jit import kernel
 from solvers.parallel import blocks, each
 from solvers.result import Array
 
-# A streaming pass over this many samples takes about as long as waking a thread.
+# For speed only: a pass over this many samples takes about as long as waking a thread.
 _BLOCK = 1 << 18
 # Spread over the vector lanes, a run this short loses nothing by being summed in single precision.
 _RUN = 1024

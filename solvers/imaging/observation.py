@@ -21,7 +21,7 @@ from solvers.stages import PlainArray
 from solvers.tuning.noise import GivenNoise, settle_noise
 from solvers.tuning.screening import find_faults
 
-# The checks look at about this many samples at a time.
+# The checks look at about this many samples at a time, which affects only speed and memory.
 _SLAB = 1 << 21
 
 

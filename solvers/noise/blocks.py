@@ -12,12 +12,14 @@ from solvers.noise.model import grain
 from solvers.parallel import serial_blas
 from solvers.result import Array, Shape
 
+# These were all set by trial. The first two bound the number of blocks in an estimate.
 FEWEST = 12
 _MOST = 6000
 # Blocks overlap where there would otherwise be fewer than this.
 _PLENTY = 400
 # A block with more than this share of its samples at the data's least or greatest value is clipped.
 _CLIPPED = 0.1
+# A step whose square is above this share of a block's variance is taken for a whole photon.
 _WHOLE_PHOTON = 0.3
 # A block with more than this share of its variance in one sample holds a star or a hot pixel.
 _SPIKE = 0.3

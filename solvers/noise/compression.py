@@ -5,6 +5,7 @@ from scipy import fft
 
 from solvers.result import Array
 
+# JPEG fixes the 8x8 blocks. The crop, the fewest blocks and the thresholds were set by trial.
 _CROP, _FEWEST = 512, 40
 _ORDER = np.indices((8, 8)).sum(axis=0)
 # In grey levels. Rounding the samples moves a coefficient by 0.29, so this much is still a zero.

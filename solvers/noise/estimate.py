@@ -2,7 +2,8 @@
 
 Noise is what the blocks of an image have in common. A block is *plain* if its spectrum has the
 shape that the noise's would have; texture and edges give it another. The power of the plain blocks
-against their level is then a constant for Gaussian noise, and a line for photon noise.
+against their level is then a constant for Gaussian noise, and a line for photon noise. The
+thresholds in this module, named or not, were set by trial.
 """
 
 import math

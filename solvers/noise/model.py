@@ -9,6 +9,7 @@ from scipy import ndimage, optimize
 
 from solvers.result import Array
 
+# A limit on the parameter that keeps it within what `grain` can reach.
 MOST_CORRELATION = 0.85
 
 

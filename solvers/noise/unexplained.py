@@ -1,7 +1,8 @@
 """The power in an image that its blur cannot have let through.
 
-Compression leaves noise at middle frequencies and none at high ones, where noise is usually read.
-A PSF that is too wide leaves signal where it should be gone. To a deconvolution, both are noise.
+Compression leaves noise at middle frequencies and none at high ones, where noise is usually read. A
+PSF that is too wide leaves signal where it should be gone. To a deconvolution, both are noise.
+Except for that of rounding, the constants were set by trial.
 """
 
 import itertools

@@ -10,6 +10,7 @@ from solvers.operators.interface import Operator
 from solvers.result import Array
 
 _MEDIAN_OF_ABS_NORMAL = 0.6745
+# The sizes of the samples and crops were set by trial.
 _ENOUGH = 32
 _MOST = 1 << 16
 # Of a crop with sides this long (image, stack), one frequency in so many is taken to hold only

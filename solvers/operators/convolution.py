@@ -14,9 +14,10 @@ from solvers.operators.interface import Boundary, Operator
 from solvers.parallel import blocks, each, thread_count
 from solvers.result import Array, Shape
 
+# For speed only: the samples that a thread gathers, and the fewest for which an FFT uses threads.
 _BLOCK = 1 << 18
-# Below this many samples, threads cost an FFT more than they save.
 _THREADED_FFT = 1 << 16
+# The memory estimate assumes that up to this many threads each hold a tile.
 _TILES_AT_ONCE = 8
 
 

@@ -12,7 +12,7 @@ from solvers.result import Array, Shape
 
 Boundary = Literal["unknown", "zero", "reflect", "periodic"]
 
-# Two samples further apart than this along an axis count as unrelated, which bounds the memory.
+# A safeguard on memory: two samples further apart than this along an axis count as unrelated.
 _REACH = 48
 
 

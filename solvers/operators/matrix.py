@@ -12,6 +12,7 @@ from solvers.errors import InputError
 from solvers.operators.interface import Operator
 from solvers.result import Array, Shape
 
+# Set by trial. Rough norms suffice, since they only scale the problem and its columns.
 _POWER_STEPS = 4
 _PROBES = 16
 

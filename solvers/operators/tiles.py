@@ -11,8 +11,8 @@ from scipy import fft
 from solvers.compute.jit import kernel
 from solvers.result import Array
 
-# Per sample, an FFT of this many takes half the time of one of four million. Smaller ones are no
-# faster, and make threads queue for the GIL.
+# Both affect only speed. Per sample, an FFT of this many takes half the time of one of four
+# million. Smaller ones are no faster, and make threads queue for the GIL.
 _SAMPLES = 340**2
 # A tile is at least this many times as long as its overlap with the next.
 _OVERLAPS = 8

@@ -9,7 +9,7 @@ import numpy as np
 from solvers.priors.penalty import Penalty
 from solvers.result import Array
 
-# The directions count as parallel when the squared sine of their angle is below this.
+# These are numerical safeguards. Two directions are parallel below this squared sine.
 _PARALLEL = 1e-6
 _SHORTEST_STEP = 1e-6
 # The gradient's data term vanishes in an exact fit. The data's contrast then sets the scale.

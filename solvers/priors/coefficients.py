@@ -9,8 +9,9 @@ from solvers.result import Array
 
 Mixture = Literal["mol", "jol", "laplace", "power"]
 
-# The Jeffreys mixture's rates span this factor.
+# The Jeffreys mixture's rates span this factor, which was set by trial.
 _JOL_RANGE = 40.0
+# The MOCOD paper's kappa for image patches, and a safeguard on the fitted one.
 _USUAL_KAPPA = 3.0
 _MOST_KAPPA = 20.0
 

@@ -8,6 +8,7 @@ import numpy as np
 from solvers.errors import InputError
 from solvers.result import Array
 
+# A safeguard: powers far below this overflow for small sizes.
 LEAST_POWER = -4
 
 

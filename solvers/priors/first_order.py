@@ -16,10 +16,10 @@ from solvers.priors.penalty import EdgePrior
 from solvers.priors.potentials import CODES, weigh
 from solvers.result import Array, Shape
 
-_BLOCK = 1 << 17
+_BLOCK = 1 << 17  # Samples for each thread, for speed only.
 
 
-class _Setup(NamedTuple):
+class _Terms(NamedTuple):
     """What the kernels need to know.
 
     Attributes:
@@ -45,7 +45,7 @@ class FirstOrderPenalty:
         omega = np.empty((axes.size if prior.transform == "gradient" else 1, *shape), dtype)
         self._weight, real = prior.weight, omega.dtype.type
         scales, code = (steps[axes] ** 2).astype(dtype), CODES[prior.potential]
-        self._setup = _Setup(axes, scales, prior.periodic, code, real(prior.delta), omega)
+        self._terms = _Terms(axes, scales, prior.periodic, code, real(prior.delta), omega)
         self._factor = real(prior.weight / 2)
 
         terms = omega.size
@@ -58,7 +58,7 @@ class FirstOrderPenalty:
 
     def add_gradient(self, scene: Array, gradient: Array) -> float:
         def run(block: tuple[int, int, Array], seams: bool = False) -> float:
-            return _add_gradient(self._setup, *block, seams, scene, self._factor, gradient)
+            return _add_gradient(self._terms, *block, seams, scene, self._factor, gradient)
 
         total = sum(each(run, self._blocks))
         for block in self._blocks:
@@ -66,14 +66,14 @@ class FirstOrderPenalty:
         return self._weight * total
 
     def curvature(self, scene: Array, u: Array, v: Array) -> Array:
-        sums = each(lambda block: _curvature(self._setup, *block[:2], u, v), self._blocks)
+        sums = each(lambda block: _curvature(self._terms, *block[:2], u, v), self._blocks)
         uu, uv, vv = map(sum, zip(*sums, strict=True))
         return self._weight / 2 * np.array([[uu, uv], [uv, vv]])
 
 
 @kernel
 def _add_gradient(
-    setup: _Setup,
+    terms: _Terms,
     first: int,
     last: int,
     squares: Array,
@@ -91,37 +91,37 @@ def _add_gradient(
     for z in range(scene.shape[0]):
         for y in range(first, last):
             if not seams:
-                total += _weigh_row(setup, scene, z, y, squares)
-            if seams == (y == first or (z == 0 and setup.periodic and scene.shape[0] > 1)):
-                _diffuse_row(setup, scene, z, y, factor, out[z, y])
+                total += _weigh_row(terms, scene, z, y, squares)
+            if seams == (y == first or (z == 0 and terms.periodic and scene.shape[0] > 1)):
+                _diffuse_row(terms, scene, z, y, factor, out[z, y])
     return total
 
 
 @kernel
-def _weigh_row(setup: _Setup, scene: Array, z: int, y: int, squares: Array) -> float:
-    row, shared = scene[z, y], setup.omega.shape[0] == 1
+def _weigh_row(terms: _Terms, scene: Array, z: int, y: int, squares: Array) -> float:
+    row, shared = scene[z, y], terms.omega.shape[0] == 1
     end = row.size - 1
     total = 0.0
-    for k in range(setup.axes.size):
-        az, ay, shift, edge = _neighbour(setup, scene, k, z, y, 1)
-        ahead, scale = scene[az, ay, shift:], setup.scales[k]
+    for k in range(terms.axes.size):
+        az, ay, shift, edge = _neighbour(terms, scene, k, z, y, 1)
+        ahead, scale = scene[az, ay, shift:], terms.scales[k]
         keep = squares.dtype.type(shared and k > 0)
         for x in range(ahead.size):
             squares[x] = keep * squares[x] + scale * (ahead[x] - row[x]) ** 2
         if shift:
             squares[end] = keep * squares[end] + scale * (row[edge] - row[end]) ** 2
-        if not shared or k == setup.axes.size - 1:
-            total += weigh(setup.code, setup.delta, squares, setup.omega[0 if shared else k, z, y])
+        if not shared or k == terms.axes.size - 1:
+            total += weigh(terms.code, terms.delta, squares, terms.omega[0 if shared else k, z, y])
     return total
 
 
 @kernel
-def _diffuse_row(setup: _Setup, scene: Array, z: int, y: int, factor: Any, out: Array) -> None:
+def _diffuse_row(terms: _Terms, scene: Array, z: int, y: int, factor: Any, out: Array) -> None:
     row, end = scene[z, y], scene.shape[2] - 1
-    for k in range(setup.axes.size):
-        az, ay, shift, edge = _neighbour(setup, scene, k, z, y, 1)
-        bz, by, _, _ = _neighbour(setup, scene, k, z, y, -1)
-        omega, scale = setup.omega[min(k, setup.omega.shape[0] - 1)], factor * setup.scales[k]
+    for k in range(terms.axes.size):
+        az, ay, shift, edge = _neighbour(terms, scene, k, z, y, 1)
+        bz, by, _, _ = _neighbour(terms, scene, k, z, y, -1)
+        omega, scale = terms.omega[min(k, terms.omega.shape[0] - 1)], factor * terms.scales[k]
         behind, here, ahead = scene[bz, by], row[shift:], scene[az, ay, 2 * shift :]
         before, after, target = omega[bz, by], omega[z, y, shift:], out[shift:]
         for x in range(ahead.size):
@@ -135,16 +135,16 @@ def _diffuse_row(setup: _Setup, scene: Array, z: int, y: int, factor: Any, out: 
 
 @kernel
 def _curvature(
-    setup: _Setup, first: int, last: int, u: Array, v: Array
+    terms: _Terms, first: int, last: int, u: Array, v: Array
 ) -> tuple[float, float, float]:
     """The products of V u and V v with each other, weighted by omega."""
     end = u.shape[2] - 1
     uu = uv = vv = 0.0
     for z in range(u.shape[0]):
         for y in range(first, last):
-            for k in range(setup.axes.size):
-                az, ay, shift, edge = _neighbour(setup, u, k, z, y, 1)
-                omega, scale = setup.omega[min(k, setup.omega.shape[0] - 1), z, y], setup.scales[k]
+            for k in range(terms.axes.size):
+                az, ay, shift, edge = _neighbour(terms, u, k, z, y, 1)
+                omega, scale = terms.omega[min(k, terms.omega.shape[0] - 1), z, y], terms.scales[k]
                 u0, u1, v0, v1 = u[z, y], u[az, ay, shift:], v[z, y], v[az, ay, shift:]
                 a = b = c = u.dtype.type(0)
                 for x in range(u1.size):
@@ -159,16 +159,16 @@ def _curvature(
 
 @kernel
 def _neighbour(
-    setup: _Setup, volume: Array, k: int, z: int, y: int, side: int
+    terms: _Terms, volume: Array, k: int, z: int, y: int, side: int
 ) -> tuple[int, int, int, int]:
     """The row beside (z, y) along axis number `k`, and how far its samples are shifted.
 
     The last value is the sample that follows the end of a row.
     """
-    axis = setup.axes[k]
+    axis = terms.axes[k]
     if axis == 2:
-        return z, y, 1, 0 if setup.periodic else volume.shape[2] - 1
+        return z, y, 1, 0 if terms.periodic else volume.shape[2] - 1
     index, length = (y if axis else z) + side, volume.shape[axis]
     if not 0 <= index < length:
-        index = index - side * length if setup.periodic else index - side
+        index = index - side * length if terms.periodic else index - side
     return (z, index, 0, 0) if axis else (index, y, 0, 0)

@@ -18,13 +18,13 @@ from solvers.priors.penalty import EdgePrior
 from solvers.priors.potentials import CODES, weigh, weigh_only
 from solvers.result import Array, Shape
 
-# Filter responses to a block of rows: enough to pay for waking a thread.
+# For speed only: enough filter responses in a block of rows to pay for waking a thread.
 _BLOCK = 1 << 17
-# The side of the window, by the number of axes that the scene has.
+# Set by trial: the side of the window, by the number of axes that the scene has.
 _SIDES = {0: 1, 1: 7, 2: 5, 3: 3}
 
 
-class _Setup(NamedTuple):
+class _Terms(NamedTuple):
     """What the kernels need to know."""
 
     bank: FilterBank
@@ -56,7 +56,7 @@ class LocalDctPenalty:
         filters = _cosine_filters(tuple(prior.steps_for(shape)))
         bank = filter_bank.compile_bank(filters, shape, prior.periodic, dtype)
         self._weight, self._real = prior.weight, np.dtype(dtype).type
-        self._setup = _Setup(bank, CODES[prior.potential], self._real(prior.delta))
+        self._terms = _Terms(bank, CODES[prior.potential], self._real(prior.delta))
         self.floor = prior.floor(len(filters) * math.prod(shape))
 
         depth, height, width = shape
@@ -67,7 +67,7 @@ class LocalDctPenalty:
         arguments = scene.reshape(-1), self._real(self._weight / 2), gradient.reshape(-1)
 
         def run(block: _Scratch) -> float:
-            return _add_gradient(self._setup, block, *arguments)
+            return _add_gradient(self._terms, block, *arguments)
 
         # A block also writes to its neighbours' rows, so neighbours take turns.
         sums = each(run, self._blocks[::2]) + each(run, self._blocks[1::2])
@@ -75,7 +75,7 @@ class LocalDctPenalty:
 
     def curvature(self, scene: Array, u: Array, v: Array) -> Array:
         flat = scene.reshape(-1), u.reshape(-1), v.reshape(-1)
-        sums = each(lambda block: _curvature(self._setup, block, *flat), self._blocks)
+        sums = each(lambda block: _curvature(self._terms, block, *flat), self._blocks)
         uu, uv, vv = np.sum(sums, axis=0)
         return self._weight / 2 * np.array([[uu, uv], [uv, vv]])
 
@@ -114,16 +114,16 @@ def _scratch(part: slice, bank: FilterBank, width: int) -> _Scratch:
 
 
 @kernel
-def _add_gradient(setup: _Setup, work: _Scratch, scene: Array, factor: Any, out: Array) -> float:
+def _add_gradient(terms: _Terms, work: _Scratch, scene: Array, factor: Any, out: Array) -> float:
     """Add factor V' diag(omega) V scene to `out`, and return the sum of psi - psi(0)."""
-    bank, flux, response = setup.bank, work.padded[2 * HALO :], work.responses[0]
+    bank, flux, response = terms.bank, work.padded[2 * HALO :], work.responses[0]
     total = 0.0
     for z in range(bank.shape[0]):
         for y in range(work.first, work.last):
             filter_bank.read_lines(bank, scene, z, y, work.rows, work.lines[0])
             for index in range(bank.lines.size):
                 _respond_and_square(bank, index, work)
-                total += weigh(setup.code, setup.delta, work.squares, work.omega)
+                total += weigh(terms.code, terms.delta, work.squares, work.omega)
                 for x in range(response.size):
                     flux[x] = factor * work.omega[x] * response[x]
                 filter_bank.spread(bank, index, work.padded, work.back)
@@ -133,10 +133,10 @@ def _add_gradient(setup: _Setup, work: _Scratch, scene: Array, factor: Any, out:
 
 @kernel
 def _curvature(
-    setup: _Setup, work: _Scratch, scene: Array, u: Array, v: Array
+    terms: _Terms, work: _Scratch, scene: Array, u: Array, v: Array
 ) -> tuple[float, float, float]:
     """The products of V u and V v with each other, weighted by omega."""
-    bank = setup.bank
+    bank = terms.bank
     uu = uv = vv = 0.0
     for z in range(bank.shape[0]):
         for y in range(work.first, work.last):
@@ -145,7 +145,7 @@ def _curvature(
             filter_bank.read_lines(bank, v, z, y, work.rows, work.lines[2])
             for index in range(bank.lines.size):
                 _respond_and_square(bank, index, work)
-                weigh_only(setup.code, setup.delta, work.squares, work.omega)
+                weigh_only(terms.code, terms.delta, work.squares, work.omega)
                 filter_bank.respond(bank, index, work.lines[1], work.responses[0])
                 filter_bank.respond(bank, index, work.lines[2], work.responses[1])
                 a, b, c = gram_sums(work.responses[0], work.responses[1], work.omega)

@@ -10,8 +10,9 @@ from solvers.compute.jit import kernel
 from solvers.priors.patches import Patches
 from solvers.result import Array
 
+# Both were set by trial: the patches in a group, and the places that a search covers along each
+# axis, by the number of axes that the image has.
 _SIZE = 32
-# Each search covers this many places along X, Y and Z, by the number of axes that the image has.
 _WINDOWS = {0: 1, 1: 256, 2: 32, 3: 8}
 
 

@@ -12,8 +12,8 @@ from solvers.compute.jit import kernel
 from solvers.parallel import each
 from solvers.result import Array, Shape
 
-_BLOCKS_AT_ONCE = 8
-# Flat patches hold only noise, and teach nothing.
+_BLOCKS_AT_ONCE = 8  # This affects only speed and memory.
+# Set by trial: this many times too many patches are drawn, since flat ones teach nothing.
 _SURPLUS = 2
 
 
@@ -70,8 +70,9 @@ class Patches:
         # Estimates overlap, so one thread adds them up, while the others begin the next batch.
         pending: list[Any] = []
         for done, batch in self._batches(stride, block):
-            steps: list[Callable[[], Any]] = [partial(estimate, starts) for starts in batch]
-            pending = each(operator.call, [partial(add, pending), *steps])[1:]
+            steps: list[Callable[[], Any]] = [partial(add, pending)]
+            steps += [partial(estimate, starts) for starts in batch]
+            pending = each(operator.call, steps)[1:]
             if interrupt(done):
                 break
         add(pending)

@@ -17,10 +17,10 @@ from solvers.priors.penalty import EdgePrior
 from solvers.priors.potentials import CODES, weigh
 from solvers.result import Array, Shape
 
-_BLOCK = 1 << 14
+_BLOCK = 1 << 14  # Samples for each thread, for speed only.
 
 
-class _Setup(NamedTuple):
+class _Terms(NamedTuple):
     """What the kernels need to know.
 
     Attributes:
@@ -42,9 +42,11 @@ class SecondOrderPenalty:
         omega = np.empty(shape, dtype)
         self._weight, self._real = prior.weight, omega.dtype.type
         z, y, x = (step**2 for step in prior.steps_for(shape))
-        scales = x, y, z, x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z
+        scales = tuple(
+            map(self._real, (x, y, z, x * x, y * y, z * z, 2 * x * y, 2 * x * z, 2 * y * z))
+        )
         code, delta = CODES[prior.potential], self._real(prior.delta)
-        self._setup = _Setup(tuple(map(self._real, scales)), prior.periodic, code, delta, omega)
+        self._terms = _Terms(scales, prior.periodic, code, delta, omega)
         self.floor = prior.floor(math.prod(shape) if x + y + z else 0)
         depth, height, width = shape
         parts = blocks(height, max(_BLOCK // (depth * width), 4, height // 16), 4)
@@ -52,13 +54,13 @@ class SecondOrderPenalty:
 
     def add_gradient(self, scene: Array, gradient: Array) -> float:
         def run(block: tuple[int, int, Array]) -> float:
-            return _add_gradient(self._setup, *block, scene, self._real(self._weight / 2), gradient)
+            return _add_gradient(self._terms, *block, scene, self._real(self._weight / 2), gradient)
 
         # A block also writes to its neighbours' rows, so neighbours take turns.
         return self._weight * sum(each(run, self._blocks[::2]) + each(run, self._blocks[1::2]))
 
     def curvature(self, scene: Array, u: Array, v: Array) -> Array:
-        sums = each(lambda block: _curvature(self._setup, *block, u, v), self._blocks)
+        sums = each(lambda block: _curvature(self._terms, *block, u, v), self._blocks)
         uu, uv, vv = np.sum(sums, axis=0)
         return self._weight / 2 * np.array([[uu, uv], [uv, vv]])
 
@@ -69,8 +71,14 @@ def _around(volume: Array, z: int, y: int, periodic: bool) -> tuple[Array, ...]:
     depth, height, _ = volume.shape
     deeper, lower = inside(z + 1, depth, periodic), inside(y + 1, height, periodic)
     above, nearer = inside(y - 1, height, periodic), inside(z - 1, depth, periodic)
-    after = volume[z, lower], volume[deeper, y], volume[deeper, lower]
-    return volume[z, y], after[0], after[1], after[2], volume[z, above], volume[nearer, y]
+    return (
+        volume[z, y],
+        volume[z, lower],
+        volume[deeper, y],
+        volume[deeper, lower],
+        volume[z, above],
+        volume[nearer, y],
+    )
 
 
 @inlined
@@ -110,19 +118,19 @@ def _product(s: tuple[Any, ...], p: tuple[Any, ...], q: tuple[Any, ...]) -> Any:
 
 @kernel
 def _add_gradient(
-    setup: _Setup, first: int, last: int, spare: Array, scene: Array, factor: Any, out: Array
+    terms: _Terms, first: int, last: int, spare: Array, scene: Array, factor: Any, out: Array
 ) -> float:
     """Add factor V' diag(omega) V scene to `out`, and return the sum of psi - psi(0)."""
-    s, width, periodic = setup.scales, scene.shape[2], setup.periodic
+    s, width, periodic = terms.scales, scene.shape[2], terms.periodic
     squares, flux = spare[3, :width], spare[4]
     total = 0.0
     for z in range(scene.shape[0]):
         for y in range(first, last):
-            rows, omega = _read(scene, z, y, periodic, spare), setup.omega[z, y]
+            rows, omega = _read(scene, z, y, periodic, spare), terms.omega[z, y]
             for x in range(width):
                 d = _differences(rows, x)
                 squares[x] = _product(s, d, d)
-            total += weigh(setup.code, setup.delta, squares, omega)
+            total += weigh(terms.code, terms.delta, squares, omega)
             for x in range(width):
                 squares[x] = factor * omega[x]
             _spread(s, rows, squares, periodic, flux, _around(out, z, y, periodic))
@@ -155,8 +163,9 @@ def _spread(
         here, ahead, behind = rows[0], rows[axis], rows[axis + 3]
         one, two, mixed = s[axis], s[axis + 3], s[axis + 5]
         for x in range(w.size):
-            difference = (ahead[x + 2] - ahead[x + 1]) - (here[x + 2] - here[x + 1])
-            flux[x + 1] = w[x] * mixed * difference
+            flux[x + 1] = (
+                w[x] * mixed * ((ahead[x + 2] - ahead[x + 1]) - (here[x + 2] - here[x + 1]))
+            )
         _spread_along_x(flux, periodic, after)
         for x in range(w.size):
             flux[x] = w[x] * two * ((ahead[x + 1] - here[x + 1]) + (behind[x] - here[x + 1]))
@@ -189,21 +198,25 @@ def _transfer(flux: Array, source: Array, target: Array) -> None:
 
 @kernel
 def _curvature(
-    setup: _Setup, first: int, last: int, spare: Array, u: Array, v: Array
+    terms: _Terms, first: int, last: int, spare: Array, u: Array, v: Array
 ) -> tuple[float, float, float]:
     """The products of V u and V v with each other, weighted by omega."""
-    s = setup.scales
+    s = terms.scales
     uu = uv = vv = 0.0
     for z in range(u.shape[0]):
         for y in range(first, last):
-            us = _read(u, z, y, setup.periodic, spare)
-            vs = _read(v, z, y, setup.periodic, spare[3:])
-            omega = setup.omega[z, y]
+            us, vs = (
+                _read(u, z, y, terms.periodic, spare),
+                _read(v, z, y, terms.periodic, spare[3:]),
+            )
+            omega = terms.omega[z, y]
             a = b = c = u.dtype.type(0)
             for x in range(omega.size):
                 p, q, w = _differences(us, x), _differences(vs, x), omega[x]
-                a += w * _product(s, p, p)
-                b += w * _product(s, p, q)
-                c += w * _product(s, q, q)
+                a, b, c = (
+                    a + w * _product(s, p, p),
+                    b + w * _product(s, p, q),
+                    c + w * _product(s, q, q),
+                )
             uu, uv, vv = uu + a, uv + b, vv + c
     return uu, uv, vv

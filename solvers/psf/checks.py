@@ -11,6 +11,7 @@ from solvers.layout import Layout
 from solvers.operators.interface import Boundary
 from solvers.result import Array, Notice
 
+# The four channels are those of RGBA. The other limits were set by trial.
 _MOST_COLOURS = 4
 _SYMMETRIC = 0.9
 _OFF_CENTRE = 0.75

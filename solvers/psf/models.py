@@ -17,9 +17,10 @@ from solvers.result import Array, Shape
 Length = Annotated[float, Field(ge=0.01, le=500)]
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
-_AIRY_ZERO = 3.8317
+_AIRY_ZERO = 3.8317  # The first zero of the Bessel function J1.
+# Set by trial: the points averaged along each side of a sample; and how far a widefield PSF is
+# followed, in planes and in samples across.
 _SUBSAMPLES = 5
-# How far a widefield PSF is followed: in planes, and in samples across.
 _WIDEFIELD_REACH = (24, 40)
 
 

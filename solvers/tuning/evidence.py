@@ -14,8 +14,9 @@ from solvers.operators.interface import Operator
 from solvers.priors.penalty import EdgePrior
 from solvers.result import Array
 
-# The count treats each sample as if the whole scene were as bright, and so is too high.
+# Set by trial. The count treats each sample as if the whole scene were as bright, so is too high.
 _OVERCOUNT = 0.16
+# Safeguards on the change of weight in one round, and on the cost of the count.
 _LARGEST_CHANGE = 3.0
 _SAMPLES = 1024
 

@@ -12,7 +12,8 @@ from solvers.noise.model import Noise
 from solvers.noise.unexplained import with_model_error
 from solvers.noise.white import estimate_sigma
 
-# Measurements through a matrix need not vary smoothly, so their roughness only bounds the noise.
+# Set by trial, as a share of the spread. Measurements through a matrix need not vary smoothly, so
+# their roughness only bounds the noise.
 _MOST_MATRIX_NOISE = 0.02
 # Beside data of order 1. More photons than this would be lost in the rounding of float32.
 _LEAST_GAIN = 1e-7

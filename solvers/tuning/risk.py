@@ -6,7 +6,7 @@ hardly see the frequencies that deblurring is about. Up to a constant, its estim
     |G r|^2 + 2 <G n, G (r' - r)> / epsilon
 
 where r is the residual, and r' that after adding epsilon n, a draw of the noise, to the data
-(Ramani, Blu and Unser, IEEE Trans. Image Processing, 2008).
+(Ramani, Blu and Unser, IEEE Trans. Image Processing, 2008). The constants were set by trial.
 """
 
 import functools

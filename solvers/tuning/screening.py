@@ -1,6 +1,7 @@
 """Finds samples that no blurred scene could have given: hot pixels, saturation and blank borders.
 
-They are sharper than the PSF allows, so a deconvolution can only fit them by ringing.
+They are sharper than the PSF allows, so a deconvolution can only fit them by ringing. The
+thresholds were set by trial; the block size affects only speed.
 """
 
 import numpy as np

@@ -9,8 +9,9 @@ import numpy as np
 from solvers.methods.focuss.problem import SparseProblem
 from solvers.result import Array
 
+# Safeguards: on the number of exchanges, and on the share of the squared residual that each must
+# remove, so that rounding causes none.
 _MOST_EXCHANGES = 40
-# An exchange must remove this share of the squared residual, so that rounding makes none.
 _LEAST_FALL = 1e-4
 
 

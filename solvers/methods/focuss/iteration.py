@@ -10,7 +10,8 @@ from solvers.methods.focuss.exchange import exchange
 from solvers.methods.focuss.problem import SparseProblem
 from solvers.result import Array
 
-# The smoothing falls tenfold when a step is this small beside its root, or after this many steps.
+# These were all set by trial. The smoothing falls tenfold when a step is this small beside its
+# root, or after this many steps.
 _SETTLED = 0.02
 _MOST_STEPS_PER_LEVEL = 30
 _LAST_LEVEL = 1e-12
@@ -21,6 +22,7 @@ _NEGLIGIBLE = 1e-4
 # share of the least scaling, and cut their residual by the second factor.
 _LEAST_WEIGHT = 0.2
 _ROUGH = 0.1
+# The start's weight, as a share of the mean squared norm of a column.
 _START_DAMPING = 0.01
 
 

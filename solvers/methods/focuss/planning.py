@@ -10,13 +10,14 @@ from solvers.methods.focuss.exchange import exchange
 from solvers.methods.focuss.iteration import Iteration, Solution
 from solvers.methods.focuss.problem import EXACT, SparseProblem
 
-_MOST_TRIALS = 8
-# The scan lowers sigma by this factor, takes this many steps at each level, and ends this many
-# levels after the best.
+# These were all set by trial. The scan lowers sigma by this factor, takes this many steps at each
+# level, and ends this many levels after the best.
 _SCAN_FACTOR = 1.6
 _SCAN_STEPS = 5
 _PATIENCE = 4
+# The scan has explained little if it leaves this share of the norm of the data.
 _UNEXPLAINED = 0.1
+_MOST_TRIALS = 8
 
 
 def fit_to_noise(iteration: Iteration, sigma: float) -> Solution:

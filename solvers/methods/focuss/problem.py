@@ -10,8 +10,9 @@ from solvers.result import Array
 
 # A fit counts as exact with this relative residual, which data stored in float32 can reach.
 EXACT = 1e-6
-# Any m columns fit exactly, so a fit counts as sparse only with at most this share of m.
+# Any m columns fit exactly, so a sparse fit has at most this share of m, which was set by trial.
 SPARSE = 0.8
+# Set by trial: how often a step is retaken, and the factor on the scaling of negative rows.
 _MOST_SIGN_PASSES = 6
 _NEGATIVE_SCALING = 1e-3
 

@@ -21,7 +21,7 @@ from solvers.progress import Monitor
 from solvers.result import Array, Notice, Result, iteration_limit
 from solvers.stages import Plan, Run, Stages, combine
 
-# A dense system of this size gains more from BLAS's threads than it loses in waking them.
+# For speed only: a dense system of this size gains more from BLAS's threads than waking them costs.
 _THREADED_ROWS = 1000
 
 

@@ -12,7 +12,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 from solvers.optimizers.conjugate_gradient import conjugate_gradient
 from solvers.result import Array
 
-# Keeps a Gram matrix factorisable, as a share of its trace. Refinement removes its effect.
+# These are all numerical safeguards. The jitter, a share of the trace, keeps a Gram matrix
+# factorisable, and refinement removes its effect.
 _JITTER = 1e-14
 _REFINEMENTS = 2
 _NEGLIGIBLE, _POWER_STEPS = 1e-10, 8

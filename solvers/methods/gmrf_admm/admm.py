@@ -12,6 +12,7 @@ from solvers.methods.gmrf_admm.proximity import Proximity
 from solvers.priors.markov import MarkovPrior
 from solvers.result import Array
 
+# These were set by trial, and affect the speed of convergence but not the minimiser.
 _RELAXATION = 1.6
 # Each H step cuts its own residual by this factor, if that takes no more steps than these.
 _INNER_REDUCTION = 0.3
@@ -21,7 +22,7 @@ _REVIEW = 4
 _IMBALANCE = 1.5
 # ADMM is sure to converge only once gamma has stopped changing.
 _MOST_CHANGES = 30
-# Curvatures below this share of the largest count as that share.
+# Safeguards against division by zero. Curvatures count as at least this share of the largest.
 _FLATTEST = 1e-5
 _TINY = 1e-300
 

@@ -9,6 +9,7 @@ from solvers.compute.jit import kernel
 from solvers.parallel import blocks, each
 from solvers.result import Array
 
+# Pixels in a vectorised run and in the work of one thread. Both affect only speed.
 _RUN = 512
 _BLOCK = 1 << 16
 

@@ -10,6 +10,7 @@ from solvers.errors import InputError
 from solvers.layout import ChannelAxis, Layout, volume_shape
 from solvers.result import Array, Notice, Shape
 
+# The samples that are read at a time, which affects only speed and memory.
 _BLOCK = 1 << 19
 
 

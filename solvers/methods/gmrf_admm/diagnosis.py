@@ -8,6 +8,7 @@ import numpy as np
 from solvers.methods.gmrf_admm.fit import Fit
 from solvers.result import Array, Notice
 
+# These were set by trial, and decide only whether there is a warning.
 _WORST_CONDITION = 300
 _FAINTEST = 1e-3
 # The shares of the cube's norm that may go unexplained, beyond noise: by any mixture of the

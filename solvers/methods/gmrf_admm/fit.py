@@ -11,9 +11,10 @@ from solvers.methods.gmrf_admm.cube import Cube
 from solvers.parallel import blocks, each
 from solvers.result import Array
 
+# Numerical safeguards. The ridge steadies the guess for a pixel that has too few bands left.
 _RANK_TOLERANCE = 1e-12
-# Steadies the guess for a pixel whose remaining bands do not determine it.
 _RIDGE = 1e-6
+# The pixels from which warnings judge the noise, set by trial; and a block size, for speed only.
 _SAMPLE = 4096
 _BLOCK = 1 << 14
 

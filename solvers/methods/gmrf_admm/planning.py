@@ -16,11 +16,13 @@ from solvers.operators.spectra import taper
 from solvers.priors.markov import MarkovPrior, error_power
 from solvers.result import Array
 
+# The passes, pilot steps and tiles were set by trial. The batch of tiles only bounds memory.
 _PASSES = 30
 _PILOT_STEPS = 8
 _MOST_TILES, _BATCH = 256, 32
+# Safeguards for data without noise: the least sigma, and the least share of its mean square by
+# which a map is taken to be unpredictable.
 _LEAST_SIGMA = 1e-7
-# No map is taken to be predictable beyond this share of its mean square.
 _LEAST_INNOVATION = 1e-7
 
 

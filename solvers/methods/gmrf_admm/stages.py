@@ -23,7 +23,7 @@ from solvers.progress import Monitor, fraction_of_decay
 from solvers.result import Array, Result, iteration_limit
 from solvers.stages import PlainArray, Plan, Run, Stages, combine
 
-# The share of the progress bar that reading the bands takes.
+# A rough share of the progress bar for reading the bands.
 _READING = 0.2
 
 

@@ -9,7 +9,7 @@ from solvers.compute.jit import kernel
 from solvers.parallel import blocks, each, thread_count
 from solvers.result import Array
 
-# Systems are handled side by side, so that the loops over them vectorise; this many fit the cache.
+# For speed only. Systems go side by side so that loops vectorise, and this many fit the cache.
 _RUN = 256
 _BLOCK = 1 << 15
 

@@ -1,7 +1,8 @@
 """The exact part of the preconditioner: the Hessian's block for each cluster of bright pixels.
 
-The pixels of one star are tied to each other far more strongly than to their own entropy, which
-no diagonal can express. They are few, so each cluster's block is simply factorised.
+The pixels of one star are tied to each other far more strongly than to their own entropy, which no
+diagonal can express. They are few, so each cluster's block is simply factorised. The constants were
+set by trial, and affect only how fast conjugate gradients converge.
 """
 
 import math

@@ -6,6 +6,7 @@ from solvers.compute.elementary import exp, log, log1p
 from solvers.compute.jit import kernel
 from solvers.result import Array
 
+# Set by trial. The curve need not be exact, since each step is checked against the cost.
 _BENDING_STEPS = 4
 
 

@@ -12,11 +12,13 @@ from solvers.methods.max_entropy.clusters import Clusters
 from solvers.optimizers.conjugate_gradient import conjugate_gradient
 from solvers.result import Array
 
-# The faintest pixel, beside data of order 1. Products of fainter ones would be subnormal, and slow.
+# A safeguard: the faintest pixel, beside data of order 1. Fainter ones give slow subnormal
+# products.
 _FLOORS = {"float32": 1e-20, "float64": 1e-150}
-# Each linear solve cuts its residual by this factor.
+# Set by trial: each linear solve cuts its residual by this factor, within this many steps.
 _FORCING = 0.35
 _MOST_GRADIENT_STEPS = 60
+# Safeguards that bound the line search and the correction of the total.
 _LENGTHS = [2.0**-halvings for halvings in range(12)]
 _MOST_TOTAL_STEPS = 30
 

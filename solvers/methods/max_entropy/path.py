@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from solvers.methods.max_entropy.newton import Newton
 
+# These were set by trial, except for the last two, which are safeguards.
 _LONGEST_STEP = math.log(8)
 # Far from the end a point only has to lead to the next, and may be this far off the path.
 _ROUGH = 0.3

@@ -18,12 +18,13 @@ from solvers.progress import Monitor, fraction_of_decay
 from solvers.result import Array
 from solvers.stages import Run
 
-# A fit closer than this many roundings of the largest sample cannot be asked for.
+# A safeguard: no fit is asked to be closer than this many roundings of the largest sample.
 _ROUNDINGS = 8
-# Where no positive flat image fits better than darkness, the path starts at this share of sigma.
+# A safeguard: where no flat image fits better than darkness, start at this share of sigma.
 _DARK = 0.01
+# Set by trial: a sample's variance counts as that of at least this many photons.
 _LEAST_PHOTONS = 0.5
-_STRIP = 128
+_STRIP = 128  # Rows summed at a time, for speed only.
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,12 @@ from solvers.progress import Monitor
 from solvers.result import Notice, iteration_limit
 from solvers.stages import Run
 
-# An estimate of sigma that proves too small becomes this multiple of the least that is reachable.
+# These were all set by trial. An estimate of sigma that proves too small becomes this multiple of
+# the least that is reachable.
 _MARGIN = 1.03
 # The image changes fast with the misfit: twice the strength asks for 7 % more residual.
 _STRENGTH_POWER = 0.1
+# The share by which the result's total may differ from the data's flux.
 _FLUX_SLACK = 0.02
 
 

@@ -17,11 +17,11 @@ from solvers.priors.potentials import Potential, degree
 from solvers.priors.transforms import penalty_for
 from solvers.result import Array
 
-# No noise is taken to be below this share of the data's largest value.
+# A safeguard: no noise is taken to be below this share of the data's largest value.
 _LEAST_NOISE = 1e-5
-# In photons. With no darkness at all, one stray count would cost without bound.
+# A safeguard, in photons. With no darkness at all, one stray count would cost without bound.
 _LEAST_DARK = 0.01
-# In a stack the gradient falls slowly, long after the image has stopped changing.
+# Set by trial, like the other tolerances. A stack's gradient falls long after its image settles.
 _STACK_TOL = 0.35
 # Keeps the square of delta, and its inverse, within the range of float32.
 _LEAST_DELTA, _MOST_DELTA = 1e-12, 1e12

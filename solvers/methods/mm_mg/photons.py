@@ -25,7 +25,8 @@ from solvers.priors.penalty import EdgePrior, Penalty
 from solvers.priors.transforms import penalty_for
 from solvers.result import Array
 
-# In one step a root keeps at least this share of itself, since at zero it would be stuck.
+# Except for the least root, these were set by trial, the first on the EPFL bars stack. In one step
+# a root keeps at least this share of itself, since at zero it would be stuck.
 _KEPT = 0.3
 # Squares of smaller roots would be subnormal, and slow.
 _LEAST_ROOT = 1e-6
@@ -33,6 +34,7 @@ _LEAST_ROOT = 1e-6
 _LEAST_SENSITIVITY = 0.3
 # A run has stalled if so many steps remove less than this share of the dispersion above that level.
 _STALL_STEPS, _LEAST_FALL, _EXPLAINED = 10, 0.15, 1.2
+# The iterations of each round that comes before a change of prior.
 _ROUNDS = (14, 8, 8)
 
 

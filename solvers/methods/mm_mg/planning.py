@@ -1,7 +1,7 @@
 """Chooses MM-MG's prior: a first guess from the noise and the blur, and then a search.
 
-The constants are the medians of the best values on photographs, text, stars and cells, blurred and
-not, at noise from 0.5 % to 20 %.
+Except for Huber's threshold, the numbers were set by trial. Those of the first guess are medians of
+the best values on photographs, text, stars and cells, blurred and not, at noise from 0.5 % to 20 %.
 """
 
 import math

@@ -20,9 +20,9 @@ from solvers.result import Array, Notice, Result, iteration_limit
 from solvers.stages import Run
 from solvers.tuning.noise import GivenNoise
 
-# The convex problem only has to lead into the right valley.
+# Set by trial. The convex problem only has to lead into the right valley.
 _CONVEX_TOL, _CONVEX_MAX_ITER = 0.05, 100
-# A stalled run gets a warning if its residual is over twice the noise.
+# Set by trial: a stalled run gets a warning if its residual is over twice the noise.
 _POOR_DISPERSION = 4
 
 

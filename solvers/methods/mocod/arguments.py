@@ -12,6 +12,7 @@ from solvers.imaging import arguments as shared
 from solvers.priors.coefficients import Mixture
 from solvers.result import Array
 
+# A safeguard on the memory of the Gram matrix.
 MOST_ATOMS = 8192
 
 

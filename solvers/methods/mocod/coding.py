@@ -11,7 +11,7 @@ from solvers.parallel import blocks, each
 from solvers.priors.coefficients import CoefficientPrior
 from solvers.result import Array
 
-BLOCK = 1024
+BLOCK = 1024  # Signals coded at a time, for speed only.
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from solvers.result import Array, Shape
 
+# A safeguard bounds how often a step is halved.
 _DAMPINGS = [2.0**-halvings for halvings in range(12)]
 
 

@@ -11,6 +11,7 @@ from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import Incoherence, normalised, update_unit_atoms
 from solvers.result import Array
 
+# Set by trial: the updates of the dictionary in each round, and the extent of the head start.
 _UPDATES = 2
 _HEAD_START_SIGNALS = 2000
 _HEAD_START_ROUNDS = 40

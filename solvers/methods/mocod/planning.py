@@ -16,13 +16,14 @@ from solvers.progress import Monitor
 from solvers.result import Array
 from solvers.stages import PlainArray, Plan
 
-# OMP leaves a patch this multiple of the noise, since less would mean fitting it.
+# These were all set by trial, the first in denoising Set12. OMP leaves a patch this multiple of the
+# noise, since less would mean fitting it.
 _NOISE_LEFT = 1.15
 # The correlation that an atom needs to enter a code: in sigmas for an image; for signals of unknown
 # noise, as a share of their norm.
 _IMAGE_THRESHOLD = 3.0
 _SIGNAL_THRESHOLD = 0.1
-# Eta as a multiple of zeta.
+# Eta as a multiple of zeta, from a trial on image patches.
 _ETA = 50.0
 
 

@@ -13,10 +13,12 @@ from solvers.priors.patch_groups import code_groups
 from solvers.priors.patches import Patches
 from solvers.result import Array, Shape
 
+# These were set by trial, except for the block of groups, which affects only speed.
 _CODING_STRIDE = 2
 _GROUP_STRIDE = 5
 _GROUP_BLOCK = 64
 _HALVINGS, _PATCHES_TO_HALVE = 2, 6
+# The smaller volume's noise is taken to be this factor stronger than white noise would be.
 _COARSE_MARGIN = 1.04
 # The width of the Gaussian below whose frequencies the smaller volume's estimate takes over.
 _CROSSOVER = 2.0

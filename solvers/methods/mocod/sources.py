@@ -23,6 +23,8 @@ from solvers.result import Array
 
 Report = Callable[[float], bool]
 
+# The patches to learn from, their sides, the power below and the defaults in both classes were set
+# by trial. The least sigma is a safeguard.
 _SAMPLE = 8000
 _COLOURS = 3
 # The side of a patch, by its number of axes: in grey, and in colour.
