@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 from collections.abc import AsyncIterator
-from importlib import metadata
 from pathlib import Path
 
 import uvicorn
@@ -13,6 +12,7 @@ from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 
+import recon
 from app.access import Access
 from app.endings import Endings
 from app.openapi import problem_responses
@@ -44,7 +44,7 @@ def create_app(settings: Settings) -> FastAPI:
     app = FastAPIOffline(
         title="recon",
         summary="Image and signal reconstruction",
-        version=metadata.version("recon-service"),
+        version=recon.__version__,
         redoc_url=None,
         lifespan=lifespan,
         responses=problem_responses(),

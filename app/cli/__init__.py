@@ -15,12 +15,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from pydantic import ValidationError
 
+import recon
 from worker.kernel_cache import ensure_kernel_cache
 from worker.logs import configure_logging
 from worker.settings import Settings, SetupError
 
 if TYPE_CHECKING:
-    from app.client import Client
+    from recon.client import Client
 
 cli = typer.Typer(
     help="Image and signal reconstruction as a web service.",
@@ -41,6 +42,24 @@ DataDir = Annotated[Path | None, _option("data_dir", "Where jobs and their array
 Concurrency = Annotated[int | None, _option("concurrency", "How many jobs run at once.")]
 Url = Annotated[str | None, typer.Option(help="The service.", show_default="RECON_URL")]
 ApiKey = Annotated[str | None, typer.Option(help="Its key.", show_default="RECON_API_KEY")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"recon {recon.__version__}")
+        raise typer.Exit
+
+
+@cli.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    """Declares the options that come before a command."""
 
 
 @cli.command()
@@ -147,7 +166,7 @@ def main() -> None:
 @contextlib.contextmanager
 def _client(url: str | None, api_key: str | None) -> Iterator["Client"]:
     from app.cli.terminal import complain
-    from app.client import Client, ReconError
+    from recon.client import Client, ReconError
 
     try:
         with Client(url, api_key) as client:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from app.client import Refused
-from app.client.job import extension_of
+from recon.client import Refused
+from recon.client.job import extension_of
 
 # The formats that can hold a result as they held its input.
 _KEPT = ("tif", "tiff", "fits", "mat", "h5", "npy", "npz", "csv", "json", "mtx")

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from app.client import Client
 from app.stack.local import local_service
+from recon.client import Client
 from solvers.declaration import Method
 from worker.catalog import CATALOG
 from worker.dataset import Array

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any, BinaryIO, NoReturn, Self, cast
 
 from app import formats
-from app.client import JobFailed, Refused, header_beside
-from app.client.job import extension_of, whole_file
 from app.export import export_output
 from app.intake import Intake, find_method, take_in
 from app.problems import Problem
 from app.submission import Submission, Upload
 from app.views import JobView, SolverView
+from recon.client import JobFailed, Refused
+from recon.client.job import extension_of, whole_file
+from recon.client.uploads import header_beside
 from solvers.declaration import Method, suggest
 from solvers.errors import SolverError
 from worker.calling import solve

@@ -14,7 +14,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from app.cli.batch import Item, check_targets, plan
 from app.cli.options import EXIT_CODES, common_parser, solver_parser
 from app.cli.terminal import complain, errors, printable
-from app.client import Client, JobFailed, ReconError, Refused, Unavailable
+from recon.client import Client, JobFailed, ReconError, Refused, Unavailable
 
 # Enough jobs of a batch are under way to keep workers busy while one is uploaded and one is saved.
 _IN_FLIGHT = 4

@@ -4,7 +4,7 @@ import json
 
 from rich.console import Console
 
-from app.client import JobFailed, ReconError, Refused
+from recon.client import JobFailed, ReconError, Refused
 
 errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from scipy import optimize, sparse
 from sklearn.linear_model import LassoCV, orthogonal_mp
 
-from app.client import Client
 from app.stack.local import local_service
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, timed
+from recon import Client
 from solvers import focuss, scenes
 from solvers.result import Array
 

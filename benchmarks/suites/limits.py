@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from app.client import Client, Job
 from app.stack.local import local_service
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, ratio
+from recon import Client, Job
 from solvers import scenes
 from solvers.arrays import size_in_bytes
 from worker.catalog import CATALOG

@@ -11,11 +11,11 @@ from scipy import fft, optimize, signal
 from skimage import data as pictures
 from skimage.restoration import denoise_tv_chambolle
 
-from app.client import Client
 from app.stack.local import local_service
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, psnr, ratio, timed
 from benchmarks.peers import penalised
+from recon import Client
 from solvers import mm_mg, scenes
 from solvers.parallel import thread_count
 from solvers.result import Array

@@ -19,10 +19,10 @@ import httpx
 import numpy as np
 import tifffile
 
-from app.client import Client
 from app.stack.local import local_service
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, timed
+from recon import Client
 from solvers import mm_mg, scenes
 
 _POLLERS = 8

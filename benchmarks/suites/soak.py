@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import psutil
 
-from app.client import Client
 from app.stack.cluster import Cluster
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration
+from recon import Client
 from solvers import scenes
 from worker.catalog import CATALOG
 from worker.store import connect

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from app.client import Client, Refused
 from app.stack.local import local_service
+from recon import Client, Refused
 from solvers import InputError
 from tests.promises.methods import landweber, median
 

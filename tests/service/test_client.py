@@ -1,3 +1,4 @@
+import doctest
 import json
 import subprocess
 import sys
@@ -11,9 +12,10 @@ import pytest
 import tifffile
 from scipy import sparse
 
-from app.client import Client, JobCanceled, JobFailed, NotFound, Refused, Unavailable
+import recon
 from app.stack.local import free_port
-from solvers import mm_mg
+from recon import Client, JobCanceled, JobFailed, NotFound, Refused, Unavailable
+from solvers import mm_mg, scenes
 from worker.catalog import CATALOG
 
 ENDLESS = {"tol": 0, "max_iter": 100_000, "weight": 1e3, "delta": 1e-6, "dtype": "float64"}
@@ -136,3 +138,25 @@ def test_importing_it_loads_no_solver():
     code = "import sys, app.client; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"solvers", "numba", "scipy", "fastapi", "worker"} & set(loaded)
+
+
+@pytest.mark.parametrize(
+    "docstring",
+    [
+        docstring
+        for module in (recon, recon.client, recon.client.job)
+        for docstring in doctest.DocTestFinder().find(module)
+        if docstring.examples
+    ],
+    ids=lambda docstring: docstring.name,
+)
+def test_an_example_in_the_help_runs(stack, client, tmp_path, monkeypatch, docstring):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("RECON_URL", stack.url)
+    psf = scenes.gaussian(5, 1)
+    tifffile.imwrite("psf.tif", psf)
+    tifffile.imwrite("blurred.tif", scenes.photograph(scenes.leaves(40), psf, 2)[0])
+    docstring.globs = {"client": client, "job": client.submit("mm-mg", "blurred.tif", psf=psf)}
+    outcome = doctest.DocTestRunner().run(docstring, clear_globs=False)
+    docstring.globs["client"].close()
+    assert outcome.failed == 0

@@ -13,6 +13,7 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(pytestconfig, tmp_path):
     site = tmp_path / "site"
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(site)
+    assert (site / "recon/py.typed").exists()
 
     environment = os.environ | {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": ""}
     demo = [sys.executable, "-m", "app", "demo"]

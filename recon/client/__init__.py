@@ -1,0 +1,269 @@
+"""A Python client for the service. It needs only httpx and NumPy, and loads no solver.
+
+For example: `Client().solve("mm-mg", "blurred.tif", psf=psf)`.
+"""
+
+import contextlib
+import os
+import string
+import uuid
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+from urllib.parse import quote
+
+from numpy.typing import NDArray
+
+from recon.client.connection import Connection
+from recon.client.errors import (
+    JobCanceled,
+    JobFailed,
+    NotFound,
+    ReconError,
+    Refused,
+    Unauthorized,
+    Unavailable,
+)
+from recon.client.job import Job
+from recon.client.uploads import as_json, as_part, header_beside
+
+__all__ = [
+    "Client",
+    "Job",
+    "JobCanceled",
+    "JobFailed",
+    "NotFound",
+    "ReconError",
+    "Refused",
+    "Unauthorized",
+    "Unavailable",
+]
+
+# A job that ends within this many seconds needs no second request.
+_BRIEF = 0.25
+
+
+class Client:
+    """Runs jobs on one service. Threads may share a client, and a `with` block closes it.
+
+    Whatever goes wrong between the client and the service is raised as a `ReconError`.
+
+    Args:
+        url: The service's address. By default RECON_URL, or else http://127.0.0.1:8000.
+        api_key: The key, if the service asks for one. By default RECON_API_KEY.
+        patience: For how many seconds to repeat a request while the service is away or busy. No
+            repeat can start a job twice.
+
+    Example:
+        >>> from recon import Client
+        >>> client = Client()
+        >>> sharp = client.solve("mm-mg", "blurred.tif", psf="psf.tif")
+    """
+
+    def __init__(
+        self, url: str | None = None, api_key: str | None = None, *, patience: float = 120
+    ) -> None:
+        url = url or os.getenv("RECON_URL") or "http://127.0.0.1:8000"
+        self._connection = Connection(url, api_key or os.getenv("RECON_API_KEY"), patience)
+        self._solvers: dict[str, dict[str, Any]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the connections. Jobs that were submitted go on running on the service."""
+        self._connection.close()
+
+    def solvers(self) -> list[dict[str, Any]]:
+        """List the solvers that the service offers.
+
+        Returns:
+            One entry for each solver, as `solver` returns it.
+
+        Example:
+            >>> summaries = {entry["name"]: entry["summary"] for entry in client.solvers()}
+        """
+        return list(self._connection.json("GET", "/v1/solvers")["solvers"])
+
+    def formats(self) -> list[str]:
+        """List the formats that `Job.save` can write.
+
+        Returns:
+            Their file extensions, without the dot.
+
+        Example:
+            >>> "fits" in client.formats()
+            True
+        """
+        return list(self._connection.json("GET", "/v1/solvers")["formats"])
+
+    def solver(self, name: str) -> dict[str, Any]:
+        """Describe one solver. The client asks the service once, and remembers the answer.
+
+        Args:
+            name: The solver's name, such as "mm-mg".
+
+        Returns:
+            Its `name`, `title`, `summary`, `tasks`, `inputs` and `outputs`, and under `params` the
+            JSON Schema of its parameters.
+
+        Raises:
+            NotFound: If there is no such solver.
+
+        Example:
+            >>> client.solver("mm-mg")["params"]["properties"]["strength"]["default"]
+            1.0
+        """
+        if name not in self._solvers:
+            self._solvers[name] = self._connection.json(
+                "GET", f"/v1/solvers/{quote(name, safe='')}"
+            )
+        return self._solvers[name]
+
+    def solve(self, solver: str, data: Any = None, **arguments: Any) -> NDArray[Any]:
+        """Run a job, wait for it, and return its result. Ctrl-C cancels the job.
+
+        Use `submit` to get the report, the warnings or the other outputs as well.
+
+        Args:
+            solver: The solver's name, such as "mm-mg".
+            data: The main input, as an array or the path of a file.
+            **arguments: The solver's other inputs and its parameters, and any option of `submit`.
+
+        Returns:
+            The output `result`, as an array.
+
+        Raises:
+            Refused: If an input or a parameter is unusable.
+            JobFailed: If the job ends without a result.
+
+        Example:
+            >>> smooth = client.solve("mm-mg", "blurred.tif", psf="psf.tif", strength=2)
+        """
+        job = self.submit(solver, data, **{"wait": _BRIEF, **arguments})
+        try:
+            return job.result
+        except KeyboardInterrupt:
+            job.cancel()
+            raise
+
+    def submit(
+        self,
+        solver: str,
+        data: Any = None,
+        *,
+        params: Mapping[str, Any] | None = None,
+        read: Mapping[str, Any] | None = None,
+        time_limit: float | None = None,
+        idempotency_key: str | None = None,
+        wait: float = 0,
+        **arguments: Any,
+    ) -> Job:
+        """Start a job, and return without waiting for its result.
+
+        An input is an array, a masked array, a sparse matrix, a path, a binary file or a
+        `Job.reference`. A repeatable input may be a list of those. Files are streamed, and the
+        header that lies beside a raw ENVI file is sent with it.
+
+        Args:
+            solver: The solver's name, such as "mm-mg".
+            data: The main input.
+            params: Parameters as a mapping, such as the `chosen` of an earlier job's report. A
+                keyword of the same name takes precedence.
+            read: For each input, what its file cannot say, as in `{"data": {"axes": "ZYX"}}`.
+            time_limit: For how many seconds the job may run, within the service's own limit.
+            idempotency_key: Submitting the same content under the same key returns the first job.
+                By default each call has a new key.
+            wait: For how many seconds to wait for the job to end before returning, up to 60.
+            **arguments: The solver's other inputs and its parameters, which the method `solver`
+                lists. One that is None is left out.
+
+        Returns:
+            The job, which is usually still queued or running.
+
+        Raises:
+            Refused: If an input or a parameter is unusable, or the job is too large.
+            Unavailable: If the service stays away or busy for longer than `patience`.
+
+        Example:
+            >>> job = client.submit("mm-mg", "blurred.tif", psf="psf.tif", time_limit=600)
+            >>> job.wait().status
+            'succeeded'
+        """
+        declared = self.solver(solver)["inputs"]
+        given = {
+            name: value for name, value in {"data": data, **arguments}.items() if value is not None
+        }
+        inputs = {
+            name: given.pop(name)
+            for name in list(given)
+            if name.removesuffix("_header") in declared
+        }
+        with contextlib.ExitStack() as opened:
+            parts: list[tuple[str, Any]] = [
+                ("params", (None, as_json({**(params or {}), **given}))),
+                ("read", (None, as_json(read or {}))),
+            ]
+            for name, value in inputs.items():
+                repeated = isinstance(value, list | tuple) and declared.get(name, {}).get(
+                    "repeatable"
+                )
+                for item in value if repeated else [value]:
+                    parts.append((name, as_part(item, opened)))
+                if f"{name}_header" not in inputs and (header := header_beside(value)):
+                    parts.append((f"{name}_header", as_part(header, opened)))
+            record = self._connection.json(
+                "POST",
+                f"/v1/solvers/{solver}/jobs",
+                files=parts,
+                params={} if time_limit is None else {"time_limit": time_limit},
+                headers={
+                    "Idempotency-Key": quote(
+                        idempotency_key or uuid.uuid4().hex, string.punctuation
+                    ),
+                    "Prefer": f"wait={wait:.3f}",
+                },
+            )
+        return Job(self._connection, record)
+
+    def job(self, job_id: str) -> Job:
+        """Find a job that was submitted earlier, by this program or by another.
+
+        Args:
+            job_id: The job's `id`.
+
+        Returns:
+            The job as it stands now.
+
+        Raises:
+            NotFound: If there is no such job, or it has expired or been deleted.
+
+        Example:
+            >>> job_id = client.submit("mm-mg", "blurred.tif").id
+            >>> denoised = client.job(job_id).result
+        """
+        return Job(
+            self._connection, self._connection.json("GET", f"/v1/jobs/{quote(job_id, safe='')}")
+        )
+
+    def jobs(self, status: str | None = None, solver: str | None = None) -> Iterator[Job]:
+        """Go through the jobs on the service, newest first.
+
+        Args:
+            status: Keep only the jobs that are "queued", "running", "succeeded", "failed" or
+                "canceled".
+            solver: Keep only the jobs of this solver.
+
+        Yields:
+            Each job. They are fetched a page at a time, as they are needed.
+
+        Example:
+            >>> errors = {job.id: job.record["error"] for job in client.jobs(status="failed")}
+        """
+        query = {"status": status, "solver": solver, "cursor": ""}
+        while query["cursor"] is not None:
+            page = self._connection.json("GET", "/v1/jobs", params=query)
+            yield from (Job(self._connection, record) for record in page["jobs"])
+            query["cursor"] = page["next_cursor"]

@@ -1,0 +1,71 @@
+"""Turns a caller's arrays, files and parameters into the parts of a multipart request."""
+
+import contextlib
+import io
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import IO, Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from recon.client.errors import Refused
+
+_LARGEST_IN_MEMORY = 1 << 24
+_RAW_SUFFIXES = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip")
+
+
+def header_beside(source: object) -> Path | None:
+    """The ENVI header that belongs to `source`, if that is the path of a raw file."""
+    if (
+        not isinstance(source, str | os.PathLike)
+        or Path(source).suffix.lower() not in _RAW_SUFFIXES
+    ):
+        return None
+    candidates = (Path(f"{source}.hdr"), Path(source).with_suffix(".hdr"))
+    return next((path for path in candidates if path.is_file()), None)
+
+
+def as_part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str | IO[bytes]]:
+    """An input as the file name and content of a part. `opened` closes what is opened here."""
+    if isinstance(value, str) and value.startswith("job:"):
+        return None, value
+    if isinstance(value, str | os.PathLike):
+        return "upload", opened.enter_context(Path(value).open("rb"))
+    if isinstance(value, io.IOBase):
+        return "upload", cast(IO[bytes], value)
+    small = isinstance(value, np.ndarray) and value.nbytes <= _LARGEST_IN_MEMORY
+    file: IO[bytes] = io.BytesIO() if small else tempfile.TemporaryFile()  # noqa: SIM115
+    opened.enter_context(file)
+    if hasattr(value, "tocsr"):
+        from scipy import sparse
+
+        sparse.save_npz(file, value.tocsr(), compressed=False)
+    else:
+        np.save(file, _numbers(value), allow_pickle=False)
+    file.flush()
+    return "upload", file
+
+
+def _numbers(value: Any) -> NDArray[Any]:
+    """`value` as an array, with NaN for None and for what is masked."""
+    if np.ma.isMaskedArray(value):
+        return np.where(value.mask, np.nan, value.data)
+    try:
+        array = np.asarray(value)
+        return array.astype(float) if array.dtype == object else array
+    except (TypeError, ValueError):
+        raise Refused("invalid_input", f"{value!r:.80} is no array, path or file.") from None
+
+
+def as_json(value: Any) -> str:
+    """Parameters or read options as JSON. They may hold NumPy arrays and scalars."""
+    return json.dumps(value, default=_plain)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"A parameter cannot be {value!r:.80}.")
