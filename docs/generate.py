@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pydantic import ByteSize
 
-from app.schemas import describe_default, describe_type
+from app.documents.schemas import describe_default, describe_type
 from solvers.declaration import Method
 from worker.catalog import CATALOG
 from worker.settings import Settings

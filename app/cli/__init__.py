@@ -77,7 +77,7 @@ def serve(
 def api(host: Host = None, port: Port = None, data_dir: DataDir = None) -> None:
     """Run the API alone, on RECON_REDIS_URL and RECON_STORAGE_URL."""
     settings = _configure(host=host, port=port, data_dir=data_dir)
-    from app.api import run_api
+    from app.api.application import run_api
 
     run_api(settings)
 

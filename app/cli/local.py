@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, BinaryIO, NoReturn, Self, cast
 
 from app import formats
-from app.export import export_output
-from app.intake import Intake, find_method, take_in
-from app.problems import Problem
-from app.submission import Submission, Upload
-from app.views import JobView, SolverView
+from app.documents.problems import Problem
+from app.documents.views import JobView, SolverView
+from app.inputs.intake import Intake, find_method, take_in
+from app.inputs.submission import Submission, Upload
+from app.outputs.export import export_output
 from recon.client import JobFailed, Refused
 from recon.client.job import extension_of, whole_file
 from recon.client.uploads import header_beside

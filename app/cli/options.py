@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from app.schemas import describe_default, describe_type
+from app.documents.schemas import describe_default, describe_type
 
 EXIT_CODES = (
     "Exit codes: 0 done, 1 a job failed, 2 refused, 3 no service or no access, 130 interrupted."

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from app.preview import render_preview
+from app.outputs.preview import render_preview
 from worker.dataset import Dataset, Metadata
 
 

@@ -3,11 +3,11 @@ import io
 import numpy as np
 import pytest
 
-from app.axes import settle_axes
+from app.documents.problems import Problem
 from app.formats import Selection
-from app.problems import Problem
-from app.reading import ReadOptions, apply_options, decode
-from app.submission import Upload
+from app.inputs.axes import settle_axes
+from app.inputs.reading import ReadOptions, apply_options, decode
+from app.inputs.submission import Upload
 from worker.catalog import CATALOG
 from worker.dataset import Dataset, Metadata
 

@@ -15,10 +15,10 @@ from fastapi.concurrency import run_in_threadpool
 from starlette.datastructures import FormData, UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
+from app.documents.problems import Problem
 from app.formats import FormatError, Selection, lists
 from app.formats.sandbox import Sandbox
 from app.formats.table.encoding import decode
-from app.problems import Problem
 from worker.dataset import Array
 from worker.settings import Settings
 

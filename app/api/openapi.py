@@ -6,8 +6,8 @@ the same declarations that check them.
 
 from typing import Any
 
-from app.problems import MEDIA_TYPE, ProblemDocument
-from app.reading import ReadOptions
+from app.documents.problems import MEDIA_TYPE, ProblemDocument
+from app.inputs.reading import ReadOptions
 from solvers.declaration import Method
 
 Schema = dict[str, Any]

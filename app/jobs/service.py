@@ -10,11 +10,11 @@ from typing import NamedTuple, NoReturn
 
 import redis
 
+from app.documents.problems import Problem
 from app.formats.sandbox import Sandbox
-from app.intake import take_in
-from app.metrics import Metrics
-from app.problems import Problem
-from app.submission import Submission
+from app.inputs.intake import take_in
+from app.inputs.submission import Submission
+from app.jobs.metrics import Metrics
 from solvers.declaration import Method, suggest
 from worker import presence
 from worker.blobs import load, open_blobs, save

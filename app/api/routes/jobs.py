@@ -5,9 +5,9 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field, model_validator
 
-from app.intake import find_method
-from app.routes.context import BackendDep, Wait
-from app.views import JobPage, JobView
+from app.api.routes.context import BackendDep, Wait
+from app.documents.views import JobPage, JobView
+from app.inputs.intake import find_method
 from worker.job import Status
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])

@@ -7,12 +7,12 @@ from typing import Annotated, Any, BinaryIO, Literal, cast
 from fastapi import APIRouter, Path, Query, Response
 from fastapi.responses import StreamingResponse
 
-from app.export import export, export_output, find_writer
+from app.api.routes.context import BackendDep
 from app.formats import WRITERS
 from app.formats.format import Remarks
-from app.preview import render_panel, render_preview
-from app.routes.context import BackendDep
-from app.service import Service
+from app.jobs.service import Service
+from app.outputs.export import export, export_output, find_writer
+from app.outputs.preview import render_panel, render_preview
 from worker.calling import main_input
 from worker.catalog import CATALOG
 from worker.dataset import Dataset

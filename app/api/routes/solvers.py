@@ -4,12 +4,12 @@ from typing import Annotated
 
 from fastapi import APIRouter, Header, Query, Request, Response
 
-from app.intake import find_method
-from app.openapi import submission_body
-from app.routes.context import BackendDep, Wait
-from app.service import Terms
-from app.submission import receive_submission
-from app.views import Catalog, JobView, SolverView, job_path
+from app.api.openapi import submission_body
+from app.api.routes.context import BackendDep, Wait
+from app.documents.views import Catalog, JobView, SolverView, job_path
+from app.inputs.intake import find_method
+from app.inputs.submission import receive_submission
+from app.jobs.service import Terms
 from solvers.declaration import Method
 from worker.catalog import CATALOG
 

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from app.problems import Problem
+from app.documents.problems import Problem
 from worker.settings import Settings
 
 _HEALTH = ("/healthz", "/readyz")

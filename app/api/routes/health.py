@@ -4,8 +4,8 @@ from fastapi import APIRouter
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from app.problems import Problem
-from app.routes.context import BackendDep
+from app.api.routes.context import BackendDep
+from app.documents.problems import Problem
 
 router = APIRouter(tags=["health"])
 

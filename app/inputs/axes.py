@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from app.problems import Problem
+from app.documents.problems import Problem
 from solvers.declaration import Method
 from worker.calling import argument_of, main_input
 from worker.dataset import AXES, SPATIAL_AXES, Dataset, Metadata, spatial_axes

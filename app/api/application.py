@@ -13,18 +13,18 @@ from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 
 import recon
-from app.access import Access
-from app.endings import Endings
-from app.openapi import problem_responses
-from app.problems import answer_errors_with_problems
-from app.routes import downloads, examples, health, jobs, solvers
-from app.routes.context import Backend
-from app.service import Service
+from app.api.access import Access
+from app.api.openapi import problem_responses
+from app.api.routes import downloads, examples, health, jobs, solvers
+from app.api.routes.context import Backend
+from app.documents.problems import answer_errors_with_problems
+from app.jobs.endings import Endings
+from app.jobs.service import Service
 from worker.settings import Settings
 
 # Each of these threads may hold whole decoded arrays, so their number bounds the API's memory.
 _HEAVY_THREADS = 8
-_STATIC = Path(__file__).parent / "static"
+_STATIC = Path(__file__).parents[1] / "static"
 _POLICY = "default-src 'self'; img-src 'self' blob:; frame-ancestors 'none'; base-uri 'none'"
 
 

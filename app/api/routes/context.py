@@ -9,8 +9,8 @@ from typing import Annotated, ParamSpec, TypeVar
 from anyio import CapacityLimiter, to_thread
 from fastapi import Depends, Header, Request
 
-from app.endings import Endings
-from app.service import Service
+from app.jobs.endings import Endings
+from app.jobs.service import Service
 from worker.job import Job
 
 P = ParamSpec("P")

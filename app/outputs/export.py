@@ -2,10 +2,10 @@
 
 from typing import BinaryIO
 
+from app.documents.problems import Problem
 from app.formats import WRITERS, FormatError, Selection
 from app.formats.format import Remarks, Writer
-from app.mosaic import mosaic
-from app.problems import Problem
+from app.outputs.mosaic import mosaic
 from worker.catalog import CATALOG
 from worker.dataset import Dataset
 from worker.job import Job

@@ -9,10 +9,10 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveInt, Val
 from scipy import sparse
 
 from app import formats
+from app.documents.problems import Problem
 from app.formats import npy
 from app.formats.format import calibrated, head_of
-from app.problems import Problem
-from app.submission import Upload
+from app.inputs.submission import Upload
 from solvers.declaration import suggest
 from worker.dataset import AXES, Array, Dataset, Metadata
 from worker.settings import Settings

@@ -8,8 +8,8 @@ import numpy as np
 from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 
-from app.intake import find_method
-from app.problems import Problem
+from app.documents.problems import Problem
+from app.inputs.intake import find_method
 from solvers.declaration import Example, suggest
 
 router = APIRouter(prefix="/v1/solvers/{solver}/examples/{task}", tags=["solvers"])

@@ -4,10 +4,10 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
-from app import reading
-from app.axes import sampling_warnings, settle_axes
-from app.problems import Problem
-from app.submission import Submission
+from app.documents.problems import Problem
+from app.inputs import reading
+from app.inputs.axes import sampling_warnings, settle_axes
+from app.inputs.submission import Submission
 from solvers.declaration import Method, suggest
 from worker.calling import argument_of, arguments_for
 from worker.catalog import CATALOG

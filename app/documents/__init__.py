@@ -1,0 +1,1 @@
+"""What clients are shown: jobs, the catalog, errors, and parameters in words."""

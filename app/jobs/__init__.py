@@ -1,0 +1,1 @@
+"""What the API does with jobs, apart from HTTP: admitting, awaiting and counting them."""

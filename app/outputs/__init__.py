@@ -1,0 +1,1 @@
+"""From the arrays of a job to the files and pictures that a user downloads."""
