@@ -1,3 +1,4 @@
+import signal
 import time
 
 import pytest
@@ -9,6 +10,17 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def children_hear_ctrl_c():
+    """A shell starts a background job with SIGINT ignored, and every child would inherit that.
+
+    A handler is not inherited. With one that does nothing, the suite still ignores the signal,
+    and the commands that it starts take it as they would in a terminal.
+    """
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, lambda *_: None)
 
 
 @pytest.fixture(scope="module")

@@ -156,10 +156,15 @@ def test_a_terminal_shows_progress_and_ctrl_c_cancels(stack, api, tmp_path):
     ours, theirs = pty.openpty()
     with subprocess.Popen(command, cwd=tmp_path, env=environment, stderr=theirs) as process:
         os.close(theirs)
-        shown = b""
-        while b"in-mm-mg.npy: solving" not in shown:
-            shown += os.read(ours, 4096)
-        process.send_signal(signal.SIGINT)
+        try:
+            shown = b""
+            while b"in-mm-mg.npy: solving" not in shown:
+                shown += os.read(ours, 4096)
+            process.send_signal(signal.SIGINT)
+            process.wait(60)
+        finally:
+            # The job is endless, so the end of the block would wait for ever after a failure.
+            process.kill()
     os.close(ours)
     assert process.returncode == 130
     assert api.get("/v1/jobs").json()["jobs"][0]["status"] == "canceled"

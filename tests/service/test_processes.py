@@ -50,7 +50,7 @@ def test_a_restart_after_ctrl_c_keeps_the_jobs(connect, tmp_path, image):
         result = api.array(job)
         family = descendants(stack)
         stack.process.send_signal(signal.SIGINT)
-        assert stack.process.wait() == 0
+        assert stack.process.wait(60) == 0
         assert not any(map(is_alive, family))
         assert "Traceback" not in stack.log.read_text()
     with local_stack(settings) as stack, connect(stack.url) as api:
