@@ -4,7 +4,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo serve test lint bench docs
+# These take under two minutes once the kernels are compiled. The real service runs for the
+# promises and for the files of tests/service.
+QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
+	tests/service/test_jobs.py tests/service/test_refusals.py \
+	--ignore tests/worker/test_catalog.py --ignore tests/solvers/test_contract.py \
+	--ignore tests/solvers/test_damaged_data.py --ignore tests/solvers/test_no_tuning.py
+
+.PHONY: demo serve test quick lint bench docs
 
 demo: $(VENV)/.installed
 	$(BIN)/recon demo $(ARGS)
@@ -14,6 +21,9 @@ serve: $(VENV)/.installed
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest $(ARGS)
+
+quick: $(VENV)/.installed-test
+	$(BIN)/python -m pytest $(QUICK) $(ARGS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
