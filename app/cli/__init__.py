@@ -15,12 +15,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from pydantic import ValidationError
 
+import recon
 from worker.kernel_cache import ensure_kernel_cache
 from worker.logs import configure_logging
 from worker.settings import Settings, SetupError
 
 if TYPE_CHECKING:
-    from app.client import Client
+    from recon.client import Client
 
 cli = typer.Typer(
     help="Image and signal reconstruction as a web service.",
@@ -43,6 +44,24 @@ Url = Annotated[str | None, typer.Option(help="The service.", show_default="RECO
 ApiKey = Annotated[str | None, typer.Option(help="Its key.", show_default="RECON_API_KEY")]
 
 
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"recon {recon.__version__}")
+        raise typer.Exit
+
+
+@cli.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    """Declares the options that come before a command."""
+
+
 @cli.command()
 def serve(
     host: Host = None, port: Port = None, data_dir: DataDir = None, concurrency: Concurrency = None
@@ -58,7 +77,7 @@ def serve(
 def api(host: Host = None, port: Port = None, data_dir: DataDir = None) -> None:
     """Run the API alone, on RECON_REDIS_URL and RECON_STORAGE_URL."""
     settings = _configure(host=host, port=port, data_dir=data_dir)
-    from app.api import run_api
+    from app.api.application import run_api
 
     run_api(settings)
 
@@ -147,7 +166,7 @@ def main() -> None:
 @contextlib.contextmanager
 def _client(url: str | None, api_key: str | None) -> Iterator["Client"]:
     from app.cli.terminal import complain
-    from app.client import Client, ReconError
+    from recon.client import Client, ReconError
 
     try:
         with Client(url, api_key) as client:

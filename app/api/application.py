@@ -1,0 +1,84 @@
+"""Puts the HTTP application together, and runs it."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+import uvicorn
+from anyio import CapacityLimiter
+from fastapi import FastAPI
+from fastapi.responses import FileResponse
+from fastapi.staticfiles import StaticFiles
+from fastapi_offline import FastAPIOffline
+
+import recon
+from app.api.access import Access
+from app.api.openapi import problem_responses
+from app.api.routes import downloads, examples, health, jobs, solvers
+from app.api.routes.context import Backend
+from app.documents.problems import answer_errors_with_problems
+from app.jobs.endings import Endings
+from app.jobs.service import Service
+from worker.settings import Settings
+
+# Each of these threads may hold whole decoded arrays, so their number bounds the API's memory.
+_HEAVY_THREADS = 8
+_STATIC = Path(__file__).parents[1] / "static"
+_POLICY = "default-src 'self'; img-src 'self' blob:; frame-ancestors 'none'; base-uri 'none'"
+
+
+def create_app(settings: Settings) -> FastAPI:
+    """The application. It starts without Redis, and answers 503 until that is there."""
+    service = Service(settings)
+
+    @contextlib.asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Backend]]:
+        endings = Endings(settings.require_redis_url())
+        with contextlib.closing(service), service.reaper:
+            async with asyncio.TaskGroup() as tasks:
+                listener = tasks.create_task(endings.listen())
+                yield {"backend": Backend(service, endings, CapacityLimiter(_HEAVY_THREADS))}
+                listener.cancel()
+
+    app = FastAPIOffline(
+        title="recon",
+        summary="Image and signal reconstruction",
+        version=recon.__version__,
+        redoc_url=None,
+        lifespan=lifespan,
+        responses=problem_responses(),
+        generate_unique_id_function=lambda route: route.name,
+    )
+    answer_errors_with_problems(app)
+    app.add_middleware(Access, settings=settings)
+    for routes in (jobs, solvers, examples, downloads, health):
+        app.include_router(routes.router)
+
+    if settings.api_keys:
+        # This gives the interactive reference its field for the key.
+        document = app.openapi()
+        document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+        document["security"] = [{"key": []}]
+
+    app.mount("/static", StaticFiles(directory=_STATIC))
+
+    @app.get("/", include_in_schema=False)
+    async def home() -> FileResponse:
+        return FileResponse(_STATIC / "index.html", headers={"Content-Security-Policy": _POLICY})
+
+    return app
+
+
+def run_api(settings: Settings) -> None:
+    """Serve until told to stop."""
+    settings.require_safe_address()
+    uvicorn.run(
+        create_app(settings),
+        host=settings.host,
+        port=settings.port,
+        log_config=None,
+        access_log=False,
+        # A request that waits on a job would otherwise hold up a stop for a minute.
+        timeout_graceful_shutdown=2,
+    )

@@ -1,0 +1,107 @@
+"""A job's arrays, in the format that the extension asks for, and pictures of them."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, BinaryIO, Literal, cast
+
+from fastapi import APIRouter, Path, Query, Response
+from fastapi.responses import StreamingResponse
+
+from app.api.routes.context import BackendDep
+from app.formats import WRITERS
+from app.formats.format import Remarks
+from app.jobs.service import Service
+from app.outputs.export import export, export_output, find_writer
+from app.outputs.preview import render_panel, render_preview
+from worker.calling import main_input
+from worker.catalog import CATALOG
+from worker.dataset import Dataset
+from worker.job import Job
+
+router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["downloads"], default_response_class=Response)
+
+Extension = Annotated[str, Path(json_schema_extra={"enum": [*WRITERS]})]
+
+_CHUNK = 1 << 22
+_PICTURE: dict[int | str, Any] = {200: {"content": {"image/png": {}}}}
+_ANY_FILE: dict[int | str, Any] = {
+    200: {"content": {writer.media_type: {} for writer in WRITERS.values()}}
+}
+
+
+@router.get("/outputs/{name}.{ext}", responses=_ANY_FILE)
+async def get_output(job_id: str, name: str, ext: Extension, backend: BackendDep) -> Response:
+    """An output. The answer is 409 until the job has succeeded."""
+
+    def write(file: BinaryIO) -> Remarks:
+        job = backend.service.get(backend.owner, job_id)
+        return export_output(file, job, name, backend.service.output(job, name), ext)
+
+    return await backend.heavy(_attachment, write, name, ext)
+
+
+@router.get("/inputs/{name}.{ext}", responses=_ANY_FILE)
+async def get_input(job_id: str, name: str, ext: Extension, backend: BackendDep) -> Response:
+    """An input, as the service read it."""
+
+    def write(file: BinaryIO) -> Remarks:
+        job = backend.service.get(backend.owner, job_id)
+        return export(file, name, backend.service.input(job, name), ext)
+
+    return await backend.heavy(_attachment, write, name, ext)
+
+
+@router.get("/preview.png", responses=_PICTURE)
+async def get_preview(job_id: str, backend: BackendDep) -> Response:
+    """The data and the result side by side, scaled to be visible."""
+    job = await backend.job(job_id)
+    picture = await backend.heavy(lambda: render_preview(*_pair(backend.service, job)))
+    return Response(picture, media_type="image/png")
+
+
+@router.get("/panels/{side}.png", responses=_PICTURE)
+async def get_panel(
+    job_id: str,
+    side: Literal["before", "after"],
+    backend: BackendDep,
+    plane: Annotated[
+        int | None, Query(ge=0, description="Counts slices, channels and times together.")
+    ] = None,
+) -> Response:
+    """One plane of the data or of the result at full size, on a scale that the two share."""
+    job = await backend.job(job_id)
+    picture, facts = await backend.heavy(
+        lambda: render_panel(*_pair(backend.service, job), side, plane)
+    )
+    return Response(picture, headers=facts, media_type="image/png")
+
+
+def _pair(service: Service, job: Job) -> tuple[Dataset, Dataset, str]:
+    method, after = CATALOG[job.solver], service.output(job, "result")
+    before = service.input(job, main_input(method, job.order.inputs))
+    return before, after, method.outputs["result"].kind
+
+
+def _attachment(write: Callable[[BinaryIO], Remarks], name: str, ext: str) -> Response:
+    file = cast(BinaryIO, tempfile.TemporaryFile())  # noqa: SIM115 (it lasts until it has been sent)
+    try:
+        remarks, media_type = write(file), find_writer(ext).media_type
+    except BaseException:
+        file.close()
+        raise
+    size = file.seek(0, 2)
+    file.seek(0)
+    # By now both parts of the file name are known to be ours, not the client's.
+    headers = {
+        "Content-Disposition": f'attachment; filename="{name}.{ext}"',
+        "Content-Length": str(size),
+        **remarks,
+    }
+
+    def chunks() -> Iterator[bytes]:
+        with file:
+            yield from iter(lambda: file.read(_CHUNK), b"")
+
+    if size <= _CHUNK:
+        return Response(b"".join(chunks()), headers=headers, media_type=media_type)
+    return StreamingResponse(chunks(), headers=headers, media_type=media_type)

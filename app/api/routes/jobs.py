@@ -1,0 +1,59 @@
+"""Following, listing, stopping and removing jobs."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field, model_validator
+
+from app.api.routes.context import BackendDep, Wait
+from app.documents.views import JobPage, JobView
+from app.inputs.intake import find_method
+from worker.job import Status
+
+router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+
+
+class JobQuery(BaseModel):
+    """Which jobs to list. A field that is left blank counts as absent."""
+
+    status: Status | None = None
+    solver: str | None = None
+    limit: int = Field(50, ge=1, le=1000)
+    cursor: str | None = Field(None, pattern=r"^[0-9]{1,15}$")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_blanks(cls, query: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in query.items() if value != ""}
+
+
+@router.get("")
+def list_jobs(query: Annotated[JobQuery, Query()], backend: BackendDep) -> JobPage:
+    """Jobs, newest first."""
+    jobs, before = backend.service.store.page(
+        backend.owner,
+        solver=find_method(query.solver, status=422).name if query.solver else None,
+        status=query.status,
+        limit=query.limit,
+        before=int(query.cursor) if query.cursor else None,
+    )
+    next_cursor = None if before is None else str(before)
+    return JobPage(jobs=[JobView.of(job) for job in jobs], next_cursor=next_cursor)
+
+
+@router.get("/{job_id}")
+async def get_job(job_id: str, backend: BackendDep, wait: Wait) -> JobView:
+    """The job as it stands, with live progress."""
+    return JobView.of(await backend.job(job_id, wait))
+
+
+@router.post("/{job_id}/cancel")
+def cancel_job(job_id: str, backend: BackendDep) -> JobView:
+    """Stop the job. One that has already ended stays as it is."""
+    return JobView.of(backend.service.cancel(backend.owner, job_id))
+
+
+@router.delete("/{job_id}", status_code=204)
+def delete_job(job_id: str, backend: BackendDep) -> None:
+    """Stop the job, and remove it with its inputs and outputs."""
+    backend.service.delete(backend.owner, job_id)

@@ -1,0 +1,225 @@
+"""What the API does, apart from HTTP. Every call blocks, so routes make them from threads."""
+
+import functools
+import logging
+import math
+import re
+import time
+from collections.abc import Mapping
+from typing import NamedTuple, NoReturn
+
+import redis
+
+from app.documents.problems import Problem
+from app.formats.sandbox import Sandbox
+from app.inputs.intake import take_in
+from app.inputs.submission import Submission
+from app.jobs.metrics import Metrics
+from solvers.declaration import Method, suggest
+from worker import presence
+from worker.blobs import load, open_blobs, save
+from worker.catalog import CATALOG
+from worker.dataset import Dataset
+from worker.job import Job, Order, Status, StoredArray, new_id
+from worker.logs import JobLog
+from worker.queue import JobQueue
+from worker.reaper import Reaper
+from worker.settings import Settings
+from worker.store import JobStore, connect
+
+log = logging.getLogger(__name__)
+
+
+class Terms(NamedTuple):
+    """What comes with a submission, outside its body."""
+
+    owner: str
+    idempotency_key: str | None
+    time_limit: float | None
+
+
+class Service:
+    """Takes jobs in, and hands their records and arrays out. Each owner sees only their own."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._redis = connect(settings.require_redis_url())
+        self.store = JobStore(self._redis)
+        self._queue = JobQueue(settings, self._redis)
+        self._blobs = open_blobs(settings)
+        self.reaper = Reaper(self.store, self._queue, self._blobs, settings)
+        self.sandbox = Sandbox()
+        self._own_memory = settings.job_memory
+
+    def close(self) -> None:
+        self.sandbox.close()
+        self._queue.close()
+        self._redis.close()
+
+    def readiness(self) -> dict[str, bool]:
+        """Whether each thing that a job needs is there."""
+        try:
+            answers, workers = True, presence.workers(self._redis)
+        except redis.RedisError:
+            answers, workers = False, []
+        return {"redis": answers, "storage": self._blobs.is_writable(), "worker": bool(workers)}
+
+    def metrics(self) -> Metrics:
+        return Metrics(self.store.census(), len(presence.workers(self._redis)))
+
+    def submit(self, method: Method, submission: Submission, terms: Terms) -> Job:
+        """Check a submission and queue it; or return the job that its key already stands for."""
+        key = terms.idempotency_key
+        fingerprint = submission.fingerprint(method.name) if key else None
+        job = self.store.find(terms.owner, key) if key else None
+        job = job or self._create(method, submission, terms, fingerprint)
+        if job.order.fingerprint != fingerprint:
+            detail = (
+                f"This Idempotency-Key belongs to job {job.id}, whose content differs. "
+                "Use a new key for a new request."
+            )
+            raise Problem("idempotency_conflict", detail, 409)
+        return job
+
+    def get(self, owner: str, job_id: str) -> Job:
+        job = self.store.get(job_id)
+        return job if job and job.owner == owner else _no_job(job_id)
+
+    def cancel(self, owner: str, job_id: str) -> Job:
+        return self.store.cancel(self.get(owner, job_id).id) or _no_job(job_id)
+
+    def delete(self, owner: str, job_id: str) -> None:
+        # The record goes first, so that no job is ever seen without its arrays.
+        if not self.store.delete(self.get(owner, job_id).id):
+            _no_job(job_id)
+        self._blobs.delete(job_id)
+
+    def input(self, job: Job, name: str) -> Dataset:
+        return self._load(job, "input", job.order.inputs, name)
+
+    def output(self, job: Job, name: str) -> Dataset:
+        if job.status is not Status.SUCCEEDED:
+            advice = "It will have none." if job.status.ended else "Wait until it has succeeded."
+            detail = f"Job {job.id} has no outputs, because its status is {job.status}. {advice}"
+            raise Problem("job_not_succeeded", detail, 409)
+        return self._load(job, "output", job.outcome.outputs, name)
+
+    def _load(self, job: Job, role: str, arrays: Mapping[str, StoredArray], name: str) -> Dataset:
+        if name not in arrays:
+            detail = f"Job {job.id} has no {role} {name!r:.80}. {suggest(name, arrays)}"
+            raise Problem(f"{role}_not_found", detail, 404)
+        try:
+            return load(self._blobs, arrays[name])
+        except FileNotFoundError:
+            detail = f"The arrays of job {job.id} have been deleted. Submit it again."
+            raise Problem(f"{role}_not_found", detail, 404) from None
+
+    def _create(
+        self, method: Method, submission: Submission, terms: Terms, fingerprint: str | None
+    ) -> Job:
+        """Refuse whatever can be refused; then store the arrays, the record and the message."""
+        if self.store.queue_depth() >= self.settings.max_queued_jobs:
+            raise self._queue_is_full()
+        follow = functools.partial(self._follow, terms.owner)
+        intake = take_in(method, submission, self.settings, self.sandbox.read, follow)
+        memory = self._admit(method.memory(**intake.arguments))
+
+        job_id, began = new_id(), time.monotonic()
+        try:
+            stored = self._save_inputs(job_id, intake.inputs, intake.originals)
+            if time.monotonic() - began > self.settings.orphan_seconds:
+                raise OSError(
+                    "Writing took so long that the reaper may have taken the first arrays."
+                )
+        except BaseException:
+            self._blobs.delete(job_id)
+            raise
+        order = Order(
+            params=dict(submission.params),
+            inputs=stored,
+            warnings=intake.warnings,
+            fingerprint=fingerprint,
+            memory=memory,
+            time_limit=min(terms.time_limit or math.inf, self.settings.time_limit_seconds),
+        )
+        # If this fails, Redis may still have the record. So the arrays stay, for the reaper to
+        # judge.
+        job = self.store.create(
+            job_id, method.name, order, self.settings, terms.owner, terms.idempotency_key
+        )
+        if job is None or job.id != job_id:
+            # Other requests took the last place, or the same key, in the meantime.
+            self._blobs.delete(job_id)
+        else:
+            JobLog(log, job_id).info("is queued for %s", method.name)
+            self._queue.send(job_id)
+        if job is None:
+            raise self._queue_is_full()
+        return job
+
+    def _admit(self, need: int) -> int:
+        """Refuse a job that no worker has the memory for. With none alive, go by this machine."""
+        limit = max(
+            (worker.memory for worker in presence.workers(self._redis)), default=self._own_memory
+        )
+        if need > limit:
+            detail = (
+                f"This job needs about {_amount(need)} of memory, and the limit is "
+                f"{_amount(limit)}. Send a smaller part, or run a worker with more "
+                "(RECON_MEMORY_BYTES)."
+            )
+            raise Problem("job_too_large", detail)
+        return need
+
+    def _queue_is_full(self) -> Problem:
+        detail = (
+            f"The queue is full, with {self.settings.max_queued_jobs} jobs waiting. Try again "
+            "later."
+        )
+        return Problem("queue_full", detail, 429, {"Retry-After": "5"})
+
+    def _save_inputs(
+        self, job_id: str, inputs: Mapping[str, Dataset], originals: Mapping[str, str]
+    ) -> dict[str, StoredArray]:
+        stored = {}
+        for name, dataset in inputs.items():
+            key = f"{job_id}/inputs/{name}.npy"
+            try:
+                stored[name] = save(self._blobs, key, dataset, copy_of=originals.get(name))
+            except FileNotFoundError:
+                # The earlier job was deleted just now, but its array is still open.
+                stored[name] = save(self._blobs, key, dataset)
+        return stored
+
+    def _follow(self, owner: str, name: str, reference: str) -> tuple[str, Dataset]:
+        """The blob and the dataset that `job:ID/NAME` stands for. An output hides an input."""
+        match = re.fullmatch(r"job:([^/]+)/(?:(inputs|outputs)/)?([^/]+)", reference.strip())
+        if match is None:
+            raise Problem(
+                "invalid_reference",
+                f"Input {name!r} is the text {reference!r:.80}. Send a file (with curl: "
+                f"-F {name}=@FILE), or refer to an earlier job as job:ID/NAME.",
+            )
+        job_id, role, wanted = match.groups()
+        try:
+            job = self.get(owner, job_id)
+            inputs, outputs = job.order.inputs, job.outcome.outputs
+            arrays = {"inputs": inputs, "outputs": outputs}.get(role, inputs | outputs)
+            output = None if role == "inputs" else CATALOG[job.solver].outputs.get(wanted)
+            # Until it exists, an output may not be mistaken for its namesake. A PSF is the same.
+            if output and not (output.kind == "psf" and wanted in arrays):
+                self.output(job, wanted)
+            dataset = self._load(job, "array", arrays, wanted)
+        except Problem as problem:
+            detail = f"Input {name!r} refers to {reference!r:.120}. {problem.detail}"
+            raise Problem("invalid_reference", detail) from None
+        return arrays[wanted].key, dataset
+
+
+def _amount(size: int) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e10 else f"{size / 1e6:,.0f} MB"
+
+
+def _no_job(job_id: str) -> NoReturn:
+    detail = f"There is no job {job_id!r:.80}. It may have expired, or been deleted."
+    raise Problem("job_not_found", detail, 404)
