@@ -96,14 +96,18 @@ class Task:
     rank: int = 100
 
 
+def _from_stages(arguments: Mapping[str, Any], method: Any = None) -> float:
+    return method.stages(**arguments).workspace()
+
+
 @dataclass(frozen=True)
 class Method:
     """A solver function, with what the service needs to offer it.
 
     Attributes:
         warm_up: Runs tiny problems that between them compile every kernel.
-        workspace: Only for a method that is one plain function, and not `staged`. Given arguments
-            that have passed the checks, it bounds the bytes that a call allocates.
+        workspace: Given arguments that have passed the checks, bounds the bytes that a call
+            allocates. A `staged` method leaves it out, since its stages know.
     """
 
     name: str
@@ -112,7 +116,11 @@ class Method:
     outputs: Mapping[str, Output]
     tasks: Sequence[Task]
     warm_up: Callable[[], None]
-    workspace: Callable[[Mapping[str, Any]], float] | None = None
+    workspace: Callable[[Mapping[str, Any]], float] = _from_stages
+
+    def __post_init__(self) -> None:
+        if self.workspace is _from_stages:
+            object.__setattr__(self, "workspace", functools.partial(_from_stages, method=self))
 
     @property
     def summary(self) -> str:
@@ -149,9 +157,8 @@ class Method:
 
     def memory(self, **arguments: Any) -> int:
         """The bytes that a call with these arguments needs at its peak, its inputs included."""
-        work = self.workspace(arguments) if self.workspace else self.stages(**arguments).workspace()
         inputs = sum(size_in_bytes(arguments.get(name)) for name in self.inputs)
-        return int(inputs + work + _SCRATCH)
+        return int(inputs + self.workspace(arguments) + _SCRATCH)
 
     def check(self, **arguments: Any) -> int:
         """Raise the `InputError` that a call would, or else return its `memory`. Solves nothing."""
@@ -159,7 +166,7 @@ class Method:
         def leave(_: Progress) -> None:
             raise _ChecksPassed
 
-        if self.workspace:
+        if "check" not in vars(self.function):
             with contextlib.suppress(_ChecksPassed):
                 self.function(**arguments, callback=leave)
         return self.memory(**arguments)

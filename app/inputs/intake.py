@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
 
 from app.documents.problems import Problem
 from app.inputs import reading
@@ -25,11 +24,12 @@ class Intake:
 
     Attributes:
         originals: The blob of each input that is an earlier job's array, unchanged.
+        memory: The bytes that solving it is expected to need.
     """
 
     inputs: dict[str, Dataset]
     originals: dict[str, str]
-    arguments: dict[str, Any]
+    memory: int
     warnings: list[Message]
 
 
@@ -55,8 +55,8 @@ def take_in(
             originals[name] = blob
     inputs, guesses = settle_axes(method, inputs)
     arguments = arguments_for(method, inputs, submission.params)
-    method.check(**arguments)
-    return Intake(inputs, originals, arguments, notes + guesses + sampling_warnings(inputs))
+    memory = method.check(**arguments)
+    return Intake(inputs, originals, memory, notes + guesses + sampling_warnings(inputs))
 
 
 def find_method(name: str, status: int = 404) -> Method:

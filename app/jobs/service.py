@@ -122,7 +122,7 @@ class Service:
             raise self._queue_is_full()
         follow = functools.partial(self._follow, terms.owner)
         intake = take_in(method, submission, self.settings, self.sandbox.read, follow)
-        memory = self._admit(method.memory(**intake.arguments))
+        memory = self._admit(intake.memory)
 
         job_id, began = new_id(), time.monotonic()
         try:
