@@ -46,7 +46,7 @@ class Run:
     history: Sequence[Sequence[float]] | Array
     chosen: Mapping[str, Any]
     metrics: Mapping[str, Any]
-    notices: Sequence[Notice] = ()
+    notices: Sequence[Notice] = field(default_factory=tuple)
     outputs: Mapping[str, Array] = field(default_factory=dict)
     screened: int = 0
 

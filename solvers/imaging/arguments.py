@@ -12,8 +12,8 @@ from solvers import layout, progress
 from solvers.declaration import Input, declared
 from solvers.noise.estimate import NoiseFamily
 from solvers.noise.model import MOST_CORRELATION
-from solvers.operators.interface import Boundary
-from solvers.psf.models import PsfModel
+from solvers.operators import interface
+from solvers.psf import models
 
 
 def _dtype_name(value: DTypeLike) -> object:
@@ -60,6 +60,60 @@ ChannelAxis = Annotated[layout.ChannelAxis, "The axis or axes of `data` that are
 Callback = Annotated[
     progress.Callback | None, "Gets a `Progress` at each step, and ends the run by returning true."
 ]
+NoiseKind = Annotated[
+    NoiseFamily | Sequence[NoiseFamily | None],
+    Field(description="`gaussian` noise is the same everywhere; `poisson` grows with intensity."),
+]
+Sigma = Annotated[
+    NonNegativePerChannel,
+    Field(description="The noise's standard deviation. For poisson noise, that in the dark."),
+]
+Gain = Annotated[
+    NonNegativePerChannel,
+    Field(description="For poisson noise: what one photon adds to a sample. 1 for counts."),
+]
+Offset = Annotated[
+    float | Sequence[float | None] | None,
+    Field(description="For poisson noise: the level of darkness. It stays in the result."),
+]
+NoiseCorrelation = Annotated[
+    Correlation | Sequence[Correlation | None] | None,
+    Field(description="The correlation of the noise between neighbours along Y or X."),
+]
+Background = Annotated[
+    float | Sequence[float] | None,
+    Field(description="A constant that was added to the data. It is taken off the result."),
+]
+ExplicitOperator = Annotated[
+    Any, Input("In place of `psf`: an m-by-n matrix from the unknown to the data.", "operator")
+]
+SigmaMap = Annotated[
+    ArrayLike | None, Input("The standard deviation of each sample's noise.", "companion")
+]
+PsfModel = Annotated[
+    models.PsfModel | None,
+    Field(description='A model in place of a PSF file, such as {"type": "gaussian", "sigma": 2}.'),
+]
+Screen = Annotated[
+    bool | Sequence[bool | None] | None,
+    Field(description="Under a PSF, leave out hot pixels, saturation and blank borders."),
+]
+Boundary = Annotated[
+    interface.Boundary,
+    Field(description="What lies beyond the frame. With `unknown`, it is estimated too."),
+]
+NormalizePsf = Annotated[bool, Field(description="Scale the PSF to sum 1, which keeps flux.")]
+RecenterPsf = Annotated[
+    bool, Field(description="Move the PSF, by whole samples, so that its centre is its origin.")
+]
+UnknownShape = Annotated[
+    Sequence[PositiveInt] | None,
+    Field(min_length=1, max_length=3, description="With `operator`: the unknown's shape, C order."),
+]
+Spacing = Annotated[
+    Sequence[PositiveFloat] | None,
+    Field(min_length=1, max_length=3, description="The voxel size along each spatial axis."),
+]
 
 
 @declared
@@ -68,32 +122,12 @@ class ImageArguments:
 
     missing: Missing = None
     strength: Strength = 1.0
-    noise: Annotated[
-        NoiseFamily | Sequence[NoiseFamily | None],
-        Field(
-            description="`gaussian` noise is the same everywhere; `poisson` grows with intensity."
-        ),
-    ] = "auto"
-    sigma: Annotated[
-        NonNegativePerChannel,
-        Field(description="The noise's standard deviation. For poisson noise, that in the dark."),
-    ] = None
-    gain: Annotated[
-        NonNegativePerChannel,
-        Field(description="For poisson noise: what one photon adds to a sample. 1 for counts."),
-    ] = None
-    offset: Annotated[
-        float | Sequence[float | None] | None,
-        Field(description="For poisson noise: the level of darkness. It stays in the result."),
-    ] = None
-    correlation: Annotated[
-        Correlation | Sequence[Correlation | None] | None,
-        Field(description="The correlation of the noise between neighbours along Y or X."),
-    ] = None
-    background: Annotated[
-        float | Sequence[float] | None,
-        Field(description="A constant that was added to the data. It is taken off the result."),
-    ] = None
+    noise: NoiseKind = "auto"
+    sigma: Sigma = None
+    gain: Gain = None
+    offset: Offset = None
+    correlation: NoiseCorrelation = None
+    background: Background = None
     dtype: Precision = "float32"
     channel_axis: ChannelAxis = None
     callback: Callback = None
@@ -105,42 +139,15 @@ class BlurArguments:
 
     data: Data = field(kw_only=False)
     psf: Psf = None
-    operator: Annotated[
-        Any, Input("In place of `psf`: an m-by-n matrix from the unknown to the data.", "operator")
-    ] = None
-    sigma_map: Annotated[
-        ArrayLike | None, Input("The standard deviation of each sample's noise.", "companion")
-    ] = None
-    psf_model: Annotated[
-        PsfModel | None,
-        Field(
-            description='A model in place of a PSF file, such as {"type": "gaussian", "sigma": 2}.'
-        ),
-    ] = None
-    screen: Annotated[
-        bool | Sequence[bool | None] | None,
-        Field(description="Under a PSF, leave out hot pixels, saturation and blank borders."),
-    ] = None
-    boundary: Annotated[
-        Boundary,
-        Field(description="What lies beyond the frame. With `unknown`, it is estimated too."),
-    ] = "unknown"
-    normalize_psf: Annotated[
-        bool, Field(description="Scale the PSF to sum 1, which keeps flux.")
-    ] = True
-    recenter_psf: Annotated[
-        bool, Field(description="Move the PSF, by whole samples, so that its centre is its origin.")
-    ] = False
-    shape: Annotated[
-        Sequence[PositiveInt] | None,
-        Field(
-            min_length=1, max_length=3, description="With `operator`: the unknown's shape, C order."
-        ),
-    ] = None
-    spacing: Annotated[
-        Sequence[PositiveFloat] | None,
-        Field(min_length=1, max_length=3, description="The voxel size along each spatial axis."),
-    ] = None
+    operator: ExplicitOperator = None
+    sigma_map: SigmaMap = None
+    psf_model: PsfModel = None
+    screen: Screen = None
+    boundary: Boundary = "unknown"
+    normalize_psf: NormalizePsf = True
+    recenter_psf: RecenterPsf = False
+    shape: UnknownShape = None
+    spacing: Spacing = None
 
 
 @declared
