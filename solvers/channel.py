@@ -1,11 +1,13 @@
 """One channel of an image job, in the units that the algorithms work in."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from solvers.noise import transfer
 from solvers.noise.model import Noise
 from solvers.operators.interface import Operator
 from solvers.result import Array
@@ -22,6 +24,9 @@ class Channel:
         noise: Under `sigma_map`, its sigma is the root of that mean variance.
         chosen: The parameters of the noise that came from the data, in the user's units.
         screened: How many samples were found faulty, and count as missing.
+        relief: If the scene stays above a floor, how far that departs from the level
+            `noise.offset`. It has been taken off the data.
+        white: If the samples were sRGB, the level of white. The data are then linear light.
     """
 
     data: Array
@@ -31,6 +36,8 @@ class Channel:
     data_unit: float
     chosen: Mapping[str, Any] = field(default_factory=dict)
     screened: int = 0
+    relief: Array | None = None
+    white: float | None = None
 
     @property
     def scene_unit(self) -> float:
@@ -47,6 +54,24 @@ class Channel:
         """True for the samples that are not missing."""
         return np.ones(self.data.shape, bool) if self.weights is None else self.weights > 0
 
+    def without(self, faulty: Array) -> "Channel":
+        """The channel with the samples at these flat indices missing too."""
+        if not faulty.size:
+            return self
+        data, weights = self.data.copy(), np.ones_like(self.data) if self.weights is None else self.weights.copy()
+        data.flat[faulty] = weights.flat[faulty] = 0
+        return replace(self, data=data, weights=weights, screened=self.screened + faulty.size)
+
+    def decoded(self, white: float) -> "Channel":
+        """The light that gave these sRGB samples, on the same scale up to the user's `white`."""
+        white /= self.data_unit
+        # The curve makes noise that is even in the samples grow about as photon noise does.
+        typical = np.array(max(float(self.seen.mean()) / white, 0.2))
+        variance = float(self.noise.variance(white * typical))
+        gain = variance * transfer.slope(typical) ** 2 / (white * transfer.to_light(typical))
+        noise = replace(self.noise, sigma=2 * math.sqrt(variance) * float(transfer.slope(np.array(0.0))), gain=float(gain), offset=0)
+        return replace(self, data=white * transfer.to_light(self.data / white), noise=noise, white=white)
+
     def extend(self, frame: Array) -> Array:
         """Continue a volume of the result's shape to the edges of the scene."""
         margins = [
@@ -57,12 +82,20 @@ class Channel:
 
     def to_scene(self, frame: Array) -> Array:
         """Bring a volume in the result's shape and units to those of the working scene."""
-        scaled = np.empty(frame.shape, self.data.dtype)
-        return self.extend(np.multiply(frame, np.float64(1 / self.scene_unit), out=scaled))
+        scaled = np.multiply(frame, np.float64(1 / self.scene_unit), out=np.empty(frame.shape, self.data.dtype))
+        if self.white:
+            scaled = self.white * transfer.to_light(scaled / self.white)
+        if self.relief is not None:
+            scaled -= self.relief / self.operator.response
+        return self.extend(scaled)
 
     def to_frame(self, scene: Array) -> Array:
         """The inverse of `to_scene`, which overwrites `scene`."""
         frame = scene[self.operator.frame]
+        if self.relief is not None:
+            frame += self.relief / self.operator.response
+        if self.white:
+            frame[...] = self.white * transfer.to_samples(frame / self.white)
         # An overflow is reported as a result that is not finite.
         with np.errstate(over="ignore"):
             return np.multiply(frame, np.float64(self.scene_unit), out=frame)

@@ -71,6 +71,12 @@ class Layout:
             front = np.broadcast_to(front, self.channel_shape + spatial)
         return [front[i].reshape(volume_shape(spatial)) for i in np.ndindex(self.channel_shape)]
 
+    def assemble(self, volumes: Array) -> Array:
+        """The inverse of `volumes`, for those along a first axis: one for each channel, or for all."""
+        channels = self.channel_shape if len(volumes) > 1 else (1,) * len(self.channel_axes)
+        front = volumes.reshape(*channels, *volumes.shape[-len(self.spatial_shape) :])
+        return np.moveaxis(front, range(len(channels)), self.channel_axes).copy()
+
     def align(self, name: str, array: Array) -> Array:
         """View the input `name`, given for one channel or for all, in the data's shape."""
         aligned = array

@@ -49,6 +49,7 @@ class Run:
     notices: Sequence[Notice] = field(default_factory=tuple)
     outputs: Mapping[str, Array] = field(default_factory=dict)
     screened: int = 0
+    findings: Any = None
 
 
 PlanT = TypeVar("PlanT", bound=Plan)
@@ -78,7 +79,7 @@ class Stages(ABC, Generic[PlanT]):
     def solve(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
         """Carry out `plan`, and choose nothing. The plan may come from another process."""
 
-    def verify(self, part: int, plan: PlanT, run: Run) -> Run | PlanT:
+    def verify(self, part: int, plan: PlanT, run: Run, monitor: Monitor) -> Run | PlanT:
         """Compare `run` with the data. Return it with what was found, or else a revised plan."""
         return run
 
@@ -95,7 +96,7 @@ class Stages(ABC, Generic[PlanT]):
         monitor.enter_part(part, self.parts)
         outcome: Run | PlanT = self.plan(part, monitor)
         while not isinstance(outcome, Run):
-            outcome = self.verify(part, outcome, self.solve(part, outcome, monitor))
+            outcome = self.verify(part, outcome, self.solve(part, outcome, monitor), monitor)
         return outcome
 
 

@@ -14,6 +14,7 @@ from solvers.noise.estimate import NoiseFamily
 from solvers.noise.model import MOST_CORRELATION
 from solvers.operators import interface
 from solvers.psf import models
+from solvers.tuning.calibration import Floor, Transfer
 
 
 def _dtype_name(value: DTypeLike) -> object:
@@ -45,6 +46,7 @@ Strength = Annotated[
 ]
 PositivePerChannel = PositiveFloat | Sequence[PositiveFloat | None] | None
 NonNegativePerChannel = NonNegativeFloat | Sequence[NonNegativeFloat | None] | None
+Stretch = Annotated[float, Field(ge=0.02, le=8)]
 Correlation = Annotated[float, Field(ge=0, le=MOST_CORRELATION)]
 NoiseScale = Annotated[
     PositivePerChannel,
@@ -94,9 +96,13 @@ PsfModel = Annotated[
     models.PsfModel | None,
     Field(description='A model in place of a PSF file, such as {"type": "gaussian", "sigma": 2}.'),
 ]
+Screening = bool | Literal["auto"] | None
 Screen = Annotated[
-    bool | Sequence[bool | None] | None,
-    Field(description="Under a PSF, leave out hot pixels, saturation and blank borders."),
+    Screening | Sequence[Screening],
+    Field(
+        description="Leave out hot pixels and cosmic rays, and under a PSF also saturation and "
+        "blank borders. With no PSF, `auto` leaves out only what lies far outside the scene's range."
+    ),
 ]
 Boundary = Annotated[
     interface.Boundary,
@@ -128,6 +134,7 @@ class ImageArguments:
     offset: Offset = None
     correlation: NoiseCorrelation = None
     background: Background = None
+    screen: Screen = None
     dtype: Precision = "float32"
     channel_axis: ChannelAxis = None
     callback: Callback = None
@@ -142,7 +149,36 @@ class BlurArguments:
     operator: ExplicitOperator = None
     sigma_map: SigmaMap = None
     psf_model: PsfModel = None
-    screen: Screen = None
+    refine_psf: Annotated[
+        bool | Literal["auto"],
+        Field(
+            description="Clean the PSF if it is an image of a bead, and correct its width where the "
+            "data contradict it. `auto` does so unless you give the regularisation. True also "
+            "widens a PSF that leaves the scene soft."
+        ),
+    ] = "auto"
+    psf_spacing: Annotated[
+        Stretch | Sequence[Stretch] | None,
+        Field(description="The size of the PSF's samples over that of the data's: one value, or one per axis."),
+    ] = None
+    psf_width: Annotated[
+        Sequence[NonNegativeFloat] | Sequence[Sequence[NonNegativeFloat] | None] | None,
+        Field(
+            min_length=1,
+            description="Stretch the PSF until it is as wide as a Gaussian with this sigma along each axis, in samples.",
+        ),
+    ] = None
+    transfer: Annotated[
+        Transfer | Sequence[Transfer | None],
+        Field(description="How the samples encode light. `auto` considers `srgb` only for 8-bit pictures."),
+    ] = "auto"
+    floor: Annotated[
+        Floor | Sequence[Floor | None],
+        Field(
+            description="`local` finds the smooth background under the objects, and keeps the "
+            "result above it. `auto` does so where the data support that."
+        ),
+    ] = "auto"
     boundary: Boundary = "unknown"
     normalize_psf: NormalizePsf = True
     recenter_psf: RecenterPsf = False

@@ -5,21 +5,35 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import numpy as np
+
 from solvers.channel import Channel
 from solvers.imaging.arguments import DeconvolutionArguments
 from solvers.imaging.forward import ForwardArguments
 from solvers.imaging.noise import NoiseArguments
-from solvers.imaging.observation import Calibration, Observation
+from solvers.imaging.observation import Observation
 from solvers.imaging.report import gather_channels
 from solvers.layout import pick
 from solvers.progress import Monitor
-from solvers.result import Result
+from solvers.result import Array, Result
 from solvers.stages import Plan, Run, Stages
+from solvers.tuning.calibration import Calibration, Latitude
+from solvers.tuning.misfit import Misfit, measure_misfit
+from solvers.tuning.noise import GivenNoise
+from solvers.imaging.verification import MOST_RINGING, misfit_notices, ringing_notice
+
+CAUTION = (1.0, 2.0, 12.0)
+"""What `strength` is multiplied by at first, and after each result that rings."""
+# An automatic run that has not converged after this many iterations is fitting errors.
+_ENDLESS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
 class ChannelPlan(Plan):
+    """`caution` counts how often the verify stage has found that the result rings."""
+
     calibration: Calibration
+    caution: int
 
 
 PlanT = TypeVar("PlanT", bound=ChannelPlan)
@@ -30,10 +44,13 @@ class Deconvolution(Stages[PlanT]):
 
     columns: Sequence[str]
 
-    def __init__(self, arguments: DeconvolutionArguments) -> None:
+    def __init__(self, arguments: DeconvolutionArguments, is_automatic: bool) -> None:
+        """`is_automatic` says that the user left the regularisation open, and so the model too."""
+        self._shared, self.is_automatic = arguments, is_automatic
+        self._refine = arguments.refine_psf if is_automatic or arguments.refine_psf is True else False
         self.observation = Observation(
             arguments.data,
-            pick(ForwardArguments, arguments),
+            pick(ForwardArguments, arguments)._replace(refine_psf=bool(self._refine)),
             pick(NoiseArguments, arguments),
             missing=arguments.missing,
             sigma_map=arguments.sigma_map,
@@ -41,16 +58,82 @@ class Deconvolution(Stages[PlanT]):
             channel_axis=arguments.channel_axis,
             dtype=arguments.dtype,
         )
-        self.parts = self.observation.layout.channels
+        layout = self.observation.layout
+        self.parts = layout.channels
+        self._transfers = layout.per_channel("transfer", arguments.transfer)
+        self._floors = layout.per_channel("floor", arguments.floor)
+
+    @abstractmethod
+    def regularise(self, part: int, calibration: Calibration, caution: int, monitor: Monitor) -> PlanT:
+        """Complete the plan for a channel that has been calibrated."""
 
     @abstractmethod
     def restore(self, part: int, channel: Channel, plan: PlanT, monitor: Monitor) -> Run:
         """Solve one channel, and return the whole scene in working units."""
 
+    def latitude(self, part: int) -> Latitude:
+        """What may be decided from the data. Whatever the user has said rules out its rivals."""
+        given, noise, samples = self._shared, self.observation.noises[part], self.observation.samples
+        described = (noise.sigma, noise.offset, noise.background, given.sigma_map)
+        is_open = self.is_automatic and all(value is None for value in described)
+        floor, transfer = self._floors[part] or "auto", self._transfers[part] or "auto"
+        is_picture = samples.dtype == np.uint8 and len(self.observation.layout.spatial_shape) == 2
+        # Under a PSF with negative lobes, sharp features and dark rims are no faults.
+        psf = self.observation.forward.operator(part).psf
+        is_sound = bool(psf.min() > -0.02 * psf.max())
+        return Latitude(
+            screen="auto" if given.sigma is None and is_sound else False,
+            resize=is_sound and given.psf_width is None and self._refine,
+            floor="none" if floor == "auto" and not (is_open and is_sound) else floor,
+            transfer="linear" if transfer == "auto" and not (is_open and is_picture and not noise.gain) else transfer,
+            white=_white(samples) if transfer == "srgb" else 255.0,
+        )
+
+    def plan(self, part: int, monitor: Monitor) -> PlanT:
+        return self.regularise(part, self.calibrate(part), 0, monitor)
+
     def solve(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
         channel = self.observation.channel(part, plan.calibration)
         run = self.restore(part, channel, plan, monitor)
-        return replace(run, scene=channel.to_frame(run.scene), screened=channel.screened)
+        misfit = measure_misfit(channel, run.scene, self.is_automatic and channel.operator.blurs)
+        return replace(
+            run,
+            scene=channel.to_frame(run.scene),
+            screened=channel.screened,
+            metrics={**run.metrics, "misfit": misfit.overall, "ring": misfit.ringing, "reg": float(misfit.unexplained.max()), "band": float(misfit.bands.max(initial=0))},
+            notices=[*plan.calibration.notices, *run.notices],
+            outputs={"misfit": misfit.regions, "psf": channel.operator.psf},
+            findings=misfit,
+        )
+
+    def verify(self, part: int, plan: PlanT, run: Run, monitor: Monitor) -> Run | PlanT:
+        """A result that rings is made again: first with a narrower PSF, and then smoother."""
+        misfit: Misfit = run.findings
+        if monitor.stopped or not misfit.bands.size:
+            return run
+        runs_away = run.stop_reason == "max_iter" and run.iterations >= _ENDLESS
+        if (misfit.ringing > MOST_RINGING or runs_away) and plan.caution < len(CAUTION) - 1:
+            calibration = plan.calibration
+            if misfit.ringing > MOST_RINGING and self.latitude(part).resize:
+                calibration = self.calibrate(part, narrower_than=run.outputs["psf"])
+            return self.regularise(part, calibration, plan.caution + 1, monitor)
+        notices = [ringing_notice()] if plan.caution == len(CAUTION) - 1 else misfit_notices(misfit, self.observation.layout.spatial_shape)
+        return replace(run, notices=[*run.notices, *notices])
+
+    def calibrate(self, part: int, narrower_than: Array | None = None) -> Calibration:
+        latitude = self.latitude(part)._replace(narrower_than=narrower_than)
+        return self.observation.calibrate(part, self.noise(part), latitude)
+
+    def noise(self, part: int) -> GivenNoise:
+        return self.observation.noises[part]
 
     def gather(self, runs: Iterable[Run]) -> Result:
         return gather_channels(self.observation, runs, self.columns)
+
+
+def _white(samples: Array) -> float:
+    """The sample that stands for white: the largest of an integer type, or else 1, 255 or 65535."""
+    if samples.dtype.kind == "u":
+        return float(np.iinfo(samples.dtype).max)
+    largest = float(np.max(samples, where=np.isfinite(samples), initial=0))
+    return 1.0 if largest < 2 else 255.0 if largest < 512 else 65535.0

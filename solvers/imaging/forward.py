@@ -14,6 +14,7 @@ from solvers.operators.convolution import Convolution
 from solvers.operators.identity import Identity
 from solvers.operators.interface import Boundary, Operator
 from solvers.operators.matrix import Matrix, as_matrix
+from solvers.psf.adaptation import Adaptation
 from solvers.psf.checks import prepare_psf
 from solvers.psf.models import PsfModel, Widefield
 from solvers.result import Array, Notice, Shape
@@ -30,6 +31,9 @@ class ForwardArguments(NamedTuple):
     recenter_psf: bool = False
     shape: Sequence[int] | None = None
     spacing: Sequence[float] | None = None
+    refine_psf: bool = False
+    psf_spacing: float | Sequence[float] | None = None
+    psf_width: Sequence[Any] | None = None
 
 
 class ForwardModel:
@@ -38,6 +42,7 @@ class ForwardModel:
     Attributes:
         result_layout: That of the result, which differs from the data's only under a matrix.
         psf: The PSF in use: with the spatial axes alone, or with channels as the data have them.
+        chosen: For each channel, the parameters that repeat what was done to its PSF.
         steps: The finest spacing over that of each axis, Z, Y and X.
     """
 
@@ -67,10 +72,11 @@ class ForwardModel:
 
         self.psf: Array | None = None
         self.notices: list[Notice] = []
+        self.chosen: list[dict[str, Any]] = [{}] * layout.channels
         self._psfs: Sequence[Array | None] = [None] * layout.channels
         if psf is not None:
-            aligned, self.notices = prepare_psf(
-                numeric("psf", psf), layout, given.normalize_psf, given.recenter_psf, given.boundary
+            aligned, self.notices, self.chosen = prepare_psf(
+                numeric("psf", psf), layout, _adaptations(given, layout), given.normalize_psf, given.recenter_psf, given.boundary
             )
             self._psfs = layout.volumes(aligned)
             shared = all(aligned.shape[axis] == 1 for axis in layout.channel_axes)
@@ -90,6 +96,23 @@ class ForwardModel:
                 operator = Matrix(self._matrix, unknown, shape, self._dtype)
             self._last = operator, psf
         return self._last[0]
+
+
+def _adaptations(given: ForwardArguments, layout: Layout) -> list[Adaptation]:
+    ndim, widths = len(layout.spatial_shape), given.psf_width
+
+    def per_axis(name: str, values: Any, others: float) -> tuple[float, ...]:
+        if np.size(values) not in (1, ndim):
+            message = f"Parameter {name!r} has {np.size(values)} values, for {ndim} spatial axes."
+            raise InputError("invalid_parameter", message)
+        return (others,) * (3 - ndim) + tuple(np.broadcast_to(values, ndim).tolist())
+
+    spacing = per_axis("psf_spacing", given.psf_spacing or 1.0, 1.0)
+    is_shared = widths is None or all(isinstance(width, float) for width in widths)
+    return [
+        Adaptation(given.refine_psf and given.psf is not None, spacing, own and per_axis("psf_width", own, 0.0))
+        for own in ([widths] * layout.channels if is_shared else layout.per_channel("psf_width", widths))
+    ]
 
 
 def _steps(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:

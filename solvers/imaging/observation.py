@@ -1,8 +1,8 @@
 """Checks an image solver's inputs against each other, and hands them out a channel at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,31 +17,18 @@ from solvers.layout import ChannelAxis, Layout
 from solvers.noise.model import Noise
 from solvers.parallel import blocks
 from solvers.result import Array
-from solvers.stages import PlainArray
-from solvers.tuning.noise import GivenNoise, settle_noise
-from solvers.tuning.screening import find_faults
+from solvers.tuning.calibration import Calibration, Latitude, calibrate, calibrated
+from solvers.tuning.noise import GivenNoise
 
 # The checks look at about this many samples at a time, which affects only speed and memory.
 _SLAB = 1 << 21
-
-
-@dataclass(frozen=True)
-class Calibration:
-    """What the plan stage has learned of how one channel was measured, in the user's units.
-
-    Attributes:
-        faulty: The flat indices of the samples that were found faulty, and count as missing.
-    """
-
-    noise: Noise
-    chosen: dict[str, Any] = field(default_factory=dict)
-    faulty: PlainArray = field(default_factory=lambda: np.empty(0))
 
 
 class Observation:
     """What was measured, and how. Raises `InputError` for whatever does not fit together.
 
     Attributes:
+        samples: The data as they were sent.
         layout: That of the data.
         missing_samples: How many samples are missing, over all channels.
     """
@@ -54,14 +41,14 @@ class Observation:
         *,
         missing: ArrayLike | None = None,
         sigma_map: ArrayLike | None = None,
-        screen: bool | Sequence[bool | None] | None = None,
+        screen: Any = None,
         screen_by_default: bool = False,
         channel_axis: ChannelAxis = None,
         dtype: str = "float32",
     ) -> None:
         samples = numeric("data", data)
         self.layout = layout = Layout.of(samples, channel_axis)
-        self.dtype, self._data = dtype, layout.volumes(samples)
+        self.dtype, self._data, self.samples = dtype, layout.volumes(samples), samples
         self.forward = ForwardModel(forward or ForwardArguments(), layout, dtype)
         self.noises = (noise or NoiseArguments()).per_channel(layout)
         self._screens, self._screen_by_default = (
@@ -101,59 +88,29 @@ class Observation:
         )
         return float(fixed), width * int(scene), frame
 
-    def calibrate(
-        self, index: int, given: GivenNoise | None = None, screen: bool | None = None
-    ) -> Calibration:
-        """Find the faulty samples and the noise of channel `index`.
-
-        `given` replaces what the user said of the noise, and `screen` replaces `screen_by_default`.
-        """
+    def calibrate(self, index: int, given: GivenNoise | None = None, latitude: Latitude | None = None) -> Calibration:
+        """Learn how channel `index` was measured. `given` replaces what was said of its noise."""
         given, asked = given or self.noises[index], self._screens[index]
-        by_default = (
-            self._screen_by_default if screen is None else screen
-        ) and not self._deviations
-        found = Calibration(Noise(0))
-        if self.forward.operator(index).blurs and (by_default if asked is None else asked):
-            faulty = np.flatnonzero(find_faults(self._convert(index, found)))
-            found = Calibration(
-                Noise(0), {"screen": True} if faulty.size and not asked else {}, faulty
-            )
-        if self._deviations:
-            channel = self._convert(index, found)
-            sigma = channel.noise.sigma * channel.data_unit
-            return replace(found, noise=Noise(sigma, correlation=given.correlation or 0.0))
-        if given.family == "gaussian" and given.sigma is not None and given.correlation is not None:
-            chosen = {"noise": "gaussian"} if given.noise == "auto" else {}
-            return Calibration(
-                Noise(given.sigma, 0, 0, given.correlation), chosen | found.chosen, found.faulty
-            )
-        noise, chosen = settle_noise(self._convert(index, found), given)
-        return Calibration(noise, chosen | found.chosen, found.faulty)
+        latitude = latitude or Latitude(screen="auto" if self._screen_by_default else False)
+        if asked is not None or self._deviations:
+            latitude = latitude._replace(screen=asked or False)
+        if latitude[:4] == Latitude()[:4] and given.is_complete and not self._deviations:
+            found = Calibration(Noise(given.sigma or 0, 0, 0, given.correlation or 0), {"noise": "gaussian"} if given.noise == "auto" else {})
+        else:
+            found = calibrate(self._raw(index), given, latitude, len(self.layout.spatial_shape))
+        return replace(found, chosen=self.forward.chosen[index] | found.chosen)
 
     def channel(self, index: int, calibration: Calibration | None = None) -> Channel:
         """Channel `index` in working units. Without a `calibration`, it is calibrated first."""
         calibration = calibration or self.calibrate(index)
-        channel = self._convert(index, calibration)
-        if background := self.noises[index].background:
-            seen = True if channel.weights is None else channel.weights > 0
-            np.subtract(channel.data, background / channel.data_unit, out=channel.data, where=seen)
-        return replace(
-            channel,
-            noise=calibration.noise.scaled(1 / channel.data_unit),
-            chosen=calibration.chosen,
-            screened=calibration.faulty.size,
-        )
+        return calibrated(self._raw(index), calibration, self.noises[index].background or 0.0)
 
-    def _convert(self, index: int, calibration: Calibration) -> Channel:
+    def _raw(self, index: int) -> Channel:
         """The channel with its background still in it, and no noise but that of `sigma_map`."""
         raw, absent, weights, sigma = self._data[index], self._absent(index), None, 0.0
-        raw = np.where(absent, 0, raw) if absent.any() else raw
-        unit = binary_unit(
-            max(float(raw.max()), -float(raw.min()), abs(self.noises[index].background or 0))
-        )
+        raw, background = np.where(absent, 0, raw) if absent.any() else raw, self.noises[index].background
+        unit = binary_unit(max(float(raw.max()), -float(raw.min()), abs(background or 0)))
         data = np.multiply(raw, np.float64(1 / unit), out=np.empty(raw.shape, self.dtype))
-        faulty = calibration.faulty.astype(np.intp)
-        data.flat[faulty], absent.flat[faulty] = 0, True
         if self._deviations:
             deviations = np.where(absent, np.inf, self._deviations[index].astype(np.float64))
             sigma = math.sqrt(np.mean(deviations[~absent] ** 2))

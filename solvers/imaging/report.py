@@ -8,7 +8,8 @@ import numpy as np
 from solvers.channel import Channel
 from solvers.imaging.observation import Observation
 from solvers.progress import Monitor
-from solvers.result import Notice, Result
+from solvers.psf.adaptation import stacked
+from solvers.result import Array, Notice, Result
 from solvers.stages import Run, combine
 
 ChannelRun = Run
@@ -24,15 +25,36 @@ def gather_channels(
         frame[...] = run.scene
         kept.append(run := replace(run, scene=frame))
     if forward.psf is not None:
-        outputs["psf"] = forward.psf.astype(observation.dtype)
+        outputs["psf"] = _psf_used(observation, kept).astype(observation.dtype)
+    if "misfit" in kept[0].outputs:
+        maps = np.stack([run.outputs["misfit"] for run in kept])
+        outputs["misfit"] = observation.layout.assemble(maps).astype(observation.dtype)
     if count := sum(run.screened for run in kept):
-        message = (
-            f"{count} sample(s) are sharper than the PSF allows, as hot pixels, saturation and "
-            "blank borders are, and were left out. To fit them, set `screen` to false."
-        )
-        kept[-1] = replace(run, notices=[*run.notices, Notice("samples_screened", message)])
+        kept[-1] = replace(run, notices=[*run.notices, screening_notice(count)])
     metrics = {"missing_samples": observation.missing_samples}
-    return combine(kept, outputs, columns, "channel", forward.notices, metrics)
+    result = combine(kept, outputs, columns, "channel", forward.notices, metrics)
+    # This parameter takes no list, since all channels share it.
+    return replace(result, chosen={k: False if k == "normalize_psf" else v for k, v in result.chosen.items()})
+
+
+def screening_notice(count: int) -> Notice:
+    message = (
+        f"{count} sample(s) are sharper than the scene can be, as hot pixels, cosmic rays, saturation "
+        "and blank borders are, and were left out. To fit them, set `screen` to false."
+    )
+    return Notice("samples_screened", message)
+
+
+def _psf_used(observation: Observation, runs: Sequence[Run]) -> Array:
+    """The given PSF, or those that the channels made of it: as one, if they are all the same."""
+    forward, layout = observation.forward, observation.layout
+    given = [forward.operator(index).psf for index in range(layout.channels)]
+    used = [run.outputs.get("psf", psf) for run, psf in zip(runs, given, strict=True)]
+    if forward.psf is not None and all(map(np.array_equal, used, given)):
+        return forward.psf
+    if all(np.array_equal(psf, used[0]) for psf in used):
+        return used[0].reshape(used[0].shape[-len(layout.spatial_shape) :])
+    return layout.assemble(stacked(used))
 
 
 def solve_channels(

@@ -1,12 +1,14 @@
 """Recognises an image that has been a JPEG, from its samples alone."""
 
+import itertools
+
 import numpy as np
 from scipy import fft
 
 from solvers.result import Array
 
 # JPEG fixes the 8x8 blocks. The crop, the fewest blocks and the thresholds were set by trial.
-_CROP, _FEWEST = 512, 40
+_CROP, _GRID_CROP, _FEWEST = 256, 192, 40
 _ORDER = np.indices((8, 8)).sum(axis=0)
 # In grey levels. Rounding the samples moves a coefficient by 0.29, so this much is still a zero.
 _ZERO = 0.7
@@ -22,7 +24,24 @@ def quantisation_step(plane: Array) -> float:
     if min(crop.shape) < 32 or not 2 < levels.size <= 256:
         return 0.0
     grey = np.diff(levels).min()
-    on, off = _coefficients(crop / grey), _coefficients(crop[4:, 4:] / grey)
+    # Cropping moves the grid, and saving again adds a second one. The coarser one matters.
+    steps = [_step(crop[top:, left:] / grey) for top, left in {(0, 0), *_grids(crop)}]
+    return float(grey * max(steps))
+
+
+def _grids(image: Array) -> list[tuple[int, int]]:
+    """The likeliest corners of a grid of blocks: those at which fine detail is sparsest."""
+    corners = []
+    for lines in (image[:_GRID_CROP, :_GRID_CROP].T, image[:_GRID_CROP, :_GRID_CROP]):
+        count = lines.shape[1] // 8 - 1
+        runs = np.stack([lines[:, k : k + 8 * count].reshape(-1, 8) for k in range(8)])
+        corners.append(np.argsort(np.sqrt(np.abs(fft.dct(runs)[..., 4:])).mean(axis=(1, 2)))[:2].tolist())
+    return list(itertools.product(*corners))
+
+
+def _step(image: Array) -> float:
+    """The step in grey levels, if the blocks start at the corner."""
+    on, off = _coefficients(image), _coefficients(image[4:, 4:])
     if min(len(on), len(off)) < _FEWEST:
         return 0.0
     here, there = (np.mean(blocks[:, _ORDER >= 6] > _ZERO) for blocks in (on, off))
@@ -30,7 +49,7 @@ def quantisation_step(plane: Array) -> float:
         return 0.0
     middle = on[:, (_ORDER >= 2) & (_ORDER <= 4)]
     kept = middle[middle > 2 * _ZERO]
-    return float(grey * np.quantile(kept, 0.25)) if kept.size else 0.0
+    return float(np.quantile(kept, 0.25)) if kept.size else 0.0
 
 
 def _coefficients(image: Array) -> Array:

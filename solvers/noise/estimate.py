@@ -35,6 +35,9 @@ _FADED = 0.7
 # Photon noise has to be this many times stronger in the light than in the dark to be noticed.
 _LEAST_GROWTH = 1.5
 
+# Noise takes no sample further below its level than this many standard deviations.
+_DEEPEST_NOISE = 6.5
+
 
 @dataclass(frozen=True)
 class _Line:
@@ -88,7 +91,7 @@ def estimate_noise(
         typical = typical if typical > 0 else float(np.abs(seen).mean())
         line = _Line(0, gain or (max(flat.intercept, least) / typical if typical else 0), 0)
     if dark is None:
-        dark = _darkness(levels, seen, line)
+        dark = _darkness(levels, seen, line, volume, weights)
     sigma = math.sqrt(max(line.intercept + line.slope * dark, 0))
     return Noise(sigma, line.slope, dark, correlation)
 
@@ -239,14 +242,17 @@ def _least_squares(x: Array, y: Array, scale: Array) -> _Line:
     return _Line(float(y0 - slope * x0), slope, 0)
 
 
-def _darkness(levels: Array, seen: Array, line: _Line) -> float:
+def _darkness(levels: Array, seen: Array, line: _Line, volume: Array, weights: Array | None) -> float:
     """A level that the scene stays above.
 
-    In a mostly dark image that is its background. Any other may hide detail that is darker than
-    all of its blocks, so the level is zero, or that at which the noise would vanish.
+    In a mostly dark image that is its background, unless some samples lie far below it. Any other
+    may hide detail that is darker than all of its blocks, so the level is zero, or that at which the noise would vanish.
     """
     darkest = float(np.quantile(levels, 0.01))
-    if np.median(levels) - darkest < 0.15 * (np.quantile(seen, 0.999) - darkest):
+    lowest = volume.min(where=True if weights is None else weights > 0, initial=darkest)
+    is_floor = lowest >= darkest - _DEEPEST_NOISE * math.sqrt(line(darkest))
+    if is_floor and np.median(levels) - darkest < 0.15 * (np.quantile(seen, 0.999) - darkest):
         return darkest
     silent = -line.intercept / line.slope if line.slope else 0.0
+    darkest = darkest if is_floor else float(lowest)
     return min(darkest, max(silent, 0.0) if darkest >= 0 else silent)

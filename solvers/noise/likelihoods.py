@@ -10,7 +10,7 @@ import numpy as np
 
 from solvers.compute.elementary import log
 from solvers.compute.jit import kernel
-from solvers.compute.vectors import dot, multiply, sweep
+from solvers.compute.vectors import add_multiple, copy, dot, multiply, sweep
 from solvers.result import Array
 
 
@@ -42,6 +42,18 @@ class PoissonLikelihood:
     def evaluate(self, expected: Array, out: Array) -> tuple[float, Array]:
         misfit = sweep(_deviance, expected, self.counts, self.weights, out, self.curvature)
         return float(misfit), out
+
+
+class UniformLikelihood:
+    """As `PoissonLikelihood`, for Gaussian noise of one `variance`: sum w (m - z)^2 / variance."""
+
+    def __init__(self, counts: Array, weights: Array | None, variance: float) -> None:
+        self.counts, self.weights = counts, weights
+        self.curvature = np.full_like(counts, 1 / variance) * (1 if weights is None else weights)
+
+    def evaluate(self, expected: Array, out: Array) -> tuple[float, Array]:
+        add_multiple(copy(expected, out), -1, self.counts)
+        return dot(out, out, self.curvature), multiply(out, self.curvature, out)
 
 
 @kernel

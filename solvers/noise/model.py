@@ -48,6 +48,14 @@ class Noise:
         """The noise's power at low frequencies over its variance. 1 for white noise."""
         return float(grain(self.correlation).sum() ** (2 * len(_grainy_axes(shape))))
 
+    def spectrum(self, shape: tuple[int, ...]) -> Array:
+        """The power at each frequency of a real FFT of `shape`, over the variance."""
+        taps, power = grain(self.correlation), np.ones(shape)
+        for axis in _grainy_axes(shape):
+            along = np.abs(np.fft.fft(taps, shape[axis])) ** 2 * 0.9 + 0.1
+            power *= np.expand_dims(along, [a for a in range(3) if a != axis])
+        return power[..., : shape[2] // 2 + 1]
+
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """A volume of noise with this correlation, and variance 1."""
         volume = rng.standard_normal(shape, np.float32)

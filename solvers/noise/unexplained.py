@@ -30,6 +30,10 @@ _LEAST_EXCESS = 1.2
 _ROUNDING = 12**-0.5
 # A tile with more than this share filled in has errors of its own.
 _MOST_MISSING = 0.005
+# A PSF without symmetry, such as camera shake, has been measured, and is a little off. Its error
+# lies at the frequencies that it passes, where no test can see it. On Levin's photographs it acted
+# like noise of 2 to 3 % of the data's spread.
+_SYMMETRIC, _KERNEL_ERROR = 0.98, 0.02
 
 
 def with_model_error(
@@ -43,7 +47,13 @@ def with_model_error(
     if step:
         sigma = math.hypot(_LEAST_EXCESS * max(hidden, noise.sigma), _ROUNDING * step)
         return Noise(sigma, is_rough=True)
-    return Noise(hidden, is_rough=True) if hidden > _LEAST_EXCESS * noise.sigma else noise
+    if hidden > _LEAST_EXCESS * noise.sigma:
+        return Noise(hidden, is_rough=True)
+    psf = operator.psf
+    if np.sum(psf * psf[::-1, ::-1, ::-1]) < _SYMMETRIC * np.sum(psf**2) and len(psf) == 1:
+        seen = volume.ravel() if weights is None else volume[weights > 0]
+        return Noise(max(noise.sigma, _KERNEL_ERROR * float(seen[:: seen.size >> 16 | 1].std())))
+    return noise
 
 
 def _unexplained_variance(volume: Array, weights: Array | None, operator: Operator) -> float:

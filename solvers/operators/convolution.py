@@ -87,6 +87,9 @@ class Convolution(Operator):
         whole = shape == self.data_shape
         return self if whole else Convolution(self.psf, shape, "unknown", self._dtype)
 
+    def with_psf(self, psf: Array) -> "Convolution":
+        return Convolution(psf, self.data_shape, self._boundary, self._dtype)
+
     def _shifts(self) -> list[Array]:
         """For each axis, how far each non-zero sample of the PSF lies from its origin."""
         return [i - n // 2 for i, n in zip(np.nonzero(self.psf), self.psf.shape, strict=True)]

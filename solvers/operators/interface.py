@@ -59,6 +59,10 @@ class Operator(ABC):
         """The operator for a crop of the data. Only one that `gives_image` has any."""
         raise NotImplementedError
 
+    def with_psf(self, psf: Array) -> "Operator":
+        """The same measurement through another PSF. Only one that `blurs` has any."""
+        raise NotImplementedError
+
     def image_buffer(self, scene: Array) -> Array:
         """Zeros to hold H `scene`, or `scene` itself if that is its own image."""
         return np.zeros(self.data_shape, scene.dtype)

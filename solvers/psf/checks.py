@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -9,6 +10,9 @@ from scipy import fft
 from solvers.errors import InputError
 from solvers.layout import Layout
 from solvers.operators.interface import Boundary
+from solvers.psf.adaptation import Adaptation, adapt, adjusted, stacked
+from solvers.psf.measured import is_dirty_beam
+from solvers.psf.resampling import widths
 from solvers.result import Array, Notice
 
 # The four channels are those of RGBA. The other limits were set by trial.
@@ -18,16 +22,33 @@ _OFF_CENTRE = 0.75
 _CORE = 24
 # With its margins, a scene may have this many samples, or this many times those of its frame.
 _LARGE_SCENE, _MOST_GROWTH = 56_000_000, 2.5
+_DIRTY_BEAM = (
+    "It has the peak of 1 and the negative sidelobes of a radio dirty beam, so it was not scaled to "
+    "sum 1. Data in flux per beam come back in flux per pixel."
+)
+
+
+class Prepared(NamedTuple):
+    """The PSF in float64 with every axis of the data, and for each channel what was chosen."""
+
+    psf: Array
+    notices: list[Notice]
+    chosen: list[dict[str, Any]]
 
 
 def prepare_psf(
-    psf: Array, layout: Layout, normalize: bool, recenter: bool, boundary: Boundary
-) -> tuple[Array, list[Notice]]:
-    """The PSF in float64 with every axis of the data, and what the user should know about it."""
+    psf: Array, layout: Layout, adaptations: Sequence[Adaptation], normalize: bool, recenter: bool, boundary: Boundary
+) -> Prepared:
     if not np.isfinite(psf).all():
         raise InputError("bad_psf", "Input 'psf' holds NaN or infinity. Set those samples to 0.")
     aligned, notices = _align(psf.astype(np.float64), layout)
-    own = Layout(aligned.shape, layout.channel_axes)
+    chosen: list[dict[str, Any]] = [{} for _ in adaptations]
+    if normalize and adaptations[0].clean and all(map(is_dirty_beam, Layout(aligned.shape, layout.channel_axes).volumes(aligned))):
+        normalize, chosen = False, [{"normalize_psf": False} for _ in adaptations]
+        notices.append(adjusted(_DIRTY_BEAM))
+    else:
+        aligned = _adapt(aligned, layout, adaptations, notices, chosen)
+    own, moved = Layout(aligned.shape, layout.channel_axes), []
     for volume in own.volumes(aligned):
         total, size = volume.sum(), np.abs(volume).sum()
         if size == 0 or (normalize and abs(total) <= 1e-6 * size):
@@ -40,7 +61,7 @@ def prepare_psf(
             volume /= total
         offset, symmetric = _find_centre(volume)
         if recenter:
-            volume[...] = np.roll(volume, -np.round(offset).astype(int), (0, 1, 2))
+            moved.append(_recentred(volume, np.round(offset).astype(int)))
         elif symmetric and np.abs(offset).max() >= _OFF_CENTRE:
             shown = ", ".join(f"{shift:g}" for shift in offset[-len(own.spatial_shape) :])
             message = (
@@ -48,9 +69,37 @@ def prepare_psf(
                 "shifts the result. If that is not meant, set recenter_psf to true."
             )
             notices.append(Notice("psf_off_center", message))
+    aligned = own.assemble(stacked(moved)) if recenter else aligned
     if boundary in ("unknown", "reflect"):
         aligned = _crop(aligned, layout, normalize, notices)
-    return aligned, list(dict.fromkeys(notices))
+    return Prepared(aligned, list(dict.fromkeys(notices)), chosen)
+
+
+def _adapt(
+    psf: Array, layout: Layout, adaptations: Sequence[Adaptation], notices: list[Notice], chosen: list[dict[str, Any]]
+) -> Array:
+    """Adapt each channel's PSF. One that all channels share is adapted once, if they agree how."""
+    axes, volumes = len(layout.spatial_shape), layout.volumes(psf)
+    shared = len(set(adaptations)) == 1 and volumes[0].size == psf.size
+    pairs = list(zip(volumes, adaptations, strict=True))[: 1 if shared else None]
+    results = [adapt(volume, adaptation, axes) for volume, adaptation in pairs]
+    if all(new is old for (new, _), (old, _) in zip(results, pairs, strict=True)):
+        return psf
+    for index, table in enumerate(chosen):
+        new, changes = results[index % len(results)]
+        notices += changes
+        if changes and adaptations[index].widths is None:
+            table["psf_width"] = widths(new)[-axes:].tolist()
+    return layout.assemble(stacked([new for new, _ in results]))
+
+
+def _recentred(psf: Array, shift: Array) -> Array:
+    """`psf` moved by -`shift`. Only one in FFT order wraps round; any other grows as it needs to."""
+    if not _has_corner_origin(psf):
+        low, high = np.argwhere(psf).min(axis=0) - shift, np.argwhere(psf).max(axis=0) - shift
+        room = np.maximum(np.maximum(-low, high + 1 - psf.shape), 0)
+        psf = np.pad(psf, np.transpose([room, room]))
+    return np.roll(psf, -shift, (0, 1, 2))
 
 
 def _crop(psf: Array, layout: Layout, normalize: bool, notices: list[Notice]) -> Array:

@@ -30,6 +30,10 @@ class GivenNoise(NamedTuple):
     background: float | None
 
     @property
+    def is_complete(self) -> bool:
+        return self.family == "gaussian" and self.sigma is not None and self.correlation is not None
+
+    @property
     def family(self) -> NoiseFamily:
         """A gain implies photon noise, and a sigma alone Gaussian noise."""
         if self.noise != "auto":
@@ -37,8 +41,11 @@ class GivenNoise(NamedTuple):
         return "poisson" if self.gain else "auto" if self.sigma is None else "gaussian"
 
 
-def settle_noise(channel: Channel, given: GivenNoise) -> tuple[Noise, dict[str, Any]]:
-    """The noise once the background is off, and what was chosen; both in the user's units."""
+def settle_noise(channel: Channel, given: GivenNoise, over_floor: Noise | None) -> tuple[Noise, dict[str, Any]]:
+    """The noise once the background is off, and what was chosen; both in the user's units.
+
+    `over_floor` is the noise that was found together with a floor, if one was.
+    """
     data, weights = channel.data, channel.weights
     operator, unit = channel.operator, channel.data_unit
     offset = given.background if given.offset is None else given.offset
@@ -46,7 +53,11 @@ def settle_noise(channel: Channel, given: GivenNoise) -> tuple[Noise, dict[str, 
         offset = 0.0
     sigma, gain, dark = (None if v is None else v / unit for v in (given.sigma, given.gain, offset))
 
-    if operator.gives_image:
+    if given.is_complete:
+        found = Noise(sigma or 0)
+    elif over_floor and (given.family == "auto" or (given.family == "poisson") == bool(over_floor.gain)):
+        found = over_floor if dark is None or not over_floor.gain else replace(over_floor, offset=dark)
+    elif operator.gives_image:
         found = estimate_noise(data, weights, operator, given.family, gain, dark)
         if operator.blurs and sigma is None and given.family != "poisson":
             found = with_model_error(found, data, weights, operator)

@@ -97,7 +97,7 @@ class _Trial:
         noise_to_signal: float,
         stop: Callable[[], bool],
     ) -> None:
-        self._stop, box = stop, _typical_box(whole)
+        self._stop, box = stop, typical_box(whole)
         data = np.ascontiguousarray(whole.data[box])
         weights = None if whole.weights is None else np.ascontiguousarray(whole.weights[box])
         self._is_whole = data.shape == whole.data.shape
@@ -188,16 +188,16 @@ def _inverse_blur(channel: Channel, noise_to_signal: float) -> Array:
     return np.asarray(transfer / (transfer**2 + damping + 1e-12))
 
 
-def _crop_shape(shape: Sequence[int]) -> Array:
+def _crop_shape(shape: Sequence[int], size: int = _CROP) -> Array:
     sides = np.array(shape)
-    while sides.prod() > _CROP:
+    while sides.prod() > size:
         sides[np.argmax(sides)] = int(sides.max() * 0.97)
     return sides
 
 
-def _typical_box(channel: Channel) -> tuple[slice, ...]:
-    """The crop whose amount of detail is nearest the mean, among those with few gaps."""
-    shape, sides = channel.data.shape, _crop_shape(channel.data.shape)
+def typical_box(channel: Channel, size: int = _CROP, liveliest: bool = False) -> tuple[slice, ...]:
+    """The crop whose amount of detail is nearest the mean, or greatest, among those with few gaps."""
+    shape, sides = channel.data.shape, _crop_shape(channel.data.shape, size)
     firsts = [
         np.unique(np.linspace(0, n - m, 5, dtype=int)) for n, m in zip(shape, sides, strict=True)
     ]
@@ -216,5 +216,5 @@ def _typical_box(channel: Channel) -> tuple[slice, ...]:
         return float(np.sum(squares, where=known)) / max(known.sum(), 1), float(known.mean())
 
     detail, share = np.array(each(measure, boxes)).T
-    distance = np.abs(np.log((detail + 1e-30) / (detail.mean() + 1e-30)))
+    distance = -detail if liveliest else np.abs(np.log((detail + 1e-30) / (detail.mean() + 1e-30)))
     return boxes[int(np.argmin(np.where(share >= 0.8 * share.max(), distance, np.inf)))]

@@ -1,4 +1,4 @@
-"""Finds samples that no blurred scene could have given: hot pixels, saturation and blank borders.
+"""Finds samples that no blurred scene could have given: hot pixels, tracks, saturation, borders.
 
 They are sharper than the PSF allows, so a deconvolution can only fit them by ringing. The
 thresholds were set by trial; the block size affects only speed.
@@ -9,35 +9,36 @@ from scipy import ndimage
 
 from solvers.channel import Channel
 from solvers.compute.jit import kernel
-from solvers.noise.compression import quantisation_step
-from solvers.noise.estimate import CLEAN, estimate_noise
+from solvers.noise.estimate import CLEAN
 from solvers.noise.model import Noise
 from solvers.parallel import blocks, each
 from solvers.result import Array
+from solvers.tuning.tracks import find_tracks
 
 # In standard deviations: how far a spike stands out, and how steeply a plateau ends along much
 # of its shore, or along a little of it.
 _SPIKE, _STEEP, _CLIFF = 6.0, 3.0, 10.0
 # A real PSF may be sharper than the given one, by this factor and this share of its peak.
 _SHARPER, _SLACK = 1.5, 0.15
-# Beyond this share of the samples, spikes are the scene's own.
-_MOST_SPIKES = 0.01
+# Beyond this share of the samples, spikes or tracks are the scene's own.
+_MOST_SPIKES, _MOST_TRACKS = 0.01, 0.03
+# With no PSF, a spike must be this share of the whole range of its neighbourhood.
+_UNBLURRED_SHARPNESS = 0.7
 _SMALLEST_PLATEAU = 4
 _WIDEST_RIM = 31
 _BLOCK = 1 << 18
 _IN_PLANE = np.ones((1, 3, 3), bool)
 
 
-def find_faults(channel: Channel) -> Array:
-    """Which of the seen samples to leave out.
-
-    No parameter has a say, so that a run and its repetition with `chosen` leave out the same.
-    """
-    data, seen, psf = channel.data, channel.mask, channel.operator.psf
-    noise = estimate_noise(data, None if seen.all() else seen, channel.operator)
-    if step := quantisation_step(data[len(data) // 2]):
-        noise = Noise(max(noise.sigma, step / 2))
-    faults = _spikes(data, seen, psf, noise)
+def find_faults(channel: Channel, insist: bool) -> Array:
+    """Which of the seen samples to leave out, given the channel's noise."""
+    data, seen, psf, noise = channel.data, channel.mask, channel.operator.psf, channel.noise
+    if not channel.operator.blurs:
+        return _unblurred_faults(data, seen, noise, insist)
+    faults = _spikes(data, seen, _sharpness(psf, data.shape), noise)
+    tracks = find_tracks(data, seen & ~faults, noise, psf)
+    faults |= tracks & (tracks.mean() <= _MOST_TRACKS)
+    seen = seen & ~faults
     extremes = data.max(where=seen, initial=-np.inf), data.min(where=seen, initial=np.inf)
     for level in dict.fromkeys(map(float, (*extremes, 0))):
         plateau = (data == level) & seen & ~faults
@@ -48,12 +49,36 @@ def find_faults(channel: Channel) -> Array:
     return faults
 
 
-def _spikes(data: Array, seen: Array, psf: Array, noise: Noise) -> Array:
+def _unblurred_faults(data: Array, seen: Array, noise: Noise, insist: bool) -> Array:
+    """With no PSF to say how sharp the scene can be, a fault must also lie outside its range.
+
+    Unless the user chose to `insist`, spikes on an otherwise empty frame are taken for the scene.
+    """
+    spikes = _spikes(data, seen, _UNBLURRED_SHARPNESS, noise)
+    tracks = find_tracks(data, seen & ~spikes, noise, np.ones((1, 1, 1)))
+    tracks &= tracks.mean() <= _MOST_TRACKS
+    if not (spikes.any() or tracks.any()):
+        return spikes
+    rest = data[seen & ~spikes & ~tracks]
+    low, high = float(rest.min()), float(rest.max())
+    faults = spikes & (insist | (data > high) | (data < low))
+    labels = ndimage.label(tracks, _IN_PLANE.repeat(3, axis=0))[0]
+    faults |= np.isin(labels, labels[tracks & (data > high + (high - low) * (not insist))])
+    is_empty = rest.var() < 1.5 * noise.variance(rest).mean()
+    is_stuck = np.count_nonzero(faults) > 2 and np.ptp(data[faults]) == 0
+    return faults & (insist or is_stuck or not is_empty)
+
+
+def _sharpness(psf: Array, shape: tuple[int, ...]) -> float:
+    """How far a point may stand out from its neighbours, as a share of its height."""
+    planes = np.pad(psf, [(0, 0), *((int(n > 1),) * 2 for n in shape[1:])])
+    peaks = np.maximum(planes.max(axis=(1, 2)), 0.1 * np.abs(planes).max())
+    return float(_SHARPER * (_prominence(planes).max(axis=(1, 2)) / peaks).max() + _SLACK)
+
+
+def _spikes(data: Array, seen: Array, sharpness: float, noise: Noise) -> Array:
     """Samples that stand further above or below their neighbours than a point source would."""
     faults = np.zeros(data.shape, bool)
-    planes = np.pad(psf, [(0, 0), *((int(n > 1),) * 2 for n in data.shape[1:])])
-    peaks = np.maximum(planes.max(axis=(1, 2)), 0.1 * np.abs(planes).max())
-    sharpness = _SHARPER * (_prominence(planes).max(axis=(1, 2)) / peaks).max() + _SLACK
     if sharpness >= 1 or max(data.shape[1:]) < 5:
         return faults
     height = _prominence(data)

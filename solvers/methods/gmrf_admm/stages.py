@@ -105,8 +105,8 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
             outputs={"residual": np.sqrt(squares / np.maximum(fit.counts, 1)) * fit.data_unit},
         )
 
-    def verify(self, part: int, plan: GmrfAdmmPlan, run: Run) -> Run:
-        fit, _ = self._read(Monitor(None))
+    def verify(self, part: int, plan: GmrfAdmmPlan, run: Run, monitor: Monitor) -> Run:
+        fit, _ = self._read(monitor)
         notices = list(diagnosis.conditioning(self._cube.basis))
         if run.stop_reason != "callback":
             squares = (run.outputs["residual"] / fit.data_unit) ** 2 * fit.counts

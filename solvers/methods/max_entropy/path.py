@@ -61,6 +61,20 @@ class Path:
             last_beta, last_excess = beta, self.excess
             beta *= math.exp(min(max(self.excess / slope, -_LONGEST_STEP), _LONGEST_STEP))
 
+    def towards(self, last: float) -> Iterator[float]:
+        """Yield beta at each point of the path that ends at `last`, whatever the misfit there."""
+        newton, rate = self._newton, self._newton.initial_rate()
+        first = min(newton.misfit / rate, last) if rate > 0 else last
+        count = math.ceil(math.log(last / first) / _LONGEST_STEP)
+        for left in range(count, -1, -1):
+            beta = last * math.exp(-left * _LONGEST_STEP)
+            newton.imbalance(beta)
+            for _ in range(_MOST_NEWTON_STEPS * (1 if left else 2)):
+                if not newton.improve() or newton.imbalance(beta) <= (_ROUGH if left else self._tol):
+                    break
+            self.end = None if left else "tolerance"
+            yield beta
+
     @property
     def _fits(self) -> bool:
         return abs(self._newton.misfit / self._target - 1) <= self._tol

@@ -8,12 +8,13 @@ import numpy as np
 
 from solvers.channel import Channel
 from solvers.errors import InputError
-from solvers.imaging.deconvolution import ChannelPlan, Deconvolution
+from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
 from solvers.methods.max_entropy.arguments import MaxEntropyArguments
 from solvers.methods.max_entropy.reconstruction import Target, follow_path, start, weigh_photons
 from solvers.progress import Monitor
 from solvers.result import Notice, iteration_limit
 from solvers.stages import Run
+from solvers.tuning.calibration import Calibration, Latitude
 
 # These were all set by trial. An estimate of sigma that proves too small becomes this multiple of
 # the least that is reachable.
@@ -23,12 +24,16 @@ _STRENGTH_POWER = 0.1
 # The share by which the result's total may differ from the data's flux.
 _FLUX_SLACK = 0.02
 
+_PH = float(__import__("os").environ.get("PH",50))
+_GROWTH = float(__import__("os").environ.get("GR",3))
+
 
 @dataclass(frozen=True, kw_only=True)
 class MaxEntropyPlan(ChannelPlan):
     """`doubt` is the next automatic choice that the result may still overturn."""
 
     noise_scale: float
+    multiplier: float | None
     total: float | None
     doubt: Literal["noise", "flux", "total"] | None
 
@@ -37,10 +42,11 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
     columns = ("iteration", "lambda", "Q", "entropy", "chi2_ratio")
 
     def __init__(self, arguments: MaxEntropyArguments) -> None:
-        super().__init__(arguments)
+        super().__init__(arguments, arguments.noise_scale is None and arguments.multiplier is None)
         self._arguments, layout = arguments, self.observation.layout
         self._totals = layout.per_channel("total", arguments.total)
         self._scales = layout.per_channel("noise_scale", arguments.noise_scale)
+        self._multipliers = layout.per_channel("multiplier", arguments.multiplier)
         self._models = None
         if arguments.default_model is not None:
             self._models = self.observation.scene_input("default_model", arguments.default_model)
@@ -54,27 +60,43 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         total = any(self._totals) or any(noise.sigma is None for noise in self.observation.noises)
         return fixed + (14 if total else 8) * scene + 4.5 * frame
 
-    def plan(self, part: int, monitor: Monitor) -> MaxEntropyPlan:
-        calibration = self.observation.calibrate(part, screen=self._arguments.sigma is None)
+    def regularise(self, part: int, calibration: Calibration, caution: int, monitor: Monitor) -> MaxEntropyPlan:
+        strength = self._arguments.strength * CAUTION[caution]
         scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
         if scale is None:
-            scale = chosen["noise_scale"] = self._arguments.strength**_STRENGTH_POWER
+            scale = chosen["noise_scale"] = strength**_STRENGTH_POWER
+        multiplier = self._multipliers[part]
+        if calibration.floor is not None and self.is_automatic:
+            channel = self.observation.channel(part, calibration)
+            multiplier = chosen["multiplier"] = _multiplier(channel) * scale**2 / strength
         return MaxEntropyPlan(
+            multiplier=multiplier,
             chosen=chosen,
             calibration=calibration,
+            caution=caution,
             noise_scale=scale,
             total=total,
-            doubt="noise" if "sigma" in chosen and total is None else None,
+            doubt="noise" if "sigma" in chosen and total is None and not multiplier else None,
         )
 
     def restore(self, part: int, channel: Channel, plan: MaxEntropyPlan, monitor: Monitor) -> Run:
         arguments, model = self._arguments, self._models[part] if self._models else None
-        target = Target(model, plan.total, plan.noise_scale, arguments.max_iter, arguments.tol)
+        target = Target(model, plan.total, plan.noise_scale, plan.multiplier, arguments.max_iter, arguments.tol)
         run = follow_path(channel, target, monitor)
         notices = _notices(channel, target, run.stop_reason, run.metrics["chi2_ratio"])
         return replace(run, chosen=plan.chosen, notices=notices)
 
-    def verify(self, part: int, plan: MaxEntropyPlan, run: Run) -> Run | MaxEntropyPlan:
+    def latitude(self, part: int) -> Latitude:
+        latitude = super().latitude(part)
+        has_model = self._models or self._totals[part]
+        return latitude._replace(floor="none") if has_model and latitude.floor == "auto" else latitude
+
+    def verify(self, part: int, plan: MaxEntropyPlan, run: Run, monitor: Monitor) -> Run | MaxEntropyPlan:
+        outcome = self._review(part, plan, run)
+        return super().verify(part, plan, run, monitor) if outcome is run else outcome
+
+    def _review(self, part: int, plan: MaxEntropyPlan, run: Run) -> Run | MaxEntropyPlan:
+        """Revise the noise level if it could not be reached, and then the flux if it was missed."""
         if plan.doubt is None or run.stop_reason == "callback":
             return run
         if plan.doubt == "total":
@@ -90,6 +112,17 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         if flux is not None and run.stop_reason == "tolerance":
             return replace(plan, chosen=plan.chosen | {"total": flux}, total=flux, doubt="total")
         return run
+
+
+def _multiplier(channel: Channel) -> float:
+    """The lambda at which a source that is one standard deviation strong grows by a set factor.
+
+    Unlike the place where Q is m / 2, it depends neither on how well the bright sources fit, nor on
+    the last per cent of the noise level.
+    """
+    noise, operator = channel.noise, channel.operator
+    sigma = math.sqrt(max(noise.sigma**2, noise.gain**2 / 2, 1e-12) * noise.coarse_power(channel.data.shape) ** 0.5)
+    return max(_GROWTH * sigma / math.sqrt(operator.noise_passed), _PH * noise.gain) * channel.scene_unit
 
 
 def _with_more_noise(plan: MaxEntropyPlan, channel: Channel, factor: float) -> MaxEntropyPlan:

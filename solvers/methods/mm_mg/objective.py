@@ -10,7 +10,7 @@ from solvers.channel import Channel
 from solvers.compute.filling import fill_missing, local_mean
 from solvers.methods.mm_mg.least_squares import LeastSquares, LeastSquaresDescent
 from solvers.methods.mm_mg.photons import Counts, PhotonDescent
-from solvers.noise.likelihoods import GaussianLikelihood, PoissonLikelihood
+from solvers.noise.likelihoods import GaussianLikelihood, PoissonLikelihood, UniformLikelihood
 from solvers.optimizers.subspace import Descent
 from solvers.priors.penalty import EdgePrior
 from solvers.priors.potentials import Potential, degree
@@ -25,6 +25,9 @@ _LEAST_DARK = 0.01
 _STACK_TOL = 0.35
 # Keeps the square of delta, and its inverse, within the range of float32.
 _LEAST_DELTA, _MOST_DELTA = 1e-12, 1e12
+
+# Over a floor, Gaussian noise counts as that of this many photons squared.
+_SIGMA_IN_PHOTONS = float(__import__("os").environ.get("SP",1))
 
 
 @dataclass(frozen=True)
@@ -125,9 +128,10 @@ class PhotonObjective(Objective):
         super().__init__(channel, terms)
         noise, response = channel.noise, channel.operator.response
         self.tol = _STACK_TOL if channel.operator.mixes_planes else 0.03
-        self.dark = max((noise.sigma / noise.gain) ** 2, _LEAST_DARK)
+        self._gain = gain = noise.gain or _stand_in_gain(channel)
+        self.dark = max((noise.sigma / gain) ** 2, _LEAST_DARK)
         self._floor = noise.offset / response if response else 0.0
-        self._counts = (channel.data - noise.offset) / noise.gain + self.dark
+        self._counts = (channel.data - noise.offset) / gain + self.dark
         seen = self._counts if channel.weights is None else self._counts[channel.weights > 0]
         self.peak = max(float(seen.max()) - self.dark, 1)
         self.mean = max(float(seen.mean()) - self.dark, _LEAST_DARK)
@@ -143,23 +147,32 @@ class PhotonObjective(Objective):
         return channel.extend(np.sqrt(np.maximum(photons, least)))
 
     def state_of(self, scene: Array) -> Array:
-        photons = (scene - self._floor) / self.channel.noise.gain
+        photons = (scene - self._floor) / self._gain
         return np.asarray(np.sqrt(np.maximum(photons, 1e-4 * self.mean)))
 
     def scene_of(self, state: Array) -> Array:
         state *= state
-        state *= self.channel.noise.gain
+        state *= self._gain
         state += self._floor
         return state
 
     def descent(self, prior: EdgePrior, state: Array) -> PhotonDescent:
-        channel, gain = self.channel, self.channel.noise.gain
+        channel, gain = self.channel, self._gain
         bounds = self._bounds or (self._floor, math.inf)
         low, high = (math.sqrt(max(bound - self._floor, 0) / gain) for bound in bounds)
-        likelihood = PoissonLikelihood(self._counts, channel.weights)
+        likelihood: PoissonLikelihood | UniformLikelihood = PoissonLikelihood(self._counts, channel.weights)
+        if not channel.noise.gain:
+            likelihood = UniformLikelihood(self._counts, channel.weights, self.dark)
         counts = Counts(channel.operator, likelihood, self.dark, gain, (low, high))
         return PhotonDescent(counts, penalty_for(prior, state), state)
 
 
+def _stand_in_gain(channel: Channel) -> float:
+    """For Gaussian noise over a floor: the gain whose photon noise is as strong in the objects."""
+    sigma, light = max(channel.noise.sigma, _LEAST_NOISE), channel.seen - channel.noise.offset
+    lit = light[light > 5 * sigma]
+    return sigma**2 / (_SIGMA_IN_PHOTONS * (float(lit.mean()) if lit.size else 5 * sigma))
+
+
 def objective_for(channel: Channel, terms: Terms) -> Objective:
-    return (PhotonObjective if channel.noise.gain else GaussianObjective)(channel, terms)
+    return (PhotonObjective if channel.noise.gain or channel.relief is not None else GaussianObjective)(channel, terms)

@@ -18,7 +18,7 @@ import numpy as np
 
 from solvers.compute.jit import kernel
 from solvers.compute.vectors import dot, gram, sweep
-from solvers.noise.likelihoods import PoissonLikelihood
+from solvers.noise.likelihoods import PoissonLikelihood, UniformLikelihood
 from solvers.operators.interface import Operator
 from solvers.optimizers.subspace import LEAST_DATA_GRADIENT, Descent, minimise_in_plane
 from solvers.priors.penalty import EdgePrior, Penalty
@@ -35,6 +35,7 @@ _LEAST_SENSITIVITY = 0.3
 # A run has stalled if so many steps remove less than this share of the dispersion above that level.
 _STALL_STEPS, _LEAST_FALL, _EXPLAINED = 10, 0.15, 1.2
 # The iterations of each round that comes before a change of prior.
+_NEGLIGIBLE = float(__import__("os").environ.get("NG",1e-4))
 _ROUNDS = (14, 8, 8)
 
 
@@ -48,7 +49,7 @@ class Counts:
     """
 
     operator: Operator
-    likelihood: PoissonLikelihood
+    likelihood: PoissonLikelihood | UniformLikelihood
     dark: float
     gain: float
     bounds: tuple[float, float]
@@ -80,7 +81,7 @@ class PhotonDescent(Descent):
         if len(self.history) <= _STALL_STEPS:
             return False
         fall = self.history[-1 - _STALL_STEPS].cost - self.history[-1].cost
-        return fall < _LEAST_FALL * (self.dispersion - _EXPLAINED) * self._seen
+        return fall < max(_LEAST_FALL * (self.dispersion - _EXPLAINED), _NEGLIGIBLE) * self._seen
 
     def balance_margins(self) -> None:
         """Move light between the frame and its margins until as much enters it as leaves.

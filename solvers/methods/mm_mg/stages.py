@@ -8,7 +8,7 @@ from solvers.bounds import clip_exactly, interval
 from solvers.channel import Channel
 from solvers.compute.vectors import dot
 from solvers.errors import InputError
-from solvers.imaging.deconvolution import ChannelPlan, Deconvolution
+from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
 from solvers.methods.mm_mg import planning
 from solvers.methods.mm_mg.arguments import MmMgArguments
 from solvers.methods.mm_mg.objective import Objective, PhotonObjective, Terms, objective_for
@@ -18,6 +18,7 @@ from solvers.priors.penalty import EdgePrior
 from solvers.progress import Monitor, fraction_of_decay
 from solvers.result import Array, Notice, Result, iteration_limit
 from solvers.stages import Run
+from solvers.tuning.calibration import Calibration, Latitude
 from solvers.tuning.noise import GivenNoise
 
 # Set by trial. The convex problem only has to lead into the right valley.
@@ -39,12 +40,16 @@ class MmMg(Deconvolution[MmMgPlan]):
     columns = DescentStep._fields
 
     def __init__(self, arguments: MmMgArguments) -> None:
-        super().__init__(arguments)
+        super().__init__(arguments, is_automatic=arguments.weight is None)
         self._arguments, self._huber = arguments, arguments.fidelity == "huber"
         observation, start = self.observation, arguments.start
         poisson = any(noise.family == "poisson" for noise in observation.noises)
         if poisson and (self._huber or arguments.ridge):
             raise InputError("conflict", "Poisson noise excludes 'ridge' and the huber 'fidelity'.")
+        self._is_robust = self._huber or bool(arguments.ridge)
+        if self._is_robust and any(self.latitude(p)[2:4] != ("none", "linear") for p in range(self.parts)):
+            message = "A local 'floor' and the srgb 'transfer' exclude 'ridge' and the huber 'fidelity'."
+            raise InputError("conflict", message)
         self._given = observation.layout.split(planning.GivenPrior, arguments)
         self._huber_deltas = observation.layout.per_channel("huber_delta", arguments.huber_delta)
         self._starts = None if start is None else observation.scene_input("start", start)
@@ -54,26 +59,26 @@ class MmMg(Deconvolution[MmMgPlan]):
 
     def workspace(self) -> float:
         arguments, (fixed, scene, frame) = self._arguments, self.observation.sizes()
-        families = {self._noise(part).family for part in range(self.parts)}
+        families = {self.noise(part).family for part in range(self.parts)}
         is_image = self.observation.forward.operator(0).gives_image and arguments.sigma_map is None
         photons = "poisson" in families or ("auto" in families and is_image)
+        photons |= any(self.latitude(part)[2:4] != ("none", "linear") for part in range(self.parts))
         scenes, frames = (9, 5) if photons else (4.2, 2.5)
         scenes += 2 * any(given.transform == "gradient" for given in self._given)
         scenes += 3 * (arguments.inner_iter > 1)
         return fixed + scenes * scene + (frames + 2 * self._huber) * frame
 
-    def plan(self, part: int, monitor: Monitor) -> MmMgPlan:
-        given, noise, observation = self._given[part], self._noise(part), self.observation
-        screen = self._arguments.sigma is None and self._arguments.weight is None
-        calibration = observation.calibrate(part, noise, screen)
+    def regularise(self, part: int, calibration: Calibration, caution: int, monitor: Monitor) -> MmMgPlan:
+        given, observation = self._given[part], self.observation
         periodic = self._arguments.boundary == "periodic"
         base = EdgePrior(*planning.TOTAL_VARIATION, 0, 0, observation.forward.steps, periodic)
         choice = planning.Choice(base)
-        if self._huber or calibration.noise.gain or not given.is_complete:
+        is_root = calibration.noise.gain or calibration.white or calibration.floor is not None
+        if self._huber or is_root or not given.is_complete:
             objective = objective_for(observation.channel(part, calibration), self._terms)
             stop = partial(monitor.report, "choosing", 0)
             choice = planning.choose(objective, given, base, self._huber, stop)
-        prior = replace(choice.prior, weight=choice.prior.weight * self._arguments.strength)
+        prior = replace(choice.prior, weight=choice.prior.weight * self._arguments.strength * CAUTION[caution])
         fixed = {name: value for name, value in given._asdict().items() if value is not None}
         chosen = {name: getattr(prior, name) for name in given._fields if name not in fixed}
         if (huber_delta := self._huber_deltas[part]) is None and self._huber:
@@ -81,6 +86,7 @@ class MmMg(Deconvolution[MmMgPlan]):
         plan = MmMgPlan(
             chosen=calibration.chosen | chosen,
             calibration=calibration,
+            caution=caution,
             prior=replace(prior, **fixed),
             huber_delta=huber_delta if self._huber else None,
             rounds=() if self._starts else choice.rounds,
@@ -97,9 +103,11 @@ class MmMg(Deconvolution[MmMgPlan]):
         asked, max_iter = self._arguments.tol, self._arguments.max_iter
         tol = objective.tol if asked is None else asked
 
+        may_stall = channel.operator.mixes_planes or channel.relief is not None
+
         def interrupt(step: DescentStep) -> bool:
             done = max(fraction_of_decay(1.0, step.imbalance, tol), step.iteration / max_iter)
-            stalled = asked is None and channel.operator.mixes_planes and descent.has_stalled()
+            stalled = asked is None and may_stall and descent.has_stalled()
             return stalled or monitor.report("solving", step.iteration, done)
 
         reason = descent.run(tol, max_iter, interrupt)
@@ -127,19 +135,32 @@ class MmMg(Deconvolution[MmMgPlan]):
             notices=notices,
         )
 
+    def latitude(self, part: int) -> Latitude:
+        latitude, given = super().latitude(part), self._arguments
+        if not self.is_automatic:
+            latitude = latitude._replace(screen=False)
+        # A floor or a curve makes the root of the scene the unknown, which changes these terms.
+        if latitude.floor == "auto" and (self._is_robust or given.bounds or given.delta):
+            latitude = latitude._replace(floor="none")
+        if latitude.transfer == "auto" and (self._is_robust or given.bounds or given.delta):
+            latitude = latitude._replace(transfer="linear")
+        return latitude
+
     def gather(self, runs: Iterable[Run]) -> Result:
         result = super().gather(runs)
         if self._terms.bounds:
             clip_exactly(result.result, *self._terms.bounds)
         return result
 
-    def _noise(self, part: int) -> GivenNoise:
+    def noise(self, part: int) -> GivenNoise:
         noise, robust = self.observation.noises[part], self._huber or self._arguments.ridge
         # Photon noise changes the objective, so it is not presumed of one that is written out.
         if noise.noise == "auto" and not noise.gain and (self._given[part].is_complete or robust):
             noise = noise._replace(noise="gaussian")
         # Gaussian noise only serves to choose the prior, so with none to choose it is not measured.
         complete = all(given.is_complete for given in self._given)
+        latitude = self.latitude(part)
+        complete &= latitude.floor == "none" and latitude.transfer == "linear"
         if noise.noise == "gaussian" and complete and not self._huber:
             return noise._replace(sigma=noise.sigma or 0.0, correlation=noise.correlation or 0.0)
         return noise

@@ -12,7 +12,7 @@ from solvers.arrays import numeric
 from solvers.compute.filling import fill_missing
 from solvers.errors import InputError
 from solvers.imaging.noise import PerChannel
-from solvers.imaging.observation import Calibration, Observation
+from solvers.imaging.observation import Observation
 from solvers.layout import merge, volume_shape
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import cosines, sampled
@@ -20,6 +20,7 @@ from solvers.methods.mocod.restoration import Restorer
 from solvers.noise.model import Noise
 from solvers.priors.patches import Patches
 from solvers.result import Array
+from solvers.tuning.calibration import Calibration
 
 Report = Callable[[float], bool]
 
@@ -201,6 +202,8 @@ class Images:
             channel = source.channel(index, own)
             masks.append(channel.mask)
             filled = fill_missing(channel.data, masks[-1]) * (channel.data_unit / unit)
+            # A few faulty samples are not worth the passes that fill real gaps.
+            masks[-1].flat[own.faulty.astype(np.intp)] = True
             planes.append(_working_noise(calibration, unit).stabilise(filled) / scale)
         return np.stack(planes), None if all(mask.all() for mask in masks) else np.stack(masks)
 

@@ -9,6 +9,7 @@ from solvers.arrays import numeric
 from solvers.errors import InputError
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
+from solvers.imaging.report import screening_notice
 from solvers.layout import pick
 from solvers.methods.mocod.arguments import MOST_ATOMS, MocodArguments
 from solvers.methods.mocod.dictionary import coherence
@@ -46,6 +47,9 @@ class Mocod(Stages[MocodPlan]):
             outputs = self._source.restore(plan.scaling, plan.atoms, plan.rule, report)
             metrics = {**coherence(plan.atoms), "missing_samples": self._source.missing_samples}
         reason = "callback" if monitor.stopped else plan.stop_reason
+        notices = [iteration_limit(self._arguments.max_iter)] if reason == "max_iter" else []
+        if count := sum(calibration.faulty.size for calibration, _, _ in plan.scaling.channels):
+            notices.append(screening_notice(count))
         return Run(
             scene=outputs["result"],
             converged=reason in ("tolerance", "coded"),
@@ -54,7 +58,7 @@ class Mocod(Stages[MocodPlan]):
             history=plan.history,
             chosen=plan.chosen,
             metrics=metrics,
-            notices=[iteration_limit(self._arguments.max_iter)] if reason == "max_iter" else [],
+            notices=notices,
             outputs=outputs | {"dictionary": plan.atoms.T.astype(self._arguments.dtype, order="C")},
         )
 
@@ -69,7 +73,7 @@ def _source(given: MocodArguments, atom_length: int | None) -> Source:
     if images and given.signals is None:
         axis, dtype, noise = given.channel_axis, given.dtype, pick(NoiseArguments, given)
         first = Observation(
-            images[0], noise=noise, missing=given.missing, channel_axis=axis, dtype=dtype
+            images[0], noise=noise, missing=given.missing, screen=given.screen, screen_by_default=given.sigma is None, channel_axis=axis, dtype=dtype
         )
         others = [Observation(image, channel_axis=axis, dtype=dtype) for image in images[1:]]
         return Images(first, others, given.patch_size, atom_length, given.groups, given.noise_scale)

@@ -1,0 +1,1 @@
+"""The field trial: small random cases with the flaws that real instruments have."""

@@ -1,0 +1,64 @@
+"""Stretches and shifts a PSF, and measures its width."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import interpolate
+
+from solvers.result import Array
+
+# A PSF this close to a width has it already. Rounding to float32 stays well within this.
+_SAME_WIDTH = 1e-4
+_MOST_STEPS = 30
+
+
+def stretch(psf: Array, factors: Sequence[float] | Array, centre: Sequence[float] | Array = (0, 0, 0)) -> Array:
+    """`psf` made `factors` times as wide about `centre`, which becomes its origin.
+
+    Each new sample holds the light that falls on it, so the sum is kept.
+    """
+    result = psf
+    for axis, (n, factor, offset) in enumerate(zip(psf.shape, factors, centre, strict=True)):
+        if n > 1 and (factor != 1 or offset):
+            reach = math.ceil((n // 2 + 0.5 + abs(offset)) * factor - 0.5)
+            edges = (np.arange(-reach, reach + 2) - 0.5) / factor + offset + n // 2 + 0.5
+            shares = np.diff(_cumulative(n)(edges.clip(0, n)), axis=0)
+            result = np.moveaxis(np.tensordot(shares, result, (1, axis)), 0, axis)
+    if result is psf or psf.min() < 0:
+        return result
+    result = np.maximum(result, 0)
+    return np.ascontiguousarray(result * (psf.sum() / result.sum()))
+
+
+def widths(psf: Array) -> Array:
+    """Along each axis, the sigma of the Gaussian whose square is as wide as that of `psf`."""
+    power, found = psf**2 / np.sum(psf**2), []
+    for axis, n in enumerate(psf.shape):
+        profile, places = np.moveaxis(power, axis, 0).reshape(n, -1).sum(axis=1), np.arange(n)
+        found.append(math.sqrt(2 * profile @ (places - profile @ places) ** 2))
+    return np.array(found)
+
+
+def has_widths(psf: Array, wanted: Array) -> bool:
+    return bool(np.allclose(widths(psf), wanted, rtol=_SAME_WIDTH, atol=1e-6))
+
+
+def with_widths(psf: Array, wanted: Array) -> Array:
+    """`psf`, stretched along each axis until it has these `widths`."""
+    factors, result = np.ones(3), psf
+    for _ in range(_MOST_STEPS):
+        if has_widths(result, wanted):
+            break
+        now = widths(result)
+        change = np.divide(wanted, now, out=np.ones(3), where=now > 0) ** np.clip(now, 0.3, 1)
+        factors = np.clip(factors * np.where(np.isclose(change, 1, atol=1e-6), 1, change), 0.05, 4)
+        result = stretch(psf, factors)
+    return result
+
+
+@functools.lru_cache(16)
+def _cumulative(n: int) -> interpolate.CubicSpline:
+    """The share of each of `n` samples that lies before a place."""
+    return interpolate.CubicSpline(np.arange(n + 1), np.tri(n + 1, n, -1))

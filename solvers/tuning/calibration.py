@@ -1,0 +1,156 @@
+"""Learns from one channel how it was measured: its faults, its blur, its floor and its noise."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from solvers.channel import Channel
+from solvers.compute.filling import local_mean
+from solvers.noise.model import Noise
+from solvers.psf.adaptation import adjusted, listed
+from solvers.psf.resampling import stretch, widths, with_widths
+from solvers.result import Array, Notice
+from solvers.stages import PlainArray
+from solvers.tuning.blur import width_factors
+from solvers.tuning.encoding import is_srgb
+from solvers.tuning.floor import render_floor
+from solvers.tuning.noise import GivenNoise, settle_noise
+from solvers.tuning.survey import Survey, survey
+
+Transfer = Literal["auto", "linear", "srgb"]
+Floor = Literal["auto", "none", "local"]
+
+# The floor lies this many standard deviations below the background. A scene that stays above it
+# can then follow the noise down as well as up, and gains no flux.
+FLOOR_GAP = float(__import__("os").environ.get("GAP",.25))
+
+# A PSF under which the result rings is made this much narrower. Too narrow a PSF costs little.
+_NARROWER = 0.85
+# A PSF that had to be resized is still a little off, which acts like noise of this share of the
+# data's spread.
+_RESIZING_ERROR = 0.03
+
+
+class Latitude(NamedTuple):
+    """What may be decided for one channel.
+
+    Attributes:
+        screen: Whether to look for faulty samples. `auto` wants more proof where there is no PSF.
+        resize: Whether the PSF's width may be corrected. `auto` wants more proof to widen it.
+        white: The largest sample that the data's type can hold, for `transfer`.
+        narrower_than: A PSF under which the result was found to ring.
+    """
+
+    screen: bool | Literal["auto"] = False
+    resize: bool | Literal["auto"] = False
+    floor: Floor = "none"
+    transfer: Transfer = "linear"
+    white: float = 1.0
+    narrower_than: Array | None = None
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """How one channel was measured, in the user's units.
+
+    Attributes:
+        faulty: The flat indices of the samples that were found faulty, and count as missing.
+        psf: The PSF, if it is not the one that was given.
+        white: The level of white, if the samples are sRGB. The noise is still that of the samples.
+        floor: The spline coefficients of the background that the scene stays above, if any.
+    """
+
+    noise: Noise
+    chosen: dict[str, Any] = field(default_factory=dict)
+    faulty: PlainArray = field(default_factory=lambda: np.empty(0))
+    psf: PlainArray | None = None
+    white: float | None = None
+    floor: PlainArray | None = None
+    notices: tuple[Notice, ...] = ()
+
+
+def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) -> Calibration:
+    """`raw` is the channel as it was sent, with the noise of its `sigma_map` if it has one."""
+    found, unit = Calibration(raw.noise.scaled(raw.data_unit)), raw.data_unit
+    wants_floor = raw.operator.blurs and raw.operator.response > 0.5 and latitude.transfer != "srgb"
+    floor = latitude.floor if wants_floor else "none"
+    look = survey(raw, latitude.screen, floor)
+    if raw.operator.blurs and latitude.resize:
+        if latitude.narrower_than is None:
+            factors = width_factors(_surveyed(raw, found, look), widen=latitude.resize is True)
+        else:
+            own = widths(raw.operator.psf)
+            factors = np.divide(_NARROWER * widths(latitude.narrower_than), own, out=np.ones(3), where=own > 0)
+        found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
+        if found.psf is not None:
+            look = survey(_corrected(raw, found), latitude.screen, floor)
+    may_be_encoded = raw.operator.blurs and latitude.transfer == "auto" and floor != "local"
+    if may_be_encoded and is_srgb(_surveyed(raw, found, look), latitude.white / unit):
+        found = replace(found, white=latitude.white, chosen=found.chosen | {"transfer": "srgb"})
+        look = look if look.floor is None else survey(_corrected(raw, found), latitude.screen, "none")
+    elif latitude.transfer == "srgb":
+        found = replace(found, white=latitude.white)
+
+    chosen = dict(found.chosen)
+    if look.faulty.size and latitude.screen == "auto":
+        chosen["screen"] = "auto" if not raw.operator.blurs else True
+    if look.floor is not None and latitude.floor == "auto":
+        chosen["floor"] = "local"
+    found = replace(found, faulty=look.faulty, floor=None if look.floor is None else look.floor * unit)
+    if raw.noise.sigma:
+        return replace(found, noise=replace(found.noise, correlation=given.correlation or 0.0), chosen=chosen)
+    noise, of_noise = settle_noise(_corrected(raw, found), given, None if look.floor is None else look.noise)
+    if found.psf is not None and found.floor is None and "sigma" in of_noise and not noise.gain:
+        of_noise["sigma"] = max(noise.sigma, _RESIZING_ERROR * float(raw.without(look.faulty).seen.std()) * unit)
+        noise = replace(noise, sigma=of_noise["sigma"])
+    return replace(found, noise=noise, chosen=of_noise | chosen)
+
+
+def calibrated(raw: Channel, calibration: Calibration, background: float) -> Channel:
+    """The channel as the algorithms see it. `raw` may be overwritten."""
+    channel, unit = _corrected(raw, calibration), raw.data_unit
+    if background:
+        np.subtract(channel.data, background / unit, out=channel.data, where=channel.mask)
+    channel = replace(channel, noise=calibration.noise.scaled(1 / unit), chosen=calibration.chosen)
+    if calibration.white:
+        return channel.decoded(calibration.white)
+    if calibration.floor is None:
+        return channel
+    sky = (render_floor(calibration.floor, channel.data.shape) - background) / unit
+    noise, level = channel.noise, float(np.median(sky[:, ::8, ::8]))
+    sigma = math.sqrt(noise.variance(np.array(level)))
+    gap = FLOOR_GAP * max(sigma, 1e-6)
+    weights, sky = channel.weights, sky.astype(channel.data.dtype)
+    if np.ptp(noise.variance(sky)) > 0.2 * sigma**2:
+        light = np.maximum(local_mean(channel.data, weights) - sky, 0)
+        share = noise.variance(level + light) / np.maximum(noise.variance(sky + light), 1e-30)
+        weights = share if weights is None else share * weights
+    # The algorithms see a level floor, and the result gets back what was taken off here.
+    np.subtract(channel.data, sky - level, out=channel.data, where=channel.mask)
+    noise = replace(noise, sigma=math.sqrt(max(sigma**2 - noise.gain * gap, 0)), offset=level - gap)
+    return replace(channel, weights=weights, noise=noise, relief=sky - level)
+
+
+def _corrected(raw: Channel, found: Calibration) -> Channel:
+    channel = raw.without(found.faulty.astype(np.intp))
+    if found.psf is not None:
+        channel = replace(channel, operator=raw.operator.with_psf(found.psf))
+    return channel
+
+
+def _surveyed(raw: Channel, found: Calibration, look: Survey) -> Channel:
+    return replace(_corrected(raw, found).without(look.faulty), noise=look.noise)
+
+
+def _resized(found: Calibration, raw: Channel, factors: Any, axes: int) -> Calibration:
+    # Going through the widths makes this run and its repetition with `psf_width` the same.
+    wanted = widths(stretch(raw.operator.psf, factors))
+    change = f"The data contradict its width, so it was made {listed(factors, axes)} times as wide."
+    return replace(
+        found,
+        psf=with_widths(raw.operator.psf, wanted),
+        chosen=found.chosen | {"psf_width": wanted[-axes:].tolist()},
+        notices=(adjusted(change),),
+    )

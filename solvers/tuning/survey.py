@@ -1,0 +1,69 @@
+"""A first look at a channel, in which no parameter has a say.
+
+A run and its repetition with `chosen` therefore leave out the same samples and find the same floor.
+"""
+
+import math
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from solvers.channel import Channel
+from solvers.noise.compression import quantisation_step
+from solvers.noise.estimate import estimate_noise
+from solvers.noise.growth import find_growth
+from solvers.noise.model import Noise
+from solvers.result import Array
+from solvers.tuning.floor import find_floor, render_floor
+from solvers.tuning.screening import find_faults
+
+
+class Survey(NamedTuple):
+    """The flat indices of the faulty samples, the floor's coefficients, and the noise."""
+
+    faulty: Array
+    floor: Array | None
+    noise: Noise
+
+
+def survey(channel: Channel, screen: bool | Literal["auto"], floor: Literal["auto", "none", "local"]) -> Survey:
+    faulty, operator = np.empty(0, np.intp), channel.operator
+    if not operator.gives_image:
+        return Survey(faulty, None, channel.noise)
+    noise = estimate_noise(channel.data, channel.weights, operator)
+    if step := quantisation_step(channel.data[len(channel.data) // 2]):
+        noise = Noise(max(noise.sigma, step / 2), is_rough=True)
+    channel = replace(channel, noise=noise)
+    floor = "none" if step and floor == "auto" else floor
+    coefficients = None if floor == "none" else find_floor(channel, floor == "local")
+    if screen:
+        rough = _noise_over(channel, coefficients, has_faults=True)
+        faulty = np.flatnonzero(find_faults(replace(channel, noise=rough), insist=screen is True))
+    if faulty.size and floor != "none":
+        channel = channel.without(faulty)
+        channel = replace(channel, noise=estimate_noise(channel.data, channel.weights, operator))
+        coefficients = find_floor(channel, floor == "local")
+    return Survey(faulty, coefficients, _noise_over(channel, coefficients, has_faults=False))
+
+
+def _noise_over(channel: Channel, floor: Array | None, has_faults: bool) -> Noise:
+    """The noise of objects on a `floor`, of which the bright ones may be too few to fill a block."""
+    noise = channel.noise
+    if floor is None or noise.is_rough:
+        return noise
+    sky = render_floor(floor, channel.data.shape)
+    level, lowest = float(np.median(sky[:, ::4, ::4])), float(sky.min())
+    axes = [axis for axis, n in enumerate(channel.operator.psf.shape) if n > 1]
+    growth = find_growth(channel.data - lowest, channel.mask, axes, has_faults)
+    variance, gain = float(noise.variance(np.array(level))), noise.gain
+    if growth and (finest := growth.dark + growth.gain * (level - lowest)) > 0:
+        if noise.correlation:
+            # Grain hides the same share of the noise at every level from the finest differences.
+            gain = gain or growth.gain * variance / finest
+        else:
+            # The blocks give the better figures, unless the objects have misled them.
+            gain = gain if 0.6 * gain < growth.gain < gain / 0.6 else growth.gain
+            variance = min(variance, 1.3 * finest)
+    dark = max(variance - gain * (level - lowest), 0.25 * variance)
+    return Noise(math.sqrt(dark), gain, lowest, noise.correlation)

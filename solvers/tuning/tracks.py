@@ -1,0 +1,92 @@
+"""Finds cosmic-ray tracks and clumps of hot pixels: bright marks with no skirt of blurred light."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from solvers.compute.filling import fill_missing
+from solvers.noise.model import Noise
+from solvers.result import Array
+
+# A mark is narrower than this many samples, and this many standard deviations high.
+_WIDEST, _HEIGHT = 5, 8.0
+# It consists of the samples that reach this share of the highest nearby.
+_BODY = 0.3
+# A real PSF may be sharper than the given one, so a mark may have only this share of its skirt.
+_SKIRT_SHARE, _SHARPER = 0.6, 1.6
+# The fourth differences of a track two samples wide are twice its height, and those of a
+# Gaussian with a sigma of 1 are about as high as it.
+_FOURTH, _LEAST_KINK = np.array([1.0, -4, 6, -4, 1]), 1.5
+# With no PSF, or one too wide to be a mark, a mark's skirt is below this share of its height.
+_UNBLURRED_SKIRT = 0.08
+# A mark makes up this share of the range round it, or it may be the scene's own detail; and this
+# share of that further out, or it may be a diffraction ring.
+_DOMINANCE, _RINGS = 0.5, 0.03
+_CROSS = np.array([[[0, 1, 0], [1, 1, 1], [0, 1, 0]]], bool)
+
+
+def find_tracks(data: Array, seen: Array, noise: Noise, psf: Array) -> Array:
+    """Which samples belong to marks that end more abruptly than the image of a point does."""
+    point = np.pad(psf[[np.argmax(psf.max(axis=(1, 2)))]], [(0, 0), (8, 8), (8, 8)]) / psf.max()
+    most_skirt, least_kink = _UNBLURRED_SKIRT, _LEAST_KINK
+    if psf.size > 1 and (own := _marks(point, np.ones(point.shape, bool), Noise(0.02))):
+        top = np.argmax(own.heights)
+        most_skirt = _SKIRT_SHARE * min(own.skirts[top] / own.heights[top], 0.3)
+        least_kink = max(_SHARPER * own.kinks[top] / own.heights[top], _LEAST_KINK)
+    faults = np.zeros(data.shape, bool)
+    for z in range(len(data) if min(data.shape[1:]) > 2 * _WIDEST and most_skirt > 0 else 0):
+        # A bright track hides a faint one beside it until it has been left out.
+        for _ in range(2):
+            if not (marks := _marks(data[z : z + 1], seen[z : z + 1] & ~faults[z], noise)):
+                break
+            found = (marks.skirts < most_skirt * marks.heights) & (marks.kinks > least_kink * marks.heights)
+            found &= marks.heights > 0
+            if not found.any():
+                break
+            faults[z] |= np.append(False, found)[marks.labels[0]]
+    return faults
+
+
+class _Marks(NamedTuple):
+    """The label of each sample, and figures for each mark.
+
+    Attributes:
+        heights: The mark's mean over that of the second ring of samples round it.
+        skirts: Likewise for the first ring.
+        kinks: The root mean square of its fourth differences, less what noise gives.
+    """
+
+    labels: Array
+    heights: Array
+    skirts: Array
+    kinks: Array
+
+
+def _marks(plane: Array, seen: Array, noise: Noise) -> _Marks | None:
+    size = (1, _WIDEST, _WIDEST)
+    ground = ndimage.grey_opening(fill_missing(plane, seen), size)
+    rise = np.where(seen, plane - ground, 0)
+    # The opening follows the troughs of the noise, about two standard deviations down.
+    high = rise > (_HEIGHT + 2) * np.sqrt(noise.variance(ground))
+    if high.any():
+        high &= rise > _HEIGHT / 2 * np.sqrt(noise.variance(plane))
+        known = np.where(seen, plane, ground)
+        high &= rise > _DOMINANCE * ndimage.morphological_gradient(known, (1, 7, 7))
+        high &= rise > _RINGS * (ndimage.maximum_filter(known, (1, 25, 25)) - ground)
+    if not high.any():
+        return None
+    highest = ndimage.maximum_filter(rise, size)
+    body = (rise > _BODY * highest + 1.5 * np.sqrt(noise.variance(ground))) & ndimage.maximum_filter(high, (1, 3, 3))
+    labels, count = ndimage.label(body, np.ones((3, 3, 3)))
+    once = ndimage.grey_dilation(labels, footprint=_CROSS)
+    twice = ndimage.grey_dilation(once, footprint=_CROSS)
+    means, sizes = [], []
+    for ring in (labels, once * (labels == 0), twice * (once == 0)):
+        where = (ring > 0) & seen
+        sizes.append(np.bincount(ring[where], minlength=count + 1)[1:])
+        means.append(np.bincount(ring[where], plane[where], count + 1)[1:] / np.maximum(sizes[-1], 1))
+    filled = np.where(seen, plane, ground)
+    bends = np.maximum(*(ndimage.convolve1d(filled, _FOURTH, axis)[body] ** 2 for axis in (1, 2)))
+    kinks = np.bincount(labels[body], bends - 3 * np.sum(_FOURTH**2) * noise.variance(means[0])[labels[body] - 1])[1:] / np.maximum(sizes[0], 1)
+    return _Marks(labels, means[0] - means[2], means[1] - means[2], np.sqrt(np.maximum(kinks, 0)))
