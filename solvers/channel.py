@@ -12,6 +12,12 @@ from solvers.noise.model import Noise
 from solvers.operators.interface import Operator
 from solvers.result import Array
 
+FLOOR_GAP = 0.25
+"""How many standard deviations a floor lies below the background.
+
+A scene that stays above it can then follow the noise down as well as up, and gains no flux.
+"""
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -58,7 +64,10 @@ class Channel:
         """The channel with the samples at these flat indices missing too."""
         if not faulty.size:
             return self
-        data, weights = self.data.copy(), np.ones_like(self.data) if self.weights is None else self.weights.copy()
+        data, weights = (
+            self.data.copy(),
+            np.ones_like(self.data) if self.weights is None else self.weights.copy(),
+        )
         data.flat[faulty] = weights.flat[faulty] = 0
         return replace(self, data=data, weights=weights, screened=self.screened + faulty.size)
 
@@ -69,8 +78,15 @@ class Channel:
         typical = np.array(max(float(self.seen.mean()) / white, 0.2))
         variance = float(self.noise.variance(white * typical))
         gain = variance * transfer.slope(typical) ** 2 / (white * transfer.to_light(typical))
-        noise = replace(self.noise, sigma=2 * math.sqrt(variance) * float(transfer.slope(np.array(0.0))), gain=float(gain), offset=0)
-        return replace(self, data=white * transfer.to_light(self.data / white), noise=noise, white=white)
+        noise = replace(
+            self.noise,
+            sigma=2 * math.sqrt(variance) * float(transfer.slope(np.array(0.0))),
+            gain=float(gain),
+            offset=0,
+        )
+        return replace(
+            self, data=white * transfer.to_light(self.data / white), noise=noise, white=white
+        )
 
     def extend(self, frame: Array) -> Array:
         """Continue a volume of the result's shape to the edges of the scene."""
@@ -82,7 +98,9 @@ class Channel:
 
     def to_scene(self, frame: Array) -> Array:
         """Bring a volume in the result's shape and units to those of the working scene."""
-        scaled = np.multiply(frame, np.float64(1 / self.scene_unit), out=np.empty(frame.shape, self.data.dtype))
+        scaled = np.multiply(
+            frame, np.float64(1 / self.scene_unit), out=np.empty(frame.shape, self.data.dtype)
+        )
         if self.white:
             scaled = self.white * transfer.to_light(scaled / self.white)
         if self.relief is not None:

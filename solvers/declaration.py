@@ -55,11 +55,13 @@ class Output:
         kind: `image` has the axes of the input `data` whenever it has as many, and a `psf` its
             sampling. `components` is an image whose channels are separate maps. `coefficients` is
             a mostly zero vector, or such vectors as columns. A `dictionary` has atoms as columns.
-            A `table` is a matrix with named columns.
+            A `table` is a matrix with named columns. A `map` covers the data more coarsely.
     """
 
     description: str
-    kind: Literal["image", "psf", "components", "coefficients", "dictionary", "table", "matrix"]
+    kind: Literal[
+        "image", "psf", "map", "components", "coefficients", "dictionary", "table", "matrix"
+    ]
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ class Layout:
         return [front[i].reshape(volume_shape(spatial)) for i in np.ndindex(self.channel_shape)]
 
     def assemble(self, volumes: Array) -> Array:
-        """The inverse of `volumes`, for those along a first axis: one for each channel, or for all."""
+        """The inverse of `volumes`, for a stack of one for each channel, or one for all."""
         channels = self.channel_shape if len(volumes) > 1 else (1,) * len(self.channel_axes)
         front = volumes.reshape(*channels, *volumes.shape[-len(self.spatial_shape) :])
         return np.moveaxis(front, range(len(channels)), self.channel_axes).copy()

@@ -55,17 +55,36 @@ def arguments_for(
 def implied_params(
     method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The parameters that the data's file supplies: `spacing`, in micrometres if it is a length."""
+    """The parameters that the files supply, where the user has not."""
     meta, model = inputs[main_input(method, inputs)].meta, params.get("psf_model")
-    steps = {} if meta.is_for_print else meta.micrometres() or meta.voxel_size
-    axes = [axis for axis in meta.axes or "" if axis in SPATIAL_AXES]
-    stated = params.get("spacing") or (isinstance(model, dict) and model.get("voxel_size"))
-    wanted = "spacing" in method.parameters.model_fields and "operator" not in inputs and not stated
-    return (
-        {"spacing": [steps[a] for a in axes]}
-        if wanted and axes and steps.keys() >= set(axes)
-        else {}
+    axes, steps = [axis for axis in meta.axes or "" if axis in SPATIAL_AXES], meta.steps()
+    implied: dict[str, Any] = {}
+    is_stated = isinstance(model, dict) and model.get("voxel_size")
+    if axes and steps.keys() >= set(axes) and "operator" not in inputs and not is_stated:
+        implied["spacing"] = [steps[axis] for axis in axes]
+    is_fixed = any(params.get(name) is not None for name in ("weight", "noise_scale", "multiplier"))
+    may_refine = params.get("refine_psf") is True or not (
+        is_fixed or params.get("refine_psf") is False
     )
+    if (
+        may_refine
+        and "psf" in inputs
+        and (ratios := inputs["psf"].meta.steps_over(meta))
+        and all(map(_is_likely, ratios.values()))
+    ):
+        implied["psf_spacing"] = [ratios.get(axis, 1.0) for axis in axes]
+    has_psf = "psf" in inputs or model is not None
+    if has_psf and meta.source_dtype == "uint8" and not meta.is_picture:
+        implied["transfer"] = "linear"
+    known = method.parameters.model_fields
+    return {
+        name: value for name, value in implied.items() if name in known and params.get(name) is None
+    }
+
+
+def _is_likely(psf_spacing: float) -> bool:
+    """Beyond this range, one of the two files more probably has the wrong unit."""
+    return 1 / 20 <= psf_spacing <= 4
 
 
 def solve(
@@ -95,6 +114,15 @@ def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Datas
         kind = method.outputs[name].kind
         if kind in ("image", "components"):
             outputs[name] = _image_like(data, array)
+            if result.chosen.get("normalize_psf") is False:
+                outputs[name] = outputs[name].described(
+                    fits_header=_per_pixel(data.meta.fits_header)
+                )
+        elif kind == "map":
+            outputs[name] = Dataset(
+                array,
+                Metadata(axes=data.meta.axes if array.ndim == len(data.meta.axes or "") else None),
+            )
         elif kind == "psf":
             axes = data.meta.axes or ""
             axes = axes if array.ndim == len(axes) else re.sub("[TC]", "", axes)
@@ -106,6 +134,18 @@ def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Datas
         name: output.described(source_format=data.meta.source_format)
         for name, output in outputs.items()
     }
+
+
+def _per_pixel(header: str | None) -> str | None:
+    """FITS cards for a radio map whose beam has been taken out: its unit, and no beam's shape."""
+    cards = re.findall(".{80}", header or "")
+    kept = [card for card in cards if not card.startswith(("BMAJ ", "BMIN ", "BPA "))]
+    return header and "".join(
+        re.sub("/beam *'", "/pixel'", card, flags=re.IGNORECASE).ljust(80)[:80]
+        if card.startswith("BUNIT ")
+        else card
+        for card in kept
+    )
 
 
 def _align(array: Array, axes: str, target: str) -> Array:

@@ -17,6 +17,8 @@ MICROMETRES = {
     **{"Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "inch": 25400.0, "m": 1e6, "meters": 1e6},
 }
 
+DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
+
 
 class Metadata(BaseModel):
     """What travels with an array from the upload to the download.
@@ -55,6 +57,31 @@ class Metadata(BaseModel):
         """The voxel size in micrometres; empty if its unit is no known length."""
         factor = MICROMETRES.get(self.unit or "")
         return {axis: step * factor for axis, step in self.voxel_size.items()} if factor else {}
+
+    def steps(self) -> dict[str, float]:
+        """The voxel size that a solver should know of, in micrometres if it is a length."""
+        return {} if self.is_for_print else self.micrometres() or self.voxel_size
+
+    def steps_over(self, other: "Metadata") -> dict[str, float]:
+        """This voxel size over that of `other`, along each axis where both state one and differ."""
+        ours, theirs = (meta.micrometres() or meta.degrees() for meta in (self, other))
+        if bool(self.micrometres()) != bool(other.micrometres()) or not (ours and theirs):
+            ours, theirs = (
+                (self.voxel_size, other.voxel_size) if self.unit == other.unit else ({}, {})
+            )
+        ratios = {axis: ours[axis] / theirs[axis] for axis in ours.keys() & theirs.keys()}
+        is_real = not (self.is_for_print or other.is_for_print)
+        return {axis: r for axis, r in ratios.items() if is_real and abs(r - 1) > 0.02}
+
+    def degrees(self) -> dict[str, float]:
+        """The voxel size in degrees on the sky; empty if its unit is no known angle."""
+        factor = DEGREES.get(self.unit or "")
+        return {axis: step * factor for axis, step in self.voxel_size.items()} if factor else {}
+
+    @property
+    def is_picture(self) -> bool:
+        """Whether the file is of a kind whose samples are often sRGB, and not linear light."""
+        return self.colour or self.source_format in ("png", "jpeg", "bmp")
 
 
 @dataclass(frozen=True, eq=False)

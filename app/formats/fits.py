@@ -32,6 +32,7 @@ _AUXILIARY = re.compile(
     "ERR.*|DQ|MASK|VAR.*|IVAR|WHT|WEIGHT|UNCERT.*|FLAGS?|CON|CTX|BPM|QUAL.*|STAT|RMS|SIGMA|AREA"
 )
 _CHANNELS = re.compile("FREQ|[AE]?WAV|VEL|VRAD|VOPT|ZOPT|FELO|ENER|LAMBDA|STOKES|BAND|RGB")
+_PIXEL_SCALES = ("SECPIX", "PIXSCALE", "PIXELSCL")
 _CELESTIAL = re.compile("RA-|DEC-|.L(ON|AT)|..L[NT]-")
 
 
@@ -145,6 +146,10 @@ def _geometry(header: Any, ndim: int) -> Metadata:
             and units[letter] == units["X"]
         ):
             steps[letter] = step
+    # A PSF has no place on the sky, so its file often gives only the arcseconds in a pixel.
+    scale = next(filter(is_plausible, (number(name, 0) for name in _PIXEL_SCALES)), 0)
+    if scale and not steps and ndim == 2:
+        steps, units["X"] = dict.fromkeys("YX", scale), "arcsec"
     return Metadata(
         axes=letters, voxel_size=steps, unit=units["X"] if steps else None, source_format="fits"
     )

@@ -49,25 +49,23 @@ def settle_axes(
     return settled, warnings
 
 
-def sampling_warnings(inputs: Mapping[str, Dataset]) -> list[Message]:
+def sampling_warnings(inputs: Mapping[str, Dataset], is_resampled: bool) -> list[Message]:
     """A warning if the image and its PSF state different voxel sizes."""
     if not {"data", "psf"} <= inputs.keys():
         return []
     data, psf = inputs["data"].meta, inputs["psf"].meta
-    if data.is_for_print or psf.is_for_print:
-        return []
-    ours, theirs = (m.voxel_size if data.unit == psf.unit else m.micrometres() for m in (data, psf))
-    if all(math.isclose(ours[a], theirs[a], rel_tol=0.02) for a in ours.keys() & theirs.keys()):
+    if not psf.steps_over(data):
         return []
 
     def quoted(meta: Metadata) -> str:
         steps = ", ".join(f"{axis} {step:.4g}" for axis, step in sorted(meta.voxel_size.items()))
         return f"{steps} {meta.unit or ''}".strip()
 
-    message = (
-        f"The voxel size of 'data' is {quoted(data)}, but that of 'psf' is {quoted(psf)}. The PSF "
-        "was used as it is. If both are right, resample it to the image's grid."
-    )
+    message = f"The voxel size of 'data' is {quoted(data)}, but that of 'psf' is {quoted(psf)}. "
+    if is_resampled:
+        message += "The PSF was resampled. If either file is wrong, give `psf_spacing`."
+    else:
+        message += "The PSF was used as it is. If both are right, set `refine_psf` to true."
     return [Message(code="pixel_size_mismatch", message=message)]
 
 

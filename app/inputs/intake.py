@@ -56,7 +56,8 @@ def take_in(
     inputs, guesses = settle_axes(method, inputs)
     arguments = arguments_for(method, inputs, submission.params)
     memory = method.check(**arguments)
-    return Intake(inputs, originals, memory, notes + guesses + sampling_warnings(inputs))
+    notes += guesses + sampling_warnings(inputs, "psf_spacing" in arguments)
+    return Intake(inputs, originals, memory, notes)
 
 
 def find_method(name: str, status: int = 404) -> Method:

@@ -36,7 +36,8 @@ class Case:
     Attributes:
         arguments: `data`, `psf`, and `psf_spacing` where the PSF's file would state it.
         peer_psf: The PSF on the data's grid and without a camera's offset, but no more exact.
-        sky: The level of the dark, which the peer is told. It is 0 for a scene that fills the frame.
+        sky: The level of the dark, which the peer is told. It is 0 for a scene that fills the
+            frame.
         noise: The standard deviation there.
     """
 
@@ -97,7 +98,9 @@ def _flaws(rng: Rng, is_picture: bool, scene: str) -> tuple[str, ...]:
     return tuple(flaws[:1] if {"wide PSF", "narrow PSF"} <= set(flaws) else flaws)
 
 
-def _detect(light: Array, truth: Array, scene: str, uneven: bool, rng: Rng) -> tuple[Array, Array, Any, float]:
+def _detect(
+    light: Array, truth: Array, scene: str, uneven: bool, rng: Rng
+) -> tuple[Array, Array, Any, float]:
     """Photons, read noise and an offset; a third of the detectors have only Gaussian noise."""
     brightest = {"stars": (4.0, 5.0), "bright field": (2.5, 3.8)}.get(scene, (2.0, 3.7))
     scale = 10 ** rng.uniform(*brightest) / light.max()
@@ -124,7 +127,11 @@ def _spoil(data: Array, flaws: Sequence[str], noise: float, is_picture: bool, rn
     for _ in range(rng.integers(3, 9) * ("cosmic rays" in flaws)):
         track = np.zeros(data.shape[-2:], bool)
         steps = np.outer(rng.normal(size=2), np.linspace(0, rng.uniform(2, 10), 60))
-        track[tuple(np.clip(rng.uniform(0, len(track), (2, 1)) + steps, 0, len(track) - 1).astype(int))] = True
+        track[
+            tuple(
+                np.clip(rng.uniform(0, len(track), (2, 1)) + steps, 0, len(track) - 1).astype(int)
+            )
+        ] = True
         track = ndimage.maximum_filter(track, int(rng.integers(1, 3)))
         plane = data[rng.integers(len(data))] if data.ndim == 3 else data
         plane += track * noise * 10 ** rng.uniform(1.3, 3) * rng.uniform(0.6, 1, track.shape)
@@ -144,7 +151,9 @@ def _recompress(picture: Array, rng: Rng) -> Array:
     return save(cropped, int(rng.integers(85, 96))) if rng.random() < 0.5 else cropped
 
 
-def _given_psf(blur: Blur, ndim: int, reach: int, flaws: Sequence[str], rng: Rng) -> tuple[dict[str, Any], Array]:
+def _given_psf(
+    blur: Blur, ndim: int, reach: int, flaws: Sequence[str], rng: Rng
+) -> tuple[dict[str, Any], Array]:
     stretch = rng.uniform(1.1, 1.5, ndim if rng.random() < 0.5 else 1) * np.ones(ndim)
     stretch **= ("wide PSF" in flaws) - ("narrow PSF" in flaws)
     given: dict[str, Any] = {}
@@ -166,7 +175,10 @@ def _sample(
     """The PSF as the detector's pixels see it, at points `step` apart; or else on the fine grid."""
     stretch, step = np.broadcast_to(stretch, ndim), np.broadcast_to(step, ndim)
     within = (np.arange(FINE) - FINE // 2) / FINE
-    lines = [np.add.outer(np.arange(-reach, reach + 1) * h, within).ravel() / s for s, h in zip(stretch, step, strict=True)]
+    lines = [
+        np.add.outer(np.arange(-reach, reach + 1) * h, within).ravel() / s
+        for s, h in zip(stretch, step, strict=True)
+    ]
     psf = blur(np.ix_(*lines))
     psf = _bin(psf, 0) if binned else psf
     return psf / psf.sum()

@@ -23,13 +23,15 @@ _PHOTOGRAPHS = ("camera", "astronaut", "coffee", "chelsea", "rocket", "brick", "
 def photograph(shape: Shape, rng: Rng) -> Array:
     picture = getattr(data, rng.choice(_PHOTOGRAPHS))()
     picture = color.rgb2gray(picture) if picture.ndim == 3 else picture / 255
-    picture = ndimage.zoom(picture, max(rng.uniform(1.2, 2.4), *np.divide(shape, picture.shape) * 1.01))
+    picture = ndimage.zoom(
+        picture, max(rng.uniform(1.2, 2.4), *np.divide(shape, picture.shape) * 1.01)
+    )
     top, left = (rng.integers(n - m + 1) for n, m in zip(picture.shape, shape, strict=True))
     return np.clip(picture[top : top + shape[0], left : left + shape[1]], 0.02, 1)
 
 
 def text(shape: Shape, rng: Rng) -> Array:
-    page, size = Image.new("L", shape[::-1], 225), FINE * int(rng.integers(12, 22))
+    page, size = Image.new("L", (shape[1], shape[0]), 225), FINE * int(rng.integers(12, 22))
     for top in range(0, shape[0], size * 5 // 4):
         line = "".join(rng.choice(list("abcdefghiklmnoprstuvw    "), 3 * shape[1] // size))
         ImageDraw.Draw(page).text((2, top), line, 25, ImageFont.load_default(size))
@@ -40,17 +42,26 @@ def cells(shape: Shape, rng: Rng) -> Array:
     """Mottled bodies with bright granules, in two or three dimensions."""
     grid, scene = np.ogrid[tuple(map(slice, shape))], np.zeros(shape)
     for _ in range(rng.integers(4, 12)):
-        squares = sum(((g - rng.uniform(0, n)) * rng.uniform(0.8, 1.2)) ** 2 for g, n in zip(grid, shape, strict=True))
+        squares = sum(
+            ((g - rng.uniform(0, n)) * rng.uniform(0.8, 1.2)) ** 2
+            for g, n in zip(grid, shape, strict=True)
+        )
         radius = rng.uniform(0.05, 0.14) * shape[-1]
-        scene = np.maximum(scene, rng.uniform(0.2, 1) * np.clip((radius - np.sqrt(squares)) / 2, 0, 1))
-    mottle = ndimage.gaussian_filter(rng.standard_normal(shape, "float32"), FINE * rng.uniform(0.8, 2))
+        scene = np.maximum(
+            scene, rng.uniform(0.2, 1) * np.clip((radius - np.sqrt(squares)) / 2, 0, 1)
+        )
+    mottle = ndimage.gaussian_filter(
+        rng.standard_normal(shape, "float32"), FINE * rng.uniform(0.8, 2)
+    )
     return scene * np.exp(0.35 * mottle / mottle.std())
 
 
 def bright_field(shape: Shape, rng: Rng) -> Array:
     """Dark specks and faint bodies under an uneven lamp."""
     y, x = np.indices(shape) / shape[0] - rng.uniform(0.3, 0.7, (2, 1, 1))
-    specks = ndimage.maximum_filter(rng.random(shape) < 25 / np.prod(shape), FINE * rng.integers(2, 5))
+    specks = ndimage.maximum_filter(
+        rng.random(shape) < 25 / np.prod(shape), FINE * rng.integers(2, 5)
+    )
     return np.exp(-(y**2 + x**2) / 1.5 - 0.4 * cells(shape, rng)) * np.where(specks, 0.08, 1)
 
 

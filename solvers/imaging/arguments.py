@@ -101,7 +101,8 @@ Screen = Annotated[
     Screening | Sequence[Screening],
     Field(
         description="Leave out hot pixels and cosmic rays, and under a PSF also saturation and "
-        "blank borders. With no PSF, `auto` leaves out only what lies far outside the scene's range."
+        "blank borders. With no PSF, `auto` leaves out only what lies far outside the scene's "
+        "range."
     ),
 ]
 Boundary = Annotated[
@@ -152,25 +153,32 @@ class BlurArguments:
     refine_psf: Annotated[
         bool | Literal["auto"],
         Field(
-            description="Clean the PSF if it is an image of a bead, and correct its width where the "
-            "data contradict it. `auto` does so unless you give the regularisation. True also "
+            description="Clean the PSF if it is an image of a bead, and correct its width where "
+            "the data contradict it. `auto` does so unless you give the regularisation. True also "
             "widens a PSF that leaves the scene soft."
         ),
     ] = "auto"
     psf_spacing: Annotated[
         Stretch | Sequence[Stretch] | None,
-        Field(description="The size of the PSF's samples over that of the data's: one value, or one per axis."),
+        Field(
+            description="The size of the PSF's samples over that of the data's: one value, or one "
+            "per axis."
+        ),
     ] = None
     psf_width: Annotated[
         Sequence[NonNegativeFloat] | Sequence[Sequence[NonNegativeFloat] | None] | None,
         Field(
             min_length=1,
-            description="Stretch the PSF until it is as wide as a Gaussian with this sigma along each axis, in samples.",
+            description="Stretch the PSF until it is as wide as a Gaussian with this sigma along "
+            "each axis, in samples.",
         ),
     ] = None
     transfer: Annotated[
         Transfer | Sequence[Transfer | None],
-        Field(description="How the samples encode light. `auto` considers `srgb` only for 8-bit pictures."),
+        Field(
+            description="How the samples encode light. `auto` considers `srgb` only for 8-bit "
+            "pictures."
+        ),
     ] = "auto"
     floor: Annotated[
         Floor | Sequence[Floor | None],

@@ -13,14 +13,14 @@ from solvers.imaging.forward import ForwardArguments
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
 from solvers.imaging.report import gather_channels
+from solvers.imaging.verification import MOST_RINGING, misfit_notices, ringing_notice
 from solvers.layout import pick
 from solvers.progress import Monitor
 from solvers.result import Array, Result
 from solvers.stages import Plan, Run, Stages
-from solvers.tuning.calibration import Calibration, Latitude
+from solvers.tuning.calibration import Calibration, Floor, Latitude, Transfer
 from solvers.tuning.misfit import Misfit, measure_misfit
 from solvers.tuning.noise import GivenNoise
-from solvers.imaging.verification import MOST_RINGING, misfit_notices, ringing_notice
 
 CAUTION = (1.0, 2.0, 12.0)
 """What `strength` is multiplied by at first, and after each result that rings."""
@@ -47,7 +47,9 @@ class Deconvolution(Stages[PlanT]):
     def __init__(self, arguments: DeconvolutionArguments, is_automatic: bool) -> None:
         """`is_automatic` says that the user left the regularisation open, and so the model too."""
         self._shared, self.is_automatic = arguments, is_automatic
-        self._refine = arguments.refine_psf if is_automatic or arguments.refine_psf is True else False
+        self._refine = (
+            arguments.refine_psf if is_automatic or arguments.refine_psf is True else False
+        )
         self.observation = Observation(
             arguments.data,
             pick(ForwardArguments, arguments)._replace(refine_psf=bool(self._refine)),
@@ -64,7 +66,9 @@ class Deconvolution(Stages[PlanT]):
         self._floors = layout.per_channel("floor", arguments.floor)
 
     @abstractmethod
-    def regularise(self, part: int, calibration: Calibration, caution: int, monitor: Monitor) -> PlanT:
+    def regularise(
+        self, part: int, calibration: Calibration, caution: int, monitor: Monitor
+    ) -> PlanT:
         """Complete the plan for a channel that has been calibrated."""
 
     @abstractmethod
@@ -73,10 +77,15 @@ class Deconvolution(Stages[PlanT]):
 
     def latitude(self, part: int) -> Latitude:
         """What may be decided from the data. Whatever the user has said rules out its rivals."""
-        given, noise, samples = self._shared, self.observation.noises[part], self.observation.samples
+        given, noise, samples = (
+            self._shared,
+            self.observation.noises[part],
+            self.observation.samples,
+        )
         described = (noise.sigma, noise.offset, noise.background, given.sigma_map)
         is_open = self.is_automatic and all(value is None for value in described)
-        floor, transfer = self._floors[part] or "auto", self._transfers[part] or "auto"
+        floor: Floor = self._floors[part] or "auto"
+        transfer: Transfer = self._transfers[part] or "auto"
         is_picture = samples.dtype == np.uint8 and len(self.observation.layout.spatial_shape) == 2
         # Under a PSF with negative lobes, sharp features and dark rims are no faults.
         psf = self.observation.forward.operator(part).psf
@@ -85,7 +94,9 @@ class Deconvolution(Stages[PlanT]):
             screen="auto" if given.sigma is None and is_sound else False,
             resize=is_sound and given.psf_width is None and self._refine,
             floor="none" if floor == "auto" and not (is_open and is_sound) else floor,
-            transfer="linear" if transfer == "auto" and not (is_open and is_picture and not noise.gain) else transfer,
+            transfer="linear"
+            if transfer == "auto" and not (is_open and is_picture and not noise.gain)
+            else transfer,
             white=_white(samples) if transfer == "srgb" else 255.0,
         )
 
@@ -100,7 +111,7 @@ class Deconvolution(Stages[PlanT]):
             run,
             scene=channel.to_frame(run.scene),
             screened=channel.screened,
-            metrics={**run.metrics, "misfit": misfit.overall, "ring": misfit.ringing, "reg": float(misfit.unexplained.max()), "band": float(misfit.bands.max(initial=0))},
+            metrics={**run.metrics, "misfit": misfit.overall},
             notices=[*plan.calibration.notices, *run.notices],
             outputs={"misfit": misfit.regions, "psf": channel.operator.psf},
             findings=misfit,
@@ -117,7 +128,11 @@ class Deconvolution(Stages[PlanT]):
             if misfit.ringing > MOST_RINGING and self.latitude(part).resize:
                 calibration = self.calibrate(part, narrower_than=run.outputs["psf"])
             return self.regularise(part, calibration, plan.caution + 1, monitor)
-        notices = [ringing_notice()] if plan.caution == len(CAUTION) - 1 else misfit_notices(misfit, self.observation.layout.spatial_shape)
+        notices = (
+            [ringing_notice()]
+            if plan.caution == len(CAUTION) - 1
+            else misfit_notices(misfit, self.observation.layout.spatial_shape)
+        )
         return replace(run, notices=[*run.notices, *notices])
 
     def calibrate(self, part: int, narrower_than: Array | None = None) -> Calibration:

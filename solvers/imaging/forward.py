@@ -76,7 +76,12 @@ class ForwardModel:
         self._psfs: Sequence[Array | None] = [None] * layout.channels
         if psf is not None:
             aligned, self.notices, self.chosen = prepare_psf(
-                numeric("psf", psf), layout, _adaptations(given, layout), given.normalize_psf, given.recenter_psf, given.boundary
+                numeric("psf", psf),
+                layout,
+                _adaptations(given, layout),
+                given.normalize_psf,
+                given.recenter_psf,
+                given.boundary,
             )
             self._psfs = layout.volumes(aligned)
             shared = all(aligned.shape[axis] == 1 for axis in layout.channel_axes)
@@ -110,8 +115,14 @@ def _adaptations(given: ForwardArguments, layout: Layout) -> list[Adaptation]:
     spacing = per_axis("psf_spacing", given.psf_spacing or 1.0, 1.0)
     is_shared = widths is None or all(isinstance(width, float) for width in widths)
     return [
-        Adaptation(given.refine_psf and given.psf is not None, spacing, own and per_axis("psf_width", own, 0.0))
-        for own in ([widths] * layout.channels if is_shared else layout.per_channel("psf_width", widths))
+        Adaptation(
+            given.refine_psf and given.psf is not None,
+            spacing,
+            per_axis("psf_width", own, 0.0) if own else None,
+        )
+        for own in (
+            [widths] * layout.channels if is_shared else layout.per_channel("psf_width", widths)
+        )
     ]
 
 

@@ -88,14 +88,19 @@ class Observation:
         )
         return float(fixed), width * int(scene), frame
 
-    def calibrate(self, index: int, given: GivenNoise | None = None, latitude: Latitude | None = None) -> Calibration:
+    def calibrate(
+        self, index: int, given: GivenNoise | None = None, latitude: Latitude | None = None
+    ) -> Calibration:
         """Learn how channel `index` was measured. `given` replaces what was said of its noise."""
         given, asked = given or self.noises[index], self._screens[index]
         latitude = latitude or Latitude(screen="auto" if self._screen_by_default else False)
         if asked is not None or self._deviations:
             latitude = latitude._replace(screen=asked or False)
         if latitude[:4] == Latitude()[:4] and given.is_complete and not self._deviations:
-            found = Calibration(Noise(given.sigma or 0, 0, 0, given.correlation or 0), {"noise": "gaussian"} if given.noise == "auto" else {})
+            found = Calibration(
+                Noise(given.sigma or 0, 0, 0, given.correlation or 0),
+                {"noise": "gaussian"} if given.noise == "auto" else {},
+            )
         else:
             found = calibrate(self._raw(index), given, latitude, len(self.layout.spatial_shape))
         return replace(found, chosen=self.forward.chosen[index] | found.chosen)
@@ -108,7 +113,10 @@ class Observation:
     def _raw(self, index: int) -> Channel:
         """The channel with its background still in it, and no noise but that of `sigma_map`."""
         raw, absent, weights, sigma = self._data[index], self._absent(index), None, 0.0
-        raw, background = np.where(absent, 0, raw) if absent.any() else raw, self.noises[index].background
+        raw, background = (
+            np.where(absent, 0, raw) if absent.any() else raw,
+            self.noises[index].background,
+        )
         unit = binary_unit(max(float(raw.max()), -float(raw.min()), abs(background or 0)))
         data = np.multiply(raw, np.float64(1 / unit), out=np.empty(raw.shape, self.dtype))
         if self._deviations:

@@ -34,13 +34,15 @@ def gather_channels(
     metrics = {"missing_samples": observation.missing_samples}
     result = combine(kept, outputs, columns, "channel", forward.notices, metrics)
     # This parameter takes no list, since all channels share it.
-    return replace(result, chosen={k: False if k == "normalize_psf" else v for k, v in result.chosen.items()})
+    return replace(
+        result, chosen={k: False if k == "normalize_psf" else v for k, v in result.chosen.items()}
+    )
 
 
 def screening_notice(count: int) -> Notice:
     message = (
-        f"{count} sample(s) are sharper than the scene can be, as hot pixels, cosmic rays, saturation "
-        "and blank borders are, and were left out. To fit them, set `screen` to false."
+        f"{count} sample(s) are sharper than the scene can be, as hot pixels, cosmic rays, "
+        "saturation and blank borders are, and were left out. To fit them, set `screen` to false."
     )
     return Notice("samples_screened", message)
 

@@ -7,15 +7,16 @@ from solvers.tuning.misfit import Misfit
 
 # In the field trial, results that beat their input stayed below these figures unless the PSF had
 # the wrong shape: the misfit of a region, that of a band of frequencies, and the ringing.
-_POOR_REGION, _POOR_BAND = 3.0, 2.0
-MOST_RINGING = float(__import__("os").environ.get("RG",2.5))
+_POOR_REGION, POOR_BAND = 3.0, 2.0
+MOST_RINGING = 2.5
 
 
 def ringing_notice() -> Notice:
     message = (
-        "Even a careful deconvolution rings across the frame, at the finest frequencies that the PSF "
-        "passes, so the result was smoothed more than usual. Probably the PSF does not describe this "
-        "blur. Measure it again, or try a narrower one; `strength` below 1 gives a sharper result."
+        "Even a careful deconvolution rings across the frame, at the finest frequencies that the "
+        "PSF passes, so the result was smoothed more than usual. Probably the PSF does not "
+        "describe this blur. Measure it again, or try a narrower one; `strength` below 1 gives a "
+        "sharper result."
     )
     return Notice("poor_fit", message)
 
@@ -25,20 +26,26 @@ def misfit_notices(misfit: Misfit, shape: Shape) -> list[Notice]:
     regions = misfit.unexplained.reshape(misfit.unexplained.shape[-len(shape) :])
     poor, worst = regions > _POOR_REGION, float(regions.max())
     if poor.any() and poor.mean() < 0.2:
-        place = (np.array(np.unravel_index(np.argmax(regions), regions.shape)) + 0.5) * shape / regions.shape
-        message = (
-            f"The data stay unexplained in {np.count_nonzero(poor)} of {poor.size} regions, worst near index "
-            f"({', '.join(f'{index:.0f}' for index in place)}), where the misfit is {worst:.2g} times the noise. Probably "
-            "something there is saturated or faulty, or is a bright source that the PSF describes only roughly. "
-            "The output `misfit` shows the regions. Mark them in `missing` to leave them out."
+        place = (
+            (np.array(np.unravel_index(np.argmax(regions), regions.shape)) + 0.5)
+            * shape
+            / regions.shape
         )
-    elif poor.any() or misfit.bands.max(initial=0) > _POOR_BAND:
+        message = (
+            f"The data stay unexplained in {np.count_nonzero(poor)} of {poor.size} regions, worst "
+            f"near index ({', '.join(f'{index:.0f}' for index in place)}), where the misfit is "
+            f"{worst:.2g} times the noise. Probably something there is saturated or faulty, or is "
+            "a bright source that the PSF describes only roughly. The output `misfit` shows the "
+            "regions. Mark them in `missing` to leave them out."
+        )
+    elif poor.any() or misfit.bands.max(initial=0) > POOR_BAND:
         band = int(np.argmax(misfit.bands))
         low, high = (edge / (2 * misfit.bands.size) for edge in (band, band + 1))
         message = (
-            f"The data stay unexplained across the frame, most of all from {low:.2g} to {high:.2g} cycles per sample, "
-            f"where the misfit is {misfit.bands[band]:.2g} times the noise. Probably the PSF has the wrong shape, or the "
-            "noise has a pattern. Measure the PSF again, or set `refine_psf` to true to fit its width."
+            f"The data stay unexplained across the frame, most of all from {low:.2g} to {high:.2g} "
+            f"cycles per sample, where the misfit is {misfit.bands[band]:.2g} times the noise. "
+            "Probably the PSF has the wrong shape, or the noise has a pattern. Measure the PSF "
+            "again, or set `refine_psf` to true to fit its width."
         )
     else:
         return []

@@ -35,7 +35,9 @@ def _grids(image: Array) -> list[tuple[int, int]]:
     for lines in (image[:_GRID_CROP, :_GRID_CROP].T, image[:_GRID_CROP, :_GRID_CROP]):
         count = lines.shape[1] // 8 - 1
         runs = np.stack([lines[:, k : k + 8 * count].reshape(-1, 8) for k in range(8)])
-        corners.append(np.argsort(np.sqrt(np.abs(fft.dct(runs)[..., 4:])).mean(axis=(1, 2)))[:2].tolist())
+        corners.append(
+            np.argsort(np.sqrt(np.abs(fft.dct(runs)[..., 4:])).mean(axis=(1, 2)))[:2].tolist()
+        )
     return list(itertools.product(*corners))
 
 

@@ -242,11 +242,14 @@ def _least_squares(x: Array, y: Array, scale: Array) -> _Line:
     return _Line(float(y0 - slope * x0), slope, 0)
 
 
-def _darkness(levels: Array, seen: Array, line: _Line, volume: Array, weights: Array | None) -> float:
+def _darkness(
+    levels: Array, seen: Array, line: _Line, volume: Array, weights: Array | None
+) -> float:
     """A level that the scene stays above.
 
     In a mostly dark image that is its background, unless some samples lie far below it. Any other
-    may hide detail that is darker than all of its blocks, so the level is zero, or that at which the noise would vanish.
+    may hide detail that is darker than all of its blocks, so the level is zero, or that at which
+    the noise would vanish.
     """
     darkest = float(np.quantile(levels, 0.01))
     lowest = volume.min(where=True if weights is None else weights > 0, initial=darkest)

@@ -18,8 +18,9 @@ _MOST = 1 << 18
 _BINS = 14
 # Neighbouring differences share samples, so only about one in this many is independent, per axis.
 _REDUNDANCY = 2.6
-# Twice the log likelihood ratio that chance exceeds about once in 30,000 images.
-_SIGNIFICANT = 16.0
+# Twice the log likelihood ratio that chance exceeds about once in 80 tests. Little is asked, since
+# it costs far more to overlook photon noise than to presume it.
+_SIGNIFICANT = 5.0
 
 
 class Growth(NamedTuple):
@@ -48,11 +49,15 @@ def find_growth(light: Array, seen: Array, axes: list[int], has_faults: bool) ->
         return None
     unit = math.sqrt(np.median(squares[squares > 0]) / 0.455)
     squares, level = squares / unit**2, np.maximum(level / unit, 0)
-    members = (np.log1p(level / 3) / math.log1p(max(level.max(), 3) / 3) * (_BINS - 0.01)).astype(int)
+    members = (np.log1p(level / 3) / math.log1p(max(level.max(), 3) / 3) * (_BINS - 0.01)).astype(
+        int
+    )
     bins = [members == index for index in np.flatnonzero(np.bincount(members) >= 8)]
     x = np.array([level[b].mean() for b in bins])
     # An unnoticed hot pixel must not pass for noise.
-    y = np.array([np.minimum(squares[b], 25 * np.median(squares[b]) or np.inf).mean() for b in bins])
+    y = np.array(
+        [np.minimum(squares[b], 25 * np.median(squares[b]) or np.inf).mean() for b in bins]
+    )
     # No bin counts for more than an error of 5 %, since the model is no better than that.
     freedom = 1 / (_REDUNDANCY ** len(axes) / np.array([b.sum() for b in bins]) + 0.05**2 / 2)
     terms = np.column_stack([np.ones_like(x), x, x**2])
@@ -79,5 +84,7 @@ def _brightest_box(light: Array) -> tuple[slice, ...]:
     sides = np.array(light.shape)
     while sides.prod() > _MOST:
         sides[np.argmax(sides)] = sides.max() * 0.9
-    first = np.clip(np.unravel_index(np.argmax(light), light.shape) - sides // 2, 0, light.shape - sides)
+    first = np.clip(
+        np.unravel_index(np.argmax(light), light.shape) - sides // 2, 0, light.shape - sides
+    )
     return tuple(map(slice, first, first + sides))

@@ -27,13 +27,19 @@ def adapt(psf: Array, adaptation: Adaptation, axes: int) -> tuple[Array, list[No
     if (adaptation.clean or wanted is not None) and (bead := clean_bead(psf)):
         psf = bead.psf
         changes.append(
-            f"It is an image of a bead, so a camera offset of {bead.offset:.4g} and the noise round "
-            f"the bead were taken off, and it was centred from {listed(bead.centre, axes)} samples away."
+            f"It is an image of a bead, so a camera offset of {bead.offset:.4g} and the noise "
+            f"round the bead were taken off, and it was centred from {listed(bead.centre, axes)} "
+            "samples away."
         )
     if not np.allclose(adaptation.spacing, 1):
         psf = stretch(psf, adaptation.spacing)
-        changes.append(f"Its samples were {listed(adaptation.spacing, axes)} times as large as the data's, so it was resampled.")
-    return psf if wanted is None else with_widths(psf, wanted), [adjusted(*changes)] if changes else []
+        changes.append(
+            f"Its samples were {listed(adaptation.spacing, axes)} times as large as the data's, so "
+            "it was resampled."
+        )
+    return psf if wanted is None else with_widths(psf, wanted), [
+        adjusted(*changes)
+    ] if changes else []
 
 
 def adjusted(*changes: str) -> Notice:
@@ -50,4 +56,9 @@ def stacked(psfs: Sequence[Array]) -> Array:
     """PSFs along a first axis, each padded about its origin to the shape of the largest."""
     shape = np.max([psf.shape for psf in psfs], axis=0)
     before = [shape // 2 - np.array(psf.shape) // 2 for psf in psfs]
-    return np.stack([np.pad(p, np.transpose([b, shape - p.shape - b])) for p, b in zip(psfs, before, strict=True)])
+    return np.stack(
+        [
+            np.pad(p, np.transpose([b, shape - p.shape - b]))
+            for p, b in zip(psfs, before, strict=True)
+        ]
+    )

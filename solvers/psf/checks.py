@@ -23,8 +23,8 @@ _CORE = 24
 # With its margins, a scene may have this many samples, or this many times those of its frame.
 _LARGE_SCENE, _MOST_GROWTH = 56_000_000, 2.5
 _DIRTY_BEAM = (
-    "It has the peak of 1 and the negative sidelobes of a radio dirty beam, so it was not scaled to "
-    "sum 1. Data in flux per beam come back in flux per pixel."
+    "It has the peak of 1 and the negative sidelobes of a radio dirty beam, so it was not scaled "
+    "to sum 1. Data in flux per beam come back in flux per pixel."
 )
 
 
@@ -37,13 +37,22 @@ class Prepared(NamedTuple):
 
 
 def prepare_psf(
-    psf: Array, layout: Layout, adaptations: Sequence[Adaptation], normalize: bool, recenter: bool, boundary: Boundary
+    psf: Array,
+    layout: Layout,
+    adaptations: Sequence[Adaptation],
+    normalize: bool,
+    recenter: bool,
+    boundary: Boundary,
 ) -> Prepared:
     if not np.isfinite(psf).all():
         raise InputError("bad_psf", "Input 'psf' holds NaN or infinity. Set those samples to 0.")
     aligned, notices = _align(psf.astype(np.float64), layout)
     chosen: list[dict[str, Any]] = [{} for _ in adaptations]
-    if normalize and adaptations[0].clean and all(map(is_dirty_beam, Layout(aligned.shape, layout.channel_axes).volumes(aligned))):
+    if (
+        normalize
+        and adaptations[0].clean
+        and all(map(is_dirty_beam, Layout(aligned.shape, layout.channel_axes).volumes(aligned)))
+    ):
         normalize, chosen = False, [{"normalize_psf": False} for _ in adaptations]
         notices.append(adjusted(_DIRTY_BEAM))
     else:
@@ -76,7 +85,11 @@ def prepare_psf(
 
 
 def _adapt(
-    psf: Array, layout: Layout, adaptations: Sequence[Adaptation], notices: list[Notice], chosen: list[dict[str, Any]]
+    psf: Array,
+    layout: Layout,
+    adaptations: Sequence[Adaptation],
+    notices: list[Notice],
+    chosen: list[dict[str, Any]],
 ) -> Array:
     """Adapt each channel's PSF. One that all channels share is adapted once, if they agree how."""
     axes, volumes = len(layout.spatial_shape), layout.volumes(psf)

@@ -56,7 +56,15 @@ def clean_bead(image: Array) -> Bead | None:
 def _margin(image: Array) -> tuple[float, float] | None:
     """The level and the noise of the flat margin round `image`, if it has one."""
     rim = np.ones(image.shape, bool)
-    rim[(slice(None), *(slice(math.ceil(n / 6), -math.ceil(n / 6)) if n > 1 else slice(None) for n in image.shape[1:]))] = False
+    rim[
+        (
+            slice(None),
+            *(
+                slice(math.ceil(n / 6), -math.ceil(n / 6)) if n > 1 else slice(None)
+                for n in image.shape[1:]
+            ),
+        )
+    ] = False
     bends = ndimage.convolve1d(image, [1, -2, 1], int(np.argmax(image.shape)), mode="mirror")[rim]
     if not bends.size:
         return None
@@ -65,7 +73,11 @@ def _margin(image: Array) -> tuple[float, float] | None:
     noise = _MAD_TO_SIGMA * float(np.median(np.abs(bends))) / 6**0.5
     # Smooth wings have second differences of one sign, where those of noise have both.
     is_noise = noise == 0 or np.mean(bends > 0) < 0.6
-    if is_noise and spread <= _FLAT * noise + 1e-6 * abs(level) and image.max() > level + 10 * spread:
+    if (
+        is_noise
+        and spread <= _FLAT * noise + 1e-6 * abs(level)
+        and image.max() > level + 10 * spread
+    ):
         return level, max(noise, 1e-6 * float(image.max() - level))
     return None
 

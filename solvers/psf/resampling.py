@@ -14,7 +14,9 @@ _SAME_WIDTH = 1e-4
 _MOST_STEPS = 30
 
 
-def stretch(psf: Array, factors: Sequence[float] | Array, centre: Sequence[float] | Array = (0, 0, 0)) -> Array:
+def stretch(
+    psf: Array, factors: Sequence[float] | Array, centre: Sequence[float] | Array = (0, 0, 0)
+) -> Array:
     """`psf` made `factors` times as wide about `centre`, which becomes its origin.
 
     Each new sample holds the light that falls on it, so the sum is kept.

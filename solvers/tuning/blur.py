@@ -12,7 +12,8 @@ from solvers.tuning.patch_spectra import PatchSpectra
 Steps = tuple[int, ...]
 """How many times the PSF is stretched by `_STEP` along Z, Y and X."""
 
-# A PSF is usually within a factor of 1.6 of the truth. An oversampled one is up to 5 times too wide.
+# A PSF is usually within a factor of 1.6 of the truth. An oversampled one is up to 5 times too
+# wide.
 _STEP, _USUAL, _NARROWEST = 1.035, 14, -48
 _GIVEN: Steps = (0, 0, 0)
 _FEWEST_PATCHES = 6
@@ -45,7 +46,11 @@ def width_factors(channel: Channel, widen: bool) -> Array:
     if max(best) > 0 and not widen:
         kept = tuple(min(step, 0) for step in best)
         has_peak = max(best) < _USUAL - 1
-        best = best if has_peak and all(evidence.is_plain(best, kept, own) for own in _OWN_BLURS) else kept
+        best = (
+            best
+            if has_peak and all(evidence.is_plain(best, kept, own) for own in _OWN_BLURS)
+            else kept
+        )
     is_wrong = max(map(abs, best)) > 1 and evidence.ratio(best, _GIVEN) > _DECISIVE
     return _STEP ** np.array(best if is_wrong else _GIVEN)
 
@@ -71,12 +76,16 @@ class _Evidence:
 
     def is_plain(self, steps: Steps, rival: Steps, own_blur: float = 0.0) -> bool:
         independent = self.patches.count / self.patches.overlap
-        return self.ratio(steps, rival, own_blur) > max(_DECISIVE_PER_PATCH * independent, _DECISIVE)
+        return self.ratio(steps, rival, own_blur) > max(
+            _DECISIVE_PER_PATCH * independent, _DECISIVE
+        )
 
     def best(self, candidates: list[Steps]) -> Steps:
         """The candidate from which the patches' own favourites are least far."""
         table = np.array([self._likelihoods(steps, 0.0) for steps in candidates])
-        return candidates[int(np.argmin(np.sqrt(1 + (table.max(axis=0) - table) / _MOST_SAY).sum(axis=1)))]
+        return candidates[
+            int(np.argmin(np.sqrt(1 + (table.max(axis=0) - table) / _MOST_SAY).sum(axis=1)))
+        ]
 
     def moved(self, steps: Steps, by: int, axis: int | None = None) -> Steps:
         """`steps` after `by` more along one axis, or along all that the PSF has."""
@@ -91,11 +100,15 @@ def _coarse_search(evidence: _Evidence, widen: bool) -> Steps:
         # Compression leaves noise that the patches' model knows only roughly.
         return best if evidence.is_plain(best, _GIVEN) else _GIVEN
     if min(best) == -_USUAL:
-        far = evidence.best([best, *(evidence.moved(_GIVEN, by) for by in range(_NARROWEST, -_USUAL, 3))])
+        far = evidence.best(
+            [best, *(evidence.moved(_GIVEN, by) for by in range(_NARROWEST, -_USUAL, 3))]
+        )
         best = far if evidence.is_plain(far, best) else best
     if evidence.ratio(best, _GIVEN) > _DECISIVE / 2:
         return best
-    lone = evidence.best([evidence.moved(_GIVEN, -_USUAL // 2, a) for a in np.flatnonzero(evidence.axes)])
+    lone = evidence.best(
+        [evidence.moved(_GIVEN, -_USUAL // 2, a) for a in np.flatnonzero(evidence.axes).tolist()]
+    )
     return lone if evidence.is_plain(lone, _GIVEN) else _GIVEN
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from solvers.channel import Channel
+from solvers.channel import FLOOR_GAP, Channel
 from solvers.compute.filling import local_mean
 from solvers.noise.model import Noise
 from solvers.psf.adaptation import adjusted, listed
@@ -21,10 +21,6 @@ from solvers.tuning.survey import Survey, survey
 
 Transfer = Literal["auto", "linear", "srgb"]
 Floor = Literal["auto", "none", "local"]
-
-# The floor lies this many standard deviations below the background. A scene that stays above it
-# can then follow the noise down as well as up, and gains no flux.
-FLOOR_GAP = float(__import__("os").environ.get("GAP",.25))
 
 # A PSF under which the result rings is made this much narrower. Too narrow a PSF costs little.
 _NARROWER = 0.85
@@ -82,14 +78,18 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
             factors = width_factors(_surveyed(raw, found, look), widen=latitude.resize is True)
         else:
             own = widths(raw.operator.psf)
-            factors = np.divide(_NARROWER * widths(latitude.narrower_than), own, out=np.ones(3), where=own > 0)
+            factors = np.divide(
+                _NARROWER * widths(latitude.narrower_than), own, out=np.ones(3), where=own > 0
+            )
         found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
         if found.psf is not None:
             look = survey(_corrected(raw, found), latitude.screen, floor)
     may_be_encoded = raw.operator.blurs and latitude.transfer == "auto" and floor != "local"
     if may_be_encoded and is_srgb(_surveyed(raw, found, look), latitude.white / unit):
         found = replace(found, white=latitude.white, chosen=found.chosen | {"transfer": "srgb"})
-        look = look if look.floor is None else survey(_corrected(raw, found), latitude.screen, "none")
+        look = (
+            look if look.floor is None else survey(_corrected(raw, found), latitude.screen, "none")
+        )
     elif latitude.transfer == "srgb":
         found = replace(found, white=latitude.white)
 
@@ -98,12 +98,20 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
         chosen["screen"] = "auto" if not raw.operator.blurs else True
     if look.floor is not None and latitude.floor == "auto":
         chosen["floor"] = "local"
-    found = replace(found, faulty=look.faulty, floor=None if look.floor is None else look.floor * unit)
+    found = replace(
+        found, faulty=look.faulty, floor=None if look.floor is None else look.floor * unit
+    )
     if raw.noise.sigma:
-        return replace(found, noise=replace(found.noise, correlation=given.correlation or 0.0), chosen=chosen)
-    noise, of_noise = settle_noise(_corrected(raw, found), given, None if look.floor is None else look.noise)
+        return replace(
+            found, noise=replace(found.noise, correlation=given.correlation or 0.0), chosen=chosen
+        )
+    noise, of_noise = settle_noise(
+        _corrected(raw, found), given, None if look.floor is None else look.noise
+    )
     if found.psf is not None and found.floor is None and "sigma" in of_noise and not noise.gain:
-        of_noise["sigma"] = max(noise.sigma, _RESIZING_ERROR * float(raw.without(look.faulty).seen.std()) * unit)
+        of_noise["sigma"] = max(
+            noise.sigma, _RESIZING_ERROR * float(raw.without(look.faulty).seen.std()) * unit
+        )
         noise = replace(noise, sigma=of_noise["sigma"])
     return replace(found, noise=noise, chosen=of_noise | chosen)
 

@@ -6,8 +6,6 @@ model can fit the data only by ringing at strong edges, and so ends at the highe
 
 import math
 import operator
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -42,7 +40,9 @@ def advantage(channel: Channel, white: float) -> float:
         return 0.0
     samples = fill_missing(channel.data[box], seen) / np.float32(white)
     sigma = max(math.sqrt(channel.noise.variance(channel.data[box]).mean()) / white, 1.5 / 255)
-    crop = Channel(samples, seen.astype(samples.dtype), channel.noise, channel.operator.cropped(seen.shape), 1)
+    crop = Channel(
+        samples, seen.astype(samples.dtype), channel.noise, channel.operator.cropped(seen.shape), 1
+    )
     prior = EdgePrior("hyperbolic", "isotropic", 0.25 * sigma, sigma, (1, 1, 1), False)
     linear, encoded = each(operator.call, [_Fit(crop, prior, power).cost for power in (1, _POWER)])
     return 1 - encoded / max(linear, 1e-30)
@@ -54,7 +54,7 @@ class _Fit(Descent):
     def __init__(self, crop: Channel, prior: EdgePrior, power: float) -> None:
         self._crop, self.state = crop, crop.extend(crop.data)
         self.penalty = penalty_for(prior, self.state)
-        self._power = power
+        self._power, self._seen = power, crop.mask.astype(crop.data.dtype)
         self._gradient, self._move = np.zeros((2, *self.state.shape), crop.data.dtype)
         self._last = self.residual = np.zeros_like(crop.data)
 
@@ -73,11 +73,13 @@ class _Fit(Descent):
 
     def _evaluate(self) -> tuple[float, float]:
         image = np.maximum(self._blur(self._decode(self.state)), 1e-6) ** (1 / self._power) - _TOE
-        self.residual = (image - self._crop.data) * self._crop.weights
-        self._inner, self._outer = self._slope(self.state), self._crop.weights / self._slope(image)
+        self.residual = (image - self._crop.data) * self._seen
+        self._inner, self._outer = self._slope(self.state), self._seen / self._slope(image)
         self._crop.operator.adjoint(self.residual * self._outer, self._gradient)
         self._gradient *= self._inner
-        return dot(self.residual, self.residual) + self.penalty.add_gradient(self.state, self._gradient), 1.0
+        return dot(self.residual, self.residual) + self.penalty.add_gradient(
+            self.state, self._gradient
+        ), 1.0
 
     def _step_sizes(self) -> Array:
         along = self._blur(self._gradient * self._inner) * self._outer

@@ -19,7 +19,7 @@ _STIFFNESS = 0.003
 # In standard deviations of a bin: above this it holds an object; below minus this, no floor holds.
 _OBJECT, _DIP, _HOLE = 2.0, 3.0, 5.5
 # A floor must be bare in at least this share of the bins.
-_FAINTEST, _LEAST_BARE, _DARK = 0.03, 0.2, 0.05
+_FAINTEST, _LEAST_BARE, _DARK, _DEEP_DARK = 0.03, 0.2, 0.05, 0.3
 
 
 def find_floor(channel: Channel, insist: bool) -> Array | None:
@@ -41,23 +41,30 @@ def find_floor(channel: Channel, insist: bool) -> Array | None:
         coefficients = _fit(bases, weights.sum(axis=0), np.sum(weights * means, axis=0), stiffness)
         level = bases[0] @ coefficients @ bases[1].T
         variance = np.maximum(channel.noise.variance(level), channel.noise.gain**2 / counts.max())
-        excess = (means - level) / np.sqrt(np.maximum(variance, 1e-14) * grain / np.maximum(counts, 1))
+        excess = (means - level) / np.sqrt(
+            np.maximum(variance, 1e-14) * grain / np.maximum(counts, 1)
+        )
         # The wings of an object are too faint to see in one bin, but not in nine.
         around = 3 * ndimage.uniform_filter(np.clip(excess * known, -4, 4), (1, 3, 3))
         bare = (excess < 1.5 * _OBJECT) & (around < _OBJECT)
         # In a crowded field no bin is bare, and the faintest stand in for the background.
         bare |= excess <= np.quantile(excess[known], _FAINTEST)
-        weights = counts * np.where(excess < -_DIP, np.minimum(excess + _DIP - 1, 0) ** 2, bare).clip(0, 30)
-    clear = known & ~ndimage.maximum_filter((around > 1.5 * _OBJECT) | (excess > 2 * _OBJECT), (1, 3, 3))
+        weights = counts * np.where(
+            excess < -_DIP, np.minimum(excess + _DIP - 1, 0) ** 2, bare
+        ).clip(0, 30)
+    clear = known & ~ndimage.maximum_filter(
+        (around > 1.5 * _OBJECT) | (excess > 2 * _OBJECT), (1, 3, 3)
+    )
     if clear.mean() >= _LEAST_BARE:
         # Leaving out the high bins has pulled the envelope a little below the bare background.
         coefficients = coefficients + np.average((means - level)[clear], weights=counts[clear])
     excess = excess[known]
     holes, objects = np.mean(excess < -_HOLE), np.mean(excess > _HOLE)
     is_bare = np.mean(np.abs(excess) < _OBJECT) >= _LEAST_BARE
-    is_dark = np.median(excess) < _DARK * np.quantile(excess, 0.995)
+    is_dark = np.median(excess) < (
+        _DEEP_DARK if channel.operator.mixes_planes else _DARK
+    ) * np.quantile(excess, 0.995)
     is_floor = (is_bare or is_dark) and holes < objects / 100 and excess.min() > -3 * _HOLE
-    if __import__("os").environ.get("DBG"): print("floor", is_bare, is_dark, holes, objects, excess.min())
     return coefficients if insist or is_floor else None
 
 
@@ -68,7 +75,11 @@ def render_floor(coefficients: Array, shape: Shape) -> Array:
 
 
 def _knots(channel: Channel) -> list[int]:
-    spacing = max(_LEAST_SPACING, _SPACING_IN_WIDTHS * widths(channel.operator.psf)[1:].max(), max(channel.operator.psf.shape[1:]))
+    spacing = max(
+        _LEAST_SPACING,
+        _SPACING_IN_WIDTHS * widths(channel.operator.psf)[1:].max(),
+        max(channel.operator.psf.shape[1:]),
+    )
     return [3 + min(max(int(n / spacing), 1), _MOST_KNOTS) for n in channel.data.shape[1:]]
 
 
@@ -85,7 +96,9 @@ def _bins(channel: Channel) -> tuple[Array, Array]:
 def _basis(length: int, knots: int) -> Array:
     """Cubic B-splines at the centres of `length` equal steps."""
     places = (np.arange(length) + 0.5) / length * (knots - 3)
-    return np.asarray(interpolate.BSpline.design_matrix(places, np.arange(-3.0, knots + 1), 3).toarray())
+    return np.asarray(
+        interpolate.BSpline.design_matrix(places, np.arange(-3.0, knots + 1), 3).toarray()
+    )
 
 
 def _fit(bases: list[Array], weights: Array, sums: Array, stiffness: float) -> Array:

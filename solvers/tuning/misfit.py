@@ -49,9 +49,18 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
     noise, image = channel.noise, channel.operator.forward(scene, np.empty_like(channel.data))
     if not (noise.sigma or noise.gain):
         box = _middle(image.shape, (8, 128, 128))
-        noise = Noise(estimate_sigma(channel.data[box], None if channel.weights is None else channel.weights[box]))
-    variance = np.maximum(noise.variance(image) if noise.gain else noise.sigma**2, max(_ROUNDING**2, noise.gain**2 / 4))
-    counts = _region_sums(np.broadcast_to(np.float32(1), image.shape) if channel.weights is None else channel.mask)
+        noise = Noise(
+            estimate_sigma(
+                channel.data[box], None if channel.weights is None else channel.weights[box]
+            )
+        )
+    variance = np.maximum(
+        noise.variance(image) if noise.gain else noise.sigma**2,
+        max(_ROUNDING**2, noise.gain**2 / 4),
+    )
+    counts = _region_sums(
+        np.broadcast_to(np.float32(1), image.shape) if channel.weights is None else channel.mask
+    )
     weights = 1 if channel.weights is None else channel.weights
 
     def by_region(scores: Array) -> Array:
@@ -60,10 +69,18 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
     residual = image - channel.data
     regions = unexplained = by_region(scores := residual * np.sqrt(weights / variance))
     if not thorough:
-        return Misfit(math.sqrt(np.sum(regions**2 * counts) / counts.sum()), regions, regions, np.zeros(0), 0.0)
+        return Misfit(
+            math.sqrt(np.sum(regions**2 * counts) / counts.sum()),
+            regions,
+            regions,
+            np.zeros(0),
+            0.0,
+        )
     if channel.relief is not None:
         light = ndimage.maximum_filter(image, [min(n, 5) for n in image.shape]) - noise.offset
-        unexplained = by_region(scores := residual * np.sqrt(weights / (variance + (_PSF_ERROR * light) ** 2)))
+        unexplained = by_region(
+            scores := residual * np.sqrt(weights / (variance + (_PSF_ERROR * light) ** 2))
+        )
     bands = _by_band(scores[_middle(scores.shape, _CROP)], noise)
     overall = math.sqrt(np.sum(regions**2 * counts) / counts.sum())
     return Misfit(overall, regions, unexplained, bands, _ringing(channel, scene))
@@ -73,16 +90,22 @@ def _region_sums(volume: Array) -> Array:
     side = _SIDES[sum(n > 1 for n in volume.shape)]
     for axis in (2, 1, 0):
         n = volume.shape[axis]
-        starts = np.linspace(0, n, min(max(n // side, 1), _MOST_REGIONS), endpoint=False).astype(int)
+        starts = np.linspace(0, n, min(max(n // side, 1), _MOST_REGIONS), endpoint=False).astype(
+            int
+        )
         volume = np.add.reduceat(volume, starts, axis, np.float32 if axis == 2 else np.float64)
     return volume
 
 
 def _by_band(scores: Array, noise: Noise) -> Array:
-    power = np.abs(fft.rfftn(scores * spectra.taper(scores.shape))) ** 2 / noise.spectrum(scores.shape)
+    power = np.abs(fft.rfftn(scores * spectra.taper(scores.shape))) ** 2 / noise.spectrum(
+        scores.shape
+    )
     frequencies = np.ix_(*map(fft.fftfreq, scores.shape[:2]), fft.rfftfreq(scores.shape[2]))
     bands = (np.sqrt(sum(f**2 for f in frequencies)) * 2 * _BANDS).astype(int).ravel()
-    sums, counts = (np.bincount(bands, weights, _BANDS)[:_BANDS] for weights in (power.ravel(), None))
+    sums, counts = (
+        np.bincount(bands, weights, _BANDS)[:_BANDS] for weights in (power.ravel(), None)
+    )
     # A band with few frequencies is drawn towards 1, since its mean is uncertain.
     return np.sqrt((sums + 30) / (counts + 30))
 
@@ -96,7 +119,9 @@ def _ringing(channel: Channel, scene: Array) -> float:
 
     Fitting a PSF that is too wide, or errors that are no noise, makes the result's rise instead.
     """
-    crop = scene[channel.operator.frame][typical_box(channel, math.prod(_CROP) // 8, liveliest=True)]
+    crop = scene[channel.operator.frame][
+        typical_box(channel, math.prod(_CROP) // 8, liveliest=True)
+    ]
     power = np.abs(fft.rfftn((crop - crop.mean()) * spectra.taper(crop.shape) ** 0.5)) ** 2
     passed, radius = channel.operator.transfer(crop.shape), np.sqrt(spectra.roughness(crop.shape))
     bands = [(passed <= high) & (passed > low) for high, low in itertools.pairwise(_PASSED)]

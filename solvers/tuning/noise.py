@@ -41,7 +41,9 @@ class GivenNoise(NamedTuple):
         return "poisson" if self.gain else "auto" if self.sigma is None else "gaussian"
 
 
-def settle_noise(channel: Channel, given: GivenNoise, over_floor: Noise | None) -> tuple[Noise, dict[str, Any]]:
+def settle_noise(
+    channel: Channel, given: GivenNoise, over_floor: Noise | None
+) -> tuple[Noise, dict[str, Any]]:
     """The noise once the background is off, and what was chosen; both in the user's units.
 
     `over_floor` is the noise that was found together with a floor, if one was.
@@ -55,8 +57,12 @@ def settle_noise(channel: Channel, given: GivenNoise, over_floor: Noise | None) 
 
     if given.is_complete:
         found = Noise(sigma or 0)
-    elif over_floor and (given.family == "auto" or (given.family == "poisson") == bool(over_floor.gain)):
-        found = over_floor if dark is None or not over_floor.gain else replace(over_floor, offset=dark)
+    elif over_floor and (
+        given.family == "auto" or (given.family == "poisson") == bool(over_floor.gain)
+    ):
+        found = (
+            over_floor if dark is None or not over_floor.gain else replace(over_floor, offset=dark)
+        )
     elif operator.gives_image:
         found = estimate_noise(data, weights, operator, given.family, gain, dark)
         if operator.blurs and sigma is None and given.family != "poisson":

@@ -45,7 +45,10 @@ class PatchSpectra:
 
     def __init__(self, channel: Channel) -> None:
         side = _DEEP_SIDE if channel.operator.mixes_planes else _SIDE
-        sides = [min(n, side) if m > 1 else 1 for n, m in zip(channel.data.shape, channel.operator.psf.shape, strict=True)]
+        sides = [
+            min(n, side) if m > 1 else 1
+            for n, m in zip(channel.data.shape, channel.operator.psf.shape, strict=True)
+        ]
         self._shape = shape = tuple(sides)
         window, axes = spectra.taper(shape).astype(np.float32), (1, 2, 3)
         places = _places(channel, shape)
@@ -54,39 +57,62 @@ class PatchSpectra:
         if channel.weights is not None:
             seen = sliding_window_view(channel.weights, shape)[places] > 0
             patches, variance = _filled(patches, seen, window)
-        variance = variance + channel.noise.variance(patches).reshape(len(patches), window.size) @ window.reshape(-1, 1) ** 2
+        variance = (
+            variance
+            + channel.noise.variance(patches).reshape(len(patches), window.size)
+            @ window.reshape(-1, 1) ** 2
+        )
         patches = patches - np.sum(patches * window, axes, keepdims=True) / window.sum()
         # The window would narrow a point on its slope, so a point counts only where it is central.
         energy = np.mean(patches**2, axes)
-        is_point = np.max(patches**2, axes, initial=0) > _POINT ** sum(n > 1 for n in shape) * energy
-        central = np.sum((patches * window) ** 2, axes) >= np.where(is_point, _CENTRAL, _CENTRAL / 2) * energy
+        is_point = (
+            np.max(patches**2, axes, initial=0) > _POINT ** sum(n > 1 for n in shape) * energy
+        )
+        central = (
+            np.sum((patches * window) ** 2, axes)
+            >= np.where(is_point, _CENTRAL, _CENTRAL / 2) * energy
+        )
         power = np.abs(fft.rfftn((patches * window)[central], axes=axes)[:, _band(shape)]) ** 2
         power = (power / np.maximum(variance[central], 1e-14)).astype(np.float32)
         liveliest = np.argsort(-np.log1p(power).sum(axis=1), kind="stable")[:_MOST]
         self._power = power[liveliest]
         self._grain = channel.noise.spectrum(shape)[_band(shape)].astype(np.float32)
         self.count = len(liveliest)
-        cells = {tuple(corner) for corner in (np.transpose(places)[central][liveliest] * 2 // shape)}
+        cells = {
+            tuple(corner) for corner in (np.transpose(places)[central][liveliest] * 2 // shape)
+        }
         self.overlap = max(self.count / max(len(cells), 1), 1.0)
         peaks = self._power.max(axis=1, initial=1.0)
-        logs = np.arange(math.log(max(peaks.min(initial=1e30) / 8, 1)), math.log(2 * peaks.max(initial=1)), _CONTRAST_STEP)
+        logs = np.arange(
+            math.log(max(peaks.min(initial=1e30) / 8, 1)),
+            math.log(2 * peaks.max(initial=1)),
+            _CONTRAST_STEP,
+        )
         self._contrasts = np.exp(logs).astype(np.float32)
 
     def likelihoods(self, psf: Array, own_blur: float = 0.0) -> Array:
         """The log likelihood of each patch, if the scene has a Gaussian blur of sigma `own_blur`."""
         kinds, lags, squares = _kinds(self._shape)
         axes, padded = (1, 2, 3), lags.shape
-        passed = spectra.transfer(psf, padded) ** 2 * np.exp(-((2 * np.pi * own_blur) ** 2) * squares)
+        passed = spectra.transfer(psf, padded) ** 2 * np.exp(
+            -((2 * np.pi * own_blur) ** 2) * squares
+        )
         # The window mixes each frequency with its neighbours.
         covariances = fft.irfftn(kinds * passed.astype(np.float32), padded, axes=axes)
-        expected = fft.rfftn(covariances * lags, axes=axes).real[:, ::2, ::2, ::2][:, _band(self._shape)]
+        expected = fft.rfftn(covariances * lags, axes=axes).real[:, ::2, ::2, ::2][
+            :, _band(self._shape)
+        ]
         expected = np.maximum(expected / expected.max(axis=1, keepdims=True), 0) + _DYNAMIC_RANGE
-        models = expected[:, None, None] * self._contrasts[:, None, None] + np.outer(_NOISES, self._grain)
+        models = expected[:, None, None] * self._contrasts[:, None, None] + np.outer(
+            _NOISES, self._grain
+        )
         models = models.reshape(-1, expected.shape[1])
         # Neighbouring frequencies of a tapered patch count about half.
         logs = -(self._power @ (1 / models).T + np.log(models).sum(axis=1)) / 2
         best = logs.max(axis=1)
-        return best + np.log(np.exp(np.maximum(logs - best[:, None], -60)).mean(axis=1), dtype=float)
+        return best + np.log(
+            np.exp(np.maximum(logs - best[:, None], -60)).mean(axis=1), dtype=float
+        )
 
 
 def _filled(patches: Array, seen: Array, window: Array) -> tuple[Array, Array]:
@@ -103,9 +129,16 @@ def _filled(patches: Array, seen: Array, window: Array) -> tuple[Array, Array]:
 
 def _places(channel: Channel, shape: Shape) -> tuple[Array, ...]:
     """The corners of patches from all over the channel, but for those with gaps."""
-    lines = [np.arange(0, n - m + 1, max(m // 4, 1)) for n, m in zip(channel.data.shape, shape, strict=True)]
+    lines = [
+        np.arange(0, n - m + 1, max(m // 4, 1))
+        for n, m in zip(channel.data.shape, shape, strict=True)
+    ]
     total = math.prod(map(len, lines))
-    picks = np.sort(np.random.default_rng(0).choice(total, min(total, _CANDIDATES * 576 // max(math.prod(shape), 576)), replace=False))
+    picks = np.sort(
+        np.random.default_rng(0).choice(
+            total, min(total, _CANDIDATES * 576 // max(math.prod(shape), 576)), replace=False
+        )
+    )
     indices = np.unravel_index(picks, tuple(map(len, lines)))
     places = tuple(line[index] for line, index in zip(lines, indices, strict=True))
     if channel.weights is None:

@@ -27,7 +27,9 @@ class Survey(NamedTuple):
     noise: Noise
 
 
-def survey(channel: Channel, screen: bool | Literal["auto"], floor: Literal["auto", "none", "local"]) -> Survey:
+def survey(
+    channel: Channel, screen: bool | Literal["auto"], floor: Literal["auto", "none", "local"]
+) -> Survey:
     faulty, operator = np.empty(0, np.intp), channel.operator
     if not operator.gives_image:
         return Survey(faulty, None, channel.noise)

@@ -40,7 +40,9 @@ def find_tracks(data: Array, seen: Array, noise: Noise, psf: Array) -> Array:
         for _ in range(2):
             if not (marks := _marks(data[z : z + 1], seen[z : z + 1] & ~faults[z], noise)):
                 break
-            found = (marks.skirts < most_skirt * marks.heights) & (marks.kinks > least_kink * marks.heights)
+            found = (marks.skirts < most_skirt * marks.heights) & (
+                marks.kinks > least_kink * marks.heights
+            )
             found &= marks.heights > 0
             if not found.any():
                 break
@@ -77,7 +79,9 @@ def _marks(plane: Array, seen: Array, noise: Noise) -> _Marks | None:
     if not high.any():
         return None
     highest = ndimage.maximum_filter(rise, size)
-    body = (rise > _BODY * highest + 1.5 * np.sqrt(noise.variance(ground))) & ndimage.maximum_filter(high, (1, 3, 3))
+    body = (
+        rise > _BODY * highest + 1.5 * np.sqrt(noise.variance(ground))
+    ) & ndimage.maximum_filter(high, (1, 3, 3))
     labels, count = ndimage.label(body, np.ones((3, 3, 3)))
     once = ndimage.grey_dilation(labels, footprint=_CROSS)
     twice = ndimage.grey_dilation(once, footprint=_CROSS)
@@ -85,8 +89,12 @@ def _marks(plane: Array, seen: Array, noise: Noise) -> _Marks | None:
     for ring in (labels, once * (labels == 0), twice * (once == 0)):
         where = (ring > 0) & seen
         sizes.append(np.bincount(ring[where], minlength=count + 1)[1:])
-        means.append(np.bincount(ring[where], plane[where], count + 1)[1:] / np.maximum(sizes[-1], 1))
+        means.append(
+            np.bincount(ring[where], plane[where], count + 1)[1:] / np.maximum(sizes[-1], 1)
+        )
     filled = np.where(seen, plane, ground)
     bends = np.maximum(*(ndimage.convolve1d(filled, _FOURTH, axis)[body] ** 2 for axis in (1, 2)))
-    kinks = np.bincount(labels[body], bends - 3 * np.sum(_FOURTH**2) * noise.variance(means[0])[labels[body] - 1])[1:] / np.maximum(sizes[0], 1)
+    kinks = np.bincount(
+        labels[body], bends - 3 * np.sum(_FOURTH**2) * noise.variance(means[0])[labels[body] - 1]
+    )[1:] / np.maximum(sizes[0], 1)
     return _Marks(labels, means[0] - means[2], means[1] - means[2], np.sqrt(np.maximum(kinks, 0)))

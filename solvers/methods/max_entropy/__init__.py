@@ -30,7 +30,7 @@ METHOD = Method(
     outputs={
         "result": Output("The positive image, in the data's units.", "image"),
         "psf": Output("The PSF that was used, if any.", "psf"),
-        "misfit": Output("A coarse map of the residual over the noise; 1 is a perfect fit.", "matrix"),
+        "misfit": Output("A coarse map of the residual over the noise; 1 is a perfect fit.", "map"),
         "history": Output("Lambda, Q and the entropy at each step of the path.", "table"),
     },
     tasks=[

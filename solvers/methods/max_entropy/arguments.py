@@ -44,7 +44,10 @@ class MaxEntropyArguments(shared.DeconvolutionArguments):
     noise_scale: shared.NoiseScale = None
     multiplier: Annotated[
         shared.PositivePerChannel,
-        Field(description="End the path at this lambda, and not where Q is m / 2. Larger fits more closely."),
+        Field(
+            description="End the path at this lambda, and not where Q is m / 2. Larger fits more "
+            "closely."
+        ),
     ] = None
     total: Annotated[
         shared.PositivePerChannel, Field(description="The sum that the result must have.")

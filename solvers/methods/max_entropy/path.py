@@ -70,7 +70,9 @@ class Path:
             beta = last * math.exp(-left * _LONGEST_STEP)
             newton.imbalance(beta)
             for _ in range(_MOST_NEWTON_STEPS * (1 if left else 2)):
-                if not newton.improve() or newton.imbalance(beta) <= (_ROUGH if left else self._tol):
+                if not newton.improve() or newton.imbalance(beta) <= (
+                    _ROUGH if left else self._tol
+                ):
                     break
             self.end = None if left else "tolerance"
             yield beta

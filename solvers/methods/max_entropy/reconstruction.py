@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from solvers.channel import Channel
-from solvers.compute.filling import fill_missing, local_mean
-from solvers.psf.measured import is_dirty_beam
-from solvers.psf.resampling import widths
+from solvers.compute.filling import local_mean
 from solvers.compute.vectors import dot
+from solvers.methods.max_entropy.floor import model_over_floor, resting_level
 from solvers.methods.max_entropy.newton import Newton
 from solvers.methods.max_entropy.path import Path
 from solvers.parallel import blocks, each
 from solvers.progress import Monitor, fraction_of_decay
+from solvers.psf.measured import is_dirty_beam
 from solvers.result import Array
 from solvers.stages import Run
 
@@ -26,9 +26,6 @@ _ROUNDINGS = 8
 _DARK = 0.01
 # Set by trial: a sample's variance counts as that of at least this many photons.
 _LEAST_PHOTONS = 0.5
-_FAINT = float(__import__("os").environ.get("FA",.1))
-_TH = float(__import__("os").environ.get("TH",2))
-_LIFT = float(__import__("os").environ.get("LI",.15))
 _STRIP = 128  # Rows summed at a time, for speed only.
 
 
@@ -48,12 +45,18 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
     """The image of greatest entropy that fits one channel."""
     channel, sigma = weigh_photons(channel)
     sigma, unit, count = target.noise_scale * sigma, channel.scene_unit, channel.seen.size
-    floor, pixels = floor_of(channel), channel.data.size
-    lift = 0.0 if channel.relief is None else floor + float(channel.relief.mean()) / channel.operator.response
-    if channel.relief is not None:
-        channel = replace(channel, data=channel.data - floor * channel.operator.response)
-    total = None if target.total is None else max(target.total / unit - lift * pixels, 1e-9)
-    model, level = start(channel, target.default_model, total, sigma)
+    # The entropy is that of the light above the floor, whose own flux is `beneath`.
+    floor = beneath = 0.0
+    total = None if target.total is None else target.total / unit
+    if channel.relief is None:
+        model, level = start(channel, target.default_model, total, sigma)
+    else:
+        model, level, rest = model_over_floor(channel), unit, resting_level(channel)
+        floor = rest / channel.operator.response
+        beneath = (
+            (rest + float(channel.relief.mean())) / channel.operator.response * channel.data.size
+        )
+        channel = replace(channel, data=channel.data - rest)
     history: list[tuple[float, ...]] = []
 
     def interrupt() -> bool:
@@ -82,7 +85,7 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
 
     steps, multiplier, _, entropy, ratio = history[-1]
     scene = newton.f if channel.data.any() or total else np.zeros_like(model)
-    flux = float(scene[channel.operator.frame].sum(dtype=float)) + lift * pixels
+    flux = float(scene[channel.operator.frame].sum(dtype=float)) + beneath
     return Run(
         scene=scene + floor if floor else scene,
         converged=reason in ("tolerance", "flat"),
@@ -99,24 +102,6 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
             "operator_pairs": math.ceil(newton.pairs),
         },
     )
-
-
-def _glow(channel: Channel) -> Array:
-    """The model over a floor: the light that stands out from the noise, as blurred as it came."""
-    noise, sides = channel.noise, 0.7 * widths(channel.operator.psf)
-    smooth = ndimage.gaussian_filter(fill_missing(channel.data, channel.mask), sides)
-    error = noise.sigma * math.sqrt(min(noise.coarse_power(smooth.shape) / np.prod(np.maximum(3.54 * sides, 1)), 1))
-    light = np.maximum(smooth - _TH * error, 0) + _FAINT * max(noise.sigma, 1e-6)
-    return np.asarray(light / channel.operator.response, channel.data.dtype)
-
-
-def floor_of(channel: Channel) -> float:
-    """The level that the image rests on. Under a sky of about zero, it is not negative."""
-    if channel.relief is None:
-        return 0.0
-    level = channel.noise.offset + _LIFT * channel.noise.sigma
-    lowest = level + float(channel.relief.min())
-    return (level - lowest if -channel.noise.sigma < lowest < 0 else level) / channel.operator.response
 
 
 def weigh_photons(channel: Channel) -> tuple[Channel, float]:
@@ -145,9 +130,6 @@ def start(
     Returns it in working units, and how many times the user's model that is worth.
     """
     operator, peak = channel.operator, 1.0 if given is None else float(given.max())
-    if given is None and channel.relief is not None:
-        model = channel.extend(_glow(channel))
-        return model, channel.scene_unit
     if given is None:
         model = np.ones(operator.scene_shape, channel.data.dtype)
     else:

@@ -9,7 +9,9 @@ import numpy as np
 from solvers.channel import Channel
 from solvers.errors import InputError
 from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
+from solvers.imaging.verification import POOR_BAND
 from solvers.methods.max_entropy.arguments import MaxEntropyArguments
+from solvers.methods.max_entropy.floor import multiplier_over_floor
 from solvers.methods.max_entropy.reconstruction import Target, follow_path, start, weigh_photons
 from solvers.progress import Monitor
 from solvers.result import Notice, iteration_limit
@@ -24,8 +26,11 @@ _STRENGTH_POWER = 0.1
 # The share by which the result's total may differ from the data's flux.
 _FLUX_SLACK = 0.02
 
-_PH = float(__import__("os").environ.get("PH",50))
-_GROWTH = float(__import__("os").environ.get("GR",3))
+_UNSUITED = (
+    "The result leaves coarse structure in the data unexplained. Probably the scene is extended, "
+    "and not sources on a dark sky, which entropy suits. Use mm-mg, or send a smooth "
+    "`default_model`."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +58,11 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
             if min(model.min() for model in self._models) <= 0:
                 message = "Input 'default_model' must be positive everywhere. Add a small floor."
                 raise InputError("bad_values", message)
+        if any(
+            self.latitude(p).floor == "local" and (self._models or self._totals[p])
+            for p in range(self.parts)
+        ):
+            raise InputError("conflict", "A local 'floor' excludes 'default_model' and 'total'.")
 
     def workspace(self) -> float:
         fixed, scene, frame = self.observation.sizes()
@@ -60,7 +70,9 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         total = any(self._totals) or any(noise.sigma is None for noise in self.observation.noises)
         return fixed + (14 if total else 8) * scene + 4.5 * frame
 
-    def regularise(self, part: int, calibration: Calibration, caution: int, monitor: Monitor) -> MaxEntropyPlan:
+    def regularise(
+        self, part: int, calibration: Calibration, caution: int, monitor: Monitor
+    ) -> MaxEntropyPlan:
         strength = self._arguments.strength * CAUTION[caution]
         scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
         if scale is None:
@@ -68,7 +80,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         multiplier = self._multipliers[part]
         if calibration.floor is not None and self.is_automatic:
             channel = self.observation.channel(part, calibration)
-            multiplier = chosen["multiplier"] = _multiplier(channel) * scale**2 / strength
+            multiplier = chosen["multiplier"] = multiplier_over_floor(channel) * scale**2 / strength
         return MaxEntropyPlan(
             multiplier=multiplier,
             chosen=chosen,
@@ -81,7 +93,9 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
 
     def restore(self, part: int, channel: Channel, plan: MaxEntropyPlan, monitor: Monitor) -> Run:
         arguments, model = self._arguments, self._models[part] if self._models else None
-        target = Target(model, plan.total, plan.noise_scale, plan.multiplier, arguments.max_iter, arguments.tol)
+        target = Target(
+            model, plan.total, plan.noise_scale, plan.multiplier, arguments.max_iter, arguments.tol
+        )
         run = follow_path(channel, target, monitor)
         notices = _notices(channel, target, run.stop_reason, run.metrics["chi2_ratio"])
         return replace(run, chosen=plan.chosen, notices=notices)
@@ -89,11 +103,22 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
     def latitude(self, part: int) -> Latitude:
         latitude = super().latitude(part)
         has_model = self._models or self._totals[part]
-        return latitude._replace(floor="none") if has_model and latitude.floor == "auto" else latitude
+        return (
+            latitude._replace(floor="none") if has_model and latitude.floor == "auto" else latitude
+        )
 
-    def verify(self, part: int, plan: MaxEntropyPlan, run: Run, monitor: Monitor) -> Run | MaxEntropyPlan:
+    def verify(
+        self, part: int, plan: MaxEntropyPlan, run: Run, monitor: Monitor
+    ) -> Run | MaxEntropyPlan:
         outcome = self._review(part, plan, run)
-        return super().verify(part, plan, run, monitor) if outcome is run else outcome
+        if outcome is not run:
+            return outcome
+        if plan.calibration.floor is not None:
+            return super().verify(part, plan, run, monitor)
+        # With no floor the noise stays in the result, which must not be taken for ringing.
+        if run.stop_reason == "tolerance" and run.findings.bands.max(initial=0) > POOR_BAND:
+            return replace(run, notices=[*run.notices, Notice("poor_fit", _UNSUITED)])
+        return run
 
     def _review(self, part: int, plan: MaxEntropyPlan, run: Run) -> Run | MaxEntropyPlan:
         """Revise the noise level if it could not be reached, and then the flux if it was missed."""
@@ -112,17 +137,6 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         if flux is not None and run.stop_reason == "tolerance":
             return replace(plan, chosen=plan.chosen | {"total": flux}, total=flux, doubt="total")
         return run
-
-
-def _multiplier(channel: Channel) -> float:
-    """The lambda at which a source that is one standard deviation strong grows by a set factor.
-
-    Unlike the place where Q is m / 2, it depends neither on how well the bright sources fit, nor on
-    the last per cent of the noise level.
-    """
-    noise, operator = channel.noise, channel.operator
-    sigma = math.sqrt(max(noise.sigma**2, noise.gain**2 / 2, 1e-12) * noise.coarse_power(channel.data.shape) ** 0.5)
-    return max(_GROWTH * sigma / math.sqrt(operator.noise_passed), _PH * noise.gain) * channel.scene_unit
 
 
 def _with_more_noise(plan: MaxEntropyPlan, channel: Channel, factor: float) -> MaxEntropyPlan:

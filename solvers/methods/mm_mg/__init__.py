@@ -34,7 +34,7 @@ METHOD = Method(
     outputs={
         "result": Output("The restored image, in the data's units.", "image"),
         "psf": Output("The PSF that was used, if any.", "psf"),
-        "misfit": Output("A coarse map of the residual over the noise; 1 is a perfect fit.", "matrix"),
+        "misfit": Output("A coarse map of the residual over the noise; 1 is a perfect fit.", "map"),
         "history": Output("The cost and the relative gradient at each iteration.", "table"),
     },
     tasks=[

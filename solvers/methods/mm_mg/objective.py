@@ -26,8 +26,9 @@ _STACK_TOL = 0.35
 # Keeps the square of delta, and its inverse, within the range of float32.
 _LEAST_DELTA, _MOST_DELTA = 1e-12, 1e12
 
-# Over a floor, Gaussian noise counts as that of this many photons squared.
-_SIGMA_IN_PHOTONS = float(__import__("os").environ.get("SP",1))
+# Over a floor, Gaussian noise counts as the photon noise at this share of the objects' mean level.
+# It did best on the field trial's cells.
+_MATCHED_LEVEL = 0.2
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,9 @@ class PhotonObjective(Objective):
         channel, gain = self.channel, self._gain
         bounds = self._bounds or (self._floor, math.inf)
         low, high = (math.sqrt(max(bound - self._floor, 0) / gain) for bound in bounds)
-        likelihood: PoissonLikelihood | UniformLikelihood = PoissonLikelihood(self._counts, channel.weights)
+        likelihood: PoissonLikelihood | UniformLikelihood = PoissonLikelihood(
+            self._counts, channel.weights
+        )
         if not channel.noise.gain:
             likelihood = UniformLikelihood(self._counts, channel.weights, self.dark)
         counts = Counts(channel.operator, likelihood, self.dark, gain, (low, high))
@@ -171,8 +174,10 @@ def _stand_in_gain(channel: Channel) -> float:
     """For Gaussian noise over a floor: the gain whose photon noise is as strong in the objects."""
     sigma, light = max(channel.noise.sigma, _LEAST_NOISE), channel.seen - channel.noise.offset
     lit = light[light > 5 * sigma]
-    return sigma**2 / (_SIGMA_IN_PHOTONS * (float(lit.mean()) if lit.size else 5 * sigma))
+    return sigma**2 / (_MATCHED_LEVEL * (float(lit.mean()) if lit.size else 5 * sigma))
 
 
 def objective_for(channel: Channel, terms: Terms) -> Objective:
-    return (PhotonObjective if channel.noise.gain or channel.relief is not None else GaussianObjective)(channel, terms)
+    return (
+        PhotonObjective if channel.noise.gain or channel.relief is not None else GaussianObjective
+    )(channel, terms)

@@ -35,7 +35,8 @@ _LEAST_SENSITIVITY = 0.3
 # A run has stalled if so many steps remove less than this share of the dispersion above that level.
 _STALL_STEPS, _LEAST_FALL, _EXPLAINED = 10, 0.15, 1.2
 # The iterations of each round that comes before a change of prior.
-_NEGLIGIBLE = float(__import__("os").environ.get("NG",1e-4))
+# So has one in which they remove less than this much for each sample, which no test could notice.
+_NEGLIGIBLE = 0.0001
 _ROUNDS = (14, 8, 8)
 
 

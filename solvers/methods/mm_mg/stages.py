@@ -47,8 +47,12 @@ class MmMg(Deconvolution[MmMgPlan]):
         if poisson and (self._huber or arguments.ridge):
             raise InputError("conflict", "Poisson noise excludes 'ridge' and the huber 'fidelity'.")
         self._is_robust = self._huber or bool(arguments.ridge)
-        if self._is_robust and any(self.latitude(p)[2:4] != ("none", "linear") for p in range(self.parts)):
-            message = "A local 'floor' and the srgb 'transfer' exclude 'ridge' and the huber 'fidelity'."
+        if self._is_robust and any(
+            self.latitude(p)[2:4] != ("none", "linear") for p in range(self.parts)
+        ):
+            message = (
+                "A local 'floor' and the srgb 'transfer' exclude 'ridge' and the huber 'fidelity'."
+            )
             raise InputError("conflict", message)
         self._given = observation.layout.split(planning.GivenPrior, arguments)
         self._huber_deltas = observation.layout.per_channel("huber_delta", arguments.huber_delta)
@@ -68,7 +72,9 @@ class MmMg(Deconvolution[MmMgPlan]):
         scenes += 3 * (arguments.inner_iter > 1)
         return fixed + scenes * scene + (frames + 2 * self._huber) * frame
 
-    def regularise(self, part: int, calibration: Calibration, caution: int, monitor: Monitor) -> MmMgPlan:
+    def regularise(
+        self, part: int, calibration: Calibration, caution: int, monitor: Monitor
+    ) -> MmMgPlan:
         given, observation = self._given[part], self.observation
         periodic = self._arguments.boundary == "periodic"
         base = EdgePrior(*planning.TOTAL_VARIATION, 0, 0, observation.forward.steps, periodic)
@@ -78,7 +84,9 @@ class MmMg(Deconvolution[MmMgPlan]):
             objective = objective_for(observation.channel(part, calibration), self._terms)
             stop = partial(monitor.report, "choosing", 0)
             choice = planning.choose(objective, given, base, self._huber, stop)
-        prior = replace(choice.prior, weight=choice.prior.weight * self._arguments.strength * CAUTION[caution])
+        prior = replace(
+            choice.prior, weight=choice.prior.weight * self._arguments.strength * CAUTION[caution]
+        )
         fixed = {name: value for name, value in given._asdict().items() if value is not None}
         chosen = {name: getattr(prior, name) for name in given._fields if name not in fixed}
         if (huber_delta := self._huber_deltas[part]) is None and self._huber:

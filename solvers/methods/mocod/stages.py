@@ -73,7 +73,13 @@ def _source(given: MocodArguments, atom_length: int | None) -> Source:
     if images and given.signals is None:
         axis, dtype, noise = given.channel_axis, given.dtype, pick(NoiseArguments, given)
         first = Observation(
-            images[0], noise=noise, missing=given.missing, screen=given.screen, screen_by_default=given.sigma is None, channel_axis=axis, dtype=dtype
+            images[0],
+            noise=noise,
+            missing=given.missing,
+            screen=given.screen,
+            screen_by_default=given.sigma is None,
+            channel_axis=axis,
+            dtype=dtype,
         )
         others = [Observation(image, channel_axis=axis, dtype=dtype) for image in images[1:]]
         return Images(first, others, given.patch_size, atom_length, given.groups, given.noise_scale)
