@@ -20,6 +20,8 @@ from solvers.result import Array
 from solvers.tuning.calibration import Calibration, Latitude, calibrate, calibrated
 from solvers.tuning.noise import GivenNoise
 
+__all__ = ["Calibration", "Observation"]
+
 # The checks look at about this many samples at a time, which affects only speed and memory.
 _SLAB = 1 << 21
 

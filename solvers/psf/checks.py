@@ -107,7 +107,7 @@ def _adapt(
 
 
 def _recentred(psf: Array, shift: Array) -> Array:
-    """`psf` moved by -`shift`. Only one in FFT order wraps round; any other grows as it needs to."""
+    """`psf` moved by -`shift`. Only one in FFT order wraps round; any other grows to fit."""
     if not _has_corner_origin(psf):
         low, high = np.argwhere(psf).min(axis=0) - shift, np.argwhere(psf).max(axis=0) - shift
         room = np.maximum(np.maximum(-low, high + 1 - psf.shape), 0)

@@ -16,6 +16,8 @@ Steps = tuple[int, ...]
 # wide.
 _STEP, _USUAL, _NARROWEST = 1.035, 14, -48
 _GIVEN: Steps = (0, 0, 0)
+# So few steps do no harm, and the pixel's own width can account for them.
+_HARMLESS = 2
 _FEWEST_PATCHES = 6
 # The log likelihood ratio, summed over independent patches, that overrules the user. With the right
 # PSF, it stayed below this on the extended scenes of the field trial.
@@ -51,7 +53,7 @@ def width_factors(channel: Channel, widen: bool) -> Array:
             if has_peak and all(evidence.is_plain(best, kept, own) for own in _OWN_BLURS)
             else kept
         )
-    is_wrong = max(map(abs, best)) > 1 and evidence.ratio(best, _GIVEN) > _DECISIVE
+    is_wrong = max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > _DECISIVE
     return _STEP ** np.array(best if is_wrong else _GIVEN)
 
 
@@ -61,6 +63,7 @@ class _Evidence:
     def __init__(self, channel: Channel) -> None:
         self.patches, psf = PatchSpectra(channel), channel.operator.psf
         self.axes = np.array(psf.shape) > 1
+        self.independent = self.patches.count / self.patches.overlap
         self.is_rough = channel.noise.is_rough
 
         @functools.cache
@@ -75,9 +78,8 @@ class _Evidence:
         return float(np.sum(_MOST_SAY * np.tanh(gains / _MOST_SAY))) / self.patches.overlap
 
     def is_plain(self, steps: Steps, rival: Steps, own_blur: float = 0.0) -> bool:
-        independent = self.patches.count / self.patches.overlap
         return self.ratio(steps, rival, own_blur) > max(
-            _DECISIVE_PER_PATCH * independent, _DECISIVE
+            _DECISIVE_PER_PATCH * self.independent, _DECISIVE
         )
 
     def best(self, candidates: list[Steps]) -> Steps:
@@ -104,7 +106,7 @@ def _coarse_search(evidence: _Evidence, widen: bool) -> Steps:
             [best, *(evidence.moved(_GIVEN, by) for by in range(_NARROWEST, -_USUAL, 3))]
         )
         best = far if evidence.is_plain(far, best) else best
-    if evidence.ratio(best, _GIVEN) > _DECISIVE / 2:
+    if max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > _DECISIVE / 2:
         return best
     lone = evidence.best(
         [evidence.moved(_GIVEN, -_USUAL // 2, a) for a in np.flatnonzero(evidence.axes).tolist()]
@@ -118,6 +120,6 @@ def _refine(evidence: _Evidence, best: Steps) -> Steps:
         for axis in (None, *np.flatnonzero(evidence.axes))[: 1 if evidence.is_rough else None]:
             if axis is not None or size < 4:
                 rival = evidence.best([evidence.moved(best, by, axis) for by in (-size, size)])
-                margin = _DECISIVE / (12 if axis is None else 3)
+                margin = 1 if axis is None else max(evidence.independent, _DECISIVE / 3)
                 best = rival if evidence.ratio(rival, best) > margin else best
     return best

@@ -70,8 +70,7 @@ class Calibration:
 def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) -> Calibration:
     """`raw` is the channel as it was sent, with the noise of its `sigma_map` if it has one."""
     found, unit = Calibration(raw.noise.scaled(raw.data_unit)), raw.data_unit
-    wants_floor = raw.operator.blurs and raw.operator.response > 0.5 and latitude.transfer != "srgb"
-    floor = latitude.floor if wants_floor else "none"
+    floor = "none" if latitude.transfer == "srgb" else latitude.floor
     look = survey(raw, latitude.screen, floor)
     if raw.operator.blurs and latitude.resize:
         if latitude.narrower_than is None:
@@ -87,9 +86,7 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
     may_be_encoded = raw.operator.blurs and latitude.transfer == "auto" and floor != "local"
     if may_be_encoded and is_srgb(_surveyed(raw, found, look), latitude.white / unit):
         found = replace(found, white=latitude.white, chosen=found.chosen | {"transfer": "srgb"})
-        look = (
-            look if look.floor is None else survey(_corrected(raw, found), latitude.screen, "none")
-        )
+        look = look._replace(floor=None)
     elif latitude.transfer == "srgb":
         found = replace(found, white=latitude.white)
 

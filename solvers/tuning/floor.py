@@ -102,7 +102,7 @@ def _basis(length: int, knots: int) -> Array:
 
 
 def _fit(bases: list[Array], weights: Array, sums: Array, stiffness: float) -> Array:
-    """A penalised spline (Eilers and Marx, Statistical Science, 1996), which is flat across gaps."""
+    """A spline whose coefficients are penalised for bending, so that it is flat across gaps."""
     (rows, columns), (m, n) = bases, (basis.shape[1] for basis in bases)
     pairs = [np.einsum("pi,pj->pij", basis, basis).reshape(len(basis), -1) for basis in bases]
     gram = (pairs[0].T @ weights @ pairs[1]).reshape(m, m, n, n).swapaxes(1, 2).reshape(m * n, -1)

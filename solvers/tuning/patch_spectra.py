@@ -7,6 +7,7 @@ Unlike the misfit of a deconvolution, it falls when the PSF is too wide.
 """
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -91,7 +92,7 @@ class PatchSpectra:
         self._contrasts = np.exp(logs).astype(np.float32)
 
     def likelihoods(self, psf: Array, own_blur: float = 0.0) -> Array:
-        """The log likelihood of each patch, if the scene has a Gaussian blur of sigma `own_blur`."""
+        """Each patch's log likelihood, if the scene has a Gaussian blur of sigma `own_blur`."""
         kinds, lags, squares = _kinds(self._shape)
         axes, padded = (1, 2, 3), lags.shape
         passed = spectra.transfer(psf, padded) ** 2 * np.exp(
@@ -175,6 +176,13 @@ def _kinds(shape: Shape) -> tuple[Array, Array, Array]:
             ridge = (1 + across / (0.012**2 + softened * (0.3 * np.pi / _DIRECTIONS) ** 2)) ** -2
             kinds += [ridge / softened**1.5, ridge / softened**0.5]
     elif rank == 3:
-        kinds += [softened**-0.5, *(np.exp(-(f**2) / 0.004) + 0 * squares for f in live)]
+        # Sheets seen from all sides, and filaments along the axes and the diagonals of the faces.
+        kinds.append(softened**-0.5)
+        for heading in itertools.product((-1, 0, 1), repeat=3):
+            if heading > (0, 0, 0) and not all(heading):
+                along = sum(h * f for h, f in zip(heading, live, strict=True)) ** 2 / np.dot(
+                    heading, heading
+                )
+                kinds.append(np.exp(-along / (0.003 + 0.1 * squares)))
     lags = fft.irfftn(np.abs(fft.rfftn(spectra.taper(shape), padded)) ** 2, padded)
     return np.array(kinds, np.float32), lags.astype(np.float32), squares

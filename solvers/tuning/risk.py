@@ -196,7 +196,7 @@ def _crop_shape(shape: Sequence[int], size: int = _CROP) -> Array:
 
 
 def typical_box(channel: Channel, size: int = _CROP, liveliest: bool = False) -> tuple[slice, ...]:
-    """The crop whose amount of detail is nearest the mean, or greatest, among those with few gaps."""
+    """The crop whose detail is nearest the mean, or greatest, among those with few gaps."""
     shape, sides = channel.data.shape, _crop_shape(channel.data.shape, size)
     firsts = [
         np.unique(np.linspace(0, n - m, 5, dtype=int)) for n, m in zip(shape, sides, strict=True)

@@ -37,20 +37,22 @@ def survey(
     if step := quantisation_step(channel.data[len(channel.data) // 2]):
         noise = Noise(max(noise.sigma, step / 2), is_rough=True)
     channel = replace(channel, noise=noise)
-    floor = "none" if step and floor == "auto" else floor
-    coefficients = None if floor == "none" else find_floor(channel, floor == "local")
+    # Even a floor that is not wanted shows how the noise grows, which the other tests depend on.
+    has_floor = operator.blurs and operator.response > 0.5 and (floor == "local" or not step)
+    coefficients = find_floor(channel, floor == "local") if has_floor else None
     if screen:
         rough = _noise_over(channel, coefficients, has_faults=True)
         faulty = np.flatnonzero(find_faults(replace(channel, noise=rough), insist=screen is True))
-    if faulty.size and floor != "none":
+    if faulty.size and has_floor:
         channel = channel.without(faulty)
         channel = replace(channel, noise=estimate_noise(channel.data, channel.weights, operator))
         coefficients = find_floor(channel, floor == "local")
-    return Survey(faulty, coefficients, _noise_over(channel, coefficients, has_faults=False))
+    noise = _noise_over(channel, coefficients, has_faults=False)
+    return Survey(faulty, None if floor == "none" else coefficients, noise)
 
 
 def _noise_over(channel: Channel, floor: Array | None, has_faults: bool) -> Noise:
-    """The noise of objects on a `floor`, of which the bright ones may be too few to fill a block."""
+    """The noise of objects on a `floor`, even if too few are bright to fill a block."""
     noise = channel.noise
     if floor is None or noise.is_rough:
         return noise

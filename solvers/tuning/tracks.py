@@ -70,7 +70,10 @@ def _marks(plane: Array, seen: Array, noise: Noise) -> _Marks | None:
     ground = ndimage.grey_opening(fill_missing(plane, seen), size)
     rise = np.where(seen, plane - ground, 0)
     # The opening follows the troughs of the noise, about two standard deviations down.
-    high = rise > (_HEIGHT + 2) * np.sqrt(noise.variance(ground))
+    sigma: Array | float = noise.sigma
+    if noise.gain:
+        sigma = np.sqrt(noise.variance(ndimage.uniform_filter(plane, size)) + noise.gain**2)
+    high = rise > (_HEIGHT + 2) * sigma
     if high.any():
         high &= rise > _HEIGHT / 2 * np.sqrt(noise.variance(plane))
         known = np.where(seen, plane, ground)
@@ -79,9 +82,7 @@ def _marks(plane: Array, seen: Array, noise: Noise) -> _Marks | None:
     if not high.any():
         return None
     highest = ndimage.maximum_filter(rise, size)
-    body = (
-        rise > _BODY * highest + 1.5 * np.sqrt(noise.variance(ground))
-    ) & ndimage.maximum_filter(high, (1, 3, 3))
+    body = (rise > _BODY * highest + 1.5 * sigma) & ndimage.maximum_filter(high, (1, 3, 3))
     labels, count = ndimage.label(body, np.ones((3, 3, 3)))
     once = ndimage.grey_dilation(labels, footprint=_CROSS)
     twice = ndimage.grey_dilation(once, footprint=_CROSS)

@@ -155,7 +155,8 @@ def test_a_photon_limited_stack_beats_richardson_lucy_at_its_best():
 
 def test_a_wrong_psf_ends_the_run_early_with_a_warning():
     counts, psf, _ = stack()
-    run = mm_mg(counts, psf=ndimage.uniform_filter(np.pad(psf, 3), 5), gain=1, background=5)
+    wrong = ndimage.uniform_filter(np.pad(psf, 3), 5)
+    run = mm_mg(counts, psf=wrong, gain=1, background=5, refine_psf=False)
     assert (run.stop_reason, run.warnings[0].code) == ("model_error", "model_error")
     assert run.iterations < 100
 

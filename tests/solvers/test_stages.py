@@ -61,6 +61,7 @@ def test_a_plan_is_plain_data_that_a_fresh_job_can_carry_out(name, arguments):
 def test_solving_follows_the_plan_whatever_the_data_would_suggest(name):
     arguments = example(name)
     data = arguments["data"]
+    arguments |= {"floor": "none"} if name == "max-entropy" else {}
     noisier = arguments | {"data": np.random.default_rng(1).normal(data, 0.2 * data.std())}
     plan = CATALOG[name].stages(**noisier).plan(0, Monitor(None))
     followed = CATALOG[name].stages(**arguments)

@@ -7,7 +7,7 @@ fluxes in a field with one that is 200 times as bright.
 import math
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from solvers.channel import FLOOR_GAP, Channel
 from solvers.compute.filling import fill_missing
@@ -28,10 +28,10 @@ _GROWTH, _PHOTONS = (3.5, 1.2), (170.0, 25.0)
 
 
 def resting_level(channel: Channel) -> float:
-    """The background's level in the data. Where that is about zero, the image stays positive."""
+    """The background's level in the data. It is raised if the image would not be positive."""
     level = channel.noise.offset + FLOOR_GAP * channel.noise.sigma
     lowest = level + (0.0 if channel.relief is None else float(channel.relief.min()))
-    return level - lowest if -channel.noise.sigma < lowest < 0 else level
+    return level - min(lowest, 0)
 
 
 def model_over_floor(channel: Channel) -> Array:
@@ -66,3 +66,28 @@ def _light(channel: Channel) -> tuple[Array, Array]:
     error = noise.sigma * math.sqrt(min(noise.coarse_power(smooth.shape) / samples, 1))
     light = np.maximum(smooth - (resting_level(channel) + _SIGNIFICANT * error), 0)
     return light, ndimage.grey_opening(light, tuple(2 * np.rint(_BOX * width / 2).astype(int) + 1))
+
+
+def keep_flux(channel: Channel, light: Array, rest: float) -> Array:
+    """The scene that is `light` above the level `rest`, which has been taken off the data.
+
+    The light follows the background's noise only upwards, and so gains flux. The level is lowered
+    by as much; where it would then be negative, the faintest light is removed instead.
+    """
+    residual = channel.operator.forward(light, np.empty_like(channel.data)) - channel.data
+    # Bright sources misfit for other reasons.
+    limit, response = (
+        _SIGNIFICANT * max(channel.noise.sigma, channel.noise.gain),
+        channel.operator.response,
+    )
+    excess = float(np.clip(residual, -limit, limit).mean(where=channel.mask, dtype=float))
+    room = max(rest + (0.0 if channel.relief is None else float(channel.relief.min())), 0.0)
+
+    def left(level: float) -> float:
+        return (excess - room) / response - float(np.minimum(light, level).mean(dtype=float))
+
+    if excess > room and left(top := float(light.max())) < 0:
+        light = np.maximum(
+            light - optimize.brentq(left, 0, top, rtol=1e-4), 1e-3 * light.min() + 1e-12
+        )
+    return light + (rest - min(excess, room)) / response

@@ -11,7 +11,7 @@ from scipy import special
 from solvers.channel import Channel
 from solvers.compute.filling import local_mean
 from solvers.compute.vectors import dot
-from solvers.methods.max_entropy.floor import model_over_floor, resting_level
+from solvers.methods.max_entropy.floor import keep_flux, model_over_floor, resting_level
 from solvers.methods.max_entropy.newton import Newton
 from solvers.methods.max_entropy.path import Path
 from solvers.parallel import blocks, each
@@ -45,17 +45,12 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
     """The image of greatest entropy that fits one channel."""
     channel, sigma = weigh_photons(channel)
     sigma, unit, count = target.noise_scale * sigma, channel.scene_unit, channel.seen.size
-    # The entropy is that of the light above the floor, whose own flux is `beneath`.
-    floor = beneath = 0.0
     total = None if target.total is None else target.total / unit
     if channel.relief is None:
         model, level = start(channel, target.default_model, total, sigma)
     else:
+        # The entropy is that of the light above the floor.
         model, level, rest = model_over_floor(channel), unit, resting_level(channel)
-        floor = rest / channel.operator.response
-        beneath = (
-            (rest + float(channel.relief.mean())) / channel.operator.response * channel.data.size
-        )
         channel = replace(channel, data=channel.data - rest)
     history: list[tuple[float, ...]] = []
 
@@ -85,9 +80,13 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
 
     steps, multiplier, _, entropy, ratio = history[-1]
     scene = newton.f if channel.data.any() or total else np.zeros_like(model)
-    flux = float(scene[channel.operator.frame].sum(dtype=float)) + beneath
+    flux = 0.0
+    if channel.relief is not None:
+        scene = keep_flux(channel, scene, rest)
+        flux = float(channel.relief.mean()) / channel.operator.response * channel.data.size
+    flux += float(scene[channel.operator.frame].sum(dtype=float))
     return Run(
-        scene=scene + floor if floor else scene,
+        scene=scene,
         converged=reason in ("tolerance", "flat"),
         stop_reason=reason,
         iterations=int(steps),

@@ -74,6 +74,11 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         self, part: int, calibration: Calibration, caution: int, monitor: Monitor
     ) -> MaxEntropyPlan:
         strength = self._arguments.strength * CAUTION[caution]
+        if "floor" in calibration.chosen and _sky_is_negative(
+            self.observation.channel(part, replace(calibration, floor=None))
+        ):
+            without = {name: value for name, value in calibration.chosen.items() if name != "floor"}
+            calibration = replace(calibration, floor=None, chosen=without)
         scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
         if scale is None:
             scale = chosen["noise_scale"] = strength**_STRENGTH_POWER

@@ -12,7 +12,7 @@ from solvers.arrays import numeric
 from solvers.compute.filling import fill_missing
 from solvers.errors import InputError
 from solvers.imaging.noise import PerChannel
-from solvers.imaging.observation import Observation
+from solvers.imaging.observation import Calibration, Observation
 from solvers.layout import merge, volume_shape
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import cosines, sampled
@@ -20,7 +20,6 @@ from solvers.methods.mocod.restoration import Restorer
 from solvers.noise.model import Noise
 from solvers.priors.patches import Patches
 from solvers.result import Array
-from solvers.tuning.calibration import Calibration
 
 Report = Callable[[float], bool]
 
