@@ -12,6 +12,7 @@ from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, psnr
 from benchmarks.peers.deconvolution import richardson_lucy
 from solvers import max_entropy, mm_mg
+from solvers.compute.filling import fill_missing
 from solvers.result import Array
 
 _FIXED: dict[str, object] = {
@@ -24,6 +25,8 @@ _FIXED: dict[str, object] = {
 }
 # The flight PSF has 0.30325 arcseconds to a sample, and the mosaic 1.2.
 _PSF_SPACING = 0.30325 / 1.2
+# The noise of the mosaic, in MJy/sr.
+_NOISE = 0.41
 
 
 def shaken(data: Datasets) -> Table:
@@ -81,12 +84,15 @@ def spitzer(data: Datasets) -> Table:
     psf = fits.getdata(data.path("spitzer/irac_ch2_flight.fits"))
     stars = Catalogue.read(data.path("spitzer/spitzer_example_catalog.xml"))
     places = wcs.WCS(header, fix=False).world_to_pixel_values(stars["l"], stars["b"])[::-1]
-    image = np.where(np.isfinite(image), image, np.nanmedian(image)).astype(float)
-    sky = ndimage.zoom(ndimage.percentile_filter(image[::4, ::4], 25, 13), 4, order=1)[
+    sent, image = (
+        image,
+        fill_missing(np.nan_to_num(image)[None], np.isfinite(image)[None])[0].astype(float),
+    )
+    sky = ndimage.zoom(ndimage.percentile_filter(image[::4, ::4], 10, 13), 4, order=1)[
         : len(image), : image.shape[1]
     ]
     runs = {
-        solve.__name__: solve(image, psf=psf, psf_spacing=_PSF_SPACING)
+        solve.__name__: solve(sent, psf=psf, psf_spacing=_PSF_SPACING)
         for solve in (max_entropy, mm_mg)
     }
     base = float(np.quantile(image, 0.05))
@@ -97,7 +103,7 @@ def spitzer(data: Datasets) -> Table:
         + base
     )
     faint = (ndimage.maximum_filter(image, 7) == image) & (image > 8) & (image < 20)
-    sigma, before = runs["mm_mg"].chosen["sigma"], _apertures(image, places)
+    sigma, before = _NOISE, _apertures(image, places)
     for name, result in {
         "Input": image,
         "Richardson-Lucy": lucy,

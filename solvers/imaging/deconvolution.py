@@ -13,7 +13,13 @@ from solvers.imaging.forward import ForwardArguments
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
 from solvers.imaging.report import gather_channels
-from solvers.imaging.verification import MOST_RINGING, misfit_notices, ringing_notice
+from solvers.imaging.verification import (
+    POOR_FIT,
+    SEVERE_RINGING,
+    SLIGHT_RINGING,
+    misfit_notices,
+    ringing_notice,
+)
 from solvers.layout import pick
 from solvers.progress import Monitor
 from solvers.result import Array, Result
@@ -22,7 +28,7 @@ from solvers.tuning.calibration import Calibration, Floor, Latitude, Transfer
 from solvers.tuning.misfit import Misfit, measure_misfit
 from solvers.tuning.noise import GivenNoise
 
-CAUTION = (1.0, 2.0, 12.0)
+CAUTION = (1.0, 4.0, 20.0)
 """What `strength` is multiplied by at first, and after each result that rings."""
 # An automatic run that has not converged after this many iterations is fitting errors.
 _ENDLESS = 1000
@@ -30,10 +36,16 @@ _ENDLESS = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class ChannelPlan(Plan):
-    """`caution` counts how often the verify stage has found that the result rings."""
+    """What the verify stage has made of earlier results, besides the calibration.
+
+    Attributes:
+        caution: How many of them rang so badly that the next was to be smoother.
+        is_doubted: Whether the noise or the PSF's width has been revised.
+    """
 
     calibration: Calibration
     caution: int
+    is_doubted: bool = False
 
 
 PlanT = TypeVar("PlanT", bound=ChannelPlan)
@@ -118,25 +130,47 @@ class Deconvolution(Stages[PlanT]):
         )
 
     def verify(self, part: int, plan: PlanT, run: Run, monitor: Monitor) -> Run | PlanT:
-        """A result that rings is made again: first with a narrower PSF, and then smoother."""
+        """Revise the noise, the PSF's width or the strength if the result contradicts it."""
         misfit: Misfit = run.findings
         if monitor.stopped or not misfit.bands.size:
             return run
+        noise, chosen = plan.calibration.noise, plan.calibration.chosen
+        if (
+            misfit.overall > POOR_FIT
+            and misfit.gain > 2 * noise.gain
+            and chosen.keys() >= {"noise", "sigma"}
+            and not self.noise(part).gain
+            and not plan.is_doubted
+        ):
+            # Least squares would bend the fluxes of bright objects to fit the PSF's error on them.
+            photons = {"noise": "poisson", "gain": misfit.gain, "offset": noise.offset}
+            revised = replace(
+                plan.calibration, noise=replace(noise, gain=misfit.gain), chosen=chosen | photons
+            )
+            return replace(self.regularise(part, revised, 0, monitor), is_doubted=True)
         runs_away = run.stop_reason == "max_iter" and run.iterations >= _ENDLESS
-        if (misfit.ringing > MOST_RINGING or runs_away) and plan.caution < len(CAUTION) - 1:
-            calibration = plan.calibration
-            if misfit.ringing > MOST_RINGING and self.latitude(part).resize:
-                calibration = self.calibrate(part, narrower_than=run.outputs["psf"])
-            return self.regularise(part, calibration, plan.caution + 1, monitor)
+        is_severe = runs_away or misfit.ringing > SEVERE_RINGING
+        if (
+            not plan.is_doubted
+            and (is_severe or misfit.ringing > SLIGHT_RINGING)
+            and self.latitude(part).resize
+        ):
+            doubted = self.calibrate(part, rings=True)
+            if doubted.chosen.get("psf_width") != plan.calibration.chosen.get("psf_width"):
+                return replace(self.regularise(part, doubted, 0, monitor), is_doubted=True)
+        if is_severe and plan.caution < len(CAUTION) - 1:
+            return replace(
+                self.regularise(part, plan.calibration, plan.caution + 1, monitor), is_doubted=True
+            )
         notices = (
             [ringing_notice()]
-            if plan.caution == len(CAUTION) - 1
+            if plan.caution
             else misfit_notices(misfit, self.observation.layout.spatial_shape)
         )
         return replace(run, notices=[*run.notices, *notices])
 
-    def calibrate(self, part: int, narrower_than: Array | None = None) -> Calibration:
-        latitude = self.latitude(part)._replace(narrower_than=narrower_than)
+    def calibrate(self, part: int, rings: bool = False) -> Calibration:
+        latitude = self.latitude(part)._replace(rings=rings)
         return self.observation.calibrate(part, self.noise(part), latitude)
 
     def noise(self, part: int) -> GivenNoise:

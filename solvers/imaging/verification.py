@@ -5,16 +5,17 @@ import numpy as np
 from solvers.result import Notice, Shape
 from solvers.tuning.misfit import Misfit
 
-# In the field trial, results that beat their input stayed below these figures unless the PSF had
-# the wrong shape: the misfit of a region, that of a band of frequencies, and the ringing.
-_POOR_REGION, POOR_BAND = 3.0, 2.0
-MOST_RINGING = 2.5
+# In the field trial, results stayed below this misfit overall, in a region and in a band of
+# frequencies, unless the PSF had the wrong shape.
+POOR_FIT, _POOR_REGION, POOR_BAND = 1.5, 3.0, 2.0
+# Good results of text reached a ringing of 7, so less than the second figure is only a suspicion.
+SLIGHT_RINGING, SEVERE_RINGING = 1.5, 10.0
 
 
 def ringing_notice() -> Notice:
     message = (
-        "Even a careful deconvolution rings across the frame, at the finest frequencies that the "
-        "PSF passes, so the result was smoothed more than usual. Probably the PSF does not "
+        "A first result rang across the frame, at the finest frequencies that the "
+        "PSF passes, so this one was smoothed more than usual. Probably the PSF does not "
         "describe this blur. Measure it again, or try a narrower one; `strength` below 1 gives a "
         "sharper result."
     )

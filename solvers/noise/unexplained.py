@@ -16,6 +16,7 @@ from solvers.noise.compression import quantisation_step
 from solvers.noise.model import Noise
 from solvers.operators import spectra
 from solvers.operators.interface import Operator
+from solvers.psf.measured import is_symmetric
 from solvers.result import Array
 
 _SIDE, _MOST_TILES_ALONG = 64, 6
@@ -33,7 +34,7 @@ _MOST_MISSING = 0.005
 # A PSF without symmetry, such as camera shake, has been measured, and is a little off. Its error
 # lies at the frequencies that it passes, where no test can see it. On Levin's photographs it acted
 # like noise of 2 to 3 % of the data's spread.
-_SYMMETRIC, _KERNEL_ERROR = 0.98, 0.02
+_KERNEL_ERROR = 0.02
 
 
 def with_model_error(
@@ -49,8 +50,7 @@ def with_model_error(
         return Noise(sigma, is_rough=True)
     if hidden > _LEAST_EXCESS * noise.sigma:
         return Noise(hidden, is_rough=True)
-    psf = operator.psf
-    if np.sum(psf * psf[::-1, ::-1, ::-1]) < _SYMMETRIC * np.sum(psf**2) and len(psf) == 1:
+    if len(operator.psf) == 1 and not is_symmetric(operator.psf):
         seen = volume.ravel() if weights is None else volume[weights > 0]
         return Noise(max(noise.sigma, _KERNEL_ERROR * float(seen[:: seen.size >> 16 | 1].std())))
     return noise

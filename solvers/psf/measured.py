@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from solvers.psf.resampling import stretch
 from solvers.result import Array
 
 _MAD_TO_SIGMA = 1.4826
+# Noise and a centre between samples leave a lens's PSF at least this much like itself turned round.
+_SYMMETRIC = 0.95
 # A smaller array has no margin in which to see a camera's offset.
 _FEWEST = 81
 # In a flat margin, samples differ from the median by no more than this multiple of their noise.
@@ -33,6 +35,12 @@ def is_dirty_beam(psf: Array) -> bool:
     """Whether `psf` has the peak of 1 and the negative sidelobes of an interferometer's beam."""
     negative = -psf[psf < 0].sum() / np.abs(psf).sum()
     return psf.size >= _FEWEST and abs(psf.max() - 1) < 1e-3 and negative > 0.1 and not _margin(psf)
+
+
+def is_symmetric(psf: Array) -> bool:
+    """Whether `psf` is the same when turned half round about its centre, as a lens's is."""
+    size = [2 * n for n in psf.shape]
+    return bool(fft.irfftn(fft.rfftn(psf, size) ** 2, size).max() >= _SYMMETRIC * np.sum(psf**2))
 
 
 def clean_bead(image: Array) -> Bead | None:

@@ -31,18 +31,19 @@ _MOST_SAY = 12.0
 _OWN_BLURS = (0.0, 0.5, 0.7, 1.0, 1.4, 2.0)
 
 
-def width_factors(channel: Channel, widen: bool) -> Array:
+def width_factors(channel: Channel, widen: bool, rings: bool) -> Array:
     """By what to stretch each axis of the PSF, where the data say so clearly.
 
     With `widen`, all blur is put down to the PSF. Otherwise it is widened only where its shape
-    shows, since the data of a soft scene look just like those of a PSF that is too narrow.
+    shows, since the data of a soft scene look just like those of a PSF that is too narrow. If a
+    result `rings` under this PSF, less proof is needed.
     """
     highest = np.flatnonzero(channel.data == channel.data.max())
     # Samples that tie for the highest value may be saturated.
     evidence = _Evidence(channel.without(highest) if highest.size > 1 else channel)
     if evidence.patches.count < _FEWEST_PATCHES:
         return np.ones(3)
-    best = _coarse_search(evidence, widen)
+    best = _coarse_search(evidence, widen, decisive := _DECISIVE / (6 if rings else 1))
     if best != _GIVEN:
         best = _refine(evidence, best)
     if max(best) > 0 and not widen:
@@ -53,8 +54,9 @@ def width_factors(channel: Channel, widen: bool) -> Array:
             if has_peak and all(evidence.is_plain(best, kept, own) for own in _OWN_BLURS)
             else kept
         )
-    is_wrong = max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > _DECISIVE
-    return _STEP ** np.array(best if is_wrong else _GIVEN)
+    is_wrong = max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > decisive
+    # The estimate is a little uncertain, and too narrow a PSF costs far less than too wide a one.
+    return _STEP ** np.array([step - (step < 0) for step in best] if is_wrong else _GIVEN)
 
 
 class _Evidence:
@@ -68,7 +70,8 @@ class _Evidence:
 
         @functools.cache
         def likelihoods(steps: Steps, own_blur: float) -> Array:
-            return self.patches.likelihoods(stretch(psf, _STEP ** np.array(steps)), own_blur)
+            rows = self.patches.likelihoods(stretch(psf, _STEP ** np.array(steps)), own_blur)
+            return rows[np.argmax(rows.sum(axis=1))]
 
         self._likelihoods = likelihoods
 
@@ -94,7 +97,7 @@ class _Evidence:
         return tuple((steps + by * (self.axes if axis is None else np.arange(3) == axis)).tolist())
 
 
-def _coarse_search(evidence: _Evidence, widen: bool) -> Steps:
+def _coarse_search(evidence: _Evidence, widen: bool, decisive: float) -> Steps:
     # The zeros that show a PSF to be too narrow are those of defocus and shake, in one plane.
     widest = _USUAL if widen or not (evidence.axes.all() or evidence.is_rough) else 0
     best = evidence.best([evidence.moved(_GIVEN, by) for by in range(-_USUAL, widest + 1, 2)])
@@ -106,7 +109,7 @@ def _coarse_search(evidence: _Evidence, widen: bool) -> Steps:
             [best, *(evidence.moved(_GIVEN, by) for by in range(_NARROWEST, -_USUAL, 3))]
         )
         best = far if evidence.is_plain(far, best) else best
-    if max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > _DECISIVE / 2:
+    if max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > decisive / 2:
         return best
     lone = evidence.best(
         [evidence.moved(_GIVEN, -_USUAL // 2, a) for a in np.flatnonzero(evidence.axes).tolist()]

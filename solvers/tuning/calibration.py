@@ -11,7 +11,7 @@ from solvers.compute.filling import local_mean
 from solvers.noise.model import Noise
 from solvers.psf.adaptation import adjusted, listed
 from solvers.psf.resampling import stretch, widths, with_widths
-from solvers.result import Array, Notice
+from solvers.result import Notice
 from solvers.stages import PlainArray
 from solvers.tuning.blur import width_factors
 from solvers.tuning.encoding import is_srgb
@@ -22,8 +22,8 @@ from solvers.tuning.survey import Survey, survey
 Transfer = Literal["auto", "linear", "srgb"]
 Floor = Literal["auto", "none", "local"]
 
-# A PSF under which the result rings is made this much narrower. Too narrow a PSF costs little.
-_NARROWER = 0.85
+# A PSF under which the result rings is made this much narrower than the estimate.
+_NARROWER = 0.93
 # A PSF that had to be resized is still a little off, which acts like noise of this share of the
 # data's spread.
 _RESIZING_ERROR = 0.03
@@ -36,7 +36,7 @@ class Latitude(NamedTuple):
         screen: Whether to look for faulty samples. `auto` wants more proof where there is no PSF.
         resize: Whether the PSF's width may be corrected. `auto` wants more proof to widen it.
         white: The largest sample that the data's type can hold, for `transfer`.
-        narrower_than: A PSF under which the result was found to ring.
+        rings: Whether an earlier result rang.
     """
 
     screen: bool | Literal["auto"] = False
@@ -44,7 +44,7 @@ class Latitude(NamedTuple):
     floor: Floor = "none"
     transfer: Transfer = "linear"
     white: float = 1.0
-    narrower_than: Array | None = None
+    rings: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,13 +73,10 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
     floor = "none" if latitude.transfer == "srgb" else latitude.floor
     look = survey(raw, latitude.screen, floor)
     if raw.operator.blurs and latitude.resize:
-        if latitude.narrower_than is None:
-            factors = width_factors(_surveyed(raw, found, look), widen=latitude.resize is True)
-        else:
-            own = widths(raw.operator.psf)
-            factors = np.divide(
-                _NARROWER * widths(latitude.narrower_than), own, out=np.ones(3), where=own > 0
-            )
+        factors = width_factors(
+            _surveyed(raw, found, look), latitude.resize is True, latitude.rings
+        )
+        factors *= _NARROWER if latitude.rings and factors.min() < 1 else 1
         found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
         if found.psf is not None:
             look = survey(_corrected(raw, found), latitude.screen, floor)

@@ -19,7 +19,7 @@ _STIFFNESS = 0.003
 # In standard deviations of a bin: above this it holds an object; below minus this, no floor holds.
 _OBJECT, _DIP, _HOLE = 2.0, 3.0, 5.5
 # A floor must be bare in at least this share of the bins.
-_FAINTEST, _LEAST_BARE, _DARK, _DEEP_DARK = 0.03, 0.2, 0.05, 0.3
+_FAINTEST, _LEAST_BARE, _DARK, _DEEP_DARK = 0.05, 0.2, 0.05, 0.3
 
 
 def find_floor(channel: Channel, insist: bool) -> Array | None:

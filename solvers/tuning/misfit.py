@@ -16,8 +16,9 @@ from solvers.tuning.risk import typical_box
 
 # The side of a region: in a signal, an image and a stack. The map has at most so many a side.
 _SIDES, _MOST_REGIONS = {0: 1, 1: 128, 2: 16, 3: 8}, 128
-# A real PSF, and a point between the centres of pixels, miss the peak by about this share.
-_PSF_ERROR = 0.03
+# A real PSF, and a point between the centres of pixels, miss the peak by about this share. That
+# shows in samples this many standard deviations above the floor.
+_PSF_ERROR, _BRIGHT = 0.03, 20
 # Bands of frequency by the amplitude that the blur passes: two that are clear, and the faint ones.
 _PASSED = (0.9, 0.65, 0.35, 0.2, 0.1, 0.05, 0.02, 0.005)
 # The power of a scene with edges falls at least with this power of the frequency.
@@ -35,6 +36,8 @@ class Misfit(NamedTuple):
         unexplained: That map, once the error of a real PSF on bright objects is allowed for.
         bands: Likewise for each of equal bands of frequency, from 0 to Nyquist's.
         ringing: How many times more power the result has at fine scales than coarse ones suggest.
+        gain: Over a floor, the gain in the user's units that the residuals of bright samples
+            suggest.
     """
 
     overall: float
@@ -42,6 +45,7 @@ class Misfit(NamedTuple):
     unexplained: Array
     bands: Array
     ringing: float
+    gain: float = 0.0
 
 
 def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
@@ -76,14 +80,21 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
             np.zeros(0),
             0.0,
         )
+    gain = 0.0
     if channel.relief is not None:
+        bright = (image > noise.offset + _BRIGHT * noise.sigma) & channel.mask
+        if np.count_nonzero(bright) > 30:
+            shares = residual[bright] ** 2 / (image[bright] - noise.offset)
+            gain = float(np.minimum(shares, np.quantile(shares, 0.8)).mean())
         light = ndimage.maximum_filter(image, [min(n, 5) for n in image.shape]) - noise.offset
         unexplained = by_region(
             scores := residual * np.sqrt(weights / (variance + (_PSF_ERROR * light) ** 2))
         )
     bands = _by_band(scores[_middle(scores.shape, _CROP)], noise)
     overall = math.sqrt(np.sum(regions**2 * counts) / counts.sum())
-    return Misfit(overall, regions, unexplained, bands, _ringing(channel, scene))
+    return Misfit(
+        overall, regions, unexplained, bands, _ringing(channel, scene), gain * channel.data_unit
+    )
 
 
 def _region_sums(volume: Array) -> Array:

@@ -29,8 +29,9 @@ _CONTRAST_STEP = 0.5
 _DYNAMIC_RANGE = 1e-5
 # A patch's noise may be this many times the variance that was estimated.
 _NOISES = np.array([1, 3], np.float32)
-# A patch with more than this share filled in, or with a solid gap, has the sharpness of the gap.
-_MOST_MISSING = 0.05
+# A patch is left out if more than this share of it is filled in, or if the errors of that are this
+# many times its noise's variance.
+_MOST_MISSING, _MOST_FILLING = 0.05, 10.0
 # A patch shows a point if its largest square is this many times the mean, for each axis. It counts
 # if the window leaves it this share of its energy; any other patch needs half of that.
 _POINT, _CENTRAL = 4.0, 0.9
@@ -54,15 +55,11 @@ class PatchSpectra:
         window, axes = spectra.taper(shape).astype(np.float32), (1, 2, 3)
         places = _places(channel, shape)
         patches = sliding_window_view(channel.data, shape)[places]
-        variance = np.zeros((len(patches), 1))
+        filling = np.zeros(len(patches))
         if channel.weights is not None:
             seen = sliding_window_view(channel.weights, shape)[places] > 0
-            patches, variance = _filled(patches, seen, window)
-        variance = (
-            variance
-            + channel.noise.variance(patches).reshape(len(patches), window.size)
-            @ window.reshape(-1, 1) ** 2
-        )
+            patches, filling = _filled(patches, seen, window)
+        variance = np.sum(channel.noise.variance(patches) * window**2, axes)
         patches = patches - np.sum(patches * window, axes, keepdims=True) / window.sum()
         # The window would narrow a point on its slope, so a point counts only where it is central.
         energy = np.mean(patches**2, axes)
@@ -73,8 +70,9 @@ class PatchSpectra:
             np.sum((patches * window) ** 2, axes)
             >= np.where(is_point, _CENTRAL, _CENTRAL / 2) * energy
         )
+        central &= filling < _MOST_FILLING * variance
         power = np.abs(fft.rfftn((patches * window)[central], axes=axes)[:, _band(shape)]) ** 2
-        power = (power / np.maximum(variance[central], 1e-14)).astype(np.float32)
+        power = (power / np.maximum((variance + filling)[central, None], 1e-14)).astype(np.float32)
         liveliest = np.argsort(-np.log1p(power).sum(axis=1), kind="stable")[:_MOST]
         self._power = power[liveliest]
         self._grain = channel.noise.spectrum(shape)[_band(shape)].astype(np.float32)
@@ -92,8 +90,11 @@ class PatchSpectra:
         self._contrasts = np.exp(logs).astype(np.float32)
 
     def likelihoods(self, psf: Array, own_blur: float = 0.0) -> Array:
-        """Each patch's log likelihood, if the scene has a Gaussian blur of sigma `own_blur`."""
-        kinds, lags, squares = _kinds(self._shape)
+        """Each patch's log likelihood, if the scene has a Gaussian blur of sigma `own_blur`.
+
+        The first row allows every kind. The second is for a scene without points or thin lines.
+        """
+        kinds, is_broad, lags, squares = _kinds(self._shape)
         axes, padded = (1, 2, 3), lags.shape
         passed = spectra.transfer(psf, padded) ** 2 * np.exp(
             -((2 * np.pi * own_blur) ** 2) * squares
@@ -111,14 +112,17 @@ class PatchSpectra:
         # Neighbouring frequencies of a tapered patch count about half.
         logs = -(self._power @ (1 / models).T + np.log(models).sum(axis=1)) / 2
         best = logs.max(axis=1)
-        return best + np.log(
-            np.exp(np.maximum(logs - best[:, None], -60)).mean(axis=1), dtype=float
+        by_kind = (
+            np.exp(np.maximum(logs - best[:, None], -60))
+            .reshape(len(logs), len(kinds), -1)
+            .mean(axis=2)
         )
+        return best + np.log([by_kind.mean(axis=1), by_kind[:, is_broad].mean(axis=1)], dtype=float)
 
 
 def _filled(patches: Array, seen: Array, window: Array) -> tuple[Array, Array]:
     """The patches with their gaps filled, and the variance that the errors of that add to each."""
-    variances = np.zeros((len(patches), 1))
+    variances = np.zeros(len(patches))
     sides = [min(n, 3) for n in window.shape]
     for index in np.flatnonzero(~seen.all(axis=(1, 2, 3))):
         patches[index] = filled = fill_missing(patches[index], seen[index])
@@ -161,8 +165,8 @@ def _band(shape: Shape) -> Array:
 
 
 @functools.lru_cache(8)
-def _kinds(shape: Shape) -> tuple[Array, Array, Array]:
-    """The spectra of the kinds, the window's autocorrelation and the squared frequency, padded."""
+def _kinds(shape: Shape) -> tuple[Array, Array, Array, Array]:
+    """The kinds' spectra, which kinds are broad, the window's lags and the squared frequency."""
     padded, rank = tuple(2 * n if n > 1 else 1 for n in shape), sum(n > 1 for n in shape)
     frequencies = _frequencies(padded)
     squares = np.asarray(sum(f**2 for f in frequencies))
@@ -185,4 +189,6 @@ def _kinds(shape: Shape) -> tuple[Array, Array, Array]:
                 )
                 kinds.append(np.exp(-along / (0.003 + 0.1 * squares)))
     lags = fft.irfftn(np.abs(fft.rfftn(spectra.taper(shape), padded)) ** 2, padded)
-    return np.array(kinds, np.float32), lags.astype(np.float32), squares
+    is_broad = np.arange(len(kinds)) > 0
+    is_broad[4::2] &= rank != 2
+    return np.array(kinds, np.float32), is_broad, lags.astype(np.float32), squares

@@ -4,6 +4,8 @@ They are sharper than the PSF allows, so a deconvolution can only fit them by ri
 thresholds were set by trial; the block size affects only speed.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -35,8 +37,13 @@ def find_faults(channel: Channel, insist: bool) -> Array:
     data, seen, psf, noise = channel.data, channel.mask, channel.operator.psf, channel.noise
     if not channel.operator.blurs:
         return _unblurred_faults(data, seen, noise, insist)
+    # Where photons are few, the least step is one of them, whatever the estimate of the noise.
+    steps = np.abs(np.diff(data.reshape(-1)[:_BLOCK]))
+    coarse = replace(
+        noise, sigma=max(noise.sigma, steps.min(where=steps > 0, initial=steps.max(initial=0)) / 2)
+    )
     faults = _spikes(data, seen, _sharpness(psf, data.shape), noise)
-    tracks = find_tracks(data, seen & ~faults, noise, psf)
+    tracks = find_tracks(data, seen & ~faults, coarse, psf)
     faults |= tracks & (tracks.mean() <= _MOST_TRACKS)
     seen = seen & ~faults
     extremes = data.max(where=seen, initial=-np.inf), data.min(where=seen, initial=np.inf)

@@ -18,6 +18,9 @@ from solvers.result import Array
 from solvers.tuning.floor import find_floor, render_floor
 from solvers.tuning.screening import find_faults
 
+# Resampling, as in a mosaic, can hide this factor of the variance from the finest differences.
+_HIDDEN = 4.0
+
 
 class Survey(NamedTuple):
     """The flat indices of the faulty samples, the floor's coefficients, and the noise."""
@@ -67,7 +70,11 @@ def _noise_over(channel: Channel, floor: Array | None, has_faults: bool) -> Nois
             gain = gain or growth.gain * variance / finest
         else:
             # The blocks give the better figures, unless the objects have misled them.
-            gain = gain if 0.6 * gain < growth.gain < gain / 0.6 else growth.gain
-            variance = min(variance, 1.3 * finest)
+            gain = (
+                gain
+                if (has_faults and gain > growth.gain) or 0.6 * gain < growth.gain < gain / 0.6
+                else growth.gain
+            )
+            variance = variance if variance < _HIDDEN * finest else finest
     dark = max(variance - gain * (level - lowest), 0.25 * variance)
     return Noise(math.sqrt(dark), gain, lowest, noise.correlation)

@@ -19,7 +19,7 @@ _SIGNIFICANT = 3.5
 # The model holds this share of the noise everywhere, and this share of the light of compact
 # sources.
 # With all of that light, it would draw flux into their wings.
-_FAINT, _COMPACT = 0.01, 0.04
+_FAINT, _COMPACT = 0.01, 0.012
 # Light counts as extended where it fills a box of this many PSF widths.
 _BOX = 5.0
 # Lambda in standard deviations of a point source's flux, and at least in photons: for compact

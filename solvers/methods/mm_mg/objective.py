@@ -26,6 +26,9 @@ _STACK_TOL = 0.35
 # Keeps the square of delta, and its inverse, within the range of float32.
 _LEAST_DELTA, _MOST_DELTA = 1e-12, 1e12
 
+# Over a floor the brightest objects dominate the gradient, and faint ones need this share of that
+# tolerance to come out.
+_FLOOR_TOL = 0.5
 # Over a floor, Gaussian noise counts as the photon noise at this share of the objects' mean level.
 # It did best on the field trial's cells.
 _MATCHED_LEVEL = 0.2
@@ -129,6 +132,7 @@ class PhotonObjective(Objective):
         super().__init__(channel, terms)
         noise, response = channel.noise, channel.operator.response
         self.tol = _STACK_TOL if channel.operator.mixes_planes else 0.03
+        self.tol *= 1 if channel.relief is None else _FLOOR_TOL
         self._gain = gain = noise.gain or _stand_in_gain(channel)
         self.dark = max((noise.sigma / gain) ** 2, _LEAST_DARK)
         self._floor = noise.offset / response if response else 0.0

@@ -122,7 +122,11 @@ class MmMg(Deconvolution[MmMgPlan]):
         if monitor.stopped or reason == "callback":
             reason = "callback" if monitor.stopped else "model_error"
         notices = [iteration_limit(max_iter)] if reason == "max_iter" else []
-        if reason == "model_error" and descent.dispersion > _POOR_DISPERSION:
+        if (
+            reason == "model_error"
+            and channel.operator.mixes_planes
+            and descent.dispersion > _POOR_DISPERSION
+        ):
             message = (
                 f"The misfit stayed at {descent.dispersion**0.5:.2g} times the noise, so the PSF "
                 "or the background describes the data only roughly. Faint detail may be an "
