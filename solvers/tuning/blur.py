@@ -25,6 +25,8 @@ _DECISIVE = 12.0
 # The same for each patch, to accept what is less likely in itself: a PSF that is wrong along one
 # axis only, far too wide, or too narrow. Scenes with a grain or soft edges reached 3.2.
 _DECISIVE_PER_PATCH = 3.5
+# The same, below which the data do not object to a narrower PSF.
+_ALLOWED_PER_PATCH = 0.6
 # No patch has more say than this, so that a few faulty ones cannot decide.
 _MOST_SAY = 12.0
 # The sigmas, in samples, of the blur that a soft scene may have of its own.
@@ -55,8 +57,18 @@ def width_factors(channel: Channel, widen: bool, rings: bool) -> Array:
             else kept
         )
     is_wrong = max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > decisive
-    # The estimate is a little uncertain, and too narrow a PSF costs far less than too wide a one.
-    return _STEP ** np.array([step - (step < 0) for step in best] if is_wrong else _GIVEN)
+    if not is_wrong:
+        return np.ones(3)
+    # Too narrow a PSF costs far less than too wide a one, so go as narrow as the data allow.
+    narrowed = best
+    for _ in range(3 if rings else 1):
+        rival = tuple(step - (step < 0) for step in narrowed)
+        narrowed = (
+            rival
+            if evidence.ratio(best, rival) < _ALLOWED_PER_PATCH * evidence.independent
+            else narrowed
+        )
+    return _STEP ** np.array(narrowed)
 
 
 class _Evidence:

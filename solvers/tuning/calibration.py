@@ -22,8 +22,6 @@ from solvers.tuning.survey import Survey, survey
 Transfer = Literal["auto", "linear", "srgb"]
 Floor = Literal["auto", "none", "local"]
 
-# A PSF under which the result rings is made this much narrower than the estimate.
-_NARROWER = 0.93
 # A PSF that had to be resized is still a little off, which acts like noise of this share of the
 # data's spread.
 _RESIZING_ERROR = 0.03
@@ -76,7 +74,6 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
         factors = width_factors(
             _surveyed(raw, found, look), latitude.resize is True, latitude.rings
         )
-        factors *= _NARROWER if latitude.rings and factors.min() < 1 else 1
         found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
         if found.psf is not None:
             look = survey(_corrected(raw, found), latitude.screen, floor)

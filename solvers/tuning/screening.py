@@ -14,6 +14,7 @@ from solvers.compute.jit import kernel
 from solvers.noise.estimate import CLEAN
 from solvers.noise.model import Noise
 from solvers.parallel import blocks, each
+from solvers.psf.measured import is_symmetric
 from solvers.result import Array
 from solvers.tuning.tracks import find_tracks
 
@@ -44,6 +45,9 @@ def find_faults(channel: Channel, insist: bool) -> Array:
     )
     faults = _spikes(data, seen, _sharpness(psf, data.shape), noise)
     tracks = find_tracks(data, seen & ~faults, coarse, psf)
+    if tracks.any() and not is_symmetric(psf):
+        # Camera shake draws every point out into a track, so a fault must outshine the scene too.
+        tracks = _marks_above(tracks, data, float(np.quantile(data[seen & ~tracks], 0.999)))
     faults |= tracks & (tracks.mean() <= _MOST_TRACKS)
     seen = seen & ~faults
     extremes = data.max(where=seen, initial=-np.inf), data.min(where=seen, initial=np.inf)
@@ -69,11 +73,16 @@ def _unblurred_faults(data: Array, seen: Array, noise: Noise, insist: bool) -> A
     rest = data[seen & ~spikes & ~tracks]
     low, high = float(rest.min()), float(rest.max())
     faults = spikes & (insist | (data > high) | (data < low))
-    labels = ndimage.label(tracks, _IN_PLANE.repeat(3, axis=0))[0]
-    faults |= np.isin(labels, labels[tracks & (data > high + (high - low) * (not insist))])
+    faults |= _marks_above(tracks, data, high + (high - low) * (not insist))
     is_empty = rest.var() < 1.5 * noise.variance(rest).mean()
     is_stuck = np.count_nonzero(faults) > 2 and np.ptp(data[faults]) == 0
     return faults & (insist or is_stuck or not is_empty)
+
+
+def _marks_above(marks: Array, data: Array, level: float) -> Array:
+    """Those of the connected `marks` that rise above `level` somewhere."""
+    labels = ndimage.label(marks, np.pad(_IN_PLANE, [(1, 1), (0, 0), (0, 0)]))[0]
+    return np.isin(labels, labels[marks & (data > level)])
 
 
 def _sharpness(psf: Array, shape: tuple[int, ...]) -> float:

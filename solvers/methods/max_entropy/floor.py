@@ -41,18 +41,22 @@ def model_over_floor(channel: Channel) -> Array:
     return channel.extend(np.asarray(model / channel.operator.response, channel.data.dtype))
 
 
-def multiplier_over_floor(channel: Channel) -> float:
+def automatic_multiplier(channel: Channel) -> float:
     """The lambda at which a source that is one standard deviation strong grows by a set factor.
 
     Unlike the place where Q is m / 2, it depends neither on how well the bright sources fit, nor on
     the last per cent of the noise level.
     """
-    noise, (light, extended) = channel.noise, _light(channel)
+    noise = channel.noise
     grain = math.sqrt(noise.coarse_power(channel.data.shape))
     error = math.sqrt(
         max(noise.sigma**2, noise.gain**2 / 2, 1e-12) * grain / channel.operator.noise_passed
     )
     compact, wide = (max(g * error, p * noise.gain) for g, p in zip(_GROWTH, _PHOTONS, strict=True))
+    if channel.relief is None:
+        # As under a dirty beam, whose sidelobes correlate the noise and so make it count for more.
+        return wide * channel.scene_unit
+    light, extended = _light(channel)
     # Under roots, the wings of one bright star do not outweigh many faint ones.
     share = float(np.sum(extended * np.sqrt(extended)) / max(np.sum(light * np.sqrt(light)), 1e-30))
     return compact * (wide / compact) ** min(2 * share, 1) * channel.scene_unit

@@ -11,9 +11,10 @@ from solvers.errors import InputError
 from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
 from solvers.imaging.verification import POOR_BAND
 from solvers.methods.max_entropy.arguments import MaxEntropyArguments
-from solvers.methods.max_entropy.floor import multiplier_over_floor
+from solvers.methods.max_entropy.floor import automatic_multiplier
 from solvers.methods.max_entropy.reconstruction import Target, follow_path, start, weigh_photons
 from solvers.progress import Monitor
+from solvers.psf.measured import is_dirty_beam
 from solvers.result import Notice, iteration_limit
 from solvers.stages import Run
 from solvers.tuning.calibration import Calibration, Latitude
@@ -83,9 +84,10 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         if scale is None:
             scale = chosen["noise_scale"] = strength**_STRENGTH_POWER
         multiplier = self._multipliers[part]
-        if calibration.floor is not None and self.is_automatic:
+        is_radio = is_dirty_beam(self.observation.forward.operator(part).psf) and "sigma" in chosen
+        if (calibration.floor is not None or is_radio) and self.is_automatic:
             channel = self.observation.channel(part, calibration)
-            multiplier = chosen["multiplier"] = multiplier_over_floor(channel) * scale**2 / strength
+            multiplier = chosen["multiplier"] = automatic_multiplier(channel) * scale**2 / strength
         return MaxEntropyPlan(
             multiplier=multiplier,
             chosen=chosen,
