@@ -36,8 +36,13 @@ class Plan:
 
 @dataclass(frozen=True)
 class Run:
-    """How solving one part went. `scene` is the unknown, and `screened` counts the samples that
-    were left out as faulty. All else is as in `Result`."""
+    """How solving one part went. What is not listed here is as in `Result`.
+
+    Attributes:
+        scene: The unknown.
+        screened: How many samples were left out as faulty.
+        findings: Whatever the method's solve stage passes on to its verify stage.
+    """
 
     scene: Array
     converged: bool

@@ -28,8 +28,10 @@ from solvers.tuning.calibration import Calibration, Floor, Latitude, Transfer
 from solvers.tuning.misfit import Misfit, measure_misfit
 from solvers.tuning.noise import GivenNoise
 
-CAUTION = (1.0, 4.0, 20.0)
+CAUTION = (1.0, 4.0, 8.0)
 """What `strength` is multiplied by at first, and after each result that rings."""
+# The last resort undoes only this share of the PSF's width, which harms little whatever its shape.
+_LAST_RESORT = 0.3
 # An automatic run that has not converged after this many iterations is fitting errors.
 _ENDLESS = 1000
 
@@ -159,9 +161,10 @@ class Deconvolution(Stages[PlanT]):
             if doubted.chosen.get("psf_width") != plan.calibration.chosen.get("psf_width"):
                 return replace(self.regularise(part, doubted, 0, monitor), is_doubted=True)
         if is_severe and plan.caution < len(CAUTION) - 1:
-            return replace(
-                self.regularise(part, plan.calibration, plan.caution + 1, monitor), is_doubted=True
-            )
+            safer = plan.calibration
+            if plan.caution and self.latitude(part).resize:
+                safer = self.calibrate(part, rings=True, trusted=_LAST_RESORT)
+            return replace(self.regularise(part, safer, plan.caution + 1, monitor), is_doubted=True)
         notices = (
             [ringing_notice()]
             if plan.caution
@@ -169,8 +172,8 @@ class Deconvolution(Stages[PlanT]):
         )
         return replace(run, notices=[*run.notices, *notices])
 
-    def calibrate(self, part: int, rings: bool = False) -> Calibration:
-        latitude = self.latitude(part)._replace(rings=rings)
+    def calibrate(self, part: int, rings: bool = False, trusted: float = 1.0) -> Calibration:
+        latitude = self.latitude(part)._replace(rings=rings, trusted=trusted)
         return self.observation.calibrate(part, self.noise(part), latitude)
 
     def noise(self, part: int) -> GivenNoise:

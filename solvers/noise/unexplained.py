@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft
 
 from solvers.compute.filling import fill_missing
+from solvers.noise.blocks import sample_blocks
 from solvers.noise.compression import quantisation_step
 from solvers.noise.model import Noise
 from solvers.operators import spectra
@@ -47,13 +48,19 @@ def with_model_error(
     hidden = math.sqrt(_unexplained_variance(volume, weights, operator))
     if step:
         sigma = math.hypot(_LEAST_EXCESS * max(hidden, noise.sigma), _ROUNDING * step)
-        return Noise(sigma, is_rough=True)
+        return Noise(float(np.clip(_quiet_sigma(volume, weights), sigma, 2 * sigma)), is_rough=True)
     if hidden > _LEAST_EXCESS * noise.sigma:
         return Noise(hidden, is_rough=True)
     if len(operator.psf) == 1 and not is_symmetric(operator.psf):
         seen = volume.ravel() if weights is None else volume[weights > 0]
         return Noise(max(noise.sigma, _KERNEL_ERROR * float(seen[:: seen.size >> 16 | 1].std())))
     return noise
+
+
+def _quiet_sigma(volume: Array, weights: Array | None) -> float:
+    """The noise at middle frequencies, which a JPEG keeps, in its quietest blocks."""
+    blocks = sample_blocks(volume, weights)
+    return 0.0 if blocks is None else math.sqrt(np.quantile(blocks.power[:, 1], 0.25))
 
 
 def _unexplained_variance(volume: Array, weights: Array | None, operator: Operator) -> float:

@@ -35,6 +35,7 @@ class Latitude(NamedTuple):
         resize: Whether the PSF's width may be corrected. `auto` wants more proof to widen it.
         white: The largest sample that the data's type can hold, for `transfer`.
         rings: Whether an earlier result rang.
+        trusted: The share of the PSF's width that is to be undone.
     """
 
     screen: bool | Literal["auto"] = False
@@ -43,6 +44,7 @@ class Latitude(NamedTuple):
     transfer: Transfer = "linear"
     white: float = 1.0
     rings: bool = False
+    trusted: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
     floor = "none" if latitude.transfer == "srgb" else latitude.floor
     look = survey(raw, latitude.screen, floor)
     if raw.operator.blurs and latitude.resize:
-        factors = width_factors(
+        factors = latitude.trusted * width_factors(
             _surveyed(raw, found, look), latitude.resize is True, latitude.rings
         )
         found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
