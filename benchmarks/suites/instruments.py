@@ -68,9 +68,9 @@ def spitzer(data: Datasets) -> Table:
         "A real star field",
         "Spitzer's 4.5 um mosaic, with the flight PSF as shipped and its `psf_spacing`. Faint "
         "peaks are those of 8 to 20 MJy/sr. A hole is a pixel whose 3x3 mean lies over 3 sigma "
-        "below the local sky, which is the 10th percentile. Flux errors are of apertures of 5 pixels, less the sky round them, "
-        "against the catalogue once their median ratio is taken out. Richardson-Lucy runs 30 "
-        "iterations over the sky, with the PSF that we used.",
+        "below the local sky, which is the 10th percentile. Flux errors are of apertures of 5 "
+        "pixels, less the sky round them, against the catalogue once their median ratio is taken "
+        "out. Richardson-Lucy runs 30 iterations over the sky, with the PSF that we used.",
         [
             "Image",
             "Rise of faint peaks",

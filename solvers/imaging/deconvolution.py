@@ -14,6 +14,7 @@ from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
 from solvers.imaging.report import gather_channels
 from solvers.imaging.verification import (
+    FAINT_RINGING,
     POOR_FIT,
     SEVERE_RINGING,
     SLIGHT_RINGING,
@@ -152,9 +153,13 @@ class Deconvolution(Stages[PlanT]):
             return replace(self.regularise(part, revised, 0, monitor), is_doubted=True)
         runs_away = run.stop_reason == "max_iter" and run.iterations >= _ENDLESS
         is_severe = runs_away or misfit.ringing > SEVERE_RINGING
+        is_extended = (
+            plan.calibration.floor is None
+            and self.observation.forward.operator(part).psf.shape[0] == 1
+        )
         if (
             not plan.is_doubted
-            and (is_severe or misfit.ringing > SLIGHT_RINGING)
+            and (is_severe or misfit.ringing > (FAINT_RINGING if is_extended else SLIGHT_RINGING))
             and self.latitude(part).resize
         ):
             doubted = self.calibrate(part, rings=True)
@@ -162,7 +167,7 @@ class Deconvolution(Stages[PlanT]):
                 return replace(self.regularise(part, doubted, 0, monitor), is_doubted=True)
         if is_severe and plan.caution < len(CAUTION) - 1:
             safer = plan.calibration
-            if plan.caution and self.latitude(part).resize:
+            if plan.caution and is_extended and self.latitude(part).resize:
                 safer = self.calibrate(part, rings=True, trusted=_LAST_RESORT)
             return replace(self.regularise(part, safer, plan.caution + 1, monitor), is_doubted=True)
         notices = (

@@ -60,7 +60,7 @@ def with_model_error(
 def _quiet_sigma(volume: Array, weights: Array | None) -> float:
     """The noise at middle frequencies, which a JPEG keeps, in its quietest blocks."""
     blocks = sample_blocks(volume, weights)
-    return 0.0 if blocks is None else math.sqrt(np.quantile(blocks.power[:, 1], 0.25))
+    return 0.0 if blocks is None else math.sqrt(np.quantile(blocks.power[:, 1], 0.1))
 
 
 def _unexplained_variance(volume: Array, weights: Array | None, operator: Operator) -> float:

@@ -18,6 +18,8 @@ _STEP, _USUAL, _NARROWEST = 1.035, 14, -48
 _GIVEN: Steps = (0, 0, 0)
 # So few steps do no harm, and the pixel's own width can account for them.
 _HARMLESS = 2
+# Under a blur of sigma 2, the softness of photographs made the PSF seem this many steps wider.
+_OWN_STEPS = 4
 _FEWEST_PATCHES = 6
 # The log likelihood ratio, summed over independent patches, that overrules the user. With the right
 # PSF, it stayed below this on the extended scenes of the field trial.
@@ -33,12 +35,13 @@ _MOST_SAY = 12.0
 _OWN_BLURS = (0.0, 0.5, 0.7, 1.0, 1.4, 2.0)
 
 
-def width_factors(channel: Channel, widen: bool, rings: bool) -> Array:
+def width_factors(channel: Channel, widen: bool, rings: bool, is_extended: bool) -> Array:
     """By what to stretch each axis of the PSF, where the data say so clearly.
 
     With `widen`, all blur is put down to the PSF. Otherwise it is widened only where its shape
     shows, since the data of a soft scene look just like those of a PSF that is too narrow. If a
-    result `rings` under this PSF, less proof is needed.
+    result `rings` under this PSF, less proof is needed, and least if the scene `is_extended`
+    rather than made of objects on a floor.
     """
     highest = np.flatnonzero(channel.data == channel.data.max())
     # Samples that tie for the highest value may be saturated.
@@ -48,6 +51,11 @@ def width_factors(channel: Channel, widen: bool, rings: bool) -> Array:
     best = _coarse_search(evidence, widen, decisive := _DECISIVE / (6 if rings else 1))
     if best != _GIVEN:
         best = _refine(evidence, best)
+    if rings and is_extended and best == _GIVEN:
+        # The PSF accounts for all the blur, and leaves none for the scene, which mostly has some.
+        narrower = evidence.moved(_GIVEN, -_OWN_STEPS)
+        if evidence.ratio(best, narrower) < _ALLOWED_PER_PATCH * evidence.independent:
+            return _STEP ** np.array(narrower)
     if max(best) > 0 and not widen:
         kept = tuple(min(step, 0) for step in best)
         has_peak = max(best) < _USUAL - 1

@@ -74,7 +74,10 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
     look = survey(raw, latitude.screen, floor)
     if raw.operator.blurs and latitude.resize:
         factors = latitude.trusted * width_factors(
-            _surveyed(raw, found, look), latitude.resize is True, latitude.rings
+            _surveyed(raw, found, look),
+            latitude.resize is True,
+            latitude.rings,
+            look.floor is None and axes == 2,
         )
         found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
         if found.psf is not None:

@@ -113,7 +113,7 @@ def test_a_sound_psf_is_left_alone(psf):
     np.testing.assert_allclose(run.outputs["psf"], psf / psf.sum(), rtol=1e-6, atol=1e-12)
 
 
-@pytest.mark.parametrize("factor", [1.3, 1.5])
+@pytest.mark.parametrize("factor", [1.15, 1.3, 1.5])
 def test_a_psf_that_is_too_wide_is_narrowed(factor):
     wide = scenes.gaussian(25, 1.8 * factor)
     run = mm_mg(BLURRED, psf=wide)
@@ -121,10 +121,6 @@ def test_a_psf_that_is_too_wide_is_narrowed(factor):
     assert run.chosen["psf_width"] == pytest.approx([1.8, 1.8], rel=0.12)
     assert error(run.result) < 1.15 * error(mm_mg(BLURRED, psf=PSF).result)
     assert_reproduces(mm_mg, run, BLURRED, wide)
-
-
-def test_a_psf_that_is_a_little_too_wide_still_improves_the_data():
-    assert error(mm_mg(BLURRED, psf=scenes.gaussian(25, 1.8 * 1.15)).result) < 0.9 * error(BLURRED)
 
 
 def test_each_axis_of_a_psf_is_corrected_on_its_own():
