@@ -51,6 +51,9 @@ def width_factors(channel: Channel, widen: bool, rings: bool, is_extended: bool)
     best = _coarse_search(evidence, widen, decisive := _DECISIVE / (6 if rings else 1))
     if best != _GIVEN:
         best = _refine(evidence, best)
+    if not is_extended and min(best) <= -_USUAL and not evidence.is_plain(best, _GIVEN):
+        # Faint evidence that has no peak comes from a pattern in the noise, as in drizzled images.
+        return np.ones(3)
     if rings and is_extended and best == _GIVEN:
         # The PSF accounts for all the blur, and leaves none for the scene, which mostly has some.
         narrower = evidence.moved(_GIVEN, -_OWN_STEPS)

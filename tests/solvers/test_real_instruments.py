@@ -187,6 +187,16 @@ def test_a_finer_psf_is_resampled_and_leaves_no_holes(solve, stated):
     assert_reproduces(solve, run, data, seeing_psf(3.2, 0.25), **stated)
 
 
+def test_a_sky_that_dips_below_zero_adds_no_pedestal():
+    galaxy = 40 * np.exp(-np.hypot(Y - 60, X - 60) / 8)
+    dip = 2 * np.exp(-(np.hypot(Y - 143, X - 143) ** 2) / 300)
+    data = np.random.default_rng(0).normal(galaxy - dip + 0.1, 1)
+    run = max_entropy(data, psf=seeing_psf(3.2))
+    assert run.chosen["floor"] == "local"
+    assert run.result.min() >= 0
+    assert run.result.sum() == pytest.approx(data.sum(), rel=0.1)
+
+
 def with_tracks(image, height):
     marked = np.zeros(image.shape, bool)
     for index, (top, left) in enumerate(np.random.default_rng(2).integers(10, 125, (6, 2))):

@@ -80,6 +80,10 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         ):
             without = {name: value for name, value in calibration.chosen.items() if name != "floor"}
             calibration = replace(calibration, floor=None, chosen=without)
+        if calibration.floor is not None:
+            # The image has to stay positive, also where the sky dips below zero.
+            lowest = self.noise(part).background or 0.0
+            calibration = replace(calibration, floor=np.maximum(calibration.floor, lowest))
         scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
         if scale is None:
             scale = chosen["noise_scale"] = strength**_STRENGTH_POWER
