@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from solvers.psf.resampling import stretch
-from solvers.result import Array
+from solvers.result import Array, Shape
 
 _MAD_TO_SIGMA = 1.4826
 # Noise and a centre between samples leave a lens's PSF at least this much like itself turned round.
@@ -61,18 +61,16 @@ def clean_bead(image: Array) -> Bead | None:
     return Bead(_trimmed(stretch(light, (1, 1, 1), np.round(centre, 1))), offset, centre)
 
 
+def _rim(shape: Shape) -> Array:
+    """The outer sixth of each plane."""
+    rim, depths = np.ones(shape, bool), [math.ceil(n / 6) if n > 1 else 0 for n in shape[1:]]
+    rim[:, depths[0] : shape[1] - depths[0], depths[1] : shape[2] - depths[1]] = False
+    return rim
+
+
 def _margin(image: Array) -> tuple[float, float] | None:
     """The level and the noise of the flat margin round `image`, if it has one."""
-    rim = np.ones(image.shape, bool)
-    rim[
-        (
-            slice(None),
-            *(
-                slice(math.ceil(n / 6), -math.ceil(n / 6)) if n > 1 else slice(None)
-                for n in image.shape[1:]
-            ),
-        )
-    ] = False
+    rim = _rim(image.shape)
     bends = ndimage.convolve1d(image, [1, -2, 1], int(np.argmax(image.shape)), mode="mirror")[rim]
     if not bends.size:
         return None
@@ -99,6 +97,8 @@ def _light(image: Array, sigma: float) -> Array:
         # Clipping keeps the bright core from being spread into its surroundings.
         faint = np.minimum(image, 3 * _SIGNIFICANT * sigma)
         smooth = ndimage.gaussian_filter(faint, sides, mode="constant")
+        # An uneven background, as under a light sheet, does not average out as noise does.
+        noise = max(noise, _MAD_TO_SIGMA * np.median(np.abs(smooth[_rim(image.shape)])))
         sharp = image if width == _SMOOTHINGS[-1] else np.minimum(smooth, _near(image, sigma))
         light = np.where(smooth > _SIGNIFICANT * noise, np.maximum(sharp, 0), light)
     labels = ndimage.label(light > 0, np.ones((3, 3, 3)))[0]

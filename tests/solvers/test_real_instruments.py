@@ -84,13 +84,16 @@ def test_a_few_bright_spots_show_photon_noise(seed):
     assert run.result.min() > 100
 
 
-def test_a_bead_from_the_camera_serves_as_well_as_the_true_psf():
+@pytest.mark.parametrize("slope", [0, 0.08])
+def test_a_bead_from_the_camera_serves_as_well_as_the_true_psf(slope):
     rng = np.random.default_rng(0)
     photons = np.pad(2500 * PSF / PSF.max(), [(20, 12), (9, 23)])
+    photons += slope * (np.arange(49) - 24)
     bead = np.rint(rng.normal(rng.poisson(photons + 2) + 100, 2)).astype("uint16")
     run = mm_mg(BLURRED, psf=bead)
     assert codes(run) == ["psf_adjusted"]
-    assert "offset of 102" in run.warnings[0].message
+    offset = float(run.warnings[0].message.split("offset of ")[1].split()[0])
+    assert offset == pytest.approx(102, abs=0.5)
     assert error(run.result) < 1.05 * error(mm_mg(BLURRED, psf=PSF).result)
     assert_reproduces(mm_mg, run, BLURRED, bead)
 
