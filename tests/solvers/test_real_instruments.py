@@ -10,6 +10,7 @@ from scipy import ndimage, signal, special
 
 from solvers import InputError, max_entropy, mm_mg, mocod, scenes
 from solvers.noise import transfer
+from solvers.psf.measured import clean_bead
 from solvers.psf.resampling import stretch, widths
 
 PSF = scenes.gaussian(17, 1.8)
@@ -84,18 +85,21 @@ def test_a_few_bright_spots_show_photon_noise(seed):
     assert run.result.min() > 100
 
 
-@pytest.mark.parametrize("slope", [0, 0.08])
-def test_a_bead_from_the_camera_serves_as_well_as_the_true_psf(slope):
+def test_a_bead_from_the_camera_serves_as_well_as_the_true_psf():
     rng = np.random.default_rng(0)
     photons = np.pad(2500 * PSF / PSF.max(), [(20, 12), (9, 23)])
-    photons += slope * (np.arange(49) - 24)
     bead = np.rint(rng.normal(rng.poisson(photons + 2) + 100, 2)).astype("uint16")
     run = mm_mg(BLURRED, psf=bead)
     assert codes(run) == ["psf_adjusted"]
-    offset = float(run.warnings[0].message.split("offset of ")[1].split()[0])
-    assert offset == pytest.approx(102, abs=0.5)
+    assert "offset of 102" in run.warnings[0].message
     assert error(run.result) < 1.05 * error(mm_mg(BLURRED, psf=PSF).result)
     assert_reproduces(mm_mg, run, BLURRED, bead)
+
+
+def test_an_uneven_background_round_a_bead_is_no_part_of_the_psf():
+    photons = np.pad(2e5 * scenes.gaussian(13, 1.6, 3), [(8, 8), (34, 34), (34, 34)])
+    image = np.random.default_rng(0).normal(photons + 140 + np.linspace(-4, 4, 81), 8)
+    assert clean_bead(image).psf.sum() == pytest.approx(2e5, rel=0.03)
 
 
 @pytest.mark.parametrize(
