@@ -72,14 +72,9 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
 
     residual = image - channel.data
     regions = unexplained = by_region(scores := residual * np.sqrt(weights / variance))
+    overall = math.sqrt(np.sum(regions**2 * counts) / counts.sum())
     if not thorough:
-        return Misfit(
-            math.sqrt(np.sum(regions**2 * counts) / counts.sum()),
-            regions,
-            regions,
-            np.zeros(0),
-            0.0,
-        )
+        return Misfit(overall, regions, regions, np.zeros(0), 0.0)
     gain = 0.0
     if channel.relief is not None:
         bright = (image > noise.offset + _BRIGHT * noise.sigma) & channel.mask
@@ -91,7 +86,6 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
             scores := residual * np.sqrt(weights / (variance + (_PSF_ERROR * light) ** 2))
         )
     bands = _by_band(scores[_middle(scores.shape, _CROP)], noise)
-    overall = math.sqrt(np.sum(regions**2 * counts) / counts.sum())
     return Misfit(
         overall, regions, unexplained, bands, _ringing(channel, scene), gain * channel.data_unit
     )

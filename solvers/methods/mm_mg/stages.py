@@ -66,7 +66,8 @@ class MmMg(Deconvolution[MmMgPlan]):
         families = {self.noise(part).family for part in range(self.parts)}
         is_image = self.observation.forward.operator(0).gives_image and arguments.sigma_map is None
         photons = "poisson" in families or ("auto" in families and is_image)
-        photons |= any(self.latitude(part)[2:4] != ("none", "linear") for part in range(self.parts))
+        latitudes = map(self.latitude, range(self.parts))
+        photons |= any(free.floor != "none" or free.transfer != "linear" for free in latitudes)
         scenes, frames = (9, 5) if photons else (4.2, 2.5)
         scenes += 2 * any(given.transform == "gradient" for given in self._given)
         scenes += 3 * (arguments.inner_iter > 1)
