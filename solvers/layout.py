@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -49,6 +49,30 @@ class Layout:
     @property
     def channels(self) -> int:
         return math.prod(self.channel_shape)
+
+    def role(self, name: str, axis: int | None) -> int | None:
+        """The place among the channel axes of the one that the argument `name` points to."""
+        if axis is None:
+            return None
+        if abs(axis + 0.5) > len(self.shape) or axis % len(self.shape) not in self.channel_axes:
+            message = f"{name} {axis} must be one of the axes that channel_axis names."
+            raise InputError("bad_shape", message)
+        return self.channel_axes.index(axis % len(self.shape))
+
+    def colour_role(self, axis: int | Literal["auto"] | None) -> int | None:
+        """As `role`. `auto` follows the custom that a picture's colours are its last axis."""
+        if axis == "auto":
+            is_picture = len(self.spatial_shape) == 2 and self.shape[-1] == 3
+            axis = -1 if is_picture and len(self.shape) - 1 in self.channel_axes else None
+        return self.role("colour_axis", axis)
+
+    def along(self, index: int, role: int | None) -> list[int]:
+        """The channels that differ from channel `index` only along that one of the channel axes."""
+        if role is None:
+            return [index]
+        place: list[Any] = list(np.unravel_index(index, self.channel_shape))
+        place[role] = np.arange(self.channel_shape[role])
+        return list(np.ravel_multi_index(place, self.channel_shape).tolist())
 
     def with_spatial_shape(self, shape: Shape) -> "Layout":
         """The layout of other images with the same channels."""

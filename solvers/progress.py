@@ -1,6 +1,7 @@
 """How a run reports progress, and how it is told to stop."""
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -29,7 +30,7 @@ class Monitor:
         self._callback = callback
         self._begin, self._width = 0.0, 1.0
         self._fraction = 0.0
-        self.stopped = False
+        self.stopped, self._thread = False, threading.get_ident()
         self.report("preparing", 0, 0.0)
 
     def enter_part(self, index: int, count: int) -> None:
@@ -37,8 +38,12 @@ class Monitor:
         self._begin, self._width = index / count, 1 / count
 
     def report(self, stage: str, iteration: int, fraction: float = 0.0) -> bool:
-        """Tell the callback, and return whether the run must stop."""
-        if self._callback is not None and not self.stopped:
+        """Tell the callback, and return whether the run must stop. Other threads only ask."""
+        if (
+            self._callback is not None
+            and not self.stopped
+            and threading.get_ident() == self._thread
+        ):
             overall = self._begin + self._width * min(fraction, 1.0)
             self._fraction = max(self._fraction, min(float(overall), 1.0))
             self.stopped = bool(self._callback(Progress(self._fraction, stage, iteration)))

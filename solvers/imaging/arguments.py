@@ -93,8 +93,12 @@ SigmaMap = Annotated[
     ArrayLike | None, Input("The standard deviation of each sample's noise.", "companion")
 ]
 PsfModel = Annotated[
-    models.PsfModel | None,
-    Field(description='A model in place of a PSF file, such as {"type": "gaussian", "sigma": 2}.'),
+    models.PsfModel | Sequence[models.PsfModel] | None,
+    Field(
+        description='A model in place of a PSF file, such as {"type": "gaussian", "sigma": 2}. '
+        'What you leave out is found from the data, and {"type": "auto"} finds the whole blur. '
+        "A list gives one model for each channel."
+    ),
 ]
 Screening = bool | Literal["auto"] | None
 Screen = Annotated[
@@ -138,6 +142,12 @@ class ImageArguments:
     screen: Screen = None
     dtype: Precision = "float32"
     channel_axis: ChannelAxis = None
+    colour_axis: Annotated[
+        int | Literal["auto"] | None,
+        "The channel axis that holds red, green and blue. `auto` takes a last axis of three for "
+        "it.",
+    ] = "auto"
+    time_axis: Annotated[int | None, "The channel axis that is time."] = None
     callback: Callback = None
 
 

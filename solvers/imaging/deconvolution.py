@@ -18,13 +18,18 @@ from solvers.imaging.verification import (
     POOR_FIT,
     SEVERE_RINGING,
     SLIGHT_RINGING,
+    TOO_WIDE,
     misfit_notices,
+    no_blur_notice,
     ringing_notice,
 )
 from solvers.layout import pick
 from solvers.progress import Monitor
+from solvers.psf.models import Motion, Shake
 from solvers.result import Array, Result
 from solvers.stages import Plan, Run, Stages
+from solvers.tuning.blind.found import NO_BLUR, FoundBlur
+from solvers.tuning.blind.search import find_blur
 from solvers.tuning.calibration import Calibration, Floor, Latitude, Transfer
 from solvers.tuning.misfit import Misfit, measure_misfit
 from solvers.tuning.noise import GivenNoise
@@ -43,12 +48,14 @@ class ChannelPlan(Plan):
 
     Attributes:
         caution: How many of them rang so badly that the next was to be smoother.
+        blur: The blur, if it was found from the data.
         is_doubted: Whether the noise or the PSF's width has been revised.
     """
 
     calibration: Calibration
     caution: int
     is_doubted: bool = False
+    blur: FoundBlur | None = None
 
 
 PlanT = TypeVar("PlanT", bound=ChannelPlan)
@@ -79,6 +86,9 @@ class Deconvolution(Stages[PlanT]):
         self.parts = layout.channels
         self._transfers = layout.per_channel("transfer", arguments.transfer)
         self._floors = layout.per_channel("floor", arguments.floor)
+        self._colour = layout.colour_role(arguments.colour_axis)
+        self._time = layout.role("time_axis", arguments.time_axis)
+        self._blurs: dict[tuple[int, str], FoundBlur] = {}
 
     @abstractmethod
     def regularise(
@@ -116,7 +126,40 @@ class Deconvolution(Stages[PlanT]):
         )
 
     def plan(self, part: int, monitor: Monitor) -> PlanT:
-        return self.regularise(part, self.calibrate(part), 0, monitor)
+        blur = self._find_blur(part, monitor)
+        if blur is None:
+            return self.regularise(part, self.calibrate(part), 0, monitor)
+        return self._plan_under(blur, part, 0, monitor)
+
+    def _find_blur(self, part: int, monitor: Monitor) -> FoundBlur | None:
+        """The blur of a channel whose model leaves something to the data.
+
+        The colours of a picture share one. So do the frames of a time-lapse, unless they are
+        colour pictures, each of which may have been shaken in its own way.
+        """
+        observation, layout = self.observation, self.observation.layout
+        model = observation.forward.models[part]
+        if model is None or not (model.is_open or (model.has_defaults and self._refine)):
+            return None
+        is_steady = self._colour is None and not isinstance(model, Shake | Motion)
+        sources = layout.along(
+            layout.along(part, self._time if is_steady else None)[0], self._colour
+        )
+        if (key := (sources[0], repr(model))) not in self._blurs:
+            ndim, spacing = len(layout.spatial_shape), observation.forward.spacing
+            self._blurs[key] = find_blur(observation.mean(sources), model, ndim, spacing, monitor)
+        is_as_given = self._blurs[key].model == model.members() and not model.is_open
+        return None if is_as_given else self._blurs[key]
+
+    def _plan_under(self, blur: FoundBlur, part: int, caution: int, monitor: Monitor) -> PlanT:
+        latitude = self.latitude(part)._replace(resize=False, psf_error=blur.error)
+        calibration = self.observation.calibrate(part, self.noise(part), latitude, blur.psf)
+        calibration = replace(
+            calibration,
+            chosen={"psf_model": blur.model} | calibration.chosen,
+            notices=(no_blur_notice(),) * (blur.psf.size == 1 and not monitor.stopped),
+        )
+        return replace(self.regularise(part, calibration, caution, monitor), blur=blur)
 
     def solve(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
         channel = self.observation.channel(part, plan.calibration)
@@ -126,7 +169,8 @@ class Deconvolution(Stages[PlanT]):
             run,
             scene=channel.to_frame(run.scene),
             screened=channel.screened,
-            metrics={**run.metrics, "misfit": misfit.overall},
+            metrics={**run.metrics, "misfit": misfit.overall}
+            | ({"blur": plan.blur.words} if plan.blur else {}),
             notices=[*plan.calibration.notices, *run.notices],
             outputs={"misfit": misfit.regions, "psf": channel.operator.psf},
             findings=misfit,
@@ -150,18 +194,22 @@ class Deconvolution(Stages[PlanT]):
             revised = replace(
                 plan.calibration, noise=replace(noise, gain=misfit.gain), chosen=chosen | photons
             )
-            return replace(self.regularise(part, revised, 0, monitor), is_doubted=True)
+            revision = self.regularise(part, revised, 0, monitor)
+            return replace(revision, is_doubted=True, blur=plan.blur)
         runs_away = run.stop_reason == "max_iter" and run.iterations >= _ENDLESS
         is_severe = runs_away or misfit.ringing > SEVERE_RINGING
         is_extended = (
             plan.calibration.floor is None
             and self.observation.forward.operator(part).psf.shape[0] == 1
         )
-        if (
-            not plan.is_doubted
-            and (is_severe or misfit.ringing > (FAINT_RINGING if is_extended else SLIGHT_RINGING))
-            and self.latitude(part).resize
-        ):
+        rings = is_severe or misfit.ringing > (FAINT_RINGING if is_extended else SLIGHT_RINGING)
+        if plan.blur and plan.blur.narrower and (rings or _is_too_wide(plan, misfit)):
+            return self._plan_under(plan.blur.narrower, part, 0, monitor)
+        if plan.blur and is_severe:
+            # Ghosts and ringing are worse than blur.
+            blur, caution = (NO_BLUR, 0) if plan.caution else (plan.blur, 1)
+            return replace(self._plan_under(blur, part, caution, monitor), is_doubted=True)
+        if rings and not (plan.is_doubted or plan.blur) and self.latitude(part).resize:
             doubted = self.calibrate(part, rings=True)
             if doubted.chosen.get("psf_width") != plan.calibration.chosen.get("psf_width"):
                 return replace(self.regularise(part, doubted, 0, monitor), is_doubted=True)
@@ -186,6 +234,11 @@ class Deconvolution(Stages[PlanT]):
 
     def gather(self, runs: Iterable[Run]) -> Result:
         return gather_channels(self.observation, runs, self.columns)
+
+
+def _is_too_wide(plan: ChannelPlan, misfit: Misfit) -> bool:
+    """Over a floor a scene cannot ring, so a PSF that is too wide leaves the data unexplained."""
+    return plan.calibration.floor is not None and float(misfit.unexplained.max()) > TOO_WIDE
 
 
 def _white(samples: Array) -> float:

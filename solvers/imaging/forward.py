@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
 from solvers.errors import InputError
+from solvers.imaging.blur_models import is_psf_of, models_per_channel, render_all
 from solvers.layout import Layout, volume_shape
 from solvers.operators.convolution import Convolution
 from solvers.operators.identity import Identity
@@ -16,7 +17,7 @@ from solvers.operators.interface import Boundary, Operator
 from solvers.operators.matrix import Matrix, as_matrix
 from solvers.psf.adaptation import Adaptation
 from solvers.psf.checks import prepare_psf
-from solvers.psf.models import PsfModel, Widefield
+from solvers.psf.rendering import Model
 from solvers.result import Array, Notice, Shape
 
 
@@ -24,7 +25,7 @@ class ForwardArguments(NamedTuple):
     """The inputs and parameters that describe the measurement, as the user gave them."""
 
     psf: ArrayLike | None = None
-    psf_model: PsfModel | None = None
+    psf_model: Model | Sequence[Model] | None = None
     operator: Any = None
     boundary: Boundary = "unknown"
     normalize_psf: bool = True
@@ -43,16 +44,19 @@ class ForwardModel:
         result_layout: That of the result, which differs from the data's only under a matrix.
         psf: The PSF in use: with the spatial axes alone, or with channels as the data have them.
         chosen: For each channel, the parameters that repeat what was done to its PSF.
+        models: For each channel, the model of its PSF. While one is open, `psf` only stands in.
+        spacing: The voxel size, if it is known.
         steps: The finest spacing over that of each axis, Z, Y and X.
     """
 
     def __init__(self, given: ForwardArguments, layout: Layout, dtype: str) -> None:
         self._layout, self._dtype, self.boundary = layout, dtype, given.boundary
+        self._has_model = given.psf_model is not None
         names = [
             name for name in ("psf", "psf_model", "operator") if getattr(given, name) is not None
         ]
-        if len(names) > 1:
-            raise InputError("conflict", f"{names[0]!r} and {names[1]!r} exclude each other.")
+        if len(names) > 1 and "operator" in names:
+            raise InputError("conflict", f"{names[0]!r} and 'operator' exclude each other.")
 
         self.result_layout, self._matrix = layout, None
         if given.operator is not None:
@@ -63,12 +67,15 @@ class ForwardModel:
             raise InputError("conflict", "Parameter 'shape' only applies with input 'operator'.")
 
         psf, spacing, ndim = given.psf, given.spacing, len(self.result_layout.spatial_shape)
+        listed: list[Model] = []
+        self.models: list[Model | None] = [None] * layout.channels
         if given.psf_model is not None:
-            psf = given.psf_model.render(layout.spatial_shape, spacing)
-            psf /= psf.sum()
-            if isinstance(given.psf_model, Widefield) and given.psf_model.voxel_size:
-                spacing = spacing or given.psf_model.voxel_size[-ndim:]
-        self.steps = _steps(spacing, ndim)
+            listed = models_per_channel(given.psf_model, layout)
+            if psf is None:
+                psf, self.models = render_all(listed, layout, spacing), list(listed)
+            if voxel_size := getattr(listed[0], "voxel_size", None):
+                spacing = spacing or voxel_size[-ndim:]
+        self.spacing, self.steps = spacing, _steps(spacing, ndim)
 
         self.psf: Array | None = None
         self.notices: list[Notice] = []
@@ -86,6 +93,15 @@ class ForwardModel:
             self._psfs = layout.volumes(aligned)
             shared = all(aligned.shape[axis] == 1 for axis in layout.channel_axes)
             self.psf = aligned.squeeze(layout.channel_axes) if shared else aligned
+        if given.psf is not None and not all(
+            is_psf_of(np.asarray(own), model, layout.spatial_shape, spacing)
+            for own, model in zip(self._psfs, listed, strict=False)
+        ):
+            message = (
+                "'psf' and 'psf_model' exclude each other, unless both come from one earlier job. "
+                "Send only one of them."
+            )
+            raise InputError("conflict", message)
         self._last: tuple[Operator, Any] | None = None
 
     def operator(self, index: int) -> Operator:
@@ -96,6 +112,8 @@ class ForwardModel:
             operator: Operator = Identity(shape)
             if psf is not None:
                 operator = Convolution(psf, shape, self.boundary, self._dtype)
+                is_delta = np.count_nonzero(psf) == 1 and psf[*np.array(psf.shape) // 2] == 1
+                operator = Identity(shape) if is_delta and self._has_model else operator
             elif self._matrix is not None:
                 unknown = volume_shape(self.result_layout.spatial_shape)
                 operator = Matrix(self._matrix, unknown, shape, self._dtype)

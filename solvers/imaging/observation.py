@@ -1,7 +1,7 @@
 """Checks an image solver's inputs against each other, and hands them out a channel at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -91,9 +91,16 @@ class Observation:
         return float(fixed), width * int(scene), frame
 
     def calibrate(
-        self, index: int, given: GivenNoise | None = None, latitude: Latitude | None = None
+        self,
+        index: int,
+        given: GivenNoise | None = None,
+        latitude: Latitude | None = None,
+        psf: Array | None = None,
     ) -> Calibration:
-        """Learn how channel `index` was measured. `given` replaces what was said of its noise."""
+        """Learn how channel `index` was measured.
+
+        `given` replaces what was said of its noise, and `psf` is one that was found for it.
+        """
         given, asked = given or self.noises[index], self._screens[index]
         latitude = latitude or Latitude(screen="auto" if self._screen_by_default else False)
         if asked is not None or self._deviations:
@@ -104,8 +111,23 @@ class Observation:
                 {"noise": "gaussian"} if given.noise == "auto" else {},
             )
         else:
-            found = calibrate(self._raw(index), given, latitude, len(self.layout.spatial_shape))
-        return replace(found, chosen=self.forward.chosen[index] | found.chosen)
+            raw = self._raw(index)
+            raw = raw if psf is None else replace(raw, operator=raw.operator.with_psf(psf))
+            found = calibrate(raw, given, latitude, len(self.layout.spatial_shape))
+        chosen = self.forward.chosen[index] | found.chosen
+        return replace(found, psf=psf if found.psf is None else found.psf, chosen=chosen)
+
+    def mean(self, indices: Sequence[int]) -> Channel:
+        """The mean of these channels as they were sent, which lacks what any of them lacks."""
+        first = self._raw(indices[0])
+        data, seen = first.data, first.mask
+        for other in map(self._raw, indices[1:]):
+            data += other.data * (other.data_unit / first.data_unit)
+            seen &= other.mask
+        if not seen.any():
+            return self._raw(indices[0])
+        weights = None if seen.all() else seen.astype(data.dtype)
+        return replace(first, data=data * seen / len(indices), weights=weights)
 
     def channel(self, index: int, calibration: Calibration | None = None) -> Channel:
         """Channel `index` in working units. Without a `calibration`, it is calibrated first."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -31,12 +32,19 @@ def gather_channels(
         outputs["misfit"] = observation.layout.assemble(maps).astype(observation.dtype)
     if count := sum(run.screened for run in kept):
         kept[-1] = replace(run, notices=[*run.notices, screening_notice(count)])
-    metrics = {"missing_samples": observation.missing_samples}
+    metrics: dict[str, Any] = {"missing_samples": observation.missing_samples}
     result = combine(kept, outputs, columns, "channel", forward.notices, metrics)
-    # This parameter takes no list, since all channels share it.
-    return replace(
-        result, chosen={k: False if k == "normalize_psf" else v for k, v in result.chosen.items()}
-    )
+    chosen, metrics = dict(result.chosen), dict(result.metrics)
+    if "normalize_psf" in chosen:
+        # This parameter takes no list, since all channels share it.
+        chosen["normalize_psf"] = False
+    if isinstance(found := chosen.get("psf_model"), list):
+        pairs = zip(found, forward.models, strict=True)
+        listed = [own or (given and given.members()) for own, given in pairs]
+        is_shared = all(model == listed[0] for model in listed)
+        chosen["psf_model"] = listed[0] if is_shared else listed
+        metrics["blur"] = "; ".join(dict.fromkeys(filter(None, metrics["blur"])))
+    return replace(result, chosen=chosen, metrics=metrics)
 
 
 def screening_notice(count: int) -> Notice:

@@ -13,6 +13,8 @@ POOR_FIT, _POOR_REGION, POOR_BAND = 1.5, 3.0, 2.0
 SLIGHT_RINGING, SEVERE_RINGING = 1.5, 15.0
 # Photographs stayed below 0.8 with the right PSF, and passed this with one 15 % too wide.
 FAINT_RINGING = 1.1
+# Over a floor, no region passed this misfit under a fitted PSF that was within 10 % of the truth.
+TOO_WIDE = 1.6
 
 
 def ringing_notice() -> Notice:
@@ -23,6 +25,15 @@ def ringing_notice() -> Notice:
         "sharper result."
     )
     return Notice("poor_fit", message)
+
+
+def no_blur_notice() -> Notice:
+    message = (
+        "No blur could be found with confidence, so the result is only denoised. The data may be "
+        "sharp already, or too noisy or too plain to show their blur. If you know the blur, send "
+        "it as `psf`, or give its size in `psf_model`."
+    )
+    return Notice("no_blur_found", message)
 
 
 def misfit_notices(misfit: Misfit, shape: Shape) -> list[Notice]:

@@ -10,6 +10,7 @@ from scipy import fft
 from solvers.compute.jit import kernel
 from solvers.compute.vectors import sweep
 from solvers.operators import tiles
+from solvers.operators.identity import Identity
 from solvers.operators.interface import Boundary, Operator
 from solvers.parallel import blocks, each, thread_count
 from solvers.result import Array, Shape
@@ -87,7 +88,9 @@ class Convolution(Operator):
         whole = shape == self.data_shape
         return self if whole else Convolution(self.psf, shape, "unknown", self._dtype)
 
-    def with_psf(self, psf: Array) -> "Convolution":
+    def with_psf(self, psf: Array) -> Operator:
+        if psf.size == 1 and psf.item() == 1:
+            return Identity(self.data_shape)
         return Convolution(psf, self.data_shape, self._boundary, self._dtype)
 
     def _shifts(self) -> list[Array]:

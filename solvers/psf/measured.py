@@ -50,20 +50,25 @@ def clean_bead(image: Array) -> Bead | None:
     offset, sigma = margin
     if (abs(offset) + sigma / 2) * image.size < _HARMLESS * np.abs(image).sum():
         return None
-    lit = _light(image - offset, sigma) != 0
+    lit = significant_light(image - offset, sigma) != 0
     if not lit.any():
         return None
     dark = ~ndimage.maximum_filter(lit, 5)
     offset = float(image[dark].mean()) if dark.sum() > _FEWEST else offset
-    light = _light(image - offset, sigma)
+    light = significant_light(image - offset, sigma)
     core = np.maximum(light - light.max() / 3, 0)
     centre = np.array(ndimage.center_of_mass(core)) - np.array(image.shape) // 2
-    return Bead(_trimmed(stretch(light, (1, 1, 1), np.round(centre, 1))), offset, centre)
+    return Bead(trimmed(stretch(light, (1, 1, 1), np.round(centre, 1))), offset, centre)
 
 
-def _rim(shape: Shape) -> Array:
-    """The outer sixth of each plane."""
-    rim, depths = np.ones(shape, bool), [math.ceil(n / 6) if n > 1 else 0 for n in shape[1:]]
+def without_pedestal(psf: Array) -> Array:
+    """`psf` less the level of its rim, which cannot be told from the background."""
+    return np.asarray(psf - np.median(psf[_rim(psf.shape, 12)]))
+
+
+def _rim(shape: Shape, parts: int = 6) -> Array:
+    """The outer sixth of each plane, or the outer one of so many `parts`."""
+    rim, depths = np.ones(shape, bool), [math.ceil(n / parts) if n > 1 else 0 for n in shape[1:]]
     rim[:, depths[0] : shape[1] - depths[0], depths[1] : shape[2] - depths[1]] = False
     return rim
 
@@ -88,7 +93,7 @@ def _margin(image: Array) -> tuple[float, float] | None:
     return None
 
 
-def _light(image: Array, sigma: float) -> Array:
+def significant_light(image: Array, sigma: float) -> Array:
     """`image` where it is bright, smoothed where it is faint, and 0 away from the bead."""
     light = np.zeros_like(image)
     for width in _SMOOTHINGS:
@@ -109,7 +114,7 @@ def _near(image: Array, sigma: float) -> Array:
     return np.asarray(ndimage.uniform_filter(image, [min(n, 3) for n in image.shape]) + sigma / 3)
 
 
-def _trimmed(psf: Array) -> Array:
+def trimmed(psf: Array) -> Array:
     """Without the margins that hold nothing, and with the origin still in the middle."""
     origin = np.array(psf.shape) // 2
     psf = np.where(psf > 1e-6 * psf.max(), psf, 0)

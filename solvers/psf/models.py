@@ -1,109 +1,166 @@
-"""Point spread functions from a few numbers, for those who have no file of theirs.
+"""Point spread functions from a few numbers, or from none, for those who have no file of theirs.
 
-Each model is averaged over the area of a sample. Lengths are in samples, except in `Widefield`.
+Each model is averaged over the area of a sample. Lengths are in samples, except in a microscope's.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, model_validator
+from pydantic import Field, model_validator
 from scipy import special
 
 from solvers.errors import InputError
+from solvers.psf.optics import Confocal, Widefield
+from solvers.psf.rendering import SUBSAMPLES, Length, Model, radial
 from solvers.result import Array, Shape
 
-Length = Annotated[float, Field(ge=0.01, le=500)]
+Angle = Annotated[float, Field(ge=-360, le=360)]
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _AIRY_ZERO = 3.8317  # The first zero of the Bessel function J1.
-# Set by trial: the points averaged along each side of a sample; and how far a widefield PSF is
-# followed, in planes and in samples across.
-_SUBSAMPLES = 5
-_WIDEFIELD_REACH = (24, 40)
 
 
-class _Model(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True)
+class Gaussian(Model):
+    """A Gaussian, by `sigma` or by `fwhm`: one width, or one for each spatial axis.
 
-
-class Gaussian(_Model):
-    """A Gaussian, by `sigma` or by `fwhm`: one width, or one for each spatial axis."""
+    A width that is left out or null is fitted. `angle` turns the last width's direction that many
+    degrees anticlockwise from X.
+    """
 
     type: Literal["gaussian"]
-    sigma: Length | Sequence[Length] | None = None
-    fwhm: Length | Sequence[Length] | None = None
+    sigma: Length | Sequence[Length | None] | None = None
+    fwhm: Length | Sequence[Length | None] | None = None
+    angle: Angle | None = None
 
     @model_validator(mode="after")
     def _one_width(self) -> Self:
-        if (self.sigma is None) == (self.fwhm is None):
+        if self.sigma is not None and self.fwhm is not None:
             raise ValueError("give either sigma or fwhm")
         return self
 
-    def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
-        given = np.array(self.fwhm or self.sigma or (), ndmin=1)
-        widths = given / (FWHM_PER_SIGMA if self.fwhm else 1)
-        if widths.size not in (1, len(shape)):
-            message = f"'psf_model' has {widths.size} widths, for {len(shape)} spatial axes."
+    @property
+    def is_open(self) -> bool:
+        return bool(np.isnan(np.array(self.fwhm or self.sigma or None, float)).any())
+
+    def sigmas(self, ndim: int) -> Array:
+        """The sigma along each of `ndim` axes, with NaN for one that is left open."""
+        given = np.array(self.sigma if self.fwhm is None else self.fwhm, float, ndmin=1)
+        if given.size not in (1, ndim):
+            message = f"'psf_model' has {given.size} widths, for {ndim} spatial axes."
             raise InputError("invalid_parameter", message)
-        psf = np.ones(())
-        for width, n in zip(np.broadcast_to(widths, len(shape)), shape, strict=True):
-            # Sampled, not averaged: a width that was measured on an image includes the pixel's.
-            reach = min(math.ceil(4 * width), n - 1)
-            psf = np.multiply.outer(psf, np.exp(-((np.arange(-reach, reach + 1) / width) ** 2) / 2))
-        return psf
-
-
-class Moffat(_Model):
-    """Atmospheric seeing: (1 + r^2 / alpha^2)^-beta."""
-
-    type: Literal["moffat"]
-    fwhm: Length
-    beta: Annotated[float, Field(gt=1, le=100)] = 2.5
+        return np.broadcast_to(given / (FWHM_PER_SIGMA if self.fwhm else 1), ndim)
 
     def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
-        alpha = self.fwhm / 2 / math.sqrt(2 ** (1 / self.beta) - 1)
-        return _radial(lambda r: (1 + (r / alpha) ** 2) ** -self.beta, 6 * self.fwhm, shape)
-
-
-class Airy(_Model):
-    """Diffraction by a round aperture. `radius` is that of the first dark ring."""
-
-    type: Literal["airy"]
-    radius: Length
-
-    def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
-        def profile(r: Array) -> Array:
-            phase = np.maximum(_AIRY_ZERO * r / self.radius, 1e-9)
-            return np.asarray((2 * special.j1(phase) / phase) ** 2)
-
-        return _radial(profile, 8 * self.radius, shape)
-
-
-class Disk(_Model):
-    """Defocus."""
-
-    type: Literal["disk"]
-    radius: Length
-
-    def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
-        return _radial(
-            lambda r: np.clip((self.radius - r) * _SUBSAMPLES + 0.5, 0, 1), self.radius, shape
+        sigmas, turn = self.sigmas(len(shape)), np.eye(len(shape))
+        if self.angle and len(shape) > 1:
+            cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
+            turn[-2:, -2:] = [[cos, sin], [-sin, cos]]
+        reaches = np.minimum(np.ceil(4 * np.sqrt(sigmas**2 @ turn**2)), np.array(shape) - 1)
+        # Sampled, not averaged: a width that was measured on an image includes the pixel's.
+        grid = np.ix_(*(np.arange(-reach, reach + 1) for reach in reaches))
+        along = (sum(c * g for c, g in zip(row, grid, strict=True) if c) for row in turn)
+        return np.asarray(
+            np.exp(-sum((a / s) ** 2 for a, s in zip(along, sigmas, strict=True)) / 2)
         )
 
+    def describe(self) -> str:
+        sigmas = self.sigmas(np.array(self.fwhm or self.sigma).size)
+        return f"a Gaussian blur with a sigma of {' by '.join(f'{s:.2g}' for s in sigmas)} pixels"
 
-class Motion(_Model):
-    """Steady motion along a line, at `angle` degrees anticlockwise from X as the image is shown."""
 
-    type: Literal["motion"]
-    length: Length
-    angle: Annotated[float, Field(ge=-360, le=360)] = 0.0
+class Moffat(Model):
+    """Atmospheric seeing: (1 + r^2 / alpha^2)^-beta. A member that is left out is fitted.
+
+    Beside a given `fwhm`, `beta` is 2.5 unless the data clearly say otherwise.
+    """
+
+    type: Literal["moffat"]
+    fwhm: Length | None = None
+    beta: Annotated[float, Field(gt=1, le=100)] | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self.fwhm is None
+
+    @property
+    def has_defaults(self) -> bool:
+        return self.beta is None
 
     def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
-        count = 2 * math.ceil(32 * self.length)
-        path = ((np.arange(count) + 0.5) / count - 0.5) * self.length
-        angle = math.radians(self.angle)
+        fwhm, beta = self.fwhm or 0, self.beta or 2.5
+        alpha = fwhm / 2 / math.sqrt(2 ** (1 / beta) - 1)
+        return radial(lambda r: (1 + (r / alpha) ** 2) ** -beta, 6 * fwhm, shape)
+
+    def describe(self) -> str:
+        return f"seeing with a full width at half maximum of {self.fwhm:.2g} pixels"
+
+
+class Airy(Model):
+    """Diffraction by a round aperture. `radius`, of the first dark ring, is fitted if left out."""
+
+    type: Literal["airy"]
+    radius: Length | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self.radius is None
+
+    def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
+        radius = self.radius or 0
+
+        def profile(r: Array) -> Array:
+            phase = np.maximum(_AIRY_ZERO * r / radius, 1e-9)
+            return np.asarray((2 * special.j1(phase) / phase) ** 2)
+
+        return radial(profile, 8 * radius, shape)
+
+    def describe(self) -> str:
+        return f"diffraction with its first dark ring at {self.radius:.2g} pixels"
+
+
+class Disk(Model):
+    """Defocus. The `radius` is fitted if it is left out."""
+
+    type: Literal["disk"]
+    radius: Length | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self.radius is None
+
+    def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
+        radius = self.radius or 0
+        return radial(lambda r: np.clip((radius - r) * SUBSAMPLES + 0.5, 0, 1), radius, shape)
+
+    def describe(self) -> str:
+        return f"a defocus with a radius of {self.radius:.2g} pixels"
+
+
+class Motion(Model):
+    """Steady motion along a line, at `angle` degrees anticlockwise from X as the image is shown.
+
+    A member that is left out is fitted. Beside a given `length`, `angle` is 0 unless the data
+    clearly say otherwise.
+    """
+
+    type: Literal["motion"]
+    length: Length | None = None
+    angle: Angle | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self.length is None
+
+    @property
+    def has_defaults(self) -> bool:
+        return self.angle is None
+
+    def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
+        length, angle = self.length or 0, math.radians(self.angle or 0)
+        count = 2 * math.ceil(32 * length)
+        path = ((np.arange(count) + 0.5) / count - 0.5) * length
         places = np.rint(np.outer([-math.sin(angle), math.cos(angle)], path)).astype(int)
         places = places if len(shape) > 1 else np.rint(path[None]).astype(int)
         reach = np.abs(places).max(axis=1, keepdims=True)
@@ -111,79 +168,67 @@ class Motion(_Model):
         np.add.at(psf, tuple(places + reach), 1)
         return psf.reshape((1,) * (len(shape) - psf.ndim) + psf.shape)
 
+    def describe(self) -> str:
+        return f"steady motion over {self.length:.3g} pixels at {self.angle or 0:.0f} degrees"
 
-class Widefield(_Model):
-    """A fluorescence microscope without aberrations, by the scalar Debye integral.
 
-    The emission `wavelength` is in the unit of `voxel_size`, or in nanometres beside micrometres.
-    `voxel_size` is (Z, Y, X) or (Y, X), and by default the parameter `spacing`.
+class _Search(Model):
+    @property
+    def is_open(self) -> bool:
+        return True
+
+
+class Points(_Search):
+    """The PSF is measured from the stars or beads in the frame."""
+
+    type: Literal["points"]
+
+    def describe(self) -> str:
+        return "the blur of the stars or beads in the frame"
+
+
+class Shake(_Search):
+    """Camera shake of any shape, up to about 100 pixels across, is found from a picture's edges."""
+
+    type: Literal["shake"]
+
+    def describe(self) -> str:
+        return "camera shake"
+
+
+class Auto(_Search):
+    """The blur that the data support best is found, which may be none.
+
+    `optics` adds a microscope's model to those that are weighed. It is read from the file.
     """
 
-    type: Literal["widefield"]
-    numerical_aperture: Annotated[float, Field(ge=0.01, le=2)]
-    wavelength: PositiveFloat
-    refractive_index: Annotated[float, Field(ge=1, le=3)]
-    voxel_size: Annotated[Sequence[PositiveFloat], Field(min_length=2, max_length=3)] | None = None
+    type: Literal["auto"]
+    optics: Annotated[Widefield | Confocal, Field(discriminator="type")] | None = None
 
-    @model_validator(mode="after")
-    def _aperture_is_possible(self) -> Self:
-        if self.numerical_aperture >= self.refractive_index:
-            raise ValueError("numerical_aperture must be below the immersion's refractive_index")
-        return self
+
+class NoBlur(Model):
+    """There is no blur, so the data are only denoised."""
+
+    type: Literal["none"]
 
     def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
-        dz, dy, dx = self._voxel_in_wavelengths(len(shape), spacing)
-        planes = min(_WIDEFIELD_REACH[0], shape[0] - 1) if len(shape) == 3 else 0
-        reach, k = _WIDEFIELD_REACH[1], 2 * math.pi * self.refractive_index
-        radii = np.linspace(0, (reach + 1) * math.hypot(dy, dx), 24 * reach)
-        depths = dz * np.arange(-planes, planes + 1)
+        return np.ones((1,) * len(shape))
 
-        half_angle = math.asin(self.numerical_aperture / self.refractive_index)
-        turns = k * half_angle * (radii[-1] + half_angle * depths[-1]) / (2 * math.pi)
-        count = min(64 + int(6 * turns), 4000)
-        angles = (np.arange(count) + 0.5) * half_angle / count
-        phases = np.exp(1j * k * np.outer(depths, np.cos(angles)))
-        rays = np.sqrt(np.cos(angles)) * np.sin(angles) * phases
-        profiles = np.abs(rays @ special.j0(k * np.outer(np.sin(angles), radii))) ** 2
-
-        def plane(profile: Array) -> Array:
-            return _radial(lambda r: np.interp(r, radii, profile), reach, shape[-2:], (dy, dx))
-
-        stack = np.stack([plane(profile) for profile in profiles])
-        return stack if len(shape) == 3 else stack[0]
-
-    def _voxel_in_wavelengths(self, ndim: int, spacing: Sequence[float] | None) -> Array:
-        voxel = self.voxel_size or spacing
-        if ndim < 2 or voxel is None or len(voxel) < ndim:
-            message = (
-                "A widefield 'psf_model' needs an image or a stack, and a voxel_size with a "
-                f"length for each of its spatial axes. The data have {ndim}."
-            )
-            raise InputError("invalid_parameter", message)
-        lengths = np.array([voxel[0], *voxel[-2:]]) / self.wavelength
-        lengths *= 1000 if lengths[-1] < 0.01 else 1
-        if not 0.01 <= lengths.min() <= lengths.max() <= 100:
-            message = (
-                f"In 'psf_model', wavelength {self.wavelength:g} and voxel size {list(voxel)} "
-                "cannot be in one unit. Give both in nanometres, or both in micrometres."
-            )
-            raise InputError("invalid_parameter", message)
-        return lengths
+    def describe(self) -> str:
+        return "no blur"
 
 
 PsfModel = Annotated[
-    Gaussian | Moffat | Airy | Disk | Motion | Widefield, Field(discriminator="type")
+    Auto
+    | Shake
+    | Points
+    | Gaussian
+    | Moffat
+    | Airy
+    | Disk
+    | Motion
+    | Widefield
+    | Confocal
+    | NoBlur,
+    Field(discriminator="type"),
 ]
-
-
-def _radial(
-    profile: Callable[[Array], Array], reach: float, shape: Shape, steps: Sequence[float] = (1, 1)
-) -> Array:
-    """A round PSF over the last two axes, `reach` samples out or as far as the image goes."""
-    fine = _SUBSAMPLES if reach < 100 else 1
-    counts = [2 * min(math.ceil(reach), n - 1, 1024) + 1 for n in (1, *shape)[-2:]]
-    y, x = (
-        (np.arange(n * fine) - n * fine // 2) * s / fine for n, s in zip(counts, steps, strict=True)
-    )
-    psf = profile(np.hypot(y[:, None], x)).reshape(counts[0], fine, counts[1], fine)
-    return np.asarray(psf.mean(axis=(1, 3)).reshape((1, *counts)[-len(shape) :]))

@@ -36,6 +36,7 @@ class Latitude(NamedTuple):
         white: The largest sample that the data's type can hold, for `transfer`.
         rings: Whether an earlier result rang.
         trusted: The share of the PSF's width that is to be undone.
+        psf_error: How far the PSF is off, as the share of the data's spread that acts like noise.
     """
 
     screen: bool | Literal["auto"] = False
@@ -45,6 +46,7 @@ class Latitude(NamedTuple):
     white: float = 1.0
     rings: bool = False
     trusted: float = 1.0
+    psf_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -104,10 +106,11 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
     noise, of_noise = settle_noise(
         _corrected(raw, found), given, None if look.floor is None else look.noise
     )
-    if found.psf is not None and found.floor is None and "sigma" in of_noise and not noise.gain:
-        of_noise["sigma"] = max(
-            noise.sigma, _RESIZING_ERROR * float(raw.without(look.faulty).seen.std()) * unit
-        )
+    error = _RESIZING_ERROR if found.psf is not None else latitude.psf_error
+    is_even = not noise.gain or bool(latitude.psf_error)
+    if error and found.floor is None and "sigma" in of_noise and is_even:
+        spread = float(raw.without(look.faulty).seen.std()) * unit
+        of_noise["sigma"] = max(noise.sigma, error * spread)
         noise = replace(noise, sigma=of_noise["sigma"])
     return replace(found, noise=noise, chosen=of_noise | chosen)
 

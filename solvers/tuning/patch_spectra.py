@@ -45,8 +45,8 @@ class PatchSpectra:
         overlap: How many of them a sample is in, on average.
     """
 
-    def __init__(self, channel: Channel) -> None:
-        side = _DEEP_SIDE if channel.operator.mixes_planes else _SIDE
+    def __init__(self, channel: Channel, side: int = _SIDE) -> None:
+        side = _DEEP_SIDE if channel.operator.mixes_planes else side
         sides = [
             min(n, side) if m > 1 else 1
             for n, m in zip(channel.data.shape, channel.operator.psf.shape, strict=True)

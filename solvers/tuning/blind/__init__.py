@@ -1,0 +1,1 @@
+"""Finds the blur from the data, for those who have no PSF."""

@@ -1,0 +1,43 @@
+"""A blur that was found from the data, as a plan holds it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from solvers.layout import volume_shape
+from solvers.psf.models import NoBlur
+from solvers.psf.rendering import Model
+from solvers.result import Array
+from solvers.stages import PlainArray
+
+# Results were best with these errors allowed for: on Levin's photographs for shake, and otherwise
+# on Set12. The zeros of a disk's transfer function fix its radius to 2 %.
+_ERRORS, _USUAL_ERROR = {"none": 0.0, "disk": 0.015, "shake": 0.045}, 0.03
+
+
+@dataclass(frozen=True)
+class FoundBlur:
+    """The blur as a volume, as the `psf_model` that stands for it, and in words.
+
+    Attributes:
+        narrower: What to use instead, if the result shows this one to be too wide.
+    """
+
+    psf: PlainArray
+    model: dict[str, object]
+    words: str
+    narrower: "FoundBlur | None" = None
+
+    @classmethod
+    def of(cls, model: Model, psf: Array, detail: str = "") -> Self:
+        volume = psf.reshape(volume_shape(psf.shape)) / psf.sum()
+        return cls(volume, model.members(), model.describe() + detail)
+
+    @property
+    def error(self) -> float:
+        """The share of the data's spread that acts like noise, because this PSF is a little off."""
+        return _ERRORS.get(str(self.model["type"]), _USUAL_ERROR)
+
+
+NO_BLUR = FoundBlur.of(NoBlur(type="none"), np.ones(1))

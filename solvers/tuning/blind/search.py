@@ -1,0 +1,226 @@
+"""Weighs the blurs that suit the data against each other, and against no blur at all."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from solvers.channel import Channel
+from solvers.compute.filling import fill_missing
+from solvers.parallel import each, serial_blas
+from solvers.progress import Monitor
+from solvers.psf import models
+from solvers.psf.points import Measured, measure_points
+from solvers.psf.pyramid import richest_place
+from solvers.psf.rendering import Model
+from solvers.psf.resampling import widths
+from solvers.psf.shake import find_shake
+from solvers.result import Array
+from solvers.tuning.blind.fitting import Fitter, ShapeScore
+from solvers.tuning.blind.found import NO_BLUR, FoundBlur
+from solvers.tuning.blind.likelihood import BlurLikelihood
+from solvers.tuning.blind.sparsity import EdgeTest
+from solvers.tuning.floor import find_floor, render_floor
+from solvers.tuning.risk import typical_box
+from solvers.tuning.survey import survey
+
+# The search reads a square of a plane with at most this side, or so many samples of a stack.
+_LARGEST_SIDE, _LARGEST_STACK = 2048, 1 << 22
+_FEWEST_PATCHES, _SMALLEST_PICTURE = 1.5, 48
+# A blur that passes more than this share of white noise may be a sharp scene's own: the sharp
+# pictures of Set12 and Kodak read down to 0.16, which is a Gaussian of sigma 0.7. The second figure
+# holds where the user has said that there is a blur.
+_SHARP, _SURELY_SHARP = 0.14, 0.25
+# The other constants were set on the development seeds of the field trial. A blur is everywhere, so
+# this share of the patches must prefer it to none. Stripes in a few of them are no blur.
+_MAJORITY = 0.7
+# A kernel's evidence is its log likelihood for each patch, plus this multiple of the sparsity that
+# it gains. A free-form kernel pays a price, as it is fitted to the data that judge it.
+_SPARSITY_WORTH, _SHAKE_PRICE = 250.0, 3.0
+# Unasked, a kernel must gain at least this much of each.
+_LEAST_LIKELIHOOD, _LEAST_SPARSITY = 3.0, 0.02
+# Unasked, sources are taken for points only if so many, and this share of all, have one shape
+# within this multiple of their noise.
+_FEWEST_POINTS, _POINT_SHARE, _POINT_MISFIT = 4, 0.4, 2.0
+# The log likelihood for each patch that shows a scene to hold points: in a plane, and in a stack.
+_HAS_POINTS = (5.0, 0.4)
+# Small soft bodies in a stack read 5 to 40 % too wide. A result that shows a width to be too large
+# takes this much off again, at most twice.
+_NARROWING = 0.85
+# A microscope's stated optics give way only to a blur that is this many times wider or narrower.
+_OPTICS_SLACK = 1.6
+
+_GAUSSIAN = models.Gaussian(type="gaussian")
+
+
+def find_blur(
+    raw: Channel, model: Model, ndim: int, spacing: Sequence[float] | None, monitor: Monitor
+) -> FoundBlur:
+    """Complete the `model` from a channel with `ndim` spatial axes. No parameter has a say."""
+    shape = raw.data.shape[-ndim:]
+    if not np.ptp(raw.seen):
+        return NO_BLUR if model.is_open else FoundBlur.of(model, model.render(shape, spacing))
+    is_planar = isinstance(model, models.Moffat | models.Airy | models.Disk | models.Motion)
+    with serial_blas():
+        search = _Search(_richest_part(raw), ndim, is_planar, monitor)
+        if not isinstance(model, models.Auto):
+            found = search.complete(model)
+        elif model.optics:
+            found = search.weigh_optics(
+                FoundBlur.of(model.optics, model.optics.render(shape, spacing))
+            )
+        else:
+            found = search.weigh_all()
+    return NO_BLUR if monitor.stopped else found
+
+
+class _Search:
+    """One channel without its faulty samples, and the tests that a blur is put to on it."""
+
+    def __init__(self, raw: Channel, ndim: int, is_planar: bool, monitor: Monitor) -> None:
+        self._monitor, self._steps, self._shape = monitor, 0, raw.data.shape[-ndim:]
+        # A sharp PSF serves to screen faults and to find the floor, and says which axes blur.
+        sharp = models.Gaussian(type="gaussian", sigma=0.9)
+        psf = FoundBlur.of(sharp, sharp.render(self._shape[-2 if is_planar else 0 :], None)).psf
+        raw, self._rank = replace(raw, operator=raw.operator.with_psf(psf)), np.squeeze(psf).ndim
+        look = survey(raw, "auto", "auto")
+        highest = np.flatnonzero(raw.data == raw.data.max())
+        # Samples that tie for the highest value may be saturated.
+        is_clipped = 1 < highest.size < 0.1 * raw.data.size
+        channel = raw.without(np.union1d(look.faulty, highest[: highest.size * is_clipped]))
+        self._channel, self._floor = replace(channel, noise=look.noise), look.floor
+        self._filled = fill_missing(channel.data, channel.mask)
+        self._sigma = math.sqrt(look.noise.variance(self._filled.mean()))
+        self._is_picture = len(raw.data) == 1 and min(raw.data.shape[1:]) >= _SMALLEST_PICTURE
+        self._likelihood = BlurLikelihood(self._channel, is_extended=look.floor is None)
+        self._fitter = Fitter(self._likelihood, self._shape, self._stop)
+        self._can_judge = self._likelihood.independent >= _FEWEST_PATCHES
+
+    def complete(self, model: Model) -> FoundBlur:
+        """The blur of the kind that the user named, if the data show it."""
+        if isinstance(model, models.Shake):
+            return self._if_clear(self._shake()) if self._is_picture else NO_BLUR
+        if isinstance(model, models.Points):
+            self._likelihood.is_extended = False
+            return _from_points(self._points) if self._points else NO_BLUR
+        if points := self._trusted_points():
+            fitter = Fitter(ShapeScore(points.psf), self._shape, self._stop)
+            return FoundBlur.of(fitted := fitter.fit(model), fitter.render(fitted))
+        if not model.is_open:
+            return self._fitted(model)
+        hint = self._shake().psf if isinstance(model, models.Motion) and self._is_picture else None
+        return self._if_clear(self._fitted(model, hint))
+
+    def weigh_all(self) -> FoundBlur:
+        if self._floor is None and self._is_picture:
+            return self._weigh_camera_blurs()
+        return self._trusted_points() or self._if_clear(self._fitted(_GAUSSIAN), _SHARP)
+
+    def weigh_optics(self, optics: FoundBlur) -> FoundBlur:
+        """Beads in the frame are better than theory, and theory better than a fitted Gaussian."""
+        if points := self._trusted_points():
+            return points
+        fitted = self._if_clear(self._fitted(_GAUSSIAN), _SHARP)
+        ratio = widths(fitted.psf)[-1] / max(widths(optics.psf)[-1], 0.5)
+        differs = fitted is not NO_BLUR and not 1 / _OPTICS_SLACK < ratio < _OPTICS_SLACK
+        return fitted if differs and self._beats(fitted, optics, 3) else optics
+
+    def _weigh_camera_blurs(self) -> FoundBlur:
+        def lenses() -> list[FoundBlur]:
+            return [self._fitted(_GAUSSIAN), self._fitted(models.Disk(type="disk"))]
+
+        (shake,), others = each(lambda find: find(), [lambda: [self._shake()], lenses])
+        candidates = [shake, *others, self._fitted(models.Motion(type="motion"), shake.psf)]
+        edges = EdgeTest(self._filled[0], self._channel.mask[0], self._sigma)
+        # All are judged on the same scales, which are those that the widest needs.
+        gains = self._fitter.gains([blur.psf for blur in candidates], NO_BLUR.psf)
+
+        def evidence(index: int) -> float:
+            blur, likelihood = candidates[index], gains[index] / self._likelihood.independent
+            sparsity = edges.gain(blur.psf[0])
+            if likelihood < _LEAST_LIKELIHOOD or sparsity < _LEAST_SPARSITY:
+                return -math.inf
+            return likelihood + _SPARSITY_WORTH * sparsity - _SHAKE_PRICE * (blur is shake)
+
+        if not self._can_judge or max(scores := each(evidence, range(len(gains)))) == -math.inf:
+            return NO_BLUR
+        return self._if_clear(candidates[int(np.argmax(scores))], _SHARP)
+
+    def _if_clear(self, blur: FoundBlur, sharp: float = _SURELY_SHARP) -> FoundBlur:
+        passed = float(np.sum(blur.psf**2)) ** (2 / max(self._rank, 1))
+        is_clear = passed < sharp and self._beats(blur, NO_BLUR, 1)
+        return blur if is_clear and self._likelihood.support(blur.psf) > _MAJORITY else NO_BLUR
+
+    def _beats(self, blur: FoundBlur, rival: FoundBlur, members: float) -> bool:
+        return self._can_judge and self._fitter.is_decisive(blur.psf, rival.psf, members)
+
+    def _fitted(self, model: Model, hint: Array | None = None) -> FoundBlur:
+        """`model` fitted to the scene. A Gaussian comes with narrower ones to fall back on."""
+        if not self._likelihood.is_extended:
+            need = self._likelihood.need_for_points(self._rough)
+            self._likelihood.is_extended = need < _HAS_POINTS[self._rank == 3]
+        fitted = self._fitter.fit(model, hint)
+        if not isinstance(fitted, models.Gaussian) or model != _GAUSSIAN:
+            return FoundBlur.of(fitted, self._fitter.render(fitted))
+        blur, first = None, int(self._rank == 3 and self._likelihood.is_extended)
+        for times in (first + 2, first + 1, first):
+            sigma = np.round(np.array(fitted.sigma) * _NARROWING**times, 3).tolist()
+            narrowed = fitted.model_copy(update={"sigma": sigma})
+            blur = replace(FoundBlur.of(narrowed, self._fitter.render(narrowed)), narrower=blur)
+        return blur or NO_BLUR
+
+    def _shake(self) -> FoundBlur:
+        kernel = find_shake(self._filled[0], self._channel.mask[0], self._sigma, self._stop)
+        height, width = np.ptp(np.argwhere(kernel), axis=0) + 1
+        return FoundBlur.of(models.Shake(type="shake"), kernel, f" of {width} by {height} pixels")
+
+    @functools.cached_property
+    def _rough(self) -> Array:
+        """A Gaussian, fitted while the scene may still hold points."""
+        return self._fitter.render(self._fitter.round_gaussian(_GAUSSIAN))
+
+    @functools.cached_property
+    def _points(self) -> Measured | None:
+        channel, filled = self._channel, self._filled
+        floor = find_floor(channel, insist=True) if self._floor is None else self._floor
+        light = filled - render_floor(np.asarray(floor), filled.shape).astype(filled.dtype)
+        variance = np.maximum(channel.noise.variance(filled), 1e-12)
+        guess = np.maximum(widths(self._rough) if self._can_judge else 2.0, 1.0)
+        guess = guess * (np.array(channel.operator.psf.shape) > 1)
+        return measure_points(light, variance, channel.mask, guess, self._stop)
+
+    def _trusted_points(self) -> FoundBlur | None:
+        """The PSF of the points over a floor, unless they may be objects with a size."""
+        if self._floor is None or (points := self._points) is None:
+            return None
+        enough = max(_FEWEST_POINTS, _POINT_SHARE * points.found)
+        is_alike = points.used >= enough and points.misfit < _POINT_MISFIT
+        is_beaten = self._can_judge and self._fitter.is_decisive(self._rough, points.psf, 3)
+        return _from_points(points) if is_alike and not is_beaten else None
+
+    def _stop(self) -> bool:
+        self._steps += 1
+        return self._monitor.report("finding the blur", self._steps)
+
+
+def _from_points(points: Measured) -> FoundBlur:
+    detail = f", measured on {points.used} of them"
+    return FoundBlur.of(models.Points(type="points"), points.psf, detail)
+
+
+def _richest_part(raw: Channel) -> Channel:
+    box: tuple[slice, ...]
+    if len(raw.data) > 1 and raw.data.size > _LARGEST_STACK:
+        box = typical_box(raw, _LARGEST_STACK, liveliest=True)
+    elif raw.data.size > _LARGEST_SIDE**2 and min(raw.data.shape[1:]) > 1:
+        sides = np.minimum(raw.data.shape[1:], _LARGEST_SIDE)
+        centre = richest_place(raw.data[0], raw.mask[0], _LARGEST_SIDE // 2)
+        # A multiple of 8 keeps a JPEG's blocks where they were.
+        corner = np.clip(centre - sides // 2, 0, raw.data.shape[1:] - sides).astype(int) // 8 * 8
+        box = (slice(None), *map(slice, corner, corner + sides))
+    else:
+        return raw
+    data, weights = raw.data[box].copy(), None if raw.weights is None else raw.weights[box].copy()
+    return replace(raw, data=data, weights=weights, operator=raw.operator.cropped(data.shape))
