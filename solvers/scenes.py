@@ -1,9 +1,12 @@
 """Generated scenes and blurs, for examples, tests and benchmarks."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import fft, ndimage
 
-from solvers.result import Array
+from solvers.result import Array, Shape
 
 
 def leaves(size: int, seed: int = 0) -> Array:
@@ -34,6 +37,22 @@ def stars(size: int, seed: int = 0, decades: float = 4, sky: float = 1.0) -> Arr
     places = tuple(rng.integers(0, size, (2, count)))
     np.add.at(image, places, 10 * sky * 10 ** (decades * rng.random(count) ** 2))
     return image
+
+
+def point_sources(shape: Shape, sigmas: Sequence[float], count: int, seed: int = 0) -> Array:
+    """A camera's frame of stars or beads under a Gaussian blur, at any place between samples.
+
+    It has photon noise, and the brightest saturate. Every fifth source is an extended one.
+    """
+    rng, light = np.random.default_rng(seed), np.full(shape, 50.0)
+    for index in range(count):
+        widths = np.multiply(sigmas, 1 if index % 5 < 4 else rng.uniform(1.4, 3))
+        lines = [
+            np.exp(-(((np.arange(n) - rng.uniform(0, n)) / width) ** 2) / 2)
+            for n, width in zip(shape, widths, strict=True)
+        ]
+        light += 10 ** rng.uniform(1.7, 4.2) * math.prod(np.ix_(*lines))
+    return np.minimum(rng.normal(rng.poisson(light) + 100, 3), 9000)
 
 
 def cells(size: int, seed: int = 0) -> Array:

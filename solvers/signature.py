@@ -8,6 +8,7 @@ import difflib
 import functools
 import inspect
 import textwrap
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, ParamSpec, TypeVar, get_args, get_origin
 
@@ -15,6 +16,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 from pydantic.fields import FieldInfo
 
+from solvers.complaints import explain
 from solvers.errors import InputError, NumericalError
 from solvers.result import Result
 
@@ -102,16 +104,12 @@ def _plain(value: object) -> object:
 
 def _explain(error: ValidationError, given: Mapping[str, Any]) -> str:
     """One sentence for each bad parameter."""
-    causes: dict[str, str] = {}
-    # A union fails once for each member; the member of the right type has the telling complaint.
-    for problem in sorted(error.errors(), key=lambda problem: problem["type"].endswith("_type")):
-        cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        if isinstance(given[str(problem["loc"][0])], dict) and len(problem["loc"]) > 2:
-            cause = f"in {problem['loc'][2]!r}, {cause[0].lower()}{cause[1:]}"
-        causes.setdefault(str(problem["loc"][0]), cause)
+    by_name = defaultdict(list)
+    for complaint in error.errors():
+        by_name[str(complaint["loc"][0])].append(complaint)
     return " ".join(
-        f"Parameter {name!r} cannot be {given[name]!r:.80}: {cause}."
-        for name, cause in causes.items()
+        f"Parameter {name!r} cannot be {given[name]!r:.80}: {explain(complaints)}."
+        for name, complaints in by_name.items()
     )
 
 

@@ -16,6 +16,7 @@ from solvers.progress import Callback
 from solvers.result import Result
 from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
 from worker.job import Message, Outcome, Report
+from worker.optics import with_stated_optics
 
 
 def argument_of(name: str) -> str:
@@ -34,9 +35,8 @@ def arguments_for(
 ) -> dict[str, Any]:
     """The keyword arguments of `method.function`, all but the callback."""
     axes = inputs[main_input(method, inputs)].meta.axes or ""
-    arguments = method.parse(
-        implied_params(method, inputs, params) | {k: v for k, v in params.items() if v is not None}
-    )
+    given = {name: value for name, value in params.items() if value is not None}
+    arguments = method.parse(given | implied_params(method, inputs, params))
     for name, dataset in inputs.items():
         array, _ = dataset.split_alpha()
         argument = argument_of(name)
@@ -49,6 +49,10 @@ def arguments_for(
     if "channel_axis" in inspect.signature(method.function).parameters:
         channels = tuple(index for index, axis in enumerate(axes) if axis not in SPATIAL_AXES)
         arguments["channel_axis"] = channels[0] if len(channels) == 1 else channels or None
+    if "colour_axis" in inspect.signature(method.function).parameters:
+        is_colour = inputs[main_input(method, inputs)].meta.colour and "C" in axes
+        arguments["colour_axis"] = axes.index("C") if is_colour else None
+        arguments["time_axis"] = axes.index("T") if "T" in axes else None
     return arguments
 
 
@@ -77,9 +81,10 @@ def implied_params(
     if has_psf and meta.source_dtype == "uint8" and not meta.is_picture:
         implied["transfer"] = "linear"
     known = method.parameters.model_fields
-    return {
-        name: value for name, value in implied.items() if name in known and params.get(name) is None
-    }
+    implied = {name: value for name, value in implied.items() if params.get(name) is None}
+    if (completed := with_stated_optics(model, inputs[main_input(method, inputs)])) != model:
+        implied["psf_model"] = completed
+    return {name: value for name, value in implied.items() if name in known}
 
 
 def _is_likely(psf_spacing: float) -> bool:

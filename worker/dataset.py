@@ -1,7 +1,7 @@
 """An array together with what is known about it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
@@ -20,6 +20,25 @@ MICROMETRES = {
 DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
 
 
+class Optics(BaseModel):
+    """What a microscope's file states about how it formed the image.
+
+    Attributes:
+        emission: The wavelength of each channel in nanometres, or None where it is not stated.
+        excitation: Likewise.
+        pinhole: Its diameter in Airy units.
+    """
+
+    model_config = ConfigDict(frozen=True)
+
+    kind: Literal["widefield", "confocal"] | None = None
+    numerical_aperture: float | None = None
+    refractive_index: float | None = None
+    emission: tuple[float | None, ...] = ()
+    excitation: tuple[float | None, ...] = ()
+    pinhole: float | None = None
+
+
 class Metadata(BaseModel):
     """What travels with an array from the upload to the download.
 
@@ -32,6 +51,7 @@ class Metadata(BaseModel):
         source_format: The kind of file that the array, or the data behind it, came in.
         source_dtype: The type of that file's samples.
         fits_header: That file's cards, for a FITS download.
+        optics: What that file states of its microscope.
         provenance: The job that made the array. It is filled in for a download, and not stored.
     """
 
@@ -46,6 +66,7 @@ class Metadata(BaseModel):
     source_format: str | None = None
     source_dtype: str | None = None
     fits_header: str | None = None
+    optics: Optics | None = None
     provenance: dict[str, Any] = Field(default={}, exclude=True)
 
     @property

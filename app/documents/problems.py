@@ -12,6 +12,7 @@ from redis import RedisError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from solvers.complaints import explain
 from solvers.errors import SolverError
 
 log = logging.getLogger(__name__)
@@ -64,7 +65,7 @@ def _as_problem(request: Request, error: Exception) -> Problem:
         case SolverError():
             return Problem(error.code, error.message)
         case RequestValidationError():
-            causes = (f"{item['loc'][-1]!r}: {item['msg']}." for item in error.errors())
+            causes = (f"{item['loc'][-1]!r}: {explain([item])}." for item in error.errors())
             return Problem("invalid_request", " ".join(causes))
         case HTTPException():
             code = HTTPStatus(error.status_code).name.lower()

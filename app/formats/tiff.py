@@ -8,6 +8,7 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
+from app.formats import ome
 from app.formats.format import (
     FormatError,
     Reader,
@@ -42,6 +43,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         array = _as_declared(array, page, tiff.imagej_metadata or {}, selection)
         steps, unit = _read_steps(tiff, index, page)
         only_looks_coloured = (tiff.shaped_metadata or [{}])[0].get("colour") is False
+        optics = ome.read_optics(tiff.ome_metadata, index) if tiff.ome_metadata else None
         dialect = series.kind if series.kind in ("imagej", "ome") else "tiff"
     # Samples are the channels, unless the file has both.
     letters = "".join(
@@ -56,6 +58,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         voxel_size={a: step for a, step in steps.items() if a in axes and is_plausible(step)},
         unit=unit,
         source_format=dialect,
+        optics=optics,
     )
     return Dataset(array, meta)
 

@@ -13,6 +13,7 @@ from app.documents.problems import Problem
 from app.formats import npy
 from app.formats.format import calibrated, head_of
 from app.inputs.submission import Upload
+from solvers.complaints import explain
 from solvers.declaration import suggest
 from worker.dataset import AXES, Array, Dataset, Metadata
 from worker.settings import Settings
@@ -67,8 +68,9 @@ def parse_options(name: str, given: object) -> ReadOptions:
         if not first["loc"]:
             raise _bad_option(name, 'they must be an object, as in {"axes": "YX"}.') from None
         option = str(first["loc"][0])
+        own = [complaint for complaint in error.errors() if complaint["loc"][0] == option]
         unknown = f"no such option. {suggest(option, ReadOptions.model_fields)}"
-        cause = unknown if first["type"] == "extra_forbidden" else f"{first['msg']}."
+        cause = unknown if first["type"] == "extra_forbidden" else f"{explain(own)}."
         raise _bad_option(name, f"{option!r:.80}: {cause}") from None
 
 

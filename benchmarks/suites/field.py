@@ -14,6 +14,7 @@ from benchmarks.measure import Table
 from benchmarks.peers.deconvolution import richardson_lucy
 from solvers import Result, max_entropy, mm_mg
 from solvers.parallel import set_thread_count
+from solvers.psf.models import Auto
 from solvers.result import Array
 
 # The automatic settings were developed on the seeds below 280, and never on these.
@@ -37,6 +38,16 @@ def with_mm_mg(_: Datasets) -> Table:
 
 def with_max_entropy(_: Datasets) -> Table:
     return _trial(max_entropy, "The field trial with maximum entropy")
+
+
+def without_a_psf(_: Datasets) -> Table:
+    table = _trial(_blind, "The field trial with no PSF")
+    table.method += " MM-MG has `psf_model` `auto`, while Richardson-Lucy is given the PSF."
+    return table
+
+
+def _blind(data: Array, **_: object) -> Result:
+    return mm_mg(data, psf_model=Auto(type="auto"))
 
 
 def _trial(solve: Callable[..., Result], title: str) -> Table:
@@ -95,4 +106,4 @@ def _peer(case: Case) -> Array:
     )
 
 
-TABLES = [with_mm_mg, with_max_entropy]
+TABLES = [with_mm_mg, with_max_entropy, without_a_psf]

@@ -13,6 +13,7 @@ from benchmarks.measure import Table, psnr
 from benchmarks.peers.deconvolution import richardson_lucy
 from solvers import max_entropy, mm_mg
 from solvers.compute.filling import fill_missing
+from solvers.psf.models import Points
 from solvers.result import Array
 
 _FIXED: dict[str, object] = {
@@ -70,7 +71,8 @@ def spitzer(data: Datasets) -> Table:
         "peaks are those of 8 to 20 MJy/sr. A hole is a pixel whose 3x3 mean lies over 3 sigma "
         "below the local sky, which is the 10th percentile. Flux errors are of apertures of 5 "
         "pixels, less the sky round them, against the catalogue once their median ratio is taken "
-        "out. Richardson-Lucy runs 30 iterations over the sky, with the PSF that we used.",
+        "out. Richardson-Lucy runs 30 iterations over the sky, with the PSF that we used. The rows "
+        "with `points` had no PSF, and measured it from the stars.",
         [
             "Image",
             "Rise of faint peaks",
@@ -95,6 +97,8 @@ def spitzer(data: Datasets) -> Table:
         solve.__name__: solve(sent, psf=psf, psf_spacing=_PSF_SPACING)
         for solve in (max_entropy, mm_mg)
     }
+    for solve in (max_entropy, mm_mg):
+        runs[f"{solve.__name__}, `points`"] = solve(sent, psf_model=Points(type="points"))
     base = float(np.quantile(image, 0.05))
     lucy = (
         next(

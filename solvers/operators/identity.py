@@ -24,5 +24,8 @@ class Identity(Operator):
     def cropped(self, shape: Shape) -> "Identity":
         return Identity(shape)
 
+    def with_psf(self, psf: Array) -> Operator:
+        return self if psf.size == 1 else super().with_psf(psf)
+
     def image_buffer(self, scene: Array) -> Array:
         return scene

@@ -50,20 +50,23 @@ def clean_bead(image: Array) -> Bead | None:
     offset, sigma = margin
     if (abs(offset) + sigma / 2) * image.size < _HARMLESS * np.abs(image).sum():
         return None
-    lit = significant_light(image - offset, sigma) != 0
+    lit = _light(image - offset, sigma) != 0
     if not lit.any():
         return None
     dark = ~ndimage.maximum_filter(lit, 5)
     offset = float(image[dark].mean()) if dark.sum() > _FEWEST else offset
-    light = significant_light(image - offset, sigma)
+    light = _light(image - offset, sigma)
     core = np.maximum(light - light.max() / 3, 0)
     centre = np.array(ndimage.center_of_mass(core)) - np.array(image.shape) // 2
-    return Bead(trimmed(stretch(light, (1, 1, 1), np.round(centre, 1))), offset, centre)
+    return Bead(_trimmed(stretch(light, (1, 1, 1), np.round(centre, 1))), offset, centre)
 
 
-def without_pedestal(psf: Array) -> Array:
-    """`psf` less the level of its rim, which cannot be told from the background."""
-    return np.asarray(psf - np.median(psf[_rim(psf.shape, 12)]))
+def clean_average(psf: Array, sigma: float) -> Array | None:
+    """An average of sources, less its noise and the level of its rim, which may be background."""
+    rim = psf[_rim(psf.shape, 12)]
+    scatter = _MAD_TO_SIGMA * float(np.median(np.abs(rim - np.median(rim))))
+    light = _light(psf - np.median(rim), max(sigma, scatter))
+    return _trimmed(light / light.sum()) if light.any() else None
 
 
 def _rim(shape: Shape, parts: int = 6) -> Array:
@@ -93,7 +96,7 @@ def _margin(image: Array) -> tuple[float, float] | None:
     return None
 
 
-def significant_light(image: Array, sigma: float) -> Array:
+def _light(image: Array, sigma: float) -> Array:
     """`image` where it is bright, smoothed where it is faint, and 0 away from the bead."""
     light = np.zeros_like(image)
     for width in _SMOOTHINGS:
@@ -114,7 +117,7 @@ def _near(image: Array, sigma: float) -> Array:
     return np.asarray(ndimage.uniform_filter(image, [min(n, 3) for n in image.shape]) + sigma / 3)
 
 
-def trimmed(psf: Array) -> Array:
+def _trimmed(psf: Array) -> Array:
     """Without the margins that hold nothing, and with the origin still in the middle."""
     origin = np.array(psf.shape) // 2
     psf = np.where(psf > 1e-6 * psf.max(), psf, 0)

@@ -78,15 +78,15 @@ class Moffat(Model):
 
     type: Literal["moffat"]
     fwhm: Length | None = None
-    beta: Annotated[float, Field(gt=1, le=100)] | None = None
+    beta: Annotated[float, Field(gt=1, le=100)] | None = 2.5
 
     @property
     def is_open(self) -> bool:
-        return self.fwhm is None
+        return self.fwhm is None or self.beta is None
 
     @property
     def has_defaults(self) -> bool:
-        return self.beta is None
+        return "beta" not in self.model_fields_set
 
     def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
         fwhm, beta = self.fwhm or 0, self.beta or 2.5
@@ -147,15 +147,15 @@ class Motion(Model):
 
     type: Literal["motion"]
     length: Length | None = None
-    angle: Angle | None = None
+    angle: Angle | None = 0.0
 
     @property
     def is_open(self) -> bool:
-        return self.length is None
+        return self.length is None or self.angle is None
 
     @property
     def has_defaults(self) -> bool:
-        return self.angle is None
+        return "angle" not in self.model_fields_set
 
     def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
         length, angle = self.length or 0, math.radians(self.angle or 0)
@@ -193,7 +193,7 @@ class Shake(_Search):
     type: Literal["shake"]
 
     def describe(self) -> str:
-        return "camera shake"
+        return "camera shake or another irregular blur"
 
 
 class Auto(_Search):

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from solvers.psf.measured import significant_light, trimmed, without_pedestal
+from solvers.psf.measured import clean_average
 from solvers.psf.stamps import Stamps
 from solvers.result import Array
 
@@ -30,8 +30,8 @@ _NARROWEST = 0.42
 # Anything this many times as wide as the rough guess, which spectra gave, is an object or a
 # cluster.
 _WIDEST = 2.0
-# With this many sources, a PSF narrower than this sigma gets two knots for each sample.
-_ENOUGH_PHASES, _UNDERSAMPLED = 12, 1.1
+# A PSF narrower than this sigma gets two knots for each sample.
+_UNDERSAMPLED = 1.1
 # A source whose misfit is this many times the usual one is a blend.
 _BLENDED = 2.0
 _ROUNDS = 6
@@ -74,8 +74,8 @@ def measure_points(
     chosen, is_point = places[usable[order]], is_point[order]
     noise = _cut(np.where(seen, variance, np.inf), chosen, reach, np.inf)
     noise += _crowding(light, places, chosen, widths, reach) ** 2
-    is_fine = (widths < _UNDERSAMPLED) & (is_point.sum() >= _ENOUGH_PHASES)
-    stamps = Stamps(_cut(light, chosen, reach, 0), noise, widths, np.where(is_fine, 0.5, 1))
+    knots = np.where(widths < _UNDERSAMPLED, 0.5, 1)
+    stamps = Stamps(_cut(light, chosen, reach, 0), noise, widths, knots)
     stamps.kept = is_point
     for _ in range(_ROUNDS):
         if stop():
@@ -92,11 +92,8 @@ def measure_points(
         stamps.kept = kept if kept.any() else stamps.kept
     stamps.locate()
     stamps.refine()
-    psf, sigma = stamps.psf()
-    psf = significant_light(without_pedestal(psf), sigma)
-    if not psf.any():
-        return None
-    return Measured(trimmed(psf / psf.sum()), int(stamps.kept.sum()), len(chosen), usual)
+    psf = clean_average(*stamps.psf())
+    return None if psf is None else Measured(psf, int(stamps.kept.sum()), len(chosen), usual)
 
 
 def _detect(light: Array, variance: Array, widths: Array) -> tuple[Array, Array]:

@@ -31,8 +31,9 @@ MOST_REACH = 55
 _ZOOM, _MOST_LEVELS, _SMALLEST = math.sqrt(2), 7, 56
 # The picture is read in a window of this side, or of this many kernels if that is larger.
 _WINDOW, _WINDOW_IN_KERNELS = 320, 5
-# The rounds at each level. The full picture gets as many again, with the fit whitened exactly.
-_ROUNDS = 5
+# The rounds at each level, which are doubled in a window with fewer samples than the second figure.
+# The full picture gets as many again, with the fit whitened exactly.
+_ROUNDS, _CHEAP = 5, 150**2
 # The weight falls from the first to the second, which lets weaker edges in. The third is the last.
 _FIRST_WEIGHT, _LATE_WEIGHT, _LAST_WEIGHT, _DELAY = 0.021, 0.0013, 0.0004, 1.27
 # The splitting's penalty doubles until it passes this.
@@ -63,14 +64,15 @@ def find_shake(picture: Array, seen: Array, sigma: float, stop: Callable[[], boo
         window, known = (pyramid.window(a, centre, side, scale) for a in (picture, seen))
         canvas = Canvas(window, known > 0.5, sigma * scale, max(kernel.shape))
         reach, is_last = max(math.ceil(most * scale), 3), level == levels
-        for step in range(count := _ROUNDS * (1 + is_last)):
+        rounds = _ROUNDS * (1 + (window.size < _CHEAP))
+        for step in range(count := rounds + _ROUNDS * is_last):
             if stop():
                 return np.ones((1, 1))
             done = ((level + (step + 1) / count) / (levels + 1)) ** _DELAY
             weight = _FIRST_WEIGHT * (_LATE_WEIGHT / _FIRST_WEIGHT) ** done
-            is_polish = step >= _ROUNDS
+            is_polish = step >= rounds
             kernel = _centred(kernel, round(3.8 + 0.11 * max(kernel.shape)), reach)
-            if step == _ROUNDS:
+            if step == rounds:
                 # A kernel that is off centre by half a pixel would move the result by as much.
                 kernel = _resampled(kernel, 1)
             cartoon = _cartoon(canvas, kernel, _LAST_WEIGHT if is_polish else weight)

@@ -1,6 +1,6 @@
 """Fits one PSF to the stamps of many point sources, each with its own flux, place and sky.
 
-The PSF is a cubic spline, so that it can be read between samples. With enough sources its knots are
+The PSF is a cubic spline, so that it can be read between samples. Its knots may be
 finer than the samples, which recovers an undersampled PSF (Anderson and King, PASP 2000).
 """
 
@@ -13,6 +13,9 @@ from solvers.result import Array
 _MODEL_ERROR = 0.02
 # A residual of this many standard deviations has half its weight.
 _OUTLIER = 3.0
+# Before the data are heard, the PSF is within this share of its peak from a Gaussian, and closer
+# further out. So a neighbour's light does not fill a part that no clean source covers.
+_FREEDOM = 0.2
 _STEPS = 12
 
 
@@ -36,7 +39,9 @@ class Stamps:
         # The spline's own kernel adds a third of a knot spacing squared to the variance.
         squares = np.maximum(widths**2 - knots**2 / 3, 0.1)
         grid = np.ix_(*self._places)
-        self._spline = np.exp(-sum(g**2 / s for g, s in zip(grid, squares, strict=True)) / 2)
+        radii = np.sqrt(sum(g**2 / s for g, s in zip(grid, squares, strict=True)))
+        self._start = np.exp(-(radii**2) / 2)
+        self._spline, self._precision = self._start.copy(), (1 + radii**2 / 8) ** 3 / _FREEDOM**2
         self.offsets, self.kept = np.zeros((len(light), 3)), np.ones(len(light), bool)
         self.fluxes, self._skies = light[:, *self._reach].copy(), np.zeros(len(light))
         self._trust = np.ones_like(light)
@@ -54,14 +59,16 @@ class Stamps:
         bases, fluxes = self._bases(self.offsets), _each(self.fluxes)
         weights = self._weights(model := fluxes * _render(bases, self._spline)) * _each(self.kept)
         residual = _gather(bases, fluxes * weights * (self._light - _each(self._skies) - model))
+        residual += self._precision * (self._start - self._spline)
         weights = weights * fluxes**2
-        cover = _gather(bases, weights)
+        cover = _gather(bases, weights) + self._precision
         cover += 0.02 * ndimage.maximum_filter(cover, 3) + 1e-30
         direction, previous = np.zeros_like(residual), 1.0
         for _ in range(_STEPS):
             size = np.sum(residual**2 / cover)
             direction = residual / cover + size / previous * direction
             product = _gather(bases, weights * _render(bases, direction))
+            product += self._precision * direction
             if not (curvature := np.sum(direction * product)) > 0:
                 break
             self._spline += size / curvature * direction
@@ -78,9 +85,10 @@ class Stamps:
         self._trust = np.ones_like(shape)
         fitted, errors = self._regress([shape, np.ones_like(shape), *slopes, np.asarray(growth)])
         model = _each(self.fluxes) * shape
-        squares = (self._light - _each(self._skies) - model) ** 2 * self._weights(model)
+        squares = (self._light - _each(self._skies) - model) ** 2
         core, axes = shape > 0.1 * shape.max(), (1, 2, 3)
-        self._trust = 1 / (1 + squares / _OUTLIER**2)
+        self._trust = 1 / (1 + squares * self._weights(model) / _OUTLIER**2)
+        squares /= self._variance + (_MODEL_ERROR * model.max(axes, keepdims=True)) ** 2
         misfits = np.sqrt(np.sum(squares * core, axes) / np.maximum(core.sum(axes), 1))
         return fitted[:, -1] / self.fluxes, errors[:, -1] / self.fluxes, misfits
 

@@ -11,7 +11,7 @@ from solvers.compute.filling import local_mean
 from solvers.noise.model import Noise
 from solvers.psf.adaptation import adjusted, listed
 from solvers.psf.resampling import stretch, widths, with_widths
-from solvers.result import Notice
+from solvers.result import Array, Notice
 from solvers.stages import PlainArray
 from solvers.tuning.blur import width_factors
 from solvers.tuning.encoding import is_srgb
@@ -109,7 +109,8 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
     error = _RESIZING_ERROR if found.psf is not None else latitude.psf_error
     is_even = not noise.gain or bool(latitude.psf_error)
     if error and found.floor is None and "sigma" in of_noise and is_even:
-        spread = float(raw.without(look.faulty).seen.std()) * unit
+        seen = raw.without(look.faulty).seen
+        spread = unit * (_lively_spread(seen) if latitude.psf_error else float(seen.std()))
         of_noise["sigma"] = max(noise.sigma, error * spread)
         noise = replace(noise, sigma=of_noise["sigma"])
     return replace(found, noise=noise, chosen=of_noise | chosen)
@@ -138,6 +139,14 @@ def calibrated(raw: Channel, calibration: Calibration, background: float) -> Cha
     np.subtract(channel.data, sky - level, out=channel.data, where=channel.mask)
     noise = replace(noise, sigma=math.sqrt(max(sigma**2 - noise.gain * gap, 0)), offset=level - gap)
     return replace(channel, weights=weights, noise=noise, relief=sky - level)
+
+
+def _lively_spread(samples: Array) -> float:
+    """The standard deviation, or more where a small part of the frame holds all the contrast."""
+    samples = samples[:: samples.size >> 18 | 1].astype(float)
+    squares = (samples - samples.mean()) ** 2
+    kurtosis = np.mean(squares**2) / max(squares.mean() ** 2, 1e-60)
+    return math.sqrt(squares.mean() * np.clip(kurtosis / 3, 1, 9))
 
 
 def _corrected(raw: Channel, found: Calibration) -> Channel:

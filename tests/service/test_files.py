@@ -73,6 +73,50 @@ def test_the_voxel_size_feeds_spacing_and_a_widefield_model(api, image):
     np.testing.assert_array_equal(api.array(job, "outputs/psf"), expected.outputs["psf"])
 
 
+def ome_with_optics(stack, objective='LensNA="1.2" Immersion="Water"'):
+    """Two channels of three planes, with a voxel size and the optics of a confocal microscope."""
+    channels = "".join(
+        f'<Channel ID="Channel:{n}" SamplesPerPixel="1" EmissionWavelength="{wavelength}" '
+        'AcquisitionMode="LaserScanningConfocalMicroscopy"/>'
+        for n, wavelength in enumerate((520, 670))
+    )
+    xml = (
+        '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06">'
+        f'<Instrument ID="Instrument:0"><Objective ID="Objective:0" {objective}/></Instrument>'
+        '<Image ID="Image:0"><ObjectiveSettings ID="Objective:0"/><Pixels ID="Pixels:0" '
+        f'DimensionOrder="XYZCT" Type="float" SizeX="{stack.shape[3]}" SizeY="{stack.shape[2]}" '
+        'SizeZ="3" SizeC="2" SizeT="1" PhysicalSizeX="0.1" PhysicalSizeY="0.1" PhysicalSizeZ="0.3">'
+        f"{channels}<TiffData/></Pixels></Image></OME>"
+    )
+    return tiff(stack, description=xml, metadata=None, photometric="minisblack")
+
+
+def test_a_microscope_takes_its_optics_from_the_file_and_names_what_is_missing(api, image):
+    stack = np.array([[image] * 3] * 2, "f4")
+    params = {"psf_model": {"type": "confocal"}, "weight": 1, "max_iter": 3}
+    job = api.solve(data=ome_with_optics(stack), params=params)
+    stated = {"type": "confocal", "numerical_aperture": 1.2, "refractive_index": 1.333}
+    models = [stated | {"wavelength": wavelength} for wavelength in (520, 670)]
+    assert job["report"]["chosen"]["psf_model"] == models
+    expected = mm_mg(
+        stack, channel_axis=0, spacing=[0.3, 0.1, 0.1], **params | {"psf_model": models}
+    )
+    np.testing.assert_allclose(api.array(job, "outputs/psf"), expected.outputs["psf"], atol=1e-7)
+
+    refusal = api.submit(data=ome_with_optics(stack, 'Immersion="Water"'), params=params)
+    assert refusal.status_code == 422
+    assert "needs 'numerical_aperture', which you did not give" in refusal.json()["detail"]
+
+
+def test_a_psf_that_was_found_serves_a_later_job(api):
+    stars = scenes.point_sources((96, 96), (1.5, 1.5), 25)
+    first = api.solve(data=stars, params={"psf_model": {"type": "auto"}})
+    assert first["report"]["chosen"]["psf_model"] == {"type": "points"}
+    psf, chosen = f"job:{first['id']}/outputs/psf", first["report"]["chosen"]
+    again = api.solve(data=stars, psf=psf, params=chosen)
+    np.testing.assert_allclose(api.array(again), api.array(first), rtol=0.02, atol=5)
+
+
 @pytest.mark.parametrize("solver", ["mm-mg", "max-entropy"])
 def test_different_pixel_sizes_are_quoted(api, image, solver):
     job = api.solve(solver, data=imagej(image, 0.125), psf=imagej(scenes.gaussian(5, 1), 0.25))

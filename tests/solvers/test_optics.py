@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import signal, special
 
 from solvers import InputError, max_entropy, mm_mg, scenes
 from solvers.psf import checks as psf_checks
@@ -68,6 +68,34 @@ def test_the_voxel_size_may_be_in_micrometres_and_come_from_spacing():
         render(bare)
 
 
+def test_a_confocal_psf_is_the_excitation_times_the_emission_that_passes_the_pinhole():
+    def widefield(wavelength):
+        return render({**WIDEFIELD, "wavelength": wavelength}, (9, 48, 48))
+
+    y, x = (np.indices((165, 165)) - 82) / 5
+    hole = (np.hypot(y, x) * 100 <= 0.61 * 500 / 0.3).reshape(33, 5, 33, 5).mean(axis=(1, 3))
+    expected = (widefield(450) * signal.fftconvolve(widefield(500), hole[None], "same"))[
+        :, 20:-20, 20:-20
+    ]
+    psf = render({**WIDEFIELD, "type": "confocal", "excitation": 450}, (9, 48, 48))
+    np.testing.assert_allclose(psf / psf.max(), expected / expected.max(), atol=0.005)
+
+
+def test_each_channel_can_have_its_own_wavelength_or_model():
+    red, green = ({**WIDEFIELD, "wavelength": wavelength} for wavelength in (650, 500))
+    both = render({**WIDEFIELD, "wavelength": [650, 500]}, (2, 48, 48), channel_axis=0)
+    np.testing.assert_allclose(both, [render(red, (48, 48)), render(green, (48, 48))])
+    np.testing.assert_allclose(both, render([red, green], (2, 48, 48), channel_axis=0))
+
+
+def test_a_turned_gaussian_has_the_covariance_of_its_ellipse():
+    psf = render({"type": "gaussian", "sigma": [1.5, 4], "angle": 30})
+    along, across = np.array([-0.5, 3**0.5 / 2]), np.array([3**0.5 / 2, 0.5])
+    expected = 16 * np.outer(along, along) + 2.25 * np.outer(across, across)
+    covariance = np.cov(np.argwhere(psf >= 0).T, aweights=psf.ravel(), bias=True)
+    np.testing.assert_allclose(covariance, expected, atol=0.02)
+
+
 @pytest.mark.parametrize("solve", [mm_mg, max_entropy])
 def test_a_model_acts_as_the_psf_that_it_returns(solve):
     image, _ = scenes.photograph(scenes.leaves(48), scenes.gaussian(9, 1), 2)
@@ -79,7 +107,9 @@ def test_a_model_acts_as_the_psf_that_it_returns(solve):
 @pytest.mark.parametrize(
     ("model", "cause"),
     [
-        ({"type": "gaussian"}, "either sigma or fwhm"),
+        ({"type": "gaussian", "sigma": 1, "fwhm": 2}, "either sigma or fwhm"),
+        ({"type": "confocal", "wavelength": 500}, "'numerical_aperture', 'refractive_index', 'vox"),
+        ([{"type": "auto"}] * 2, "has 2 values, but the data have 1 channel"),
         ({"type": "gaussian", "sigma": [1, 2, 3]}, "3 widths, for 2 spatial axes"),
         ({"type": "disk", "radius": -1}, "in 'radius', it should be greater"),
         ({"type": "lorentz"}, "'moffat'"),

@@ -118,23 +118,27 @@ class Fitter:
         return oval if self.is_decisive(self.render(oval), self.render(best), 2) else best
 
     def _moffat(self, model: Moffat) -> Model:
+        given = None if model.has_defaults else model.beta
+
         def make(fwhm: float, beta: float = 3.0) -> Moffat:
-            fwhm, beta = model.fwhm or _rounded(fwhm), model.beta or _rounded(min(beta, 20))
-            return Moffat(type="moffat", fwhm=fwhm, beta=beta)
+            beta = given or _rounded(min(beta, 20))
+            return Moffat(type="moffat", fwhm=model.fwhm or _rounded(fwhm), beta=beta)
 
         first = make(0) if model.fwhm else self._sized(make, 1 / FWHM_PER_SIGMA, _SMOOTH_STEP)
         start = np.log([first.fwhm or 1, 2])
         return self._refine(lambda v: make(math.exp(v[0]), 1.2 + math.exp(v[1])), start, 0.25)
 
     def _motion(self, model: Motion, hint: Array | None) -> Model:
+        given = None if model.has_defaults else model.angle
+
         def make(v: Array) -> Motion:
-            angle = _degrees(v[1]) if model.angle is None else model.angle
+            angle = _degrees(v[1]) if given is None else given
             return Motion(
                 type="motion", length=model.length or _rounded(math.exp(v[0])), angle=angle
             )
 
-        if model.angle is not None or len(self._shape) == 1:
-            lengths = self._sizes(_LINE, _ZEROS_STEP / 2) if model.is_open else [0.0]
+        if given is not None or len(self._shape) == 1:
+            lengths = self._sizes(_LINE, _ZEROS_STEP / 2) if model.length is None else [0.0]
             return self._search(make, [np.array([length, 0]) for length in lengths], 0.04)
         if model.length:
             angles = np.linspace(0, np.pi, max(round(2 * model.length), 12), endpoint=False)
@@ -145,7 +149,8 @@ class Fitter:
         (across, along), vectors = np.linalg.eigh(_covariance(hint)[1:, 1:])
         length = math.log(max(math.sqrt(along - across) / _LINE, 1.5))
         angle = math.atan2(-vectors[0, 1], vectors[1, 1])
-        return self._search(make, [np.array([length + d, angle]) for d in (-0.1, 0, 0.1)], 0.04)
+        lengths = length + np.linspace(-0.2, 0.1, 7)
+        return self._search(make, [np.array([log, angle]) for log in lengths], 0.03)
 
     def _sizes(self, deviation_per_size: float, step: float) -> Sequence[float]:
         widest = min(self._score.widest, max(self._shape) / 12)

@@ -21,23 +21,21 @@ class FoundBlur:
     """The blur as a volume, as the `psf_model` that stands for it, and in words.
 
     Attributes:
+        error: The share of the data's spread that acts like noise, as this PSF is a little off.
         narrower: What to use instead, if the result shows this one to be too wide.
     """
 
     psf: PlainArray
     model: dict[str, object]
     words: str
+    error: float
     narrower: "FoundBlur | None" = None
 
     @classmethod
     def of(cls, model: Model, psf: Array, detail: str = "") -> Self:
         volume = psf.reshape(volume_shape(psf.shape)) / psf.sum()
-        return cls(volume, model.members(), model.describe() + detail)
-
-    @property
-    def error(self) -> float:
-        """The share of the data's spread that acts like noise, because this PSF is a little off."""
-        return _ERRORS.get(str(self.model["type"]), _USUAL_ERROR)
+        error = _ERRORS.get(model.members()["type"], _USUAL_ERROR)
+        return cls(volume, model.members(), model.describe() + detail, error)
 
 
 NO_BLUR = FoundBlur.of(NoBlur(type="none"), np.ones(1))

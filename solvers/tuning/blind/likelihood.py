@@ -15,6 +15,11 @@ _SIDE, _WIDEST = 32, 4.0
 _BINNINGS, _SMALLEST = (1, 2, 4, 8), 64
 # The sigma of a sharp scene's edges. On Set12 it reads from 0.35 to 0.59, with a median of 0.46.
 _OWN_BLUR = 0.42
+# A camera sharpens, compresses and aliases, and its blur varies over the frame. No PSF explains a
+# photograph more closely than about this share of its spread.
+_MODEL_ERROR = 0.04
+# A patch votes with its log likelihood ratio, up to this.
+_MOST_VOTES = 10.0
 
 
 class BlurLikelihood:
@@ -26,7 +31,9 @@ class BlurLikelihood:
     """
 
     def __init__(self, channel: Channel, is_extended: bool) -> None:
-        self._channel, self.is_extended = channel, is_extended
+        least = _MODEL_ERROR * float(channel.seen[:: channel.seen.size >> 18 | 1].std())
+        noise = replace(channel.noise, sigma=max(channel.noise.sigma, least * is_extended))
+        self._channel, self.is_extended = replace(channel, noise=noise), is_extended
         self._spectra: dict[int, PatchSpectra] = {}
         self._binned_axes = (np.array(channel.operator.psf.shape) > 1) & [False, True, True]
         shortest = min(np.array(channel.data.shape)[self._binned_axes], default=0)
@@ -43,17 +50,22 @@ class BlurLikelihood:
         return next((b for b in self._binnings if deviation <= _WIDEST * b), self._binnings[-1])
 
     def at(self, psf: Array, binning: int) -> float:
-        """The log likelihood at one scale."""
-        return float(self._by_patch(psf, binning).sum()) / self._patches(binning).overlap
+        """The log likelihood at one scale, as if that had as many patches as the finest."""
+        return float(self._by_patch(psf, binning).mean()) * self.independent
 
     def up_to(self, psf: Array, binning: int) -> float:
         """The mean over all scales as far as this one."""
         return float(np.mean([self.at(psf, b) for b in self._binnings if b <= binning]))
 
-    def support(self, psf: Array) -> float:
-        """Of the patches that can tell `psf` from no blur, the share that prefer it."""
-        gains = self._by_patch(psf, 1) - self._by_patch(np.ones((1, 1, 1)), 1)
-        return float(np.sum(gains > 1) / max(int(np.sum(np.abs(gains) > 1)), 1))
+    def support(self, psf: Array, binning: int) -> float:
+        """The share of the patches' votes that `psf` gets against no blur, up to this scale."""
+        gains = [
+            self._by_patch(psf, b) - self._by_patch(np.ones((1, 1, 1)), b)
+            for b in self._binnings
+            if b <= binning
+        ]
+        votes = np.concatenate(gains).clip(-_MOST_VOTES, _MOST_VOTES)
+        return float(votes.clip(0).sum() / max(np.abs(votes).sum(), 1))
 
     def need_for_points(self, psf: Array) -> float:
         """How much likelier a patch is, on average, if the scene may hold points and thin lines."""

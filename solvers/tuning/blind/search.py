@@ -18,7 +18,7 @@ from solvers.psf.rendering import Model
 from solvers.psf.resampling import widths
 from solvers.psf.shake import find_shake
 from solvers.result import Array
-from solvers.tuning.blind.fitting import Fitter, ShapeScore
+from solvers.tuning.blind.fitting import Fitter, ShapeScore, deviation
 from solvers.tuning.blind.found import NO_BLUR, FoundBlur
 from solvers.tuning.blind.likelihood import BlurLikelihood
 from solvers.tuning.blind.sparsity import EdgeTest
@@ -28,27 +28,31 @@ from solvers.tuning.survey import survey
 
 # The search reads a square of a plane with at most this side, or so many samples of a stack.
 _LARGEST_SIDE, _LARGEST_STACK = 2048, 1 << 22
-_FEWEST_PATCHES, _SMALLEST_PICTURE = 1.5, 48
+_FEWEST_PATCHES, _SMALLEST, _SMALLEST_PICTURE = 1.5, 12, 48
 # A blur that passes more than this share of white noise may be a sharp scene's own: the sharp
 # pictures of Set12 and Kodak read down to 0.16, which is a Gaussian of sigma 0.7. The second figure
 # holds where the user has said that there is a blur.
 _SHARP, _SURELY_SHARP = 0.14, 0.25
 # The other constants were set on the development seeds of the field trial. A blur is everywhere, so
-# this share of the patches must prefer it to none. Stripes in a few of them are no blur.
-_MAJORITY = 0.7
+# it needs this share of the patches' votes: stripes and bricks got up to 0.73, and real blurs from
+# 0.77. Half is enough for a kernel that gains the second figure in sparsity.
+_MAJORITY, _PLAIN_SPARSITY = 0.75, 0.25
 # A kernel's evidence is its log likelihood for each patch, plus this multiple of the sparsity that
 # it gains. A free-form kernel pays a price, as it is fitted to the data that judge it.
 _SPARSITY_WORTH, _SHAKE_PRICE = 250.0, 3.0
 # Unasked, a kernel must gain at least this much of each.
 _LEAST_LIKELIHOOD, _LEAST_SPARSITY = 3.0, 0.02
 # Unasked, sources are taken for points only if so many, and this share of all, have one shape
-# within this multiple of their noise.
+# within this multiple of their noise. A crowd may differ more, as Spitzer's stars do by 3.5.
 _FEWEST_POINTS, _POINT_SHARE, _POINT_MISFIT = 4, 0.4, 2.0
+_CROWD, _CROWD_MISFIT, _USUAL_WIDTH = 30, 6.0, 2.0
 # The log likelihood for each patch that shows a scene to hold points: in a plane, and in a stack.
 _HAS_POINTS = (5.0, 0.4)
 # Small soft bodies in a stack read 5 to 40 % too wide. A result that shows a width to be too large
 # takes this much off again, at most twice.
 _NARROWING = 0.85
+# The error of a line that stands for an unsteady motion. Less left ghosts of scikit-image's clock.
+_UNSTEADY_ERROR = 0.2
 # A microscope's stated optics give way only to a blur that is this many times wider or narrower.
 _OPTICS_SLACK = 1.6
 
@@ -60,7 +64,7 @@ def find_blur(
 ) -> FoundBlur:
     """Complete the `model` from a channel with `ndim` spatial axes. No parameter has a say."""
     shape = raw.data.shape[-ndim:]
-    if not np.ptp(raw.seen):
+    if max(shape[-2:]) < _SMALLEST or not np.ptp(raw.seen):
         return NO_BLUR if model.is_open else FoundBlur.of(model, model.render(shape, spacing))
     is_planar = isinstance(model, models.Moffat | models.Airy | models.Disk | models.Motion)
     with serial_blas():
@@ -88,8 +92,8 @@ class _Search:
         look = survey(raw, "auto", "auto")
         highest = np.flatnonzero(raw.data == raw.data.max())
         # Samples that tie for the highest value may be saturated.
-        is_clipped = 1 < highest.size < 0.1 * raw.data.size
-        channel = raw.without(np.union1d(look.faulty, highest[: highest.size * is_clipped]))
+        self._unscreened = raw.without(highest) if 1 < highest.size < 0.1 * raw.data.size else raw
+        channel = self._unscreened.without(look.faulty)
         self._channel, self._floor = replace(channel, noise=look.noise), look.floor
         self._filled = fill_missing(channel.data, channel.mask)
         self._sigma = math.sqrt(look.noise.variance(self._filled.mean()))
@@ -101,22 +105,29 @@ class _Search:
     def complete(self, model: Model) -> FoundBlur:
         """The blur of the kind that the user named, if the data show it."""
         if isinstance(model, models.Shake):
-            return self._if_clear(self._shake()) if self._is_picture else NO_BLUR
+            return self._if_clear(self._shake(), majority=0.5) if self._is_picture else NO_BLUR
         if isinstance(model, models.Points):
             self._likelihood.is_extended = False
-            return _from_points(self._points) if self._points else NO_BLUR
+            return self._trusted_points(is_asked=True) or NO_BLUR
         if points := self._trusted_points():
             fitter = Fitter(ShapeScore(points.psf), self._shape, self._stop)
             return FoundBlur.of(fitted := fitter.fit(model), fitter.render(fitted))
         if not model.is_open:
             return self._fitted(model)
-        hint = self._shake().psf if isinstance(model, models.Motion) and self._is_picture else None
-        return self._if_clear(self._fitted(model, hint))
+        if not (isinstance(model, models.Motion) and self._is_picture):
+            return self._if_clear(self._fitted(model), majority=0.5)
+        shake = self._shake()
+        motion = self._fitted(model, shake.psf)
+        if self._edges.gain(shake.psf[0]) > self._edges.gain(motion.psf[0]) + _PLAIN_SPARSITY / 2:
+            motion = replace(motion, error=_UNSTEADY_ERROR)
+        return self._if_clear(motion, majority=0.5)
 
     def weigh_all(self) -> FoundBlur:
-        if self._floor is None and self._is_picture:
+        if points := self._trusted_points():
+            return points
+        if self._is_picture and self._can_judge:
             return self._weigh_camera_blurs()
-        return self._trusted_points() or self._if_clear(self._fitted(_GAUSSIAN), _SHARP)
+        return self._if_clear(self._fitted(_GAUSSIAN), _SHARP)
 
     def weigh_optics(self, optics: FoundBlur) -> FoundBlur:
         """Beads in the frame are better than theory, and theory better than a fitted Gaussian."""
@@ -129,29 +140,42 @@ class _Search:
 
     def _weigh_camera_blurs(self) -> FoundBlur:
         def lenses() -> list[FoundBlur]:
-            return [self._fitted(_GAUSSIAN), self._fitted(models.Disk(type="disk"))]
+            # Round cells in the dark would pass for defocused points.
+            kinds = [_GAUSSIAN, *[models.Disk(type="disk")] * (self._floor is None)]
+            return [self._fitted(kind) for kind in kinds]
 
         (shake,), others = each(lambda find: find(), [lambda: [self._shake()], lenses])
-        candidates = [shake, *others, self._fitted(models.Motion(type="motion"), shake.psf)]
-        edges = EdgeTest(self._filled[0], self._channel.mask[0], self._sigma)
+        candidates = [*others, shake, self._fitted(models.Motion(type="motion"), shake.psf)]
+        edges = self._edges
         # All are judged on the same scales, which are those that the widest needs.
-        gains = self._fitter.gains([blur.psf for blur in candidates], NO_BLUR.psf)
+        gains = np.array(self._fitter.gains([blur.psf for blur in candidates], NO_BLUR.psf))
+        gains /= self._likelihood.independent
+        least, fallback = _LEAST_LIKELIHOOD, NO_BLUR
+        if self._floor is not None:
+            # Objects in the dark may have no edges, so the Gaussian stands unless it is beaten.
+            least, fallback = least + gains[0], self._if_clear(candidates[0], _SHARP)
 
         def evidence(index: int) -> float:
-            blur, likelihood = candidates[index], gains[index] / self._likelihood.independent
-            sparsity = edges.gain(blur.psf[0])
-            if likelihood < _LEAST_LIKELIHOOD or sparsity < _LEAST_SPARSITY:
+            blur = candidates[index]
+            if gains[index] < least or (sparsity := edges.gain(blur.psf[0])) < _LEAST_SPARSITY:
                 return -math.inf
-            return likelihood + _SPARSITY_WORTH * sparsity - _SHAKE_PRICE * (blur is shake)
+            majority = _MAJORITY if sparsity < _PLAIN_SPARSITY else 0.5
+            if self._if_clear(blur, _SHARP, majority) is NO_BLUR:
+                return -math.inf
+            return float(gains[index] + _SPARSITY_WORTH * sparsity - _SHAKE_PRICE * (blur is shake))
 
-        if not self._can_judge or max(scores := each(evidence, range(len(gains)))) == -math.inf:
-            return NO_BLUR
-        return self._if_clear(candidates[int(np.argmax(scores))], _SHARP)
+        scores = each(evidence, range(len(candidates)))
+        return candidates[int(np.argmax(scores))] if max(scores) > -math.inf else fallback
 
-    def _if_clear(self, blur: FoundBlur, sharp: float = _SURELY_SHARP) -> FoundBlur:
+    def _if_clear(
+        self, blur: FoundBlur, sharp: float = _SURELY_SHARP, majority: float = _MAJORITY
+    ) -> FoundBlur:
         passed = float(np.sum(blur.psf**2)) ** (2 / max(self._rank, 1))
+        binning = self._likelihood.binning_for(deviation(blur.psf))
         is_clear = passed < sharp and self._beats(blur, NO_BLUR, 1)
-        return blur if is_clear and self._likelihood.support(blur.psf) > _MAJORITY else NO_BLUR
+        return (
+            blur if is_clear and self._likelihood.support(blur.psf, binning) > majority else NO_BLUR
+        )
 
     def _beats(self, blur: FoundBlur, rival: FoundBlur, members: float) -> bool:
         return self._can_judge and self._fitter.is_decisive(blur.psf, rival.psf, members)
@@ -159,8 +183,7 @@ class _Search:
     def _fitted(self, model: Model, hint: Array | None = None) -> FoundBlur:
         """`model` fitted to the scene. A Gaussian comes with narrower ones to fall back on."""
         if not self._likelihood.is_extended:
-            need = self._likelihood.need_for_points(self._rough)
-            self._likelihood.is_extended = need < _HAS_POINTS[self._rank == 3]
+            self._likelihood.is_extended = not self._has_points()
         fitted = self._fitter.fit(model, hint)
         if not isinstance(fitted, models.Gaussian) or model != _GAUSSIAN:
             return FoundBlur.of(fitted, self._fitter.render(fitted))
@@ -174,7 +197,11 @@ class _Search:
     def _shake(self) -> FoundBlur:
         kernel = find_shake(self._filled[0], self._channel.mask[0], self._sigma, self._stop)
         height, width = np.ptp(np.argwhere(kernel), axis=0) + 1
-        return FoundBlur.of(models.Shake(type="shake"), kernel, f" of {width} by {height} pixels")
+        return FoundBlur.of(models.Shake(type="shake"), kernel, f", {width} by {height} pixels")
+
+    @functools.cached_property
+    def _edges(self) -> EdgeTest:
+        return EdgeTest(self._filled[0], self._channel.mask[0], self._sigma)
 
     @functools.cached_property
     def _rough(self) -> Array:
@@ -183,31 +210,45 @@ class _Search:
 
     @functools.cached_property
     def _points(self) -> Measured | None:
-        channel, filled = self._channel, self._filled
+        """Screening takes undersampled stars for hot pixels, so this goes without it."""
+        channel, seen = self._channel, self._unscreened.mask
+        filled = fill_missing(self._unscreened.data, seen)
         floor = find_floor(channel, insist=True) if self._floor is None else self._floor
         light = filled - render_floor(np.asarray(floor), filled.shape).astype(filled.dtype)
         variance = np.maximum(channel.noise.variance(filled), 1e-12)
-        guess = np.maximum(widths(self._rough) if self._can_judge else 2.0, 1.0)
-        guess = guess * (np.array(channel.operator.psf.shape) > 1)
-        return measure_points(light, variance, channel.mask, guess, self._stop)
+        blurs = np.array(channel.operator.psf.shape) > 1
+        # A lone bead leaves the spectra little to go by, so a usual width is tried as well.
+        guesses = [np.maximum(widths(self._rough), 1)] * self._can_judge + [
+            np.full(3, _USUAL_WIDTH)
+        ]
+        measured = (measure_points(light, variance, seen, g * blurs, self._stop) for g in guesses)
+        return next(filter(None, measured), None)
 
-    def _trusted_points(self) -> FoundBlur | None:
-        """The PSF of the points over a floor, unless they may be objects with a size."""
-        if self._floor is None or (points := self._points) is None:
+    def _trusted_points(self, is_asked: bool = False) -> FoundBlur | None:
+        """The PSF of the sources, unless they may be objects with a size of their own.
+
+        They need a floor and must be many and alike. Either is enough where `is_asked`.
+        """
+        has_floor = self._floor is not None
+        if not (has_floor or is_asked) or (points := self._points) is None:
             return None
         enough = max(_FEWEST_POINTS, _POINT_SHARE * points.found)
-        is_alike = points.used >= enough and points.misfit < _POINT_MISFIT
-        is_beaten = self._can_judge and self._fitter.is_decisive(self._rough, points.psf, 3)
-        return _from_points(points) if is_alike and not is_beaten else None
+        most = _POINT_MISFIT if points.used < _CROWD else _CROWD_MISFIT
+        if not ((points.used >= enough and points.misfit < most) or (has_floor and is_asked)):
+            return None
+        is_wider = widths(points.psf)[-1] > max(widths(self._rough)[-1], 1) / _NARROWING
+        is_doubtful = is_wider and not self._has_points()
+        if is_doubtful and self._fitter.is_decisive(self._rough, points.psf, 3):
+            return None
+        detail = f", measured on {points.used} of them"
+        return FoundBlur.of(models.Points(type="points"), points.psf, detail)
+
+    def _has_points(self) -> bool:
+        return self._likelihood.need_for_points(self._rough) >= _HAS_POINTS[self._rank == 3]
 
     def _stop(self) -> bool:
         self._steps += 1
         return self._monitor.report("finding the blur", self._steps)
-
-
-def _from_points(points: Measured) -> FoundBlur:
-    detail = f", measured on {points.used} of them"
-    return FoundBlur.of(models.Points(type="points"), points.psf, detail)
 
 
 def _richest_part(raw: Channel) -> Channel:
