@@ -24,7 +24,7 @@ _FAINT, _COMPACT = 0.01, 0.012
 _BOX = 5.0
 # Lambda in standard deviations of a point source's flux, and at least in photons: for compact
 # sources, and for extended ones.
-_GROWTH, _PHOTONS = (3.5, 1.2), (170.0, 25.0)
+_GROWTH, _PHOTONS = (9.0, 1.2), (500.0, 25.0)
 
 
 def resting_level(channel: Channel) -> float:

@@ -86,6 +86,17 @@ class Newton:
         """
         self._prepare_preconditioner()
         self._solve()
+        return self._advance() or (self._total is None and self._advance_safely())
+
+    def _advance_safely(self) -> bool:
+        """Step down the scaled gradient, where an inexact Newton step has led nowhere."""
+        self.imbalance(float(self._beta))
+        self._step.fill(0)
+        sweep(kernels.finish_faint, self.f, self._beta, self._slope, self._step)
+        return self._advance()
+
+    def _advance(self) -> bool:
+        """Go as far along the step as lowers the cost, if any length does."""
         trial = self._direction
         for length in _LENGTHS:
             if self._interrupt() or not self._bend(length, trial):

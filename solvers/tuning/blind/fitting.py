@@ -149,8 +149,8 @@ class Fitter:
         (across, along), vectors = np.linalg.eigh(_covariance(hint)[1:, 1:])
         length = math.log(max(math.sqrt(along - across) / _LINE, 1.5))
         angle = math.atan2(-vectors[0, 1], vectors[1, 1])
-        lengths = length + np.linspace(-0.2, 0.1, 7)
-        return self._search(make, [np.array([log, angle]) for log in lengths], 0.03)
+        starts_near = [np.array([length + change, angle]) for change in np.linspace(-0.2, 0.1, 7)]
+        return self._search(make, starts_near, 0.03)
 
     def _sizes(self, deviation_per_size: float, step: float) -> Sequence[float]:
         widest = min(self._score.widest, max(self._shape) / 12)

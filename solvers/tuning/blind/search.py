@@ -117,7 +117,7 @@ class _Search:
         if not (isinstance(model, models.Motion) and self._is_picture):
             return self._if_clear(self._fitted(model), majority=0.5)
         shake = self._shake()
-        motion = self._fitted(model, shake.psf)
+        motion = self._motion(model, shake)
         if self._edges.gain(shake.psf[0]) > self._edges.gain(motion.psf[0]) + _PLAIN_SPARSITY / 2:
             motion = replace(motion, error=_UNSTEADY_ERROR)
         return self._if_clear(motion, majority=0.5)
@@ -145,8 +145,7 @@ class _Search:
             return [self._fitted(kind) for kind in kinds]
 
         (shake,), others = each(lambda find: find(), [lambda: [self._shake()], lenses])
-        candidates = [*others, shake, self._fitted(models.Motion(type="motion"), shake.psf)]
-        edges = self._edges
+        candidates = [*others, shake, self._motion(models.Motion(type="motion"), shake)]
         # All are judged on the same scales, which are those that the widest needs.
         gains = np.array(self._fitter.gains([blur.psf for blur in candidates], NO_BLUR.psf))
         gains /= self._likelihood.independent
@@ -157,7 +156,7 @@ class _Search:
 
         def evidence(index: int) -> float:
             blur = candidates[index]
-            if gains[index] < least or (sparsity := edges.gain(blur.psf[0])) < _LEAST_SPARSITY:
+            if gains[index] < least or (sparsity := self._edges.gain(blur.psf[0])) < _LEAST_SPARSITY:
                 return -math.inf
             majority = _MAJORITY if sparsity < _PLAIN_SPARSITY else 0.5
             if self._if_clear(blur, _SHARP, majority) is NO_BLUR:
@@ -180,11 +179,21 @@ class _Search:
     def _beats(self, blur: FoundBlur, rival: FoundBlur, members: float) -> bool:
         return self._can_judge and self._fitter.is_decisive(blur.psf, rival.psf, members)
 
-    def _fitted(self, model: Model, hint: Array | None = None) -> FoundBlur:
+    def _motion(self, model: models.Motion, shake: FoundBlur) -> FoundBlur:
+        """The line along the `shake`. Edges fix its length to 2 %, where spectra miss by 6 %."""
+        fitted = self._fitter.fit(model, shake.psf)
+        if isinstance(fitted, models.Motion) and fitted.length and model.length is None:
+            lengths = np.round(fitted.length * np.linspace(0.92, 1.08, 5), 2).tolist()
+            rivals = [fitted.model_copy(update={"length": length}) for length in lengths]
+            gains = each(lambda line: self._edges.gain(self._fitter.render(line)[0]), rivals)
+            fitted = rivals[int(np.argmax(gains))]
+        return FoundBlur.of(fitted, self._fitter.render(fitted))
+
+    def _fitted(self, model: Model) -> FoundBlur:
         """`model` fitted to the scene. A Gaussian comes with narrower ones to fall back on."""
         if not self._likelihood.is_extended:
             self._likelihood.is_extended = not self._has_points()
-        fitted = self._fitter.fit(model, hint)
+        fitted = self._fitter.fit(model)
         if not isinstance(fitted, models.Gaussian) or model != _GAUSSIAN:
             return FoundBlur.of(fitted, self._fitter.render(fitted))
         blur, first = None, int(self._rank == 3 and self._likelihood.is_extended)
