@@ -7,7 +7,7 @@ from pydantic import ByteSize
 
 from app.documents.schemas import describe_default, describe_type
 from solvers.declaration import Method
-from worker.catalog import CATALOG
+from worker.catalog import CATALOG, TASKS
 from worker.settings import Settings
 
 _NOTE = "<!-- Written by `make docs`. Change the declarations in the code, not this page. -->"
@@ -24,7 +24,8 @@ def _parameters() -> str:
         "# Inputs, parameters and outputs\n\nThe names are the same over HTTP and in Python. A "
         "parameter with no default is chosen from the data,\nor else not used."
     )
-    return "\n\n".join([_NOTE, opening, *map(_method, CATALOG.values())]) + "\n"
+    entries = [*TASKS.values(), *CATALOG.values()]
+    return "\n\n".join([_NOTE, opening, *map(_method, entries)]) + "\n"
 
 
 def _method(method: Method) -> str:

@@ -1,14 +1,15 @@
 """Image and signal reconstruction, as plain functions or on a service.
 
-Each of `mm_mg`, `max_entropy`, `gmrf_admm`, `focuss` and `mocod` takes arrays, runs in this process
-and returns a `Result`. A `Client` runs the same methods on a service, and also takes files.
+The tasks `deblur`, `denoise`, `fill` and `unmix` pick a method for you. The methods themselves are
+`mm_mg`, `max_entropy`, `gmrf_admm`, `focuss` and `mocod`. Each takes arrays, runs in this process
+and returns a `Result`. A `Client` runs the same on a service, and also takes files.
 
-    >>> from recon import Client, mm_mg
+    >>> from recon import Client, denoise
     >>> noisy = [1.1, 0.9, 1.0, 1.2, 5.1, 4.8, 5.0, 5.1]
-    >>> mm_mg(noisy).result.shape
+    >>> denoise(noisy).result.shape
     (8,)
     >>> client = Client()
-    >>> client.solve("mm-mg", noisy).shape
+    >>> client.denoise(noisy).result.shape
     (8,)
 
 Each name is loaded on first use, so a program that only uses the client never loads a solver.
@@ -36,12 +37,16 @@ if TYPE_CHECKING:
         Progress,
         Result,
         SolverError,
+        deblur,
+        denoise,
+        fill,
         focuss,
         gmrf_admm,
         gmrf_prox,
         max_entropy,
         mm_mg,
         mocod,
+        unmix,
     )
 
     __version__: str
@@ -62,12 +67,16 @@ __all__ = [
     "SolverError",
     "Unauthorized",
     "Unavailable",
+    "deblur",
+    "denoise",
+    "fill",
     "focuss",
     "gmrf_admm",
     "gmrf_prox",
     "max_entropy",
     "mm_mg",
     "mocod",
+    "unmix",
 ]
 
 # Every other name in `__all__` comes from `solvers`.

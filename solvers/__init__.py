@@ -1,4 +1,4 @@
-"""Image and signal reconstruction: one function per method, arrays in and a `Result` out."""
+"""Image and signal reconstruction: a function for each task and method, which gives a `Result`."""
 
 from solvers.errors import InputError, NumericalError, SolverError
 from solvers.methods.focuss import focuss
@@ -8,6 +8,7 @@ from solvers.methods.mm_mg import mm_mg
 from solvers.methods.mocod import mocod
 from solvers.progress import Progress
 from solvers.result import Notice, Result
+from solvers.tasks import deblur, denoise, fill, unmix
 
 __all__ = [
     "InputError",
@@ -16,10 +17,14 @@ __all__ = [
     "Progress",
     "Result",
     "SolverError",
+    "deblur",
+    "denoise",
+    "fill",
     "focuss",
     "gmrf_admm",
     "gmrf_prox",
     "max_entropy",
     "mm_mg",
     "mocod",
+    "unmix",
 ]

@@ -71,6 +71,12 @@ class Channel:
         data.flat[faulty] = weights.flat[faulty] = 0
         return replace(self, data=data, weights=weights, screened=self.screened + faulty.size)
 
+    def cropped(self, box: tuple[slice, ...]) -> "Channel":
+        data, weights = self.data[box].copy(), self.weights
+        operator = self.operator.cropped(data.shape)
+        weights = None if weights is None else weights[box].copy()
+        return replace(self, data=data, weights=weights, operator=operator)
+
     def decoded(self, white: float) -> "Channel":
         """The light that gave these sRGB samples, on the same scale up to the user's `white`."""
         white /= self.data_unit

@@ -7,14 +7,14 @@ page are all derived from there.
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, ParamSpec, TypeVar, dataclass_transform
+from typing import Any, Literal, ParamSpec, Protocol, Self, TypeVar, dataclass_transform
 
 from pydantic import BaseModel
 
 from solvers.arrays import size_in_bytes
-from solvers.progress import Progress
+from solvers.progress import Callback, Progress
 from solvers.result import Array, Result
 from solvers.signature import marked, parameter_model, parse, parse_keywords
 from solvers.signature import suggest as suggest
@@ -124,6 +124,18 @@ class Method:
         if self.workspace is _from_stages:
             object.__setattr__(self, "workspace", functools.partial(_from_stages, method=self))
 
+    @classmethod
+    def for_task(
+        cls, function: Callable[..., Result], outputs: Mapping[str, Output], task: Task
+    ) -> Self:
+        """A task is offered as a method is. Its kernels are those of the methods that it picks."""
+        return cls(task.name, task.title, function, outputs, [task], warm_up=lambda: None)
+
+    @property
+    def keywords(self) -> Collection[str]:
+        """The names of all the function's arguments."""
+        return inspect.signature(self.function).parameters.keys()
+
     @property
     def summary(self) -> str:
         """The first line of the function's docstring."""
@@ -174,6 +186,14 @@ class Method:
         return self.memory(**arguments)
 
 
+class Checked(Protocol):
+    """A job whose arguments have passed the checks: a method's `Stages`, or a task's."""
+
+    def workspace(self) -> float: ...
+
+    def run(self, callback: Callback | None = None) -> Result: ...
+
+
 class _ChecksPassed(Exception):
     """Leaves a method that has no stages at its first progress report."""
 
@@ -185,7 +205,7 @@ def declared(arguments: type[T]) -> type[T]:
 
 
 def staged(
-    name: str, declaration: Callable[P, T], check: Callable[[T], Stages[Any]]
+    name: str, declaration: Callable[P, T], check: Callable[[T], Checked]
 ) -> Callable[P, Result]:
     """The public function that takes the `declared` arguments through the stages."""
 
@@ -193,7 +213,7 @@ def staged(
         arguments: Any = declaration(*args, **kwargs)
         return check(arguments).run(arguments.callback)
 
-    def check_only(**arguments: Any) -> Stages[Any]:
+    def check_only(**arguments: Any) -> Checked:
         return check(declaration(**parse_keywords(function, arguments)))  # type: ignore[call-arg]
 
     function.__name__ = function.__qualname__ = name

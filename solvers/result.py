@@ -38,6 +38,8 @@ class Result:
             reproduces the result.
         metrics: Figures that describe the result.
         warnings: What the user should know before trusting it.
+        solver: For a task, the method that it picked. `chosen` holds parameters of that method.
+        reason: For a task, a sentence that says why.
     """
 
     outputs: Mapping[str, Array]
@@ -48,6 +50,8 @@ class Result:
     chosen: Mapping[str, Any]
     metrics: Mapping[str, Any]
     warnings: tuple[Notice, ...]
+    solver: str | None = None
+    reason: str | None = None
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.result).all():

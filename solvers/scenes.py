@@ -8,6 +8,21 @@ from scipy import fft, ndimage
 
 from solvers.result import Array, Shape
 
+# Each letter is seven rows of five dots, and each row a digit in base 32.
+_LETTERS = {
+    " ": "0000000",
+    "A": "ehhvhhh",
+    "F": "vgguggg",
+    "G": "ehgnhhe",
+    "H": "hhhvhhh",
+    "I": "e44444e",
+    "N": "hppljjh",
+    "O": "ehhhhhe",
+    "P": "uhhuggg",
+    "R": "uhhukih",
+    "S": "fgge11u",
+}
+
 
 def leaves(size: int, seed: int = 0) -> Array:
     """Shaded discs of every size that hide each other, from 0 to 255.
@@ -65,6 +80,23 @@ def cells(size: int, seed: int = 0) -> Array:
         image = np.maximum(image, rng.uniform(60, 160) * np.clip(edge / 2, 0, 1))
     mottle = ndimage.gaussian_filter(rng.normal(size=image.shape), 1.5)
     return np.asarray(8 + image * np.exp(mottle))
+
+
+def page(size: int) -> Array:
+    """A test card with three lines of words above a row of shaded discs, from 20 to 235."""
+    lines = ["SHARP", "AGAIN", "NO PSF"]
+    ink: Array = np.zeros((9 * len(lines), 6 * max(map(len, lines)) + 3))
+    for row, line in enumerate(lines):
+        for column, letter in enumerate(line):
+            bits = [[int(bit) for bit in f"{int(code, 32):05b}"] for code in _LETTERS[letter]]
+            ink[9 * row + 2 : 9 * row + 9, 6 * column + 2 : 6 * column + 7] = bits
+    ink = np.kron(ink, np.ones((size // ink.shape[1],) * 2))
+    ink = np.clip(2 * ndimage.gaussian_filter(ink, size / 200) - 0.5, 0, 1)
+    ink = np.clip(3 * ink - 1, 0, 1)
+    card, margin = 20 + leaves(size, seed=4) * 215 / 255, (size - ink.shape[1]) // 2
+    card[: len(ink) + margin + 8] = 235
+    card[margin : margin + len(ink), margin : margin + ink.shape[1]] -= 205 * ink
+    return card
 
 
 def filaments(shape: tuple[int, ...], count: int, puncta: int = 0, seed: int = 0) -> Array:

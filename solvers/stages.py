@@ -94,7 +94,9 @@ class Stages(ABC, Generic[PlanT]):
 
     def run(self, callback: Callback | None = None) -> Result:
         """Take each part through the stages."""
-        monitor = Monitor(callback)
+        return self.run_under(Monitor(callback))
+
+    def run_under(self, monitor: Monitor) -> Result:
         return self.gather(self._run_part(part, monitor) for part in range(self.parts))
 
     def _run_part(self, part: int, monitor: Monitor) -> Run:

@@ -3,7 +3,6 @@
 The API checks a submission with the very arguments that the worker later solves with.
 """
 
-import inspect
 import re
 import time
 from collections.abc import Collection, Mapping
@@ -46,10 +45,10 @@ def arguments_for(
         arguments[argument] = (
             [*arguments.get(argument, []), array] if declared.repeatable else array
         )
-    if "channel_axis" in inspect.signature(method.function).parameters:
+    if "channel_axis" in method.keywords:
         channels = tuple(index for index, axis in enumerate(axes) if axis not in SPATIAL_AXES)
         arguments["channel_axis"] = channels[0] if len(channels) == 1 else channels or None
-    if "colour_axis" in inspect.signature(method.function).parameters:
+    if "colour_axis" in method.keywords:
         is_colour = inputs[main_input(method, inputs)].meta.colour and "C" in axes
         arguments["colour_axis"] = axes.index("C") if is_colour else None
         arguments["time_axis"] = axes.index("T") if "T" in axes else None
@@ -61,6 +60,9 @@ def implied_params(
 ) -> dict[str, Any]:
     """The parameters that the files supply, where the user has not."""
     meta, model = inputs[main_input(method, inputs)].meta, params.get("psf_model")
+    if model is None and method.name == "deblur" and "psf" not in inputs:
+        model = "auto"
+    model = {"type": model} if isinstance(model, str) else model
     axes, steps = [axis for axis in meta.axes or "" if axis in SPATIAL_AXES], meta.steps()
     implied: dict[str, Any] = {}
     is_stated = isinstance(model, dict) and model.get("voxel_size")
@@ -105,10 +107,24 @@ def solve(
         seconds=time.perf_counter() - began,
         chosen={**implied_params(method, inputs, params), **result.chosen},
         metrics=dict(result.metrics),
+        solver=result.solver or method.name,
+        reason=result.reason,
     )
     warnings = [Message(code=note.code, message=note.message) for note in result.warnings]
-    return Outcome(report=report, warnings=warnings), outputs_of(
-        method, result, inputs[main_input(method, inputs)]
+    outputs = outputs_of(method, result, data := inputs[main_input(method, inputs)])
+    if method.outputs["result"].kind == "components":
+        outputs["result"] = _named_components(outputs["result"], inputs.get("basis"))
+    elif result.solver and data.meta.colour and data.meta.source_dtype in ("uint8", "uint16"):
+        outputs["result"] = outputs["result"].described(is_rounded=True)
+    return Outcome(report=report, warnings=warnings), outputs
+
+
+def _named_components(maps: Dataset, basis: Dataset | None) -> Dataset:
+    """Each map has the name of its spectrum, and is no colour, even where there are three."""
+    names, axes = basis and (basis.meta.channel_names or basis.meta.columns), maps.meta.axes or ""
+    fits = names and "C" in axes and len(names) == maps.array.shape[axes.index("C")]
+    return Dataset(maps.array, maps.meta.without_channels()).described(
+        channel_names=names if fits else None
     )
 
 
@@ -136,7 +152,7 @@ def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Datas
         else:
             outputs[name] = Dataset(array, Metadata(columns=result.columns.get(name)))
     return {
-        name: output.described(source_format=data.meta.source_format)
+        name: output.described(**data.meta.model_dump(include={"source_format", "source_name"}))
         for name, output in outputs.items()
     }
 
@@ -168,8 +184,8 @@ def _image_like(data: Dataset, array: Array) -> Dataset:
     seen, alpha = data.split_alpha()
     axes = data.meta.axes
     if axes and "C" in axes and array.shape == _without(seen.shape, axes.index("C")):
-        flat = {"axes": axes.replace("C", ""), "colour": False, "alpha": False}
-        return Dataset(array, data.meta).described(**flat, source_dtype=None)
+        flat = Dataset(array, data.meta.without_channels())
+        return flat.described(axes=axes.replace("C", ""), source_dtype=None)
     if axes is None and array.shape == seen.shape:
         return Dataset(array, Metadata())
     if axes is None or array.ndim != seen.ndim:

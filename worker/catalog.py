@@ -1,10 +1,13 @@
-"""The methods that the service offers. A new one needs only an entry here."""
+"""The methods and tasks that the service offers. A new method needs only an entry here."""
 
 import logging
 from collections.abc import Mapping
 
 from solvers.declaration import Method
 from solvers.methods import focuss, gmrf_admm, max_entropy, mm_mg, mocod
+from solvers.tasks import TASKS
+
+__all__ = ["CATALOG", "TASKS", "offered", "warm_up"]
 
 log = logging.getLogger(__name__)
 
@@ -12,6 +15,11 @@ CATALOG: Mapping[str, Method] = {
     package.METHOD.name: package.METHOD
     for package in (mm_mg, max_entropy, gmrf_admm, focuss, mocod)
 }
+
+
+def offered() -> Mapping[str, Method]:
+    """Whatever a job can name: a method or a task."""
+    return {**CATALOG, **TASKS}
 
 
 def warm_up() -> None:

@@ -48,7 +48,13 @@ class Metadata(BaseModel):
         alpha: The last entry of the C axis is opacity, which no solver sees.
         voxel_size: The step along each spatial axis that has one, in `unit`.
         columns: The names of a table's columns.
-        source_format: The kind of file that the array, or the data behind it, came in.
+        channel_names: The name of each channel; for spectra, that of each component.
+        channel_colours: The colour in which each channel is shown, as `#rrggbb`.
+        icc_profile: A picture's colour profile, in base 64.
+        is_rounded: A download rounds it to `source_dtype`, so that it is an ordinary picture.
+        grid: The rows and columns that a file gives for a list of pixels, which go by columns.
+        source_name: The name of the file that the array, or the data behind it, came in.
+        source_format: The kind of that file.
         source_dtype: The type of that file's samples.
         fits_header: That file's cards, for a FITS download.
         optics: What that file states of its microscope.
@@ -63,6 +69,12 @@ class Metadata(BaseModel):
     voxel_size: dict[str, float] = {}
     unit: str | None = None
     columns: tuple[str, ...] | None = None
+    channel_names: tuple[str, ...] | None = None
+    channel_colours: tuple[str, ...] | None = None
+    icc_profile: str | None = None
+    is_rounded: bool = False
+    grid: tuple[int, int] | None = None
+    source_name: str | None = None
     source_format: str | None = None
     source_dtype: str | None = None
     fits_header: str | None = None
@@ -99,10 +111,15 @@ class Metadata(BaseModel):
         factor = DEGREES.get(self.unit or "")
         return {axis: step * factor for axis, step in self.voxel_size.items()} if factor else {}
 
+    def without_channels(self) -> "Metadata":
+        """For an array whose channels, if it has any, are no longer those of the file."""
+        unknown = dict.fromkeys(["channel_names", "channel_colours", "icc_profile", "optics"])
+        return self.model_copy(update=unknown | {"colour": False, "alpha": False})
+
     @property
     def is_picture(self) -> bool:
         """Whether the file is of a kind whose samples are often sRGB, and not linear light."""
-        return self.colour or self.source_format in ("png", "jpeg", "bmp")
+        return self.colour or self.source_format in ("png", "jpeg", "bmp", "webp")
 
 
 @dataclass(frozen=True, eq=False)

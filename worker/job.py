@@ -73,7 +73,12 @@ class Progress(BaseModel):
 
 
 class Report(BaseModel):
-    """How a run went. Sending `chosen` back as parameters reproduces the result."""
+    """How a run went. Sending `chosen` as parameters to `solver` reproduces the result.
+
+    Attributes:
+        solver: The method that ran.
+        reason: For a task, a sentence that says why it picked that method.
+    """
 
     converged: bool
     stop_reason: str
@@ -81,6 +86,8 @@ class Report(BaseModel):
     seconds: float
     chosen: dict[str, Any]
     metrics: dict[str, Any]
+    solver: str | None = None
+    reason: str | None = None
 
 
 class Outcome(BaseModel):

@@ -10,7 +10,7 @@ from solvers.errors import SolverError
 from worker import presence
 from worker.blobs import load, open_blobs, save
 from worker.calling import solve
-from worker.catalog import CATALOG
+from worker.catalog import offered
 from worker.job import FORMAT_VERSION, Job, Outcome, Status
 from worker.lease import Lease, Lost
 from worker.logs import JobLog
@@ -86,7 +86,7 @@ class Runner:
 
     def _attempt(self, job: Job, folder: str, lease: Lease) -> Outcome | None:
         """The outcome, whatever goes wrong; or None, if the job stopped being ours."""
-        if job.version > FORMAT_VERSION or job.solver not in CATALOG:
+        if job.version > FORMAT_VERSION or job.solver not in offered():
             message = "This worker is older than the API that took the job. Upgrade the workers."
             return Outcome.failure("worker_outdated", message)
         try:
@@ -115,7 +115,7 @@ class Runner:
             name: self._patiently(partial(load, self._blobs, stored), lease)
             for name, stored in job.order.inputs.items()
         }
-        outcome, outputs = solve(CATALOG[job.solver], inputs, job.order.params, lease.callback)
+        outcome, outputs = solve(offered()[job.solver], inputs, job.order.params, lease.callback)
         for name, dataset in outputs.items():
             store = partial(save, self._blobs, f"{folder}/{name}.npy", dataset)
             outcome.outputs[name] = self._patiently(store, lease)

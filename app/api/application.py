@@ -15,7 +15,7 @@ from fastapi_offline import FastAPIOffline
 import recon
 from app.api.access import Access
 from app.api.openapi import problem_responses
-from app.api.routes import downloads, examples, health, jobs, solvers
+from app.api.routes import downloads, examples, files, health, jobs, solvers, tasks, viewing
 from app.api.routes.context import Backend
 from app.documents.problems import answer_errors_with_problems
 from app.jobs.endings import Endings
@@ -36,8 +36,8 @@ def create_app(settings: Settings) -> FastAPI:
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Backend]]:
         endings = Endings(settings.require_redis_url())
         with contextlib.closing(service), service.reaper:
-            async with asyncio.TaskGroup() as tasks:
-                listener = tasks.create_task(endings.listen())
+            async with asyncio.TaskGroup() as group:
+                listener = group.create_task(endings.listen())
                 yield {"backend": Backend(service, endings, CapacityLimiter(_HEAVY_THREADS))}
                 listener.cancel()
 
@@ -52,7 +52,7 @@ def create_app(settings: Settings) -> FastAPI:
     )
     answer_errors_with_problems(app)
     app.add_middleware(Access, settings=settings)
-    for routes in (jobs, solvers, examples, downloads, health):
+    for routes in (tasks, jobs, solvers, examples, downloads, viewing, files, health):
         app.include_router(routes.router)
 
     if settings.api_keys:

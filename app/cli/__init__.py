@@ -23,12 +23,39 @@ from worker.settings import Settings, SetupError
 if TYPE_CHECKING:
     from recon.client import Client
 
+# The commands are listed here, since importing the tasks would make `--help` slow.
+TASKS = {
+    "deblur": "Sharpen a blurred image or stack. With no PSF, the blur is found.",
+    "denoise": "Remove noise and keep detail.",
+    "fill": "Restore missing or dead pixels.",
+    "unmix": "Split a cube into maps of known spectra.",
+}
+_OWN_OPTIONS: dict[str, Any] = {
+    "context_settings": {"allow_extra_args": True, "ignore_unknown_options": True},
+    "add_help_option": False,
+}
+_MORE, _SERVICE = "One method, and jobs on a service", "Running the service"
+
 cli = typer.Typer(
-    help="Image and signal reconstruction as a web service.",
+    help="Deblur, denoise, fill in or unmix an image, with nothing to tune. For example:\n\n"
+    "    recon deblur photo.jpg\n\n"
+    "writes photo-deblurred.jpg beside it. `recon deblur --help` has the options.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+def _add_task(name: str, summary: str) -> None:
+    @cli.command(name, help=summary, rich_help_panel="Tasks", **_OWN_OPTIONS)
+    def command(context: typer.Context) -> None:
+        from app.cli.run import run_task
+
+        raise typer.Exit(run_task(name, context.args))
+
+
+for _name, _summary in TASKS.items():
+    _add_task(_name, _summary)
 
 
 def _option(setting: str, description: str) -> Any:
@@ -62,7 +89,7 @@ def _options(
     """Declares the options that come before a command."""
 
 
-@cli.command()
+@cli.command(rich_help_panel=_SERVICE)
 def serve(
     host: Host = None, port: Port = None, data_dir: DataDir = None, concurrency: Concurrency = None
 ) -> None:
@@ -73,7 +100,7 @@ def serve(
     serve(settings)
 
 
-@cli.command()
+@cli.command(rich_help_panel=_SERVICE)
 def api(host: Host = None, port: Port = None, data_dir: DataDir = None) -> None:
     """Run the API alone, on RECON_REDIS_URL and RECON_STORAGE_URL."""
     settings = _configure(host=host, port=port, data_dir=data_dir)
@@ -82,7 +109,7 @@ def api(host: Host = None, port: Port = None, data_dir: DataDir = None) -> None:
     run_api(settings)
 
 
-@cli.command()
+@cli.command(rich_help_panel=_SERVICE)
 def worker(data_dir: DataDir = None, concurrency: Concurrency = None) -> None:
     """Run a worker alone, on RECON_REDIS_URL and RECON_STORAGE_URL."""
     settings = _configure(data_dir=data_dir, concurrency=concurrency)
@@ -91,10 +118,7 @@ def worker(data_dir: DataDir = None, concurrency: Concurrency = None) -> None:
     raise typer.Exit(run_worker(settings))
 
 
-@cli.command(
-    context_settings={"allow_extra_args": True, "ignore_unknown_options": True},
-    add_help_option=False,
-)
+@cli.command(rich_help_panel=_MORE, **_OWN_OPTIONS)
 def run(context: typer.Context) -> None:
     """Send files to a solver, and save the results. See `recon run SOLVER --help`."""
     from app.cli.run import run
@@ -102,7 +126,7 @@ def run(context: typer.Context) -> None:
     raise typer.Exit(run(context.args))
 
 
-@cli.command()
+@cli.command(rich_help_panel=_MORE)
 def jobs(
     status: str | None = None,
     solver: str | None = None,
@@ -119,7 +143,7 @@ def jobs(
             print(json.dumps(job.record) if as_json else line)
 
 
-@cli.command()
+@cli.command(rich_help_panel=_MORE)
 def cancel(
     job_id: Annotated[str, typer.Argument(metavar="ID")], url: Url = None, api_key: ApiKey = None
 ) -> None:
@@ -129,17 +153,17 @@ def cancel(
         print(job.id, job.status)
 
 
-@cli.command()
+@cli.command(rich_help_panel=_SERVICE)
 def demo(
     output: Annotated[Path, typer.Option(help="Where the pictures go.")] = Path("recon-demo"),
 ) -> None:
-    """Start the service, send each solver a generated problem, save the pictures and stop."""
+    """Start the service, deblur with no PSF, run each method, save the pictures and stop."""
     from app.cli.demo import run_demo
 
     run_demo(output)
 
 
-@cli.command("compile")
+@cli.command("compile", rich_help_panel=_SERVICE)
 def compile_kernels() -> None:
     """Compile the solvers' kernels now, so that no later start has to."""
     _configure()
@@ -148,7 +172,7 @@ def compile_kernels() -> None:
     warm_up()
 
 
-@cli.command()
+@cli.command(rich_help_panel=_SERVICE)
 def health(half: Annotated[Literal["api", "worker"], typer.Argument()] = "api") -> None:
     """Exit with 0 if this machine's API is ready, or its worker is warm. For health checks."""
     from app.stack.health import is_healthy
@@ -180,7 +204,9 @@ def _configure(**options: Any) -> Settings:
     try:
         settings = Settings(**{name: value for name, value in options.items() if value is not None})
     except ValidationError as error:
-        causes = (f"RECON_{str(e['loc'][0]).upper()}: {e['msg']}." for e in error.errors())
+        from solvers.complaints import explain
+
+        causes = (f"RECON_{str(e['loc'][0]).upper()}: {explain([e])}." for e in error.errors())
         raise SetupError(" ".join(causes)) from None
     configure_logging(settings)
     ensure_kernel_cache(settings.data_dir)

@@ -1,4 +1,4 @@
-"""Which files `recon run` sends, and where each result goes."""
+"""Which files a command sends, and where each result goes."""
 
 import argparse
 import glob
@@ -8,44 +8,88 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from app.documents.names import PARTICIPLES
 from recon.client import Refused
 from recon.client.job import extension_of
 
-# The formats that can hold a result as they held its input.
+# The formats that can hold a result as they held its input, and those that a task may round to.
 _KEPT = ("tif", "tiff", "fits", "mat", "h5", "npy", "npz", "csv", "json", "mtx")
+_PICTURES = ("jpg", "jpeg", "png", "webp", "bmp")
 
 
 class Item(NamedTuple):
+    """`is_found` says that a folder or a pattern turned it up, so that it may be no data at all."""
+
     source: str | None
     target: Path
+    is_found: bool = False
 
 
 def plan(options: argparse.Namespace, solver: str) -> tuple[list[Item], bool]:
     """Each job's data and result, and whether they are a batch."""
     given, output = options.data or [None], Path(options.output or ".")
     if len(given) == 1 and not (given[0] and _is_many(given[0])):
-        if output.is_dir() or not output.suffix or options.output.endswith(os.sep):
-            stem, extension = _result_name(given[0], options.format)
+        if _is_folder(options.output):
+            stem, extension = _result_name(given[0], options.format, _KEPT)
             output /= f"{stem}-{solver}.{extension}"
         return [Item(given[0], output)], False
 
-    sources = list(dict.fromkeys(source for pattern in given for source in _expand(pattern)))
-    if not sources:
-        raise Refused("no_files", f"No file matches {' '.join(given)}.")
+    sources = _sources(given)
     if options.output is None or output.is_file() or options.save:
         raise Refused("invalid_request", "A batch needs a folder for -o, and cannot use --save.")
-    return [Item(s, output / ".".join(_result_name(s, options.format))) for s in sources], True
+    names = (".".join(_result_name(source, options.format, _KEPT)) for source in sources)
+    return [
+        Item(s, output / name, s not in given) for s, name in zip(sources, names, strict=True)
+    ], True
+
+
+def plan_task(options: argparse.Namespace, task: str) -> tuple[list[Item], bool]:
+    """As `plan`. A result is of its input's kind, and lies beside it unless -o says otherwise."""
+    given, ending = options.data, f"-{PARTICIPLES[task]}"
+    is_batch = len(given) > 1 or _is_many(given[0])
+    if is_batch and (options.save or not _is_folder(options.output)):
+        raise Refused(
+            "invalid_request", "With several files, -o must be a folder, and --save cannot be used."
+        )
+    if not _is_folder(options.output):
+        return [Item(given[0], Path(options.output))], False
+    # Maps of abundances are no picture, even where they were made from one.
+    kept = _KEPT if task == "unmix" else _KEPT + _PICTURES
+    items = []
+    for source in _sources(given) if is_batch else given:
+        stem, extension = _result_name(source, options.format, kept)
+        folder = Path(options.output or ("." if source.startswith("job:") else Path(source).parent))
+        if source in given or not stem.endswith(ending):
+            items.append(Item(source, folder / f"{stem}{ending}.{extension}", source not in given))
+    return items, is_batch
+
+
+def _is_folder(output: str | None) -> bool:
+    return not output or Path(output).is_dir() or not Path(output).suffix or output.endswith(os.sep)
+
+
+def _sources(patterns: Sequence[str]) -> list[str]:
+    sources = list(dict.fromkeys(source for pattern in patterns for source in _expand(pattern)))
+    if not sources:
+        raise Refused("no_files", f"No file matches {' '.join(patterns)}. Check the name.")
+    return sources
 
 
 def check_targets(items: Sequence[Item], others: Sequence[str], formats: Sequence[str]) -> None:
     """Refuse, before any work is done, a result that cannot be saved or would replace an input."""
     inputs = [*others, *(item.source for item in items if item.source)]
     taken, seen = {Path(name).resolve() for name in inputs}, set[Path]()
-    for _, target in items:
+    for _, target, _ in items:
         if (place := target.resolve()) in taken:
-            raise Refused("invalid_request", f"A result would overwrite the input {target}.")
+            raise Refused(
+                "invalid_request",
+                f"A result would overwrite the input {target}. Give -o another name.",
+            )
         if place in seen:
-            raise Refused("invalid_request", f"Two results would both be saved as {target}.")
+            raise Refused(
+                "invalid_request",
+                f"Two results would both be saved as {target}. Send their files apart.",
+            )
         if extension_of(target) not in formats:
             detail = f"{target} names no format. Choose from: {', '.join(formats)}."
             raise Refused("unknown_format", detail)
@@ -66,10 +110,10 @@ def _expand(source: str) -> list[str]:
     )
 
 
-def _result_name(source: str | None, wanted: str | None) -> tuple[str, str]:
+def _result_name(source: str | None, wanted: str | None, kept: Sequence[str]) -> tuple[str, str]:
     """The stem and the extension."""
     if not source or source.startswith("job:"):
         source = "result.tif" if source else "result.npy"
     path = Path(re.sub(r"(?i)(?<=[^/])\.(gz|bz2|zip|fz)$", "", source))
     own = extension_of(path)
-    return path.stem, wanted.lstrip(".") if wanted else own if own in _KEPT else "tif"
+    return path.stem, wanted.lstrip(".") if wanted else own if own in kept else "tif"

@@ -1,4 +1,4 @@
-"""`recon demo`: each solver's example, sent over HTTP as any client would send it."""
+"""`recon demo`: a deblur with no PSF, and each solver's example, sent as any client would."""
 
 import signal
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 from app.stack.local import local_service
 from recon.client import Client
 from solvers.declaration import Method
-from worker.catalog import CATALOG
+from worker.catalog import CATALOG, TASKS
 from worker.dataset import Array
 
 
@@ -18,7 +18,7 @@ def run_demo(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     print("Starting the service. A first start compiles the kernels, and takes longer.", flush=True)
     with local_service(concurrency=1) as url, Client(url) as client:
-        for method in CATALOG.values():
+        for method in (TASKS["deblur"], *CATALOG.values()):
             _demonstrate(client, method, folder)
 
 
@@ -28,6 +28,8 @@ def _demonstrate(client: Client, method: Method, folder: Path) -> None:
     arguments = {**example.inputs, **example.params}
     job = client.submit(method.name, **arguments)
     before, after = _error(example.before, example.truth), _error(job.result, example.truth)
+    if reason := job.report.get("reason"):
+        print(f"  {reason}")
     print(f"  error before  {before:.2%}")
     print(f"  error after   {after:.2%}  ({20 * np.log10(before / after):+.1f} dB)")
     print(f"  solved in     {job.report['seconds']:.2f} s, {job.report['iterations']} iterations")

@@ -1,4 +1,4 @@
-"""`recon run --local`: the service's own steps, in this process and with nothing stored."""
+"""Running with no service: the service's own steps, in this process and with nothing stored."""
 
 import contextlib
 import os
@@ -11,7 +11,7 @@ from app import formats
 from app.documents.problems import Problem
 from app.documents.views import JobView, SolverView
 from app.inputs.intake import Intake, find_method, take_in
-from app.inputs.submission import Submission, Upload
+from app.inputs.submission import Submission, Upload, base_name
 from app.outputs.export import export_output
 from recon.client import JobFailed, Refused
 from recon.client.job import extension_of, whole_file
@@ -19,6 +19,7 @@ from recon.client.uploads import header_beside
 from solvers.declaration import Method, suggest
 from solvers.errors import SolverError
 from worker.calling import solve
+from worker.catalog import TASKS
 from worker.dataset import Dataset
 from worker.job import FORMAT_VERSION, Job, Order, Outcome, Progress, Status, StoredArray, new_id
 from worker.settings import Settings
@@ -35,19 +36,20 @@ class LocalClient:
 
     def solver(self, name: str) -> dict[str, Any]:
         with _as_refusals():
-            return SolverView.of(find_method(name)).model_dump()
+            return SolverView.of(_find(name)).model_dump()
 
     def submit(
         self, solver: str, *, params: Mapping[str, Any], read: Mapping[str, Any], **inputs: Any
     ) -> "LocalJob":
-        method, uploads = find_method(solver), {}
+        method, uploads = _find(solver), {}
         with contextlib.ExitStack() as opened, _as_refusals():
 
             def upload(path: str, header: str | Path | None) -> Upload | str:
                 if str(path).startswith("job:"):
                     return path
-                files = (opened.enter_context(Path(p).open("rb")) for p in (path, header) if p)
-                return Upload(*files)
+                file = opened.enter_context(Path(path).open("rb"))
+                beside = opened.enter_context(Path(header).open("rb")) if header else None
+                return Upload(file, beside, base_name(Path(path).name))
 
             for name in inputs.keys() & method.inputs.keys():
                 paths = inputs[name] if isinstance(inputs[name], list) else [inputs[name]]
@@ -117,6 +119,10 @@ class LocalJob:
                 cast(BinaryIO, file), self._job, name, self._outputs[name], extension_of(Path(path))
             )
         return Path(path)
+
+
+def _find(name: str) -> Method:
+    return TASKS.get(name) or find_method(name)
 
 
 def _entries(datasets: Mapping[str, Dataset]) -> dict[str, StoredArray]:

@@ -5,8 +5,10 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field
 
+from app.documents.names import download_name, source_name
 from app.formats import WRITERS, default_extension
 from solvers.declaration import Method
+from worker.catalog import TASKS
 from worker.job import Job, Message, Progress, Report, Status, StoredArray
 
 
@@ -24,18 +26,28 @@ class ArrayView(BaseModel):
     columns: tuple[str, ...] | None = Field(None, exclude_if=_is_none)
     voxel_size: dict[str, float] | None = Field(None, exclude_if=_is_none)
     unit: str | None = Field(None, exclude_if=_is_none)
+    channel_names: tuple[str, ...] | None = Field(None, exclude_if=_is_none)
+    filename: str | None = Field(
+        None,
+        exclude_if=_is_none,
+        description="The name that it was sent under, or is offered under.",
+    )
 
     @classmethod
-    def of(cls, stored: StoredArray, path: str) -> Self:
-        meta = stored.meta
+    def of(cls, job: Job, role: str, name: str, stored: StoredArray) -> Self:
+        meta, is_result = stored.meta, role == "outputs" and name == "result"
+        extension = default_extension(stored, may_round=is_result and job.solver in TASKS)
+        offered = meta.source_name and download_name(job, name, extension)
         return cls(
             shape=stored.shape,
             dtype=stored.dtype,
             axes=meta.axes,
-            url=f"{path}.{default_extension(stored)}",
+            url=f"{job_path(job)}/{role}/{name}.{extension}",
             columns=meta.columns,
             voxel_size=meta.voxel_size or None,
             unit=meta.unit,
+            channel_names=meta.channel_names,
+            filename=meta.source_name if role == "inputs" else offered,
         )
 
 
@@ -43,7 +55,9 @@ class JobView(BaseModel):
     """A job. Success fills `report` and `outputs`; failure fills `error`."""
 
     id: str
-    solver: str
+    solver: str = Field(description="The solver or the task that it was sent to.")
+    task: str | None = Field(None, description="The task, if it was sent to one.")
+    name: str | None = Field(None, description="The name of the file that its data came in.")
     status: Status
     created_at: datetime
     started_at: datetime | None
@@ -64,12 +78,15 @@ class JobView(BaseModel):
     @classmethod
     def of(cls, job: Job) -> Self:
         def arrays(role: str, stored: dict[str, StoredArray]) -> dict[str, ArrayView]:
-            folder = f"{job_path(job)}/{role}"
-            return {name: ArrayView.of(entry, f"{folder}/{name}") for name, entry in stored.items()}
+            return {name: ArrayView.of(job, role, name, entry) for name, entry in stored.items()}
+
+        report = job.outcome.report
 
         return cls(
             id=job.id,
             solver=job.solver,
+            task=job.solver if job.solver in TASKS else None,
+            name=source_name(job),
             status=job.status,
             created_at=job.created_at,
             started_at=job.started_at,
@@ -80,7 +97,7 @@ class JobView(BaseModel):
             params=job.order.params,
             inputs=arrays("inputs", job.order.inputs),
             progress=job.progress,
-            report=job.outcome.report,
+            report=report and report.model_copy(update={"solver": report.solver or job.solver}),
             outputs=arrays("outputs", job.outcome.outputs),
             warnings=job.order.warnings + job.outcome.warnings,
             error=job.outcome.error,
@@ -158,6 +175,13 @@ class Catalog(BaseModel):
     """Every solver."""
 
     solvers: list[SolverView]
+    formats: list[str] = Field(default=[*WRITERS], description="The extensions of downloads.")
+
+
+class TaskCatalog(BaseModel):
+    """Every task. Each is described as a solver is."""
+
+    tasks: list[SolverView]
     formats: list[str] = Field(default=[*WRITERS], description="The extensions of downloads.")
 
 

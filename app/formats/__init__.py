@@ -3,7 +3,22 @@
 from collections.abc import Mapping
 from typing import BinaryIO
 
-from app.formats import bmp, envi, fits, hdf5, jpeg, lists, mat, mtx, npy, npz, png, table, tiff
+from app.formats import (
+    bmp,
+    envi,
+    fits,
+    hdf5,
+    jpeg,
+    lists,
+    mat,
+    mtx,
+    npy,
+    npz,
+    png,
+    table,
+    tiff,
+    webp,
+)
 from app.formats.archives import unwrap
 from app.formats.format import FormatError, Reader, Selection, TableHints, Writer, head_of
 from worker.dataset import Dataset
@@ -22,7 +37,7 @@ __all__ = [
 # Those with the surest signatures come first. A table has none.
 READERS: tuple[Reader, ...] = tuple(
     module.READER
-    for module in (npy, npz, tiff, png, jpeg, fits, mat, hdf5, mtx, bmp, envi, lists, table)
+    for module in (npy, npz, tiff, png, jpeg, webp, fits, mat, hdf5, mtx, bmp, envi, lists, table)
 )
 
 WRITERS: Mapping[str, Writer] = {
@@ -31,6 +46,10 @@ WRITERS: Mapping[str, Writer] = {
     "tif": tiff.WRITER,
     "tiff": tiff.WRITER,
     "png": png.WRITER,
+    "jpg": jpeg.WRITER,
+    "jpeg": jpeg.WRITER,
+    "webp": webp.WRITER,
+    "bmp": bmp.WRITER,
     "fits": fits.WRITER,
     "mat": mat.WRITER,
     "h5": hdf5.WRITER,
@@ -68,17 +87,19 @@ def read(file: BinaryIO, selection: Selection, header: BinaryIO | None = None) -
         ) from error
 
 
-def default_extension(stored: StoredArray) -> str:
-    """The format that the array or its data came in, if that holds it exactly."""
+def default_extension(stored: StoredArray, may_round: bool = False) -> str:
+    """The format that the array or its data came in, if that holds it exactly or it `may_round`."""
     meta, rank, is_complex = stored.meta, len(stored.shape), "complex" in stored.dtype
     source = meta.source_format or ""
     if stored.key.endswith(".npz"):
         return source if source in ("mtx", "mat") else "npz"
     if meta.columns:
         return "csv"
-    holds = {"fits": not is_complex, "csv": rank <= 2, "mtx": rank <= 2, "png": False}
+    is_picture = may_round and meta.axes in ("YX", "YXC") and meta.source_dtype is not None
+    holds = {"fits": not is_complex, "csv": rank <= 2, "mtx": rank <= 2}
+    holds |= dict.fromkeys(["png", "jpeg", "webp", "bmp"], is_picture)
     if source in WRITERS and holds.get(source, True):
-        return "tif" if source == "tiff" else source
+        return {"tiff": "tif", "jpeg": "jpg"}.get(source, source)
     return "tif" if meta.axes else "npy"
 
 

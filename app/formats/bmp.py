@@ -1,12 +1,13 @@
-"""Windows bitmaps, read only."""
+"""Windows bitmaps."""
 
 from typing import BinaryIO
 
 import numpy as np
 from PIL.BmpImagePlugin import BmpImageFile
 
-from app.formats.format import Reader, Selection
-from worker.dataset import Dataset, Metadata
+from app.formats import picture
+from app.formats.format import Reader, Remarks, Selection, Writer
+from worker.dataset import Dataset
 
 _HEADER_SIZES = (12, 40, 52, 56, 64, 108, 124)
 
@@ -20,11 +21,12 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         mode = {"1": "L", "L": "L", "RGBA": "RGBA"}.get(image.mode, "RGB")
         selection.admit((image.height, image.width, len(mode)), np.uint8)
         array = np.asarray(image.convert(mode))
-    colour = mode != "L"
-    axes = "YXC" if colour else "YX"
-    return Dataset(
-        array, Metadata(axes=axes, colour=colour, alpha="A" in mode, source_format="bmp")
-    )
+    return picture.described(array, "bmp", None)
+
+
+def write(file: BinaryIO, dataset: Dataset) -> Remarks:
+    return picture.save(file, dataset, "BMP", keeps_alpha=False)
 
 
 READER = Reader("BMP", _matches, read)
+WRITER = Writer("image/bmp", write)

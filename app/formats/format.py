@@ -19,7 +19,16 @@ Shape = tuple[int, ...]
 _MOST_LISTED = 20
 # One array is plainly meant if the others are lists of numbers, each at most this share of it.
 _NEGLIGIBLE = 0.1
-_PORTABLE = {"axes", "colour", "alpha", "voxel_size", "unit", "columns"}
+_PORTABLE = {
+    "axes",
+    "colour",
+    "alpha",
+    "voxel_size",
+    "unit",
+    "columns",
+    "channel_names",
+    "channel_colours",
+}
 
 
 class FormatError(Exception):
@@ -50,6 +59,7 @@ class Selection:
     Attributes:
         role: The name of the input that the array is for.
         notes: Collects what the user should know of how the file was read.
+        arrays: Collects the shape of each array, by its key, if the file may hold several.
     """
 
     max_bytes: int
@@ -58,6 +68,7 @@ class Selection:
     table: TableHints = field(default_factory=TableHints)
     max_json_depth: int = 32
     notes: list[Message] = field(default_factory=list)
+    arrays: dict[str, Shape] = field(default_factory=dict)
 
     def note(self, code: str, message: str) -> None:
         self.notes.append(Message(code=code, message=f"In input {self.role!r}, {message}"))
@@ -75,6 +86,7 @@ class Selection:
     def choose(self, shapes: Mapping[str, Shape]) -> str:
         """The array that the key names, or else the one that is plainly meant."""
         names, key = list(shapes), self.key
+        self.arrays.update(shapes)
         if not names:
             raise FormatError("it holds no array of numbers.")
         if key is None:
@@ -86,6 +98,7 @@ class Selection:
         raise self.ask_for_key(shapes)
 
     def ask_for_key(self, shapes: Mapping[str, Shape]) -> FormatError:
+        self.arrays.update(shapes)
         listing = [f"{name!r:.60} {shape}" for name, shape in list(shapes.items())[:_MOST_LISTED]]
         more = f", and {len(shapes) - _MOST_LISTED} more" if len(shapes) > _MOST_LISTED else ""
         cause = "several arrays" if self.key is None else f"no array of numbers {self.key!r:.60}"

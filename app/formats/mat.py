@@ -32,6 +32,11 @@ _TYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {n: n f
 _DEEPEST, _MOST_MEMBERS = 4, 1000
 # The variable in which we keep an array's metadata.
 _NOTES = "recon"
+# Hyperspectral data sets store a cube as bands by pixels, beside these variables.
+_SIDES = {
+    **dict.fromkeys(["nrow", "nrows", "rows", "lines"], "rows"),
+    **dict.fromkeys(["ncol", "ncols", "cols", "columns", "samples"], "columns"),
+}
 
 
 class _Variable(NamedTuple):
@@ -76,7 +81,32 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     # MATLAB has no vectors, only matrices.
     if array.ndim == 2 and array.shape[1] == 1 and recall(notes, array.shape[:1], "mat").axes:
         array = array[:, 0]
-    return Dataset(array, recall(notes, array.shape, "mat"))
+    dataset = Dataset(array, recall(notes, array.shape, "mat"))
+    return (
+        dataset.described(**_companions(file, listing, array.shape)) if array.ndim == 2 else dataset
+    )
+
+
+def _companions(
+    file: BinaryIO, listing: list[tuple[str, Shape, str]], shape: Shape
+) -> dict[str, Any]:
+    """What other variables say of a matrix: the names of its columns, and its pixels' grid."""
+    found: dict[str, Any] = {}
+    sides = {
+        _SIDES[name.lower()]: int(np.nan_to_num(_load(file, name).real).item())
+        for name, size, kind in listing
+        if name.lower() in _SIDES and kind in _TYPES and tuple(size) == (1, 1)
+    }
+    if len(sides) == 2 and min(sides.values()) > 1 and sides["rows"] * sides["columns"] in shape:
+        found["grid"] = sides["rows"], sides["columns"]
+    lists = [
+        n for n, size, kind in listing if kind == "cell" and np.prod(size) == min(shape) < 1000
+    ]
+    if len(lists) == 1:
+        cells = [np.asarray(cell) for cell in _load(file, lists[0]).ravel()]
+        if all(cell.dtype.kind == "U" and cell.size == 1 for cell in cells):
+            found["channel_names"] = tuple(cell.item()[:200] for cell in cells)
+    return found
 
 
 def _load(file: BinaryIO, name: str) -> Any:

@@ -23,7 +23,6 @@ from typing import Any, BinaryIO, TypeVar
 from app.formats import read
 from app.formats.format import FormatError, Selection
 from worker.dataset import Dataset
-from worker.job import Message
 
 T = TypeVar("T")
 
@@ -47,9 +46,13 @@ class Sandbox:
 
     def read(self, file: BinaryIO, selection: Selection, header: BinaryIO | None) -> Dataset:
         """`formats.read`, in safety."""
-        dataset, notes = self.run(_read_with_notes, [file, header] if header else [file], selection)
-        selection.notes.extend(notes)
-        return dataset
+        files = [file, header] if header else [file]
+        outcome, theirs = self.run(_read_with_findings, files, selection)
+        selection.notes.extend(theirs.notes)
+        selection.arrays.update(theirs.arrays)
+        if isinstance(outcome, FormatError):
+            raise outcome
+        return outcome
 
     def run(self, function: Callable[..., T], files: Sequence[BinaryIO], selection: Selection) -> T:
         """Return `function(files[0], selection, *files[1:])`, or raise its `FormatError`."""
@@ -114,10 +117,13 @@ class _Child:
         self.process.wait()
 
 
-def _read_with_notes(
+def _read_with_findings(
     file: BinaryIO, selection: Selection, header: BinaryIO | None = None
-) -> tuple[Dataset, list[Message]]:
-    return read(file, selection, header), selection.notes
+) -> tuple[Dataset | FormatError, Selection]:
+    try:
+        return read(file, selection, header), selection
+    except FormatError as error:
+        return error, selection
 
 
 def _dump(value: object, file: BinaryIO) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from app.formats import ome
+from app.formats import ome, picture
 from app.formats.format import (
     FormatError,
     Reader,
@@ -43,6 +43,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         array = _as_declared(array, page, tiff.imagej_metadata or {}, selection)
         steps, unit = _read_steps(tiff, index, page)
         only_looks_coloured = (tiff.shaped_metadata or [{}])[0].get("colour") is False
+        profile = picture.encoded_profile(page.iccprofile)
         optics = ome.read_optics(tiff.ome_metadata, index) if tiff.ome_metadata else None
         dialect = series.kind if series.kind in ("imagej", "ome") else "tiff"
     # Samples are the channels, unless the file has both.
@@ -59,6 +60,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         unit=unit,
         source_format=dialect,
         optics=optics,
+        icc_profile=profile,
     )
     return Dataset(array, meta)
 
@@ -158,7 +160,11 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     array, meta = dataset.array, dataset.meta
     if not array.size:
         raise FormatError(f"TIFF cannot hold an empty array of shape {array.shape}. Ask for npy.")
+    remarks: Remarks = {}
+    if meta.is_rounded:
+        array, remarks = picture.rounded(array, meta, np.uint16)
     axes, options = _sample_layout(array, meta)
+    options["iccprofile"] = picture.profile_of(meta)
     notes: dict[str, Any] = {"axes": axes} if axes else {}
     steps = meta.voxel_size
     # Each dialect holds only some types and orders. Plain TIFF with a JSON description holds all.
@@ -188,7 +194,7 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     tifffile.imwrite(
         tifffile.FileHandle(file, "wb", name="array.tif"), samples, metadata=notes, **options
     )
-    return {}
+    return remarks
 
 
 def _sample_layout(array: Array, meta: Metadata) -> tuple[str, dict[str, Any]]:

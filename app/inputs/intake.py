@@ -9,7 +9,7 @@ from app.inputs.axes import sampling_warnings, settle_axes
 from app.inputs.submission import Submission
 from solvers.declaration import Method, suggest
 from worker.calling import argument_of, arguments_for
-from worker.catalog import CATALOG
+from worker.catalog import CATALOG, TASKS
 from worker.dataset import Dataset
 from worker.job import Message
 from worker.settings import Settings
@@ -50,6 +50,8 @@ def take_in(
         notes += selection.notes
         stays_sparse = method.inputs[argument_of(name)].kind == "operator" and not options.alter
         usable = dataset if stays_sparse else reading.densify(name, dataset, selection)
+        if method.name in TASKS and name == "data":
+            options = _with_stated_grid(options, dataset, notes)
         inputs[name] = reading.apply_options(name, usable, options)
         if blob and inputs[name].array is dataset.array:
             originals[name] = blob
@@ -68,6 +70,25 @@ def find_method(name: str, status: int = 404) -> Method:
     return CATALOG[name]
 
 
+def find_task(name: str) -> Method:
+    if name not in TASKS:
+        raise Problem("unknown_task", f"There is no task {name!r:.80}. {suggest(name, TASKS)}", 404)
+    return TASKS[name]
+
+
+def _with_stated_grid(
+    options: reading.ReadOptions, dataset: Dataset, notes: list[Message]
+) -> reading.ReadOptions:
+    """Fold a list of pixels into the images that its file describes, unless told otherwise."""
+    if not (grid := dataset.meta.grid) or dataset.array.ndim != 2 or options.shape or options.axes:
+        return options
+    message = (
+        f"The pixels of 'data' were folded into the {grid[0]} by {grid[1]} that the file gives."
+    )
+    notes.append(Message(code="pixels_folded", message=message))
+    return options.model_copy(update={"shape": list(grid), "order": "F"})
+
+
 def _check_names(method: Method, inputs: Collection[str], read: Collection[str]) -> None:
     for name in inputs:
         argument = argument_of(name)
@@ -76,7 +97,8 @@ def _check_names(method: Method, inputs: Collection[str], read: Collection[str])
             advice = "Put it in 'params'." if is_parameter else suggest(name, method.inputs)
             raise Problem("unknown_input", f"{method.name} has no input {name!r:.80}. {advice}")
         if argument != name and not method.inputs[argument].repeatable:
-            raise Problem("repeated_part", f"The part {argument!r} is given twice. Send it once.")
+            detail = f"The part {argument!r} is given twice. Send each file as a job of its own."
+            raise Problem("repeated_part", detail)
     for name in method.required_inputs or ([] if inputs else list(method.inputs)[:1]):
         if name not in inputs:
             detail = f"Input {name!r} is required. {method.inputs[name].description}"

@@ -21,6 +21,7 @@ from worker.settings import Settings
 Read = Callable[[BinaryIO, formats.Selection, BinaryIO | None], Dataset]
 Count = Annotated[int, Field(ge=0, le=10**9)]
 
+_SOURCE = {"source_dtype", "source_format", "source_name"}
 # Long doubles differ between machines, and neither the solvers nor most formats have them.
 _NARROWED = {"g": np.dtype(np.float64), "G": np.dtype(np.complex128)}
 
@@ -38,6 +39,15 @@ class ReadOptions(BaseModel):
         None, min_length=1, max_length=5, description="The shape to fold the pixels into."
     )
     order: Literal["C", "F"] = Field("C", description="Folding goes by rows (C) or columns (F).")
+    voxel_size: dict[Literal["Z", "Y", "X"], Annotated[float, Field(ge=1e-9, le=1e9)]] | None = (
+        Field(
+            None,
+            description='The step along each spatial axis, as in {"X": 0.1, "Y": 0.1, "Z": 0.3}.',
+        )
+    )
+    unit: Literal["nm", "µm", "um", "mm", "cm", "m", "arcsec", "deg"] = Field(
+        "µm", description="The unit of `voxel_size`."
+    )
     delimiter: str | None = Field(
         None, pattern=r"^[\t ,;:|]$", description="In a text table: what lies between cells."
     )
@@ -104,7 +114,9 @@ def decode(
         array = array.astype(dtype, copy=False)
     else:
         array = array.astype(dtype, order="C", copy=False)
-    return Dataset(array, dataset.meta).described(source_dtype=array.dtype.name)
+    filename = source.filename if isinstance(source, Upload) else None
+    dataset = Dataset(array, dataset.meta)
+    return dataset.described(source_dtype=array.dtype.name, source_name=filename)
 
 
 def densify(name: str, dataset: Dataset, selection: formats.Selection) -> Dataset:
@@ -116,13 +128,15 @@ def densify(name: str, dataset: Dataset, selection: formats.Selection) -> Datase
 
 
 def apply_options(name: str, dataset: Dataset, options: ReadOptions) -> Dataset:
-    """Mark missing samples, scale, fold and name the axes, in that order."""
+    """Mark missing samples, scale, fold, name the axes and set their steps, in that order."""
     if options.nodata is not None or options.scale is not None:
         dataset = _revalue(dataset, options.nodata, options.scale)
     if options.shape is not None:
         dataset = _fold(name, dataset, options.shape, options.order)
     if options.axes is not None:
         dataset = _name_axes(name, dataset, options.axes.upper())
+    if options.voxel_size:
+        dataset = dataset.described(voxel_size=options.voxel_size, unit=options.unit)
     return dataset
 
 
@@ -146,7 +160,7 @@ def _fold(name: str, dataset: Dataset, shape: list[int], order: Literal["C", "F"
     else:
         cause = f"'shape' {shape} has {pixels} samples, which fits no axis of {array.shape}."
         raise _bad_option(name, cause)
-    meta = Metadata(axes=axes, **dataset.meta.model_dump(include={"source_dtype", "source_format"}))
+    meta = Metadata(axes=axes, **dataset.meta.model_dump(include=_SOURCE))
     return Dataset(np.ascontiguousarray(array.reshape(folded, order=order)), meta)
 
 
@@ -163,7 +177,7 @@ def _name_axes(name: str, dataset: Dataset, axes: str) -> Dataset:
     if "C" in axes and axes.find("C") == (dataset.meta.axes or "").find("C"):
         return dataset.described(axes=axes)
     # Whatever the file took for colours, the user says that it is something else.
-    return dataset.described(axes=axes, colour=False, alpha=False)
+    return Dataset(dataset.array, dataset.meta.without_channels()).described(axes=axes)
 
 
 def _bad_input(name: str, cause: str) -> Problem:

@@ -3,10 +3,11 @@
 import hashlib
 import itertools
 import json
+import re
 import tempfile
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO, cast
 
 import numpy as np
@@ -25,6 +26,7 @@ from worker.settings import Settings
 # Parsing holds the GIL, so larger bodies go to the sandbox.
 _SMALL_JSON = 1 << 17
 _LARGEST_OPTIONS = 1 << 20
+_LONGEST_NAME = 150
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Upload:
 
     file: BinaryIO
     header: BinaryIO | None = None
+    filename: str | None = None
 
 
 @dataclass(frozen=True)
@@ -132,7 +135,7 @@ def _from_form(form: FormData, max_depth: int) -> Submission:
         # Browsers send the fields that were left blank, too.
         if isinstance(value, UploadFile):
             if value.filename or value.size:
-                parts[name] = Upload(value.file)
+                parts[name] = Upload(value.file, filename=base_name(value.filename))
         elif value:
             parts[name] = value
 
@@ -157,8 +160,14 @@ def _from_form(form: FormData, max_depth: int) -> Submission:
                 raise Problem(
                     "invalid_body", f"Send {name!r:.80} as a file (with curl: -F NAME=@FILE)."
                 )
-            parts[name.removesuffix("_header")] = Upload(file.file, header.file)
+            parts[name.removesuffix("_header")] = replace(file, header=header.file)
     return Submission(parts, params, read)
+
+
+def base_name(sent: str | None) -> str | None:
+    """A file's name without its folders, as printable text. Clients' stand-ins count as none."""
+    name = "".join(filter(str.isprintable, re.split(r"[/\\]", sent or "")[-1])).strip()
+    return None if name in ("", ".", "..", "upload", "blob") else name[-_LONGEST_NAME:]
 
 
 def _from_json(body: BinaryIO, settings: Settings, sandbox: Sandbox) -> Submission:

@@ -7,7 +7,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from worker.catalog import CATALOG
+from worker.catalog import offered
 from worker.job import Status
 from worker.store import Census
 
@@ -31,7 +31,7 @@ class Metrics(Collector):
         ended = CounterMetricFamily(
             "recon_jobs", "Jobs that have ended.", labels=["solver", "outcome"]
         )
-        for solver in CATALOG:
+        for solver in offered():
             for status in (status for status in Status if status.ended):
                 ended.add_metric([solver, status], census.totals.get(f"ended:{solver}:{status}", 0))
         yield ended
@@ -47,7 +47,7 @@ class Metrics(Collector):
             HistogramMetricFamily(name, description, labels=["solver"]),
             self.census.totals,
         )
-        for solver in CATALOG:
+        for solver in offered():
             stem = f"{kind}:{solver}:"
             counts = {power: totals.get(f"{stem}{power}", 0) for power in range(-10, 32)}
             buckets = [

@@ -18,7 +18,7 @@ from app.jobs.metrics import Metrics
 from solvers.declaration import Method, suggest
 from worker import presence
 from worker.blobs import load, open_blobs, save
-from worker.catalog import CATALOG
+from worker.catalog import offered
 from worker.dataset import Dataset
 from worker.job import Job, Order, Status, StoredArray, new_id
 from worker.logs import JobLog
@@ -205,7 +205,7 @@ class Service:
             job = self.get(owner, job_id)
             inputs, outputs = job.order.inputs, job.outcome.outputs
             arrays = {"inputs": inputs, "outputs": outputs}.get(role, inputs | outputs)
-            output = None if role == "inputs" else CATALOG[job.solver].outputs.get(wanted)
+            output = None if role == "inputs" else offered()[job.solver].outputs.get(wanted)
             # Until it exists, an output may not be mistaken for its namesake. A PSF is the same.
             if output and not (output.kind == "psf" and wanted in arrays):
                 self.output(job, wanted)

@@ -6,7 +6,7 @@ from app.documents.problems import Problem
 from app.formats import WRITERS, FormatError, Selection
 from app.formats.format import Remarks, Writer
 from app.outputs.mosaic import mosaic
-from worker.catalog import CATALOG
+from worker.catalog import offered
 from worker.dataset import Dataset
 from worker.job import Job
 
@@ -22,7 +22,7 @@ def find_writer(extension: str) -> Writer:
 
 def export_output(file: BinaryIO, job: Job, name: str, dataset: Dataset, extension: str) -> Remarks:
     """As `export`, with a record of the run. As a picture, a dictionary is a mosaic."""
-    drawn = extension == "png" and CATALOG[job.solver].outputs[name].kind == "dictionary"
+    drawn = extension == "png" and offered()[job.solver].outputs[name].kind == "dictionary"
     chosen = job.outcome.report.chosen if job.outcome.report else {}
     record = {
         "solver": job.solver,

@@ -1,9 +1,9 @@
 // Requests to the service. Paths are relative to the page, which may sit behind a proxy's prefix.
 
 export class Problem extends Error {
-  constructor(status, detail) {
+  constructor(status, detail, code) {
     super(detail);
-    this.status = status;
+    Object.assign(this, { status, code });
   }
 }
 
@@ -17,32 +17,43 @@ export const address = (path) => new URL(path.replace(/^\//, ""), document.baseU
 export async function request(path, { headers = {}, ...options } = {}) {
   if (apiKey.get()) headers.Authorization = `Bearer ${apiKey.get()}`;
   const response = await fetch(address(path), { headers, ...options }).catch(() => {
-    throw new Problem(0, "The service cannot be reached.");
+    throw new Problem(0, "The service cannot be reached. Check that it is running.");
   });
   if (response.ok) return response;
   const problem = await response.json().catch(() => ({}));
-  throw new Problem(response.status, problem.detail ?? `The service answered ${response.status}.`);
+  const detail = problem.detail ?? `The service answered ${response.status}. Try again shortly.`;
+  throw new Problem(response.status, detail, problem.code);
 }
 
 export const fetchJson = async (path, options) => (await request(path, options)).json();
 export const fetchBlob = async (path) => (await request(path)).blob();
 
-/** An order is `{solver, parts, params, read}`. Each part is a name and a File or a reference. */
-export function submit({ solver, parts, params, read }) {
+export const isActive = (job) => ["queued", "running"].includes(job.status);
+
+function post(path, parts, options) {
   const body = new FormData();
   for (const [name, value] of parts) body.append(name, value);
-  body.append("params", JSON.stringify(params));
-  body.append("read", JSON.stringify(read));
-  return fetchJson(`/v1/solvers/${solver}/jobs`, { method: "POST", body });
+  for (const [name, value] of Object.entries(options)) body.append(name, JSON.stringify(value));
+  return fetchJson(path, { method: "POST", body });
 }
+
+const submissionPath = ({ solver, isTask }) => `/v1/${isTask ? "tasks" : "solvers"}/${solver}/jobs`;
+
+/** An order is `{solver, isTask, parts, params, read}`. A part is a name and a File or a reference. */
+export const submit = (order) =>
+  post(submissionPath(order), order.parts, { params: order.params, read: order.read });
+
+export const inspect = (parts, read) => post("/v1/files/inspect", parts, { read });
 
 /** The order that would repeat `job`, on the service's own copies of its inputs. */
 export function orderFor(job, changes = {}) {
   const parts = Object.keys(job.inputs).map((name) => [name, `job:${job.id}/inputs/${name}`]);
-  return { solver: job.solver, parts, params: { ...job.params, ...changes }, read: {} };
+  const params = { ...job.params, ...changes };
+  return { solver: job.solver, isTask: Boolean(job.task), parts, params, read: {} };
 }
 
-export function curlCommand({ solver, parts, params, read }) {
+export function curlCommand(order) {
+  const { parts, params, read } = order;
   const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
   const file = (value) => `@"${value.name.replace(/["\\]/g, "\\$&")}"`;
   const words = parts.map(
@@ -53,7 +64,5 @@ export function curlCommand({ solver, parts, params, read }) {
       words.push(`--form-string ${quoted(`${name}=${JSON.stringify(value)}`)}`);
   }
   if (apiKey.get()) words.push('-H "Authorization: Bearer $RECON_API_KEY"');
-  return ["curl -H 'Prefer: wait=60'", ...words, address(`/v1/solvers/${solver}/jobs`)].join(
-    " \\\n     ",
-  );
+  return ["curl -H 'Prefer: wait=60'", ...words, address(submissionPath(order))].join(" \\\n     ");
 }

@@ -22,6 +22,10 @@ export function inWords(name) {
 
 export function brief(value) {
   if (Array.isArray(value)) return `[${value.map(brief).join(", ")}]`;
+  if (value && typeof value === "object")
+    return Object.entries(value)
+      .map(([name, own]) => (name === "type" ? own : `${name} ${brief(own)}`))
+      .join(", ");
   return typeof value === "number" ? String(Number(value.toPrecision(4))) : String(value);
 }
 

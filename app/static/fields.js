@@ -1,6 +1,8 @@
-// One control for each input and parameter in the catalog. Each has a `node`, `get` and `set`.
+// One control for each input and parameter in the catalog. Each has a `node` and can be `set`.
 
 import { element, inWords } from "./dom.js";
+
+const MOST_NAMED = 3;
 
 const plain = (description) => description.replaceAll("`", "");
 
@@ -13,19 +15,31 @@ function labelled(name, control, description, box = control) {
 }
 
 /** A drop zone. An ENVI header may be dropped together with its raw file. */
-export function fileField(name, { description }) {
+export function fileField(name, { description }, onchange) {
   const input = element("input", { type: "file", multiple: true, title: "" });
   const text = element("span");
   const clear = element("button", { type: "button", ariaLabel: `Remove ${inWords(name)}` }, "✕");
   const zone = element("div", { className: "drop" }, text, input, clear);
   let files = [];
 
-  function set(chosen) {
-    files = [...chosen];
-    text.textContent = files.map((file) => file.name).join(", ") || "Drop a file, or choose one";
+  function show() {
+    const names = files
+      .slice(0, MOST_NAMED)
+      .map((file) => file.name)
+      .join(", ");
+    const more = files.length > MOST_NAMED ? ` and ${files.length - MOST_NAMED} more` : "";
+    text.textContent =
+      names + more ||
+      (name === "data" ? "Drop files, or choose some" : "Drop a file, or choose one");
     zone.classList.toggle("full", files.length > 0);
     clear.hidden = !files.length;
     input.value = "";
+  }
+
+  function set(chosen) {
+    files = [...chosen];
+    show();
+    onchange();
   }
 
   input.onchange = () => input.files.length && set(input.files);
@@ -35,10 +49,23 @@ export function fileField(name, { description }) {
     set([]);
     input.focus();
   };
-  set([]);
-  const isHeader = (file) => files.length > 1 && /\.hdr$/i.test(file.name);
-  const get = () => files.map((file) => [isHeader(file) ? `${name}_header` : name, file]);
-  return { node: labelled(name, input, description, zone), get, set };
+  show();
+
+  /** The parts for each file: itself, and the header that has its name or is the only one. */
+  function uploads() {
+    const headers = files.filter((file) => files.length > 1 && /\.hdr$/i.test(file.name));
+    const stem = (file) => file.name.replace(/\.[^.]*$/, "");
+    return files
+      .filter((file) => !headers.includes(file))
+      .map((file) => {
+        const header = headers.find(
+          (own) => files.length === 2 || [file.name, stem(file)].includes(stem(own)),
+        );
+        return [[name, file], ...(header ? [[`${name}_header`, header]] : [])];
+      });
+  }
+
+  return { node: labelled(name, input, description, zone), files: () => files, uploads, set };
 }
 
 export function parameterField(name, schema, definitions = {}) {
@@ -51,8 +78,9 @@ export function parameterField(name, schema, definitions = {}) {
       kinds.map(({ $ref }) => definitions[$ref.split("/").pop()]),
     );
 
-  const choices =
-    schema.type === "boolean" ? [true, false] : members.find((member) => member.enum)?.enum;
+  const choices = members.some((member) => member.type === "boolean")
+    ? [true, false]
+    : members.find((member) => member.enum)?.enum;
   const fallback = schema.default == null ? "automatic" : String(schema.default);
   const control = choices
     ? element(
@@ -76,7 +104,7 @@ function modelField(name, schema, kinds) {
   const select = element(
     "select",
     {},
-    new Option("none", ""),
+    new Option("not given", ""),
     ...types.map((type) => new Option(type)),
   );
   const members = element("div", { className: "members" });
@@ -85,7 +113,9 @@ function modelField(name, schema, kinds) {
 
   function show() {
     const kind = kinds[select.selectedIndex - 1];
-    const names = Object.keys(kind?.properties ?? {}).filter((member) => member !== "type");
+    const names = Object.keys(kind?.properties ?? {}).filter(
+      (member) => !["type", "optics", "voxel_size"].includes(member),
+    );
     members.replaceChildren(
       ...names.map((member) =>
         element(
@@ -121,7 +151,7 @@ function modelField(name, schema, kinds) {
 function parse(text) {
   if (!text.trim()) return undefined;
   if (Number.isFinite(Number(text))) return Number(text);
-  for (const candidate of [text, `[${text}]`]) {
+  for (const candidate of [text, `[${text.trim().split(/[\s,;]+/)}]`]) {
     try {
       return JSON.parse(candidate);
     } catch {

@@ -1,66 +1,117 @@
-// The order form: a task, its files and its parameters, all from the catalog.
+// The order form: a task or a method, its files and its parameters, all from the catalog.
 
 import { fetchBlob, fetchJson } from "./api.js";
+import { contentsField } from "./contents.js";
 import { byId, element } from "./dom.js";
 import { fileField, parameterField } from "./fields.js";
 
-const READ = {
-  description: 'What a file cannot say, as in {"data": {"key": "Y", "axes": "CYX"}}.',
-};
-
-let solver, task, inputs, params, read;
+/** The catalog's entry, and which of its uses the user has picked. */
+let entry, use;
+let inputs, params, contents;
 let holdsExample = false;
 
-export function offerTasks(solvers) {
-  const tasks = solvers.flatMap((entry) => entry.tasks.map((own) => [entry, own]));
-  tasks.sort(([, a], [, b]) => a.rank - b.rank);
-  const choices = tasks.map(([entry, own], index) => {
+export function offer(tasks, solvers) {
+  const radios = tasks.map((task, index) => {
     const radio = element("input", { type: "radio", name: "task", checked: index === 0 });
-    radio.onchange = () => choose(entry, own);
-    return element("label", { className: "task" }, radio, own.title);
+    radio.onchange = () => {
+      byId("method").value = "";
+      choose(task, task.tasks[0]);
+    };
+    return element("label", { className: "task" }, radio, task.title);
   });
-  byId("tasks").replaceChildren(...choices);
-  choose(...tasks[0]);
+  const uses = solvers.flatMap((solver) => solver.tasks.map((own) => [solver, own]));
+  uses.sort(([, a], [, b]) => a.rank - b.rank);
+  const options = uses.map(
+    ([solver, own], index) => new Option(`${own.title} (${solver.name})`, index),
+  );
+  byId("tasks").replaceChildren(...radios);
+  byId("method").replaceChildren(new Option("Let recon choose", ""), ...options);
+  byId("method").onchange = ({ target: { value } }) => {
+    if (!value) return radios[0].click();
+    for (const radio of radios) radio.firstChild.checked = false;
+    choose(...uses[value]);
+  };
+  choose(tasks[0], tasks[0].tasks[0]);
 }
 
-function choose(entry, own) {
-  const data = holdsExample ? [] : (inputs?.get("data")?.get() ?? []);
+function choose(newEntry, newUse) {
+  const data = holdsExample ? [] : (inputs?.get("data")?.files() ?? []);
   const build = (table, make) =>
     new Map(Object.entries(table).map(([name, value]) => [name, make(name, value)]));
-  [solver, task, holdsExample] = [entry, own, false];
-  inputs = build(solver.inputs, fileField);
-  params = build(solver.params.properties, (name, schema) =>
-    parameterField(name, schema, solver.params.$defs),
+  [entry, use, holdsExample] = [newEntry, newUse, false];
+  const isCube = entry.outputs.result.kind === "components";
+  contents = build(entry.inputs, (name, { kind }) =>
+    contentsField(name, name === "data" && kind === "image", name === "data" && isCube),
   );
-  read = parameterField("read", READ);
-  inputs.get("data")?.set(data.map(([, file]) => file));
+  inputs = build(entry.inputs, (name, declared) => {
+    const field = fileField(name, declared, () => describe(name));
+    field.node.append(contents.get(name).node);
+    return field;
+  });
+  params = build(entry.params.properties, (name, schema) =>
+    parameterField(name, schema, entry.params.$defs),
+  );
+  inputs.get("data")?.set(data);
 
   const fields = new Map([...params, ...inputs]);
-  const others = [...fields].filter(([name]) => !task.asks.includes(name));
-  byId("hint").textContent = task.hint;
-  byId("asked").replaceChildren(...task.asks.map((name) => fields.get(name).node));
-  byId("optional").replaceChildren(...others.map(([, field]) => field.node), read.node);
+  // The voxel size is asked for beside the file, with its unit.
+  const others = [...fields].filter(([name]) => !use.asks.includes(name) && name !== "spacing");
+  byId("hint").textContent = use.hint;
+  byId("asked").replaceChildren(...use.asks.map((name) => fields.get(name).node));
+  byId("optional").replaceChildren(...others.map(([, field]) => field.node));
+  byId("run").textContent = entry.isTask ? entry.title : "Run";
   byId("refusal").hidden = true;
 }
 
-export function readOrder() {
-  const parts = [...inputs.values()].flatMap((field) => field.get());
-  if (!parts.length) throw new Error("Choose a file first, or try an example.");
+function describe(name, isNeeded) {
+  return contents.get(name).describe(inputs.get(name).uploads()[0] ?? [], isNeeded);
+}
+
+/** After a refusal about a file's contents, ask the questions that were left out. */
+export function askAboutFiles() {
+  for (const [name, field] of contents) if (!field.node.hasChildNodes()) describe(name, true);
+}
+
+export function takeFiles(files) {
+  holdsExample = false;
+  (inputs?.get("data") ?? inputs?.values().next().value)?.set(files);
+  byId("run").focus();
+}
+
+/** One order, or one for each file of the data. */
+export async function readOrders() {
+  const others = [...inputs].flatMap(([name, field]) =>
+    name === "data" ? [] : field.uploads().flat(),
+  );
+  const data = inputs.get("data")?.uploads() ?? [];
+  if (!data.length && !others.length) throw new Error("Choose a file first, or try an example.");
   const given = [...params]
     .map(([name, field]) => [name, field.get()])
     .filter(([, value]) => value !== undefined);
-  return { solver: solver.name, parts, params: Object.fromEntries(given), read: read.get() ?? {} };
+  const answers = await Promise.all(
+    [...contents].map(async ([name, field]) => [name, await field.get()]),
+  );
+  const read = Object.fromEntries(answers.filter(([, options]) => Object.keys(options).length));
+  const order = {
+    solver: entry.name,
+    isTask: entry.isTask,
+    params: Object.fromEntries(given),
+    read,
+  };
+  return (data.length ? data : [[]]).map((parts) => ({ ...order, parts: [...parts, ...others] }));
 }
 
-/** Fill the form with the task's example, and return that example's title. */
+/** Fill the form with the example of the task or the method, and return that example's title. */
 export async function loadExample() {
-  const example = await fetchJson(`/v1/solvers/${solver.name}/examples/${task.name}`);
+  const path = entry.isTask
+    ? `tasks/${entry.name}/example`
+    : `solvers/${entry.name}/examples/${use.name}`;
+  const example = await fetchJson(`/v1/${path}`);
   for (const [name, field] of inputs) {
     const url = example.inputs[name];
     field.set(url ? [new File([await fetchBlob(url)], `example-${name}.npy`)] : []);
   }
   for (const [name, field] of params) field.set(example.params[name]);
-  read.set(undefined);
   holdsExample = true;
   return example.title;
 }

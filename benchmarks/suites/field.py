@@ -1,10 +1,11 @@
 """The field trial: no parameters, on small random cases with the flaws of real instruments."""
 
+import functools
 import itertools
 import multiprocessing
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from benchmarks.datasets import Datasets
 from benchmarks.field.cases import FLAWS, SCENES, Case, draw
 from benchmarks.measure import Table
 from benchmarks.peers.deconvolution import richardson_lucy
-from solvers import Result, max_entropy, mm_mg
+from solvers import Result, deblur, max_entropy, mm_mg
 from solvers.parallel import set_thread_count
 from solvers.psf.models import Auto
 from solvers.result import Array
@@ -20,7 +21,9 @@ from solvers.result import Array
 # The automatic settings were developed on the seeds below 280, and never on these.
 _SEEDS = range(7000, 7210)
 # In decibels: a result this close to its peer is level with it.
-_LEVEL = 0.2
+_LEVEL, _NEAR = 0.2, 0.3
+
+T = TypeVar("T")
 
 
 class Outcome(NamedTuple):
@@ -46,6 +49,38 @@ def without_a_psf(_: Datasets) -> Table:
     return table
 
 
+def tasks(_: Datasets) -> Table:
+    table = Table(
+        "The task against the best method",
+        f"The field trial through `deblur`. It is level if it is within {_NEAR} dB of the better "
+        "of MM-MG and maximum entropy for that case, each with no parameters.",
+        ["Cases", "Count", "Sent to maximum entropy", "Its gain", "The best method's", "Level"],
+    )
+    outcomes = _in_parallel(_rivals)
+    for kind in (*SCENES, "all"):
+        own = np.array([row for scene, *row in outcomes if kind in (scene, "all")])
+        (to_entropy, ours, best), count = own.T, len(own)
+        gains, level = (f"{ours.mean():.1f}", f"{best.mean():.1f}"), np.mean(ours >= best - _NEAR)
+        table.add(kind.capitalize(), count, int(to_entropy.sum()), *gains, f"{level:.0%}")
+    return table
+
+
+def _rivals(seed: int) -> tuple[str, bool, float, float]:
+    case = draw(seed)
+    before, run = case.score(case.arguments["data"]), deblur(**case.arguments)
+    ours = case.score(run.result)
+    # Where the task picks MM-MG, it adds no settings, and so gives that method's own result.
+    edges = run if run.solver == "mm-mg" else mm_mg(**case.arguments)
+    best = max(case.score(edges.result), case.score(max_entropy(**case.arguments).result))
+    return case.scene, run.solver == "max-entropy", ours - before, best - before
+
+
+def _in_parallel(work: Callable[[int], T]) -> list[T]:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(None, context, set_thread_count, (1,)) as pool:
+        return list(pool.map(work, _SEEDS))
+
+
 def _blind(data: Array, **_: object) -> Result:
     return mm_mg(data, psf_model=Auto(type="auto"))
 
@@ -65,10 +100,7 @@ def _trial(solve: Callable[..., Result], title: str) -> Table:
             "Behind",
         ],
     )
-    with ProcessPoolExecutor(
-        None, multiprocessing.get_context("spawn"), set_thread_count, (1,)
-    ) as pool:
-        outcomes = list(pool.map(_run, itertools.repeat(solve), _SEEDS))
+    outcomes = _in_parallel(functools.partial(_run, solve))
     for kind in (*SCENES, "no flaw", *FLAWS, "all"):
         _add_row(table, kind, [outcome for outcome in outcomes if kind in outcome.kinds])
     return table
@@ -106,4 +138,4 @@ def _peer(case: Case) -> Array:
     )
 
 
-TABLES = [with_mm_mg, with_max_entropy, without_a_psf]
+TABLES = [with_mm_mg, with_max_entropy, without_a_psf, tasks]

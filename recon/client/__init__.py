@@ -1,6 +1,6 @@
 """A Python client for the service. It needs only httpx and NumPy, and loads no solver.
 
-For example: `Client().solve("mm-mg", "blurred.tif", psf=psf)`.
+For example: `Client().deblur("blurred.tif").save("sharp.tif")`.
 """
 
 import contextlib
@@ -40,6 +40,7 @@ __all__ = [
 
 # A job that ends within this many seconds needs no second request.
 _BRIEF = 0.25
+_TASKS = ("deblur", "denoise", "fill", "unmix")
 
 
 class Client:
@@ -56,7 +57,7 @@ class Client:
     Example:
         >>> from recon import Client
         >>> client = Client()
-        >>> sharp = client.solve("mm-mg", "blurred.tif", psf="psf.tif")
+        >>> sharp = client.deblur("blurred.tif", psf="psf.tif").result
     """
 
     def __init__(
@@ -75,6 +76,79 @@ class Client:
     def close(self) -> None:
         """Close the connections. Jobs that were submitted go on running on the service."""
         self._connection.close()
+
+    def deblur(self, data: Any, psf: Any = None, **arguments: Any) -> Job:
+        """Sharpen an image or a stack, and wait for the result. Ctrl-C cancels the job.
+
+        Args:
+            data: An array, or the path of a file.
+            psf: The point spread function. Without it, the blur is found from the data.
+            **arguments: The task's other inputs and parameters, such as `strength` and `effort`,
+                and any option of `submit`.
+
+        Returns:
+            The job, which has succeeded. It has `result`, `report`, `warnings` and `save`.
+
+        Example:
+            >>> client.deblur("blurred.tif").save("sharp.tif").name
+            'sharp.tif'
+        """
+        return self._finish("deblur", data, psf=psf, **arguments)
+
+    def denoise(self, data: Any, **arguments: Any) -> Job:
+        """Remove the noise from an image, a stack or a signal, and wait for the result.
+
+        Args:
+            data: An array, or the path of a file.
+            **arguments: As for `deblur`.
+
+        Returns:
+            The job, which has succeeded.
+
+        Example:
+            >>> clean = client.denoise("blurred.tif", strength=2).result
+        """
+        return self._finish("denoise", data, **arguments)
+
+    def fill(self, data: Any, missing: Any = None, **arguments: Any) -> Job:
+        """Fill in the missing samples of an image, and wait for the result.
+
+        Args:
+            data: An array, or the path of a file. NaN marks a missing sample.
+            missing: A mask, in which non-zero marks further samples to fill in.
+            **arguments: As for `deblur`.
+
+        Returns:
+            The job, which has succeeded.
+
+        Example:
+            >>> whole = client.fill([1, 2, None, 4, 5]).result
+        """
+        return self._finish("fill", data, missing=missing, **arguments)
+
+    def unmix(self, data: Any, basis: Any = None, **arguments: Any) -> Job:
+        """Split a cube into a map for each spectrum, and wait for the result.
+
+        Args:
+            data: The cube, as an array or the path of a file.
+            basis: The spectra, bands by components.
+            **arguments: As for `deblur`.
+
+        Returns:
+            The job, which has succeeded.
+
+        Example:
+            >>> maps = client.unmix([[1, 2], [3, 1], [4, 3]], [[1, 0], [0, 1], [1, 1]]).result
+        """
+        return self._finish("unmix", data, basis=basis, **arguments)
+
+    def _finish(self, solver: str, data: Any, /, **arguments: Any) -> Job:
+        job = self.submit(solver, data, **{"wait": _BRIEF, **arguments})
+        try:
+            return job.wait()
+        except KeyboardInterrupt:
+            job.cancel()
+            raise
 
     def solvers(self) -> list[dict[str, Any]]:
         """List the solvers that the service offers.
@@ -100,7 +174,7 @@ class Client:
         return list(self._connection.json("GET", "/v1/solvers")["formats"])
 
     def solver(self, name: str) -> dict[str, Any]:
-        """Describe one solver. The client asks the service once, and remembers the answer.
+        """Describe one solver or task. The client asks the service once, and remembers the answer.
 
         Args:
             name: The solver's name, such as "mm-mg".
@@ -117,9 +191,7 @@ class Client:
             1.0
         """
         if name not in self._solvers:
-            self._solvers[name] = self._connection.json(
-                "GET", f"/v1/solvers/{quote(name, safe='')}"
-            )
+            self._solvers[name] = self._connection.json("GET", _path_of(name))
         return self._solvers[name]
 
     def solve(self, solver: str, data: Any = None, **arguments: Any) -> NDArray[Any]:
@@ -142,12 +214,7 @@ class Client:
         Example:
             >>> smooth = client.solve("mm-mg", "blurred.tif", psf="psf.tif", strength=2)
         """
-        job = self.submit(solver, data, **{"wait": _BRIEF, **arguments})
-        try:
-            return job.result
-        except KeyboardInterrupt:
-            job.cancel()
-            raise
+        return self._finish(solver, data, **arguments).result
 
     def submit(
         self,
@@ -168,7 +235,7 @@ class Client:
         header that lies beside a raw ENVI file is sent with it.
 
         Args:
-            solver: The solver's name, such as "mm-mg".
+            solver: The name of a solver or a task, such as "mm-mg" or "deblur".
             data: The main input.
             params: Parameters as a mapping, such as the `chosen` of an earlier job's report. A
                 keyword of the same name takes precedence.
@@ -216,7 +283,7 @@ class Client:
                     parts.append((f"{name}_header", as_part(header, opened)))
             record = self._connection.json(
                 "POST",
-                f"/v1/solvers/{solver}/jobs",
+                f"{_path_of(solver)}/jobs",
                 files=parts,
                 params={} if time_limit is None else {"time_limit": time_limit},
                 headers={
@@ -267,3 +334,7 @@ class Client:
             page = self._connection.json("GET", "/v1/jobs", params=query)
             yield from (Job(self._connection, record) for record in page["jobs"])
             query["cursor"] = page["next_cursor"]
+
+
+def _path_of(name: str) -> str:
+    return f"/v1/{'tasks' if name in _TASKS else 'solvers'}/{quote(name, safe='')}"

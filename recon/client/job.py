@@ -45,6 +45,10 @@ class Job:
     def __repr__(self) -> str:
         return f"<Job {self.id}: {self.record['solver']}, {self.status}>"
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        """NumPy takes a job for its result."""
+        return np.asarray(self.result, dtype)
+
     @property
     def id(self) -> str:
         """The name under which `Client.job` finds this job again."""
@@ -64,9 +68,10 @@ class Job:
     def report(self) -> dict[str, Any]:
         """How the run went. It is empty until the job has succeeded.
 
-        It holds `converged`, `stop_reason`, `iterations`, `seconds`, `metrics` and `chosen`. The
-        last has the values that were picked from the data, which reproduce the result when they
-        are sent as `params`.
+        It holds `converged`, `stop_reason`, `iterations`, `seconds`, `metrics`, the `solver` that
+        ran, a task's `reason` for picking it, and `chosen`. The last has the values that were
+        picked from the data, which reproduce the result when they are sent to that solver as
+        `params`.
         """
         return dict(self.record["report"] or {})
 

@@ -33,7 +33,7 @@ def as_part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str |
     if isinstance(value, str) and value.startswith("job:"):
         return None, value
     if isinstance(value, str | os.PathLike):
-        return "upload", opened.enter_context(Path(value).open("rb"))
+        return _shown(Path(value).name), opened.enter_context(Path(value).open("rb"))
     if isinstance(value, io.IOBase):
         return "upload", cast(IO[bytes], value)
     small = isinstance(value, np.ndarray) and value.nbytes <= _LARGEST_IN_MEMORY
@@ -47,6 +47,11 @@ def as_part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str |
         np.save(file, _numbers(value), allow_pickle=False)
     file.flush()
     return "upload", file
+
+
+def _shown(name: str) -> str:
+    """A file's name as text that can be sent, even if the system's is not valid Unicode."""
+    return name.encode(errors="replace").decode() or "upload"
 
 
 def _numbers(value: Any) -> NDArray[Any]:

@@ -1,10 +1,14 @@
 """The one way that kernels are compiled."""
 
 import contextlib
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,6 +20,27 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "_nrt": False,
 }
+
+
+class _FirstCompilation(event.Listener):  # type: ignore[misc]
+    """Explains the silence, the first time that one of our kernels is not in the cache."""
+
+    has_spoken = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("solvers.") and not self.has_spoken:
+            self.has_spoken = True
+            log.warning(
+                "recon is compiling its numerical code. That takes up to a minute, and happens "
+                "only once: later runs use the saved result."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """There is nothing to add."""
+
+
+event.register("numba:compile", _FirstCompilation())
 
 
 def kernel(function: F) -> F:

@@ -21,6 +21,21 @@ def _dtype_name(value: DTypeLike) -> object:
     return np.dtype(value).name if isinstance(value, type | np.dtype) else value
 
 
+def _named_model(value: object) -> object:
+    """A model's name stands for that model with nothing given."""
+    if isinstance(value, list | tuple):
+        return [_named_model(member) for member in value]
+    return {"type": value} if isinstance(value, str) else value
+
+
+def _no_text(value: object) -> object:
+    if isinstance(value, str):
+        raise ValueError(
+            "it should be a list of numbers in the order Z, Y, X, such as [300, 130, 130]"
+        )
+    return value
+
+
 Data = Annotated[
     ArrayLike,
     Input(
@@ -34,6 +49,14 @@ Psf = Annotated[
     Input(
         "The point spread function, with its origin at index n // 2 on each axis: one for all "
         "channels, or one each. Without it there is no blur.",
+        "companion",
+    ),
+]
+FindablePsf = Annotated[
+    ArrayLike | None,
+    Input(
+        "The point spread function (PSF), if you have it: an image of a bead or a star, or a "
+        "computed one. Without it, the blur is found from the data.",
         "companion",
     ),
 ]
@@ -94,6 +117,7 @@ SigmaMap = Annotated[
 ]
 PsfModel = Annotated[
     models.PsfModel | Sequence[models.PsfModel] | None,
+    BeforeValidator(_named_model),
     Field(
         description='A model in place of a PSF file, such as {"type": "gaussian", "sigma": 2}. '
         'What you leave out is found from the data, and {"type": "auto"} finds the whole blur. '
@@ -123,7 +147,38 @@ UnknownShape = Annotated[
 ]
 Spacing = Annotated[
     Sequence[PositiveFloat] | None,
-    Field(min_length=1, max_length=3, description="The voxel size along each spatial axis."),
+    Field(
+        min_length=1,
+        max_length=3,
+        description="The voxel size along each spatial axis, in the order Z, Y, X.",
+    ),
+    BeforeValidator(_no_text),
+]
+TimeAxis = Annotated[int | None, "The channel axis that is time."]
+ColourAxis = Annotated[
+    int | Literal["auto"] | None,
+    "The channel axis that holds red, green and blue. `auto` takes a last axis of three for it.",
+]
+RefinePsf = Annotated[
+    bool | Literal["auto"],
+    Field(
+        description="Clean the PSF if it is an image of a bead, and correct its width where "
+        "the data contradict it. `auto` does so unless you give the regularisation. True also "
+        "widens a PSF that leaves the scene soft."
+    ),
+]
+PsfSpacing = Annotated[
+    Stretch | Sequence[Stretch] | None,
+    Field(
+        description="The size of the PSF's samples over that of the data's: one value, or one "
+        "per axis."
+    ),
+]
+Encoding = Annotated[
+    Transfer | Sequence[Transfer | None],
+    Field(
+        description="How the samples encode light. `auto` considers `srgb` only for 8-bit pictures."
+    ),
 ]
 
 
@@ -142,12 +197,8 @@ class ImageArguments:
     screen: Screen = None
     dtype: Precision = "float32"
     channel_axis: ChannelAxis = None
-    colour_axis: Annotated[
-        int | Literal["auto"] | None,
-        "The channel axis that holds red, green and blue. `auto` takes a last axis of three for "
-        "it.",
-    ] = "auto"
-    time_axis: Annotated[int | None, "The channel axis that is time."] = None
+    colour_axis: ColourAxis = "auto"
+    time_axis: TimeAxis = None
     callback: Callback = None
 
 
@@ -160,21 +211,8 @@ class BlurArguments:
     operator: ExplicitOperator = None
     sigma_map: SigmaMap = None
     psf_model: PsfModel = None
-    refine_psf: Annotated[
-        bool | Literal["auto"],
-        Field(
-            description="Clean the PSF if it is an image of a bead, and correct its width where "
-            "the data contradict it. `auto` does so unless you give the regularisation. True also "
-            "widens a PSF that leaves the scene soft."
-        ),
-    ] = "auto"
-    psf_spacing: Annotated[
-        Stretch | Sequence[Stretch] | None,
-        Field(
-            description="The size of the PSF's samples over that of the data's: one value, or one "
-            "per axis."
-        ),
-    ] = None
+    refine_psf: RefinePsf = "auto"
+    psf_spacing: PsfSpacing = None
     psf_width: Annotated[
         Sequence[NonNegativeFloat] | Sequence[Sequence[NonNegativeFloat] | None] | None,
         Field(
@@ -183,13 +221,7 @@ class BlurArguments:
             "each axis, in samples.",
         ),
     ] = None
-    transfer: Annotated[
-        Transfer | Sequence[Transfer | None],
-        Field(
-            description="How the samples encode light. `auto` considers `srgb` only for 8-bit "
-            "pictures."
-        ),
-    ] = "auto"
+    transfer: Encoding = "auto"
     floor: Annotated[
         Floor | Sequence[Floor | None],
         Field(

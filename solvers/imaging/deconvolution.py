@@ -33,6 +33,7 @@ from solvers.tuning.blind.search import find_blur
 from solvers.tuning.calibration import Calibration, Floor, Latitude, Transfer
 from solvers.tuning.misfit import Misfit, measure_misfit
 from solvers.tuning.noise import GivenNoise
+from solvers.tuning.scene import is_star_field
 
 CAUTION = (1.0, 4.0, 8.0)
 """What `strength` is multiplied by at first, and after each result that rings."""
@@ -62,7 +63,12 @@ PlanT = TypeVar("PlanT", bound=ChannelPlan)
 
 
 class Deconvolution(Stages[PlanT]):
-    """A job whose parts are the channels of an image. `columns` names those of its history."""
+    """A job whose parts are the channels of an image.
+
+    Attributes:
+        columns: Those of its history.
+        found_blurs: What each search has found, by its first channel and its model.
+    """
 
     columns: Sequence[str]
 
@@ -88,7 +94,7 @@ class Deconvolution(Stages[PlanT]):
         self._floors = layout.per_channel("floor", arguments.floor)
         self._colour = layout.colour_role(arguments.colour_axis)
         self._time = layout.role("time_axis", arguments.time_axis)
-        self._blurs: dict[tuple[int, str], FoundBlur] = {}
+        self.found_blurs: dict[tuple[int, str], FoundBlur] = {}
 
     @abstractmethod
     def regularise(
@@ -131,6 +137,12 @@ class Deconvolution(Stages[PlanT]):
             return self.regularise(part, self.calibrate(part), 0, monitor)
         return self._plan_under(blur, part, 0, monitor)
 
+    def shows_stars(self, monitor: Monitor) -> bool:
+        """Whether the first channel is a field of points on a dark background."""
+        if blur := self._find_blur(0, monitor):
+            return blur.model["type"] == "points"
+        return is_star_field(self.observation.mean([0]))
+
     def _find_blur(self, part: int, monitor: Monitor) -> FoundBlur | None:
         """The blur of a channel whose model leaves something to the data.
 
@@ -145,11 +157,13 @@ class Deconvolution(Stages[PlanT]):
         sources = layout.along(
             layout.along(part, self._time if is_steady else None)[0], self._colour
         )
-        if (key := (sources[0], repr(model))) not in self._blurs:
+        if (key := (sources[0], repr(model))) not in self.found_blurs:
             ndim, spacing = len(layout.spatial_shape), observation.forward.spacing
-            self._blurs[key] = find_blur(observation.mean(sources), model, ndim, spacing, monitor)
-        is_as_given = self._blurs[key].model == model.members() and not model.is_open
-        return None if is_as_given else self._blurs[key]
+            self.found_blurs[key] = find_blur(
+                observation.mean(sources), model, ndim, spacing, monitor
+            )
+        is_as_given = self.found_blurs[key].model == model.members() and not model.is_open
+        return None if is_as_given else self.found_blurs[key]
 
     def _plan_under(self, blur: FoundBlur, part: int, caution: int, monitor: Monitor) -> PlanT:
         latitude = self.latitude(part)._replace(resize=False, psf_error=blur.error)

@@ -23,7 +23,8 @@ def broken_promises(released, current, path=()):
             broken += [f"{where} now includes {name!r}" for name in new if name not in old]
         elif rule != "default" and isinstance(old, dict):
             broken += broken_promises(old, new, (*path, key))
-        elif rule != "default" and isinstance(old, list):
+        # The catalog's list of formats is a default only in form, and may grow as any list may.
+        elif (rule != "default" or path[-1] == "formats") and isinstance(old, list):
             broken += [f"{where} has lost {item!r}" for item in old if item not in new]
         elif not _allows_as_much(rule, old, new):
             broken.append(f"{where} was {old!r}, and is now {new!r}")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from app.stack.local import local_stack
-from worker.catalog import CATALOG
+from worker.catalog import CATALOG, TASKS
 
 
 class Api(httpx.Client):
@@ -21,7 +21,8 @@ class Api(httpx.Client):
     def submit(self, solver="mm-mg", *, headers=None, **parts):
         """Arrays go as NPY, bytes as files, dictionaries as JSON, and text as it is."""
         files = {name: _part(value) for name, value in parts.items()}
-        return self.post(f"/v1/solvers/{solver}/jobs", files=files, headers=headers)
+        kind = "tasks" if solver in TASKS else "solvers"
+        return self.post(f"/v1/{kind}/{solver}/jobs", files=files, headers=headers)
 
     def solve(self, solver="mm-mg", **parts):
         response = self.submit(solver, headers={"Prefer": "wait=60"}, **parts)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 from app.stack.local import environment_for
 from solvers import scenes
@@ -32,6 +33,7 @@ def test_an_example_runs(stack, tmp_path, language, code):
     (tmp_path / "frames").mkdir()
     for name, array in {"blurred": blurred, "frames/1": blurred, "psf": psf}.items():
         tifffile.imwrite(tmp_path / f"{name}.tif", array)
+    Image.fromarray(blurred.clip(0, 255).astype("u1")).save(tmp_path / "photo.jpg")
     np.save(tmp_path / "stack.npy", np.stack([blurred] * 5))
 
     environment = environment_for({"url": stack.url}) | {"no_proxy": "127.0.0.1"}

@@ -1,13 +1,15 @@
+import re
 import shutil
 
 import numpy as np
 import pytest
-import tifffile
+from PIL import Image
 from playwright.sync_api import expect, sync_playwright
+from scipy import io as scipy_io
 
 from app.stack.local import local_stack
 from solvers import scenes
-from worker.catalog import CATALOG
+from worker.catalog import CATALOG, TASKS
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
@@ -39,29 +41,54 @@ def page(browser, stack):
 
 def run(page, path):
     page.get_by_label("Data", exact=True).set_input_files(path)
-    page.get_by_role("button", name="Run").click()
+    page.locator("#run").click()
 
 
-def test_upload_compare_download_and_rerun(page, api, tmp_path):
-    stack = np.stack([scenes.leaves(64)] * 5) + np.random.default_rng(0).normal(0, 9, (5, 64, 64))
-    tifffile.imwrite(tmp_path / "cells.tif", stack.astype("f4"), metadata={"axes": "ZYX"})
-    run(page, tmp_path / "cells.tif")
-    expect(page.locator("#result")).to_be_visible()
-    first = api.get("/v1/jobs").json()["jobs"][0]
+def drop(page, paths):
+    """Drop files on the large panel, as a browser does."""
+    files = [[path.name, list(path.read_bytes())] for path in paths]
+    transfer = page.evaluate_handle(
+        """files => {
+            const transfer = new DataTransfer();
+            for (const [name, bytes] of files)
+                transfer.items.add(new File([new Uint8Array(bytes)], name));
+            return transfer;
+        }""",
+        files,
+    )
+    expect(page.get_by_role("radio").first).to_be_checked()
+    page.locator("#welcome").dispatch_event("drop", {"dataTransfer": transfer})
 
-    views = []
-    for control, value in [("split", 0), ("split", 100), ("zoom", 2)]:
-        page.locator(f"#{control}").fill(str(value))
-        views.append(page.locator("#viewport").screenshot())
-    assert len(set(views)) == 3
-    with page.expect_response("**/after.png?plane=4"):
-        page.locator("#plane").fill("4")
+
+def finished(page, api):
+    expect(page.locator("#status")).to_contain_text("Done")
+    page.wait_for_function("() => document.querySelector('#canvas').width !== 300")
+    return api.get(f"/v1/jobs/{page.url.rpartition('#')[2]}").json()
+
+
+def brightest(page):
+    script = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height)
+        .data.reduce((most, value, at) => (at % 4 < 3 ? Math.max(most, value) : most), 0)"""
+    return page.locator("#canvas").evaluate(script)
+
+
+def test_a_photograph_with_no_psf_comes_back_sharper_under_its_own_name(page, api, tmp_path):
+    blurred, truth = scenes.photograph(scenes.leaves(176, 1), scenes.camera_shake(17, seed=3), 1.5)
+    Image.fromarray(blurred.clip(0, 255).astype("u1")).save(tmp_path / "my day.jpg", quality=97)
+    drop(page, [tmp_path / "my day.jpg"])
+    page.get_by_role("button", name="Deblur").click()
+    first = finished(page, api)
+    expect(page.locator("#reason")).to_contain_text("camera shake")
+    expect(page.get_by_role("img", name="The psf")).to_be_visible()
+    expect(page.get_by_role("img", name="The misfit")).to_be_visible()
+    expect(page.locator("#curl")).to_contain_text('data=@"my day.jpg"')
     assert len(page.locator("#plot polyline").get_attribute("points").split()) > 2
-    expect(page.locator("#curl")).to_contain_text('data=@"cells.tif"')
 
     with page.expect_download() as download:
         page.get_by_role("button", name="Download").click()
-    np.testing.assert_array_equal(tifffile.imread(download.value.path()), api.array(first))
+    assert download.value.suggested_filename == "my day-deblurred.jpg"
+    with Image.open(download.value.path()) as sharp:
+        assert np.std(np.asarray(sharp) - truth) < 0.7 * np.std(blurred - truth)
 
     page.get_by_role("button", name="Smoother").click()
     expect(page.locator("#status")).to_contain_text("strength 2")
@@ -69,12 +96,118 @@ def test_upload_compare_download_and_rerun(page, api, tmp_path):
     expect(page.locator("#status")).not_to_contain_text("strength")
 
 
-@pytest.mark.parametrize("title", [task.title for m in CATALOG.values() for task in m.tasks])
-def test_each_task_has_an_example_that_runs(page, title):
+def test_a_stack_is_shown_on_one_contrast_from_its_richest_plane(page, api, tmp_path):
+    stack = np.random.default_rng(0).normal(10, 0.1, (2, 7, 32, 32)).astype("f4")
+    stack[:, 5, 8:24, 8:24] += 100
+    np.save(tmp_path / "cells.npy", stack.swapaxes(0, 1))
+    page.get_by_role("radio", name="Denoise").check(force=True)
+    page.get_by_label("Data", exact=True).set_input_files(tmp_path / "cells.npy")
+    page.get_by_label("Axis 2, of 2").select_option("C")
+    for axis, size in zip("XYZ", ("130", "130", "300"), strict=True):
+        page.get_by_label(f"Size along {axis}").fill(size)
+    page.get_by_label("Unit").select_option("nm")
+    page.locator("#run").click()
+    job = finished(page, api)
+    facts = [job["outputs"]["result"][name] for name in ("axes", "voxel_size", "unit")]
+    assert facts == ["ZCYX", {"X": 130, "Y": 130, "Z": 300}, "nm"]
+
+    expect(page.locator("#plane-label")).to_have_text("Z 6 of 7")
+    expect(page.get_by_role("checkbox", name="Channel 2")).to_be_checked()
+    assert brightest(page) > 240
+    page.locator("#viewport").hover(position={"x": 300, "y": 250})
+    place = r"X (\d+), Y (\d+) · Before: ([\d.]+)"
+    expect(page.locator("#readout")).to_contain_text(re.compile(place))
+    x, y, value = re.match(place, page.locator("#readout").inner_text()).groups()
+    assert float(value) == pytest.approx(stack[0, 5, int(y), int(x)], rel=1e-3)
+
+    seen = [page.locator("#viewport").screenshot()]
+
+    def changes():
+        for _ in range(100):
+            if (now := page.locator("#viewport").screenshot()) != seen[-1]:
+                return seen.append(now)
+        pytest.fail("The picture stayed as it was.")
+
+    page.mouse.wheel(0, -300)
+    changes()
+    page.locator("#plane").fill("0")
+    changes()
+    assert brightest(page) < 5
+    page.get_by_label("Log scale").check()
+    changes()
+    page.get_by_label("Log scale").uncheck()
+    changes()
+    for view in ("max", "xz"):
+        page.locator("#view").select_option(view)
+        changes()
+        assert brightest(page) > 240
+
+
+def test_a_cube_in_a_mat_file_is_described_with_lists_and_keeps_its_names(page, api, tmp_path):
+    maps = np.array([scenes.leaves(24, seed)[:20] / 255 for seed in range(3)])
+    pixels = maps.reshape(3, -1, order="F")
+    cube = {"Y": scenes.dye_spectra() @ pixels, "mask": pixels[:2], "nRow": 20, "nCol": 24}
+    names = np.array(["tree", "<b>water", "road"], object)
+    scipy_io.savemat(tmp_path / "cube.mat", cube)
+    scipy_io.savemat(
+        tmp_path / "known.mat", {"M": scenes.dye_spectra(), "A": pixels, "cood": names}
+    )
+    page.get_by_role("radio", name="Unmix").check(force=True)
+    page.get_by_label("Data", exact=True).set_input_files(tmp_path / "cube.mat")
+    page.get_by_label("Which array?").select_option("Y")
+    expect(page.get_by_label("Rows", exact=True)).to_have_value("20")
+    page.get_by_label("Basis", exact=True).set_input_files(tmp_path / "known.mat")
+    page.locator("#run").click()
+    expect(page.get_by_role("alert")).to_contain_text("answer the questions under the file")
+    page.get_by_label("Which array?").nth(1).select_option("M")
+    page.locator("#run").click()
+    np.testing.assert_allclose(api.array(finished(page, api)), maps, atol=0.02)
+    expect(page.locator("#band option")).to_have_text(list(names))
+    expect(page.locator("#bars canvas")).to_be_visible()
+
+
+def test_many_files_are_a_batch_with_a_tally(page, image, tmp_path):
+    for name in "abc":
+        np.save(tmp_path / f"{name}.npy", image)
+    (tmp_path / "notes.bin").write_bytes(bytes(range(256)))
+    drop(page, sorted(tmp_path.iterdir()))
+    page.get_by_role("radio", name="Denoise").check(force=True)
+    page.locator("#run").click()
+    expect(page.locator("#tally")).to_have_text("3 of 4 done, 1 without a result")
+    page.locator("#batch-list").get_by_role("link", name="c.npy").click()
+    expect(page.locator("#heading")).to_have_text("c.npy")
+    with page.expect_download(lambda file: file.suggested_filename == "c-denoised.npy"):
+        page.get_by_role("button", name="Download all").click()
+
+
+def test_a_warning_offers_its_remedy(page, api, image, tmp_path):
+    np.save(tmp_path / "in.npy", image)
+    np.save(tmp_path / "psf.npy", np.pad(scenes.gaussian(5, 1), (4, 0)))
+    page.get_by_label("PSF", exact=True).set_input_files(tmp_path / "psf.npy")
+    run(page, tmp_path / "in.npy")
+    page.get_by_role("button", name="Centre the PSF").click()
+    expect(page.get_by_role("button", name="Centre the PSF")).to_have_count(0)
+    assert finished(page, api)["params"] == {"recenter_psf": True}
+
+
+@pytest.mark.parametrize("title", [task.title for task in TASKS.values()])
+def test_each_task_has_an_example_that_runs(page, api, title):
     page.get_by_role("radio", name=title, exact=True).check(force=True)
     page.get_by_role("button", name="Try an example").click()
+    finished(page, api)
+    assert brightest(page) > 100
+
+
+@pytest.mark.parametrize(
+    "title", [f"{use.title} ({name})" for name, method in CATALOG.items() for use in method.tasks]
+)
+def test_each_use_of_a_method_has_an_example_that_runs(page, title):
+    page.get_by_text("Advanced").click()
+    page.get_by_label("Method").select_option(label=title)
+    page.get_by_role("button", name="Try an example").click()
     expect(page.locator("#result")).to_be_visible()
-    assert page.locator("#after").evaluate("image => image.naturalWidth") > 0
+    drawn = "() => after.naturalWidth > 0 || document.querySelector('#canvas').width !== 300"
+    page.wait_for_function(drawn)
 
 
 def test_a_bad_file_shows_the_reason(page, tmp_path):

@@ -8,13 +8,14 @@ from fastapi import APIRouter, Path, Query, Response
 from fastapi.responses import StreamingResponse
 
 from app.api.routes.context import BackendDep
+from app.documents.names import as_attachment, download_name
 from app.formats import WRITERS
 from app.formats.format import Remarks
 from app.jobs.service import Service
 from app.outputs.export import export, export_output, find_writer
 from app.outputs.preview import render_panel, render_preview
 from worker.calling import main_input
-from worker.catalog import CATALOG
+from worker.catalog import TASKS, offered
 from worker.dataset import Dataset
 from worker.job import Job
 
@@ -32,12 +33,14 @@ _ANY_FILE: dict[int | str, Any] = {
 @router.get("/outputs/{name}.{ext}", responses=_ANY_FILE)
 async def get_output(job_id: str, name: str, ext: Extension, backend: BackendDep) -> Response:
     """An output. The answer is 409 until the job has succeeded."""
+    job = await backend.job(job_id)
 
     def write(file: BinaryIO) -> Remarks:
-        job = backend.service.get(backend.owner, job_id)
         return export_output(file, job, name, backend.service.output(job, name), ext)
 
-    return await backend.heavy(_attachment, write, name, ext)
+    # Scripts rely on the plain names of a solver's downloads.
+    filename = download_name(job, name, ext) if job.solver in TASKS else f"{name}.{ext}"
+    return await backend.heavy(_attachment, write, filename, ext)
 
 
 @router.get("/inputs/{name}.{ext}", responses=_ANY_FILE)
@@ -48,7 +51,7 @@ async def get_input(job_id: str, name: str, ext: Extension, backend: BackendDep)
         job = backend.service.get(backend.owner, job_id)
         return export(file, name, backend.service.input(job, name), ext)
 
-    return await backend.heavy(_attachment, write, name, ext)
+    return await backend.heavy(_attachment, write, f"{name}.{ext}", ext)
 
 
 @router.get("/preview.png", responses=_PICTURE)
@@ -77,12 +80,12 @@ async def get_panel(
 
 
 def _pair(service: Service, job: Job) -> tuple[Dataset, Dataset, str]:
-    method, after = CATALOG[job.solver], service.output(job, "result")
+    method, after = offered()[job.solver], service.output(job, "result")
     before = service.input(job, main_input(method, job.order.inputs))
     return before, after, method.outputs["result"].kind
 
 
-def _attachment(write: Callable[[BinaryIO], Remarks], name: str, ext: str) -> Response:
+def _attachment(write: Callable[[BinaryIO], Remarks], filename: str, ext: str) -> Response:
     file = cast(BinaryIO, tempfile.TemporaryFile())  # noqa: SIM115 (it lasts until it has been sent)
     try:
         remarks, media_type = write(file), find_writer(ext).media_type
@@ -91,9 +94,8 @@ def _attachment(write: Callable[[BinaryIO], Remarks], name: str, ext: str) -> Re
         raise
     size = file.seek(0, 2)
     file.seek(0)
-    # By now both parts of the file name are known to be ours, not the client's.
     headers = {
-        "Content-Disposition": f'attachment; filename="{name}.{ext}"',
+        "Content-Disposition": as_attachment(filename),
         "Content-Length": str(size),
         **remarks,
     }

@@ -9,10 +9,11 @@ from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 
 from app.documents.problems import Problem
-from app.inputs.intake import find_method
+from app.inputs.intake import find_method, find_task
 from solvers.declaration import Example, suggest
+from worker.catalog import offered
 
-router = APIRouter(prefix="/v1/solvers/{solver}/examples/{task}", tags=["solvers"])
+router = APIRouter(prefix="/v1")
 
 
 class ExampleView(BaseModel):
@@ -23,31 +24,49 @@ class ExampleView(BaseModel):
     params: dict[str, Any]
 
 
-@router.get("")
+@router.get("/tasks/{task}/example", tags=["tasks"])
+def get_task_example(task: str) -> ExampleView:
+    """A generated problem for a task."""
+    return _view(_example(find_task(task).name, task), f"/v1/tasks/{task}/example")
+
+
+@router.get("/tasks/{task}/example/{name}.npy", response_class=Response, tags=["tasks"])
+def get_task_example_input(task: str, name: str) -> Response:
+    """One input of that example."""
+    return _input(_example(find_task(task).name, task), name)
+
+
+@router.get("/solvers/{solver}/examples/{task}", tags=["solvers"])
 def get_example(solver: str, task: str) -> ExampleView:
-    """The example of one of a solver's tasks."""
-    example = _example(solver, task)
-    urls = {name: f"/v1/solvers/{solver}/examples/{task}/{name}.npy" for name in example.inputs}
+    """The example of one of a solver's uses."""
+    return _view(_example(find_method(solver).name, task), f"/v1/solvers/{solver}/examples/{task}")
+
+
+@router.get(
+    "/solvers/{solver}/examples/{task}/{name}.npy", response_class=Response, tags=["solvers"]
+)
+def get_example_input(solver: str, task: str, name: str) -> Response:
+    """One input of that example."""
+    return _input(_example(find_method(solver).name, task), name)
+
+
+def _view(example: Example, path: str) -> ExampleView:
+    urls = {name: f"{path}/{name}.npy" for name in example.inputs}
     return ExampleView(title=example.title, inputs=urls, params=dict(example.params))
 
 
-@router.get("/{name}.npy", response_class=Response)
-def get_example_input(solver: str, task: str, name: str) -> Response:
-    """One input of that example."""
-    inputs, file = _example(solver, task).inputs, io.BytesIO()
-    if name not in inputs:
-        raise Problem(
-            "input_not_found", f"The example has no {name!r:.80}. {suggest(name, inputs)}", 404
-        )
-    np.save(file, inputs[name])
+def _input(example: Example, name: str) -> Response:
+    if name not in example.inputs:
+        detail = f"The example has no {name!r:.80}. {suggest(name, example.inputs)}"
+        raise Problem("input_not_found", detail, 404)
+    np.save(file := io.BytesIO(), example.inputs[name])
     return Response(file.getvalue(), media_type="application/octet-stream")
 
 
 @functools.cache
 def _example(solver: str, name: str) -> Example:
-    tasks = {task.name: task for task in find_method(solver).tasks}
+    tasks = {task.name: task for task in offered()[solver].tasks}
     if name not in tasks:
-        raise Problem(
-            "not_found", f"{solver} has no task {name!r:.80}. {suggest(name, tasks)}", 404
-        )
+        detail = f"{solver} has no task {name!r:.80}. {suggest(name, tasks)}"
+        raise Problem("not_found", detail, 404)
     return tasks[name].example()

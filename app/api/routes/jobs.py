@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field, model_validator
 from app.api.routes.context import BackendDep, Wait
 from app.documents.views import JobPage, JobView
 from app.inputs.intake import find_method
+from worker.catalog import TASKS
 from worker.job import Status
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
@@ -30,9 +31,11 @@ class JobQuery(BaseModel):
 @router.get("")
 def list_jobs(query: Annotated[JobQuery, Query()], backend: BackendDep) -> JobPage:
     """Jobs, newest first."""
+    if query.solver and query.solver not in TASKS:
+        find_method(query.solver, status=422)
     jobs, before = backend.service.store.page(
         backend.owner,
-        solver=find_method(query.solver, status=422).name if query.solver else None,
+        solver=query.solver,
         status=query.status,
         limit=query.limit,
         before=int(query.cursor) if query.cursor else None,

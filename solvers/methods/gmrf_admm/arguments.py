@@ -15,6 +15,19 @@ from solvers.priors.markov import Edges
 
 ConstraintName = Literal["none", "nonnegative", "box", "simplex"]
 Stencil = Sequence[Sequence[float]]
+Cube = Annotated[
+    ArrayLike,
+    Input(
+        "The cube: images with a band axis anywhere. NaN marks a missing sample.",
+        "image",
+        find_channel_axis=lambda shapes: find_bands(shapes["data"], shapes["basis"])[0],
+    ),
+]
+Basis = Annotated[ArrayLike, Input("The known spectra, bands by components.", "matrix")]
+Constraint = Annotated[
+    ConstraintName,
+    Field(description="What abundances must meet. `simplex`: non-negative, with sum 1."),
+]
 
 
 @declared
@@ -44,20 +57,10 @@ class GmrfAdmmArguments:
         equation for LS regression with GMRF prior".
     """
 
-    data: Annotated[
-        ArrayLike,
-        Input(
-            "The cube: images with a band axis anywhere. NaN marks a missing sample.",
-            "image",
-            find_channel_axis=lambda shapes: find_bands(shapes["data"], shapes["basis"])[0],
-        ),
-    ] = field(kw_only=False)
-    basis: Annotated[ArrayLike, Input("The known spectra, bands by components.", "matrix")]
+    data: Cube = field(kw_only=False)
+    basis: Basis
     missing: shared.Missing = None
-    constraint: Annotated[
-        ConstraintName,
-        Field(description="What abundances must meet. `simplex`: non-negative, with sum 1."),
-    ] = "nonnegative"
+    constraint: Constraint = "nonnegative"
     bounds: Bounds = None
     l1: Annotated[float, Field(ge=0, description="The weight of the abundances' l1 norm.")] = 0.0
     sigma: Annotated[float | None, Field(ge=0, description="The noise's standard deviation.")] = (

@@ -69,7 +69,7 @@ class Path:
         for left in range(count, -1, -1):
             beta = last * math.exp(-left * _LONGEST_STEP)
             newton.imbalance(beta)
-            for _ in range(_MOST_NEWTON_STEPS * (1 if left else 2)):
+            for _ in range(_MOST_NEWTON_STEPS * (1 if left else 5)):
                 if not newton.improve() or newton.imbalance(beta) <= (
                     _ROUGH if left else self._tol
                 ):

@@ -7,7 +7,7 @@ from solvers.declaration import Example, Method, Output, Task, staged
 from solvers.methods.mocod.arguments import MocodArguments
 from solvers.methods.mocod.stages import Mocod
 
-__all__ = ["METHOD", "mocod"]
+__all__ = ["METHOD", "gaps_example", "mocod"]
 
 mocod = staged("mocod", MocodArguments, Mocod)
 
@@ -19,7 +19,7 @@ def _example() -> Example:
     return Example("Denoise a woven pattern", {"data": noisy}, truth, noisy)
 
 
-def _gaps() -> Example:
+def gaps_example() -> Example:
     truth = scenes.leaves(160, seed=1)
     missing = np.random.default_rng(0).random(truth.shape) < 0.5
     holed = np.where(missing, 0, truth)
@@ -54,7 +54,7 @@ METHOD = Method(
             "Fill in",
             "Restore missing or dead pixels.",
             ("data", "missing"),
-            _gaps,
+            gaps_example,
             rank=30,
         ),
         Task(

@@ -156,7 +156,10 @@ class _Search:
 
         def evidence(index: int) -> float:
             blur = candidates[index]
-            if gains[index] < least or (sparsity := self._edges.gain(blur.psf[0])) < _LEAST_SPARSITY:
+            if (
+                gains[index] < least
+                or (sparsity := self._edges.gain(blur.psf[0])) < _LEAST_SPARSITY
+            ):
                 return -math.inf
             majority = _MAJORITY if sparsity < _PLAIN_SPARSITY else 0.5
             if self._if_clear(blur, _SHARP, majority) is NO_BLUR:
@@ -272,5 +275,4 @@ def _richest_part(raw: Channel) -> Channel:
         box = (slice(None), *map(slice, corner, corner + sides))
     else:
         return raw
-    data, weights = raw.data[box].copy(), None if raw.weights is None else raw.weights[box].copy()
-    return replace(raw, data=data, weights=weights, operator=raw.operator.cropped(data.shape))
+    return raw.cropped(box)

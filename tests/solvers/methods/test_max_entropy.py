@@ -147,3 +147,16 @@ def test_an_unreachable_fit_ends_soon_and_names_its_cause(offset, params, cause)
 def test_a_model_must_be_positive():
     with pytest.raises(InputError, match="'default_model' must be positive"):
         max_entropy(np.ones((4, 4)), default_model=np.eye(4))
+
+
+def test_the_misfit_falls_as_the_multiplier_grows_even_beside_very_bright_stars():
+    sky = scenes.point_sources((96, 96), (1.8, 1.8), 60, seed=2)
+    arguments = {
+        "psf": scenes.gaussian(15, 1.8),
+        **max_entropy(sky, psf=scenes.gaussian(15, 1.8)).chosen,
+    }
+    multipliers = arguments.pop("multiplier") * 2.0 ** np.arange(-2, 4)
+    misfits = [
+        max_entropy(sky, **arguments, multiplier=m).metrics["chi2_ratio"] for m in multipliers
+    ]
+    assert np.all(np.diff(misfits) < 0)

@@ -1,0 +1,56 @@
+"""The route that takes a job, which every solver and every task has."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Header, Query, Request, Response
+
+from app.api.openapi import submission_body
+from app.api.routes.context import BackendDep, Wait
+from app.documents.views import JobView, job_path
+from app.inputs.submission import receive_submission
+from app.jobs.service import Terms
+from solvers.declaration import Method
+
+IdempotencyKey = Annotated[
+    str | None, Header(description="Repeating a request with the same key returns the first job.")
+]
+TimeLimit = Annotated[
+    float | None,
+    Query(gt=0, description="The seconds that the job may run, within the service's limit."),
+]
+
+
+def add_submission_route(router: APIRouter, method: Method) -> None:
+    @router.post(
+        f"/{method.name}/jobs",
+        name=f"submit_{method.name.replace('-', '_')}",
+        summary=method.title,
+        description=method.summary,
+        status_code=202,
+        response_description="The job is accepted.",
+        responses={201: {"model": JobView, "description": "The job ended during the wait."}},
+        openapi_extra={"requestBody": submission_body(method)},
+    )
+    async def submit(
+        request: Request,
+        response: Response,
+        backend: BackendDep,
+        wait: Wait,
+        idempotency_key: IdempotencyKey = None,
+        time_limit: TimeLimit = None,
+    ) -> JobView:
+        service = backend.service
+        async with receive_submission(request, service.settings, service.sandbox) as submission:
+            job = await backend.heavy(
+                service.submit,
+                method,
+                submission,
+                Terms(backend.owner, idempotency_key, time_limit),
+            )
+        # Decoded JSON can be large, and the wait long.
+        del submission
+        if wait:
+            job = await backend.job(job.id, wait)
+            response.status_code = 201 if job.status.ended else 202
+        response.headers["Location"] = job_path(job)
+        return JobView.of(job)

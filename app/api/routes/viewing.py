@@ -1,0 +1,46 @@
+"""A job's images, as an interactive viewer reads them."""
+
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query, Response
+
+from app.api.routes.context import BackendDep
+from app.jobs.service import Service
+from app.outputs.viewing import Cut, Overview, cut_out, overview
+from worker.catalog import offered
+from worker.dataset import Dataset
+from worker.job import Job
+
+router = APIRouter(prefix="/v1/jobs/{job_id}/views/{role}/{name}", tags=["downloads"])
+
+Role = Literal["inputs", "outputs"]
+
+
+@router.get("")
+async def get_overview(job_id: str, role: Role, name: str, backend: BackendDep) -> Overview:
+    """An image's sizes, its channels with their contrast, and its plane with the most signal."""
+    job = await backend.job(job_id)
+    declared = offered()[job.solver].outputs.get(name) if role == "outputs" else None
+    is_components = declared is not None and declared.kind == "components"
+    return await backend.heavy(
+        lambda: overview(_load(backend.service, job, role, name), is_components)
+    )
+
+
+@router.get(
+    "/values",
+    response_class=Response,
+    responses={200: {"content": {"application/octet-stream": {}}}},
+)
+async def get_values(
+    job_id: str, role: Role, name: str, cut: Annotated[Cut, Query()], backend: BackendDep
+) -> Response:
+    """Part of a plane, as little-endian float32. `X-Shape` has its channels, rows and columns."""
+    job = await backend.job(job_id)
+    values = await backend.heavy(lambda: cut_out(_load(backend.service, job, role, name), cut))
+    headers = {"X-Shape": ",".join(map(str, values.shape))}
+    return Response(values.tobytes(), headers=headers, media_type="application/octet-stream")
+
+
+def _load(service: Service, job: Job, role: Role, name: str) -> Dataset:
+    return service.input(job, name) if role == "inputs" else service.output(job, name)

@@ -1,0 +1,99 @@
+"""What the formats of ordinary pictures share: rounding, colour profiles and Pillow's writers."""
+
+import base64
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import DTypeLike
+from PIL import Image, ImageOps
+
+from app.formats.format import FormatError, Remarks, Selection
+from worker.dataset import Array, Dataset, Metadata
+
+# A profile is kept in the job's record. Those of cameras and screens take a few kilobytes.
+_LARGEST_PROFILE = 1 << 18
+
+
+def read_upright(image: Image.Image, selection: Selection, source_format: str) -> Dataset:
+    """A picture of 8 bits. Cameras store the sensor's rows, and a note on how to turn them."""
+    mode = "L" if image.mode in ("1", "L") else "RGBA" if image.mode == "RGBA" else "RGB"
+    selection.admit((image.height, image.width, len(mode)), np.uint8)
+    # A profile describes the stored colours, so it is wrong for converted ones.
+    profile = image.info.get("icc_profile") if image.mode == mode else None
+    return described(
+        np.asarray(ImageOps.exif_transpose(image).convert(mode)), source_format, profile
+    )
+
+
+def described(pixels: Array, source_format: str, profile: bytes | None) -> Dataset:
+    """Rows by columns, perhaps by grey or colour and alpha."""
+    meta = Metadata(
+        axes="YXC"[: pixels.ndim],
+        colour=pixels.ndim == 3,
+        alpha=pixels.ndim == 3 and pixels.shape[-1] in (2, 4),
+        icc_profile=encoded_profile(profile),
+        source_format=source_format,
+    )
+    return Dataset(pixels, meta)
+
+
+def encoded_profile(profile: bytes | None) -> str | None:
+    is_kept = isinstance(profile, bytes) and 0 < len(profile) <= _LARGEST_PROFILE
+    return base64.b64encode(profile).decode() if profile and is_kept else None
+
+
+def profile_of(meta: Metadata) -> bytes | None:
+    return base64.b64decode(meta.icc_profile) if meta.icc_profile else None
+
+
+def save(file: BinaryIO, dataset: Dataset, kind: str, keeps_alpha: bool, **options: Any) -> Remarks:
+    """Write a format of 8 bits through Pillow."""
+    if dataset.meta.alpha and not keeps_alpha:
+        raise FormatError(f"{kind} cannot hold this picture's transparency. Ask for png or webp.")
+    pixels, remarks = quantised(dataset, kind, np.uint8)
+    try:
+        Image.fromarray(pixels).save(file, kind, icc_profile=profile_of(dataset.meta), **options)
+    except (ValueError, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise FormatError(
+            f"{kind} cannot hold {pixels.shape} pixels. Ask for png or tif."
+        ) from None
+    return remarks
+
+
+def quantised(dataset: Dataset, kind: str, deepest: DTypeLike) -> tuple[Array, Remarks]:
+    """The array as whole numbers in rows, columns and, where there are several, channels."""
+    array, meta, axes = dataset.array, dataset.meta, dataset.meta.axes or ""
+    pixels = np.moveaxis(array, axes.index("C"), -1) if "C" in axes else array[..., np.newaxis]
+    *extent, channels = pixels.shape
+    if any(n > 1 for n in extent[:-2]) or channels - meta.alpha > 3 or array.dtype.kind == "c":
+        raise FormatError(
+            f"{kind} holds one real picture of up to three channels and transparency, and this is "
+            f"{array.dtype} of shape {array.shape}. Ask for tif or npy."
+        )
+    pixels, remarks = rounded(
+        pixels.reshape(-1, extent[-1] if extent else 1, channels), meta, deepest
+    )
+    if channels == 2 and not meta.alpha:
+        # Green and magenta, which colour-blind readers can tell apart too.
+        pixels = pixels[..., [1, 0, 1]]
+    return np.ascontiguousarray(pixels[..., 0] if channels == 1 else pixels), remarks
+
+
+def rounded(array: Array, meta: Metadata, deepest: DTypeLike) -> tuple[Array, Remarks]:
+    """Round to the source's 8- or 16-bit range. Data that had no such range are stretched."""
+    dtype: np.dtype[Any] = np.dtype(np.uint8 if meta.source_dtype == "uint8" else deepest)
+    if meta.source_dtype in ("uint8", "uint16") and (meta.is_picture or dtype == meta.source_dtype):
+        black, white = 0.0, float(np.iinfo(meta.source_dtype).max)
+    else:
+        finite = array[np.isfinite(array)]
+        black, white = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    top = np.iinfo(dtype).max
+    levels = np.rint((array.astype(np.float64) - black) / (white - black or 1.0) * top)
+    clipped = ~((levels >= 0) & (levels <= top))
+    remarks = {
+        "X-Clipped-Pixels": str(np.count_nonzero(np.atleast_3d(clipped).any(axis=-1))),
+        "X-Value-Range": f"{black!r}, {white!r}",
+    }
+    return np.nan_to_num(levels).clip(0, top).astype(dtype, order="C"), remarks

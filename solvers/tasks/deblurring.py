@@ -1,0 +1,102 @@
+"""The task `deblur`."""
+
+from collections.abc import Sequence
+from dataclasses import field
+from typing import cast
+
+from solvers import scenes
+from solvers.declaration import Example, Method, Task, declared, staged
+from solvers.imaging import arguments as shared
+from solvers.imaging.deconvolution import Deconvolution
+from solvers.methods import max_entropy, mm_mg
+from solvers.progress import Callback, Monitor
+from solvers.result import Result
+from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
+
+# The tolerance of mm-mg is 0.01 for most images. In the field trial, the first of these lost 0.3 dB
+# in half the iterations.
+_TOLERANCES = {"fast": {"tol": 0.06}, "normal": {}, "best": {"tol": 0.005}}
+# With nothing but stars, there is no extended light for entropy to keep smooth. The field trial's
+# star fields gained 0.5 dB from this share of the usual strength, and no more from less.
+_STAR_STRENGTH = 0.2
+
+
+@declared
+class DeblurArguments(ImageTaskArguments):
+    """Sharpen a blurred picture, micrograph, stack or star field, with or without its PSF.
+
+    With no `psf` and no `psf_model`, the blur is found from the data. A field of stars goes to
+    maximum entropy, and anything else to MM-MG. Samples that are NaN stay so.
+
+    Returns:
+        A `Result`. Its `solver` and `reason` say which method ran and why, and its outputs `psf`
+        and `misfit` show the blur that was undone and how well the result explains the data.
+
+    Example:
+        >>> from solvers import deblur, scenes
+        >>> blurred, truth = scenes.photograph(scenes.leaves(160), scenes.camera_shake(13), sigma=2)
+        >>> bool((deblur(blurred).result - truth).std() < (blurred - truth).std())
+        True
+    """
+
+    psf: shared.FindablePsf = field(default=None, kw_only=False)
+    sigma_map: shared.SigmaMap = None
+    psf_model: shared.PsfModel = None
+    refine_psf: shared.RefinePsf = "auto"
+    recenter_psf: shared.RecenterPsf = False
+    psf_spacing: shared.PsfSpacing = None
+    transfer: shared.Encoding = "auto"
+
+
+class _Deblur(Delegation):
+    def __init__(self, arguments: DeblurArguments) -> None:
+        super().__init__(arguments)
+        self._strength = arguments.strength
+        self._is_blind = arguments.psf is None and arguments.psf_model is None
+
+    def candidates(self) -> Sequence[Assignment]:
+        blur = {"psf_model": {"type": "auto"}} if self._is_blind else {}
+        reason = "the data show extended structure, whose edges it keeps sharp"
+        edges = Assignment(mm_mg.METHOD, blur | _TOLERANCES[self.effort], reason)
+        if len(self.layout.spatial_shape) != 2:
+            return [edges._replace(reason="it restores stacks and signals best")]
+        strength = max(self._strength * _STAR_STRENGTH, 1e-3)
+        reason = "the data show stars or other points on a dark background"
+        return [edges, Assignment(max_entropy.METHOD, blur | {"strength": strength}, reason)]
+
+    def carry_out(self, callback: Callback | None) -> tuple[Assignment, Result]:
+        usual, *others = self.candidates()
+        job, monitor = cast(Deconvolution, self.stages(usual)), Monitor(callback)  # type: ignore[type-arg]
+        if others and job.shows_stars(monitor):
+            usual, rival = others[0], cast(Deconvolution, self.stages(others[0]))  # type: ignore[type-arg]
+            rival.found_blurs, job = job.found_blurs, rival
+        result = job.run_under(monitor)
+        if result.chosen.get("psf_model") == {"type": "none"}:
+            return usual._replace(
+                reason="no blur was found, and the data were only denoised"
+            ), result
+        if blur := result.metrics.get("blur"):
+            return usual._replace(reason=f"{usual.reason}; it undid {blur}"), result
+        return usual, result
+
+
+deblur = staged("deblur", DeblurArguments, _Deblur)
+
+
+def _example() -> Example:
+    blurred, truth = scenes.photograph(scenes.page(340), scenes.camera_shake(19, seed=3), sigma=1.5)
+    return Example("Undo camera shake, with no PSF", {"data": blurred}, truth, blurred)
+
+
+TASK = Method.for_task(
+    deblur,
+    mm_mg.METHOD.outputs,
+    Task(
+        "deblur",
+        "Deblur",
+        "Sharpen a blurred image or stack. With no PSF, the blur is found.",
+        ("data", "psf", "psf_model"),
+        _example,
+        rank=1,
+    ),
+)

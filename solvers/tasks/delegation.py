@@ -1,0 +1,138 @@
+"""What the tasks share: their common arguments, and how one hands its work to a method."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import field, fields, replace
+from typing import Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from solvers.arrays import numeric
+from solvers.declaration import Method, declared
+from solvers.imaging import arguments as shared
+from solvers.layout import ChannelAxis, Layout
+from solvers.progress import Callback
+from solvers.result import Array, Notice, Result
+from solvers.stages import Stages
+
+Effort = Literal["fast", "normal", "best"]
+
+_UNFINISHED = Notice(
+    "max_iter",
+    "The run reached its limit of iterations before it had converged, so the result may be a "
+    "little soft or noisy. A larger `strength` converges sooner.",
+)
+
+
+@declared
+class TaskArguments:
+    """What every task takes."""
+
+    data: shared.Data = field(kw_only=False)
+    strength: shared.Strength = 1.0
+    effort: Annotated[
+        Effort, Field(description="`fast` takes less time, and `best` gives the best result.")
+    ] = "normal"
+    channel_axis: Annotated[
+        ChannelAxis | Literal["auto"],
+        "The axis or axes of `data` that are not spatial. `auto` takes a last axis of three or "
+        "four for a picture's colours.",
+    ] = "auto"
+    callback: shared.Callback = None
+
+
+@declared
+class ImageTaskArguments(TaskArguments):
+    """What every task takes that restores an image."""
+
+    missing: shared.Missing = None
+    screen: shared.Screen = None
+    spacing: shared.Spacing = None
+    colour_axis: shared.ColourAxis = "auto"
+    time_axis: shared.TimeAxis = None
+
+
+class Assignment(NamedTuple):
+    """A method, the settings that a task gives it, and why, as a clause such as "it is quick"."""
+
+    method: Method
+    settings: Mapping[str, Any]
+    reason: str
+
+
+class Delegation(ABC):
+    """A task's job. Creating it checks the arguments against each method that it may pick.
+
+    Attributes:
+        layout: That of the data, without an alpha channel.
+    """
+
+    keeps_gaps = True
+
+    def __init__(self, arguments: TaskArguments) -> None:
+        given = {field.name: getattr(arguments, field.name) for field in fields(arguments)}
+        self.effort, self.data = given.pop("effort"), numeric("data", arguments.data)
+        self._alpha: Array | None = None
+        if given["channel_axis"] == "auto":
+            given["channel_axis"] = self._find_channels()
+        self._given: dict[str, Any] = given | {"data": self.data, "callback": None}
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.data, self._given["channel_axis"])
+
+    @abstractmethod
+    def candidates(self) -> Sequence[Assignment]:
+        """What may be picked, judged from shapes and parameters. The first is the usual one."""
+
+    def carry_out(self, callback: Callback | None) -> tuple[Assignment, Result]:
+        """Look at the data, pick one of the candidates and run it."""
+        assignment = self.candidates()[0]
+        return assignment, self.stages(assignment).run(callback)
+
+    def stages(self, assignment: Assignment) -> Stages[Any]:
+        """The method's job, with those of the task's arguments that the method has."""
+        known = assignment.method.keywords
+        given = {name: value for name, value in self._given.items() if name in known}
+        return assignment.method.stages(**given | dict(assignment.settings))
+
+    def workspace(self) -> float:
+        return max(self.stages(option).workspace() for option in self.candidates()) + self.data.size
+
+    def run(self, callback: Callback | None = None) -> Result:
+        (method, settings, reason), result = self.carry_out(callback)
+        parameters = method.parameters.model_fields
+        result = replace(
+            result,
+            outputs={**result.outputs, "result": self._with_alpha(self.finish(result.result))},
+            chosen={k: v for k, v in settings.items() if k in parameters} | dict(result.chosen),
+            warnings=tuple(_UNFINISHED if w.code == "max_iter" else w for w in result.warnings),
+            solver=method.name,
+            reason=f"The method is {method.name}, because {reason}.",
+        )
+        # A result is checked for being finite when it is made, so the gaps are put back after that.
+        if self.keeps_gaps and self.data.dtype.kind == "f":
+            visible = result.result if self._alpha is None else result.result[..., :-1]
+            np.copyto(visible, np.nan, where=self.gaps())
+        return result
+
+    def finish(self, result: Array) -> Array:
+        """The method's result as the task returns it."""
+        return result
+
+    def gaps(self) -> Array:
+        """Where the result has no data, because the input had none."""
+        return ~np.isfinite(self.data)
+
+    def _find_channels(self) -> ChannelAxis:
+        if self.data.ndim != 3 or self.data.shape[-1] not in (3, 4):
+            return None
+        if self.data.shape[-1] == 4:
+            self.data, self._alpha = self.data[..., :3], self.data[..., 3:]
+        return -1
+
+    def _with_alpha(self, result: Array) -> Array:
+        if self._alpha is None:
+            return result
+        return np.concatenate([result, np.nan_to_num(self._alpha)], -1, dtype=result.dtype)

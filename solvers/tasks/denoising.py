@@ -1,0 +1,71 @@
+"""The task `denoise`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from solvers import scenes
+from solvers.declaration import Example, Method, Task, declared, staged
+from solvers.imaging import arguments as shared
+from solvers.methods import mm_mg, mocod
+from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
+
+# Patches need a picture of this side to find their like. Beyond this many samples in a channel,
+# they take minutes, so they are used only for the best effort.
+SMALLEST_FOR_PATCHES, _MOST_SAMPLES = 48, 1 << 24
+
+
+@declared
+class DenoiseArguments(ImageTaskArguments):
+    """Remove the noise from a picture, micrograph, stack or signal, and keep its detail.
+
+    The kind and the level of the noise are found from the data. Pictures go to MOCOD, and stacks
+    and signals to MM-MG. Samples that are NaN stay so.
+
+    Returns:
+        A `Result`. Its `solver` and `reason` say which method ran and why.
+
+    Example:
+        >>> from solvers import denoise, scenes
+        >>> noisy, truth = scenes.photograph(scenes.leaves(96), scenes.gaussian(1, 1), sigma=20)
+        >>> bool((denoise(noisy).result - truth).std() < 10)
+        True
+    """
+
+    sigma_map: shared.SigmaMap = None
+
+
+class _Denoise(Delegation):
+    def __init__(self, arguments: DenoiseArguments) -> None:
+        super().__init__(arguments)
+        self._has_map = arguments.sigma_map is not None
+
+    def candidates(self) -> Sequence[Assignment]:
+        shape = self.layout.spatial_shape
+        if self._has_map:
+            reason = "it can weigh each sample by its own noise"
+        elif self.effort == "fast":
+            reason = "it is the quickest"
+        elif len(shape) != 2 or min(shape) < SMALLEST_FOR_PATCHES:
+            reason = "it suits stacks, signals and small images"
+        elif np.prod(shape) > _MOST_SAMPLES and self.effort != "best":
+            reason = "the image is large, and the better method would take minutes"
+        else:
+            return [Assignment(mocod.METHOD, {}, "the similar patches of an image denoise it best")]
+        return [Assignment(mm_mg.METHOD, {}, reason)]
+
+
+denoise = staged("denoise", DenoiseArguments, _Denoise)
+
+
+def _example() -> Example:
+    truth = scenes.cells(256)
+    noisy = truth + np.random.default_rng(0).normal(0, 15, truth.shape)
+    return Example("Denoise a field of cells", {"data": noisy}, truth, noisy)
+
+
+TASK = Method.for_task(
+    denoise,
+    {**mocod.METHOD.outputs, **mm_mg.METHOD.outputs},
+    Task("denoise", "Denoise", "Remove noise and keep detail.", ("data",), _example, rank=2),
+)

@@ -1,0 +1,73 @@
+"""The task `fill`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from solvers.declaration import Method, Task, declared, staged
+from solvers.errors import InputError
+from solvers.methods import mm_mg, mocod
+from solvers.result import Array
+from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
+from solvers.tasks.denoising import SMALLEST_FOR_PATCHES
+
+
+@declared
+class FillArguments(ImageTaskArguments):
+    """Fill in the missing or dead samples of an image, and leave all others as they are.
+
+    A sample is missing if it is NaN or infinite, or if `missing` marks it. Pictures go to MOCOD,
+    and stacks and signals to MM-MG.
+
+    Returns:
+        A `Result`. Its `solver` and `reason` say which method ran and why.
+
+    Example:
+        >>> from solvers import fill
+        >>> fill([1, 2, 3, float("nan"), 5, 6, 7]).result.round().tolist()
+        [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0]
+    """
+
+
+class _Fill(Delegation):
+    keeps_gaps = False
+
+    def __init__(self, arguments: FillArguments) -> None:
+        super().__init__(arguments)
+        missing = arguments.missing
+        self._marked = np.False_ if missing is None else self.layout.align_mask(missing)
+        if not (self._marked.any() or not np.isfinite([self.data.min(), self.data.max()]).all()):
+            message = (
+                "Nothing is missing, so there is nothing to fill in. Send a mask as `missing`, in "
+                "which non-zero marks the samples to fill, or give the file's no-data value as the "
+                "read option 'nodata'. To remove hot pixels, use `denoise`."
+            )
+            raise InputError("nothing_missing", message)
+
+    def candidates(self) -> Sequence[Assignment]:
+        shape = self.layout.spatial_shape
+        if self.effort == "fast":
+            return [Assignment(mm_mg.METHOD, {}, "it is the quickest")]
+        if len(shape) != 2 or min(shape) < SMALLEST_FOR_PATCHES:
+            return [Assignment(mm_mg.METHOD, {}, "it suits stacks, signals and small images")]
+        return [Assignment(mocod.METHOD, {}, "it carries an image's texture into the gaps")]
+
+    def finish(self, result: Array) -> Array:
+        np.copyto(result, self.data, "unsafe", where=~self.gaps() & (self._marked == 0))
+        return result
+
+
+fill = staged("fill", FillArguments, _Fill)
+
+TASK = Method.for_task(
+    fill,
+    {**mocod.METHOD.outputs, **mm_mg.METHOD.outputs},
+    Task(
+        "fill",
+        "Fill in",
+        "Restore missing or dead pixels.",
+        ("data", "missing"),
+        mocod.gaps_example,
+        rank=3,
+    ),
+)
