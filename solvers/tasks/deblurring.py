@@ -37,6 +37,9 @@ class DeblurArguments(ImageTaskArguments):
         >>> blurred, truth = scenes.photograph(scenes.leaves(160), scenes.camera_shake(13), sigma=2)
         >>> bool((deblur(blurred).result - truth).std() < (blurred - truth).std())
         True
+
+    Reference:
+        `mm_mg` and `max_entropy` cite their papers.
     """
 
     psf: shared.FindablePsf = field(default=None, kw_only=False)

@@ -30,6 +30,9 @@ class DenoiseArguments(ImageTaskArguments):
         >>> noisy, truth = scenes.photograph(scenes.leaves(96), scenes.gaussian(1, 1), sigma=20)
         >>> bool((denoise(noisy).result - truth).std() < 10)
         True
+
+    Reference:
+        `mocod` and `mm_mg` cite their papers.
     """
 
     sigma_map: shared.SigmaMap = None

@@ -26,6 +26,9 @@ class FillArguments(ImageTaskArguments):
         >>> from solvers import fill
         >>> fill([1, 2, 3, float("nan"), 5, 6, 7]).result.round().tolist()
         [1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0]
+
+    Reference:
+        `mocod` and `mm_mg` cite their papers.
     """
 
 

@@ -32,6 +32,9 @@ class UnmixArguments(TaskArguments):
         >>> cube = scenes.mixture(scenes.dye_spectra(), maps, decibels=25)
         >>> unmix(cube, scenes.dye_spectra()).result.shape
         (3, 64, 64)
+
+    Reference:
+        `gmrf_admm` cites its paper.
     """
 
     data: Cube = field(kw_only=False)
