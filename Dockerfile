@@ -2,7 +2,7 @@ FROM python:3.11-slim AS build
 RUN python -m venv /opt/recon
 WORKDIR /src
 COPY . .
-RUN /opt/recon/bin/pip install --no-cache-dir --constraint constraints.txt '.[s3]'
+RUN /opt/recon/bin/pip install --no-cache-dir --constraint constraints.txt '.[all]'
 
 FROM python:3.11-slim
 RUN useradd --system --uid 10001 recon && install -d -o recon /data /opt/kernels

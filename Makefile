@@ -17,7 +17,7 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 demo: $(VENV)/.installed
 	$(BIN)/recon demo $(ARGS)
 
-serve: $(VENV)/.installed
+serve: $(VENV)/.installed-all
 	$(BIN)/recon serve $(ARGS)
 
 test: $(VENV)/.installed-test

@@ -111,12 +111,21 @@ def solve(
         reason=result.reason,
     )
     warnings = [Message(code=note.code, message=note.message) for note in result.warnings]
-    outputs = outputs_of(method, result, data := inputs[main_input(method, inputs)])
+    outputs = outputs_of(method, result, inputs[main_input(method, inputs)])
     if method.outputs["result"].kind == "components":
         outputs["result"] = _named_components(outputs["result"], inputs.get("basis"))
-    elif result.solver and data.meta.colour and data.meta.source_dtype in ("uint8", "uint16"):
-        outputs["result"] = outputs["result"].described(is_rounded=True)
+    elif result.solver:
+        outputs["result"] = _as_it_came(outputs["result"])
     return Outcome(report=report, warnings=warnings), outputs
+
+
+def _as_it_came(result: Dataset) -> Dataset:
+    """A task gives a picture back in whole numbers, and a table with its column of positions."""
+    meta, axis = result.meta, result.meta.table_axis
+    return result.described(
+        is_rounded=meta.colour and meta.source_dtype in ("uint8", "uint16") and not meta.geo_tags,
+        table_axis=axis and axis.model_copy(update={"is_written": True}),
+    )
 
 
 def _named_components(maps: Dataset, basis: Dataset | None) -> Dataset:
@@ -185,7 +194,7 @@ def _image_like(data: Dataset, array: Array) -> Dataset:
     axes = data.meta.axes
     if axes and "C" in axes and array.shape == _without(seen.shape, axes.index("C")):
         flat = Dataset(array, data.meta.without_channels())
-        return flat.described(axes=axes.replace("C", ""), source_dtype=None)
+        return flat.described(axes=axes.replace("C", ""), source_dtype=None, table_axis=None)
     if axes is None and array.shape == seen.shape:
         return Dataset(array, Metadata())
     if axes is None or array.ndim != seen.ndim:
@@ -194,13 +203,14 @@ def _image_like(data: Dataset, array: Array) -> Dataset:
         if alpha is not None:
             array = np.concatenate([array, alpha], axis=axes.index("C"), dtype=array.dtype)
         return Dataset(array, data.meta)
-    # On another grid the voxel size is unknown; with other channels, they are not colours.
     resized = {axis for axis, m, n in zip(axes, array.shape, seen.shape, strict=True) if m != n}
+    if not resized & set(SPATIAL_AXES):
+        return Dataset(array, data.meta.without_channels()).described(
+            source_dtype=None, table_axis=None
+        )
+    # On another grid, the voxel size and the place are unknown.
     steps = {axis: step for axis, step in data.meta.voxel_size.items() if axis not in resized}
-    header = None if resized & set(SPATIAL_AXES) else data.meta.fits_header
-    return Dataset(
-        array, Metadata(axes=axes, voxel_size=steps, unit=data.meta.unit, fits_header=header)
-    )
+    return Dataset(array, Metadata(axes=axes, voxel_size=steps, unit=data.meta.unit))
 
 
 def _without(shape: tuple[int, ...], axis: int) -> tuple[int, ...]:

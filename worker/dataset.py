@@ -1,5 +1,6 @@
 """An array together with what is known about it."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -17,6 +18,7 @@ MICROMETRES = {
     **{"Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "inch": 25400.0, "m": 1e6, "meters": 1e6},
 }
 
+SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "µs": 1e-6, "min": 60.0, "h": 3600.0}
 DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "mas": 1 / 3.6e6}
 
 
@@ -39,6 +41,21 @@ class Optics(BaseModel):
     pinhole: float | None = None
 
 
+class TableAxis(BaseModel):
+    """A column of positions that was taken out of a table.
+
+    Attributes:
+        names: The header, with that of the positions first.
+        is_written: Whether a CSV download has that column too.
+    """
+
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
+
+    values: tuple[float, ...]
+    names: tuple[str, ...] | None = None
+    is_written: bool = True
+
+
 class Metadata(BaseModel):
     """What travels with an array from the upload to the download.
 
@@ -51,6 +68,14 @@ class Metadata(BaseModel):
         channel_names: The name of each channel; for spectra, that of each component.
         channel_colours: The colour in which each channel is shown, as `#rrggbb`.
         icc_profile: A picture's colour profile, in base 64.
+        colour_tables: ImageJ's table of 256 colours for each channel, in base 64.
+        time_step: The seconds between time points.
+        origin: Where the first sample lies along each spatial axis, in `unit`.
+        affine: From the indices X, Y, Z, 1 to the scanner's coordinates, row by row, as in NIfTI.
+        affine_codes: NIfTI's codes for what those coordinates mean.
+        geo_tags: The GeoTIFF tags that place the image on the ground, by their numbers.
+        table_axis: Where each row of a table was measured.
+        fits_tables: The extensions that a FITS header's WCS refers to, as a file in base 64.
         is_rounded: A download rounds it to `source_dtype`, so that it is an ordinary picture.
         grid: The rows and columns that a file gives for a list of pixels, which go by columns.
         source_name: The name of the file that the array, or the data behind it, came in.
@@ -61,7 +86,7 @@ class Metadata(BaseModel):
         provenance: The job that made the array. It is filled in for a download, and not stored.
     """
 
-    model_config = ConfigDict(frozen=True)
+    model_config = ConfigDict(frozen=True, ser_json_inf_nan="constants")
 
     axes: str | None = None
     colour: bool = False
@@ -72,6 +97,14 @@ class Metadata(BaseModel):
     channel_names: tuple[str, ...] | None = None
     channel_colours: tuple[str, ...] | None = None
     icc_profile: str | None = None
+    colour_tables: str | None = None
+    time_step: float | None = None
+    origin: dict[str, float] = {}
+    affine: tuple[float, ...] | None = None
+    affine_codes: tuple[int, int] | None = None
+    geo_tags: dict[int, tuple[float, ...] | str] | None = None
+    table_axis: TableAxis | None = None
+    fits_tables: str | None = None
     is_rounded: bool = False
     grid: tuple[int, int] | None = None
     source_name: str | None = None
@@ -113,7 +146,9 @@ class Metadata(BaseModel):
 
     def without_channels(self) -> "Metadata":
         """For an array whose channels, if it has any, are no longer those of the file."""
-        unknown = dict.fromkeys(["channel_names", "channel_colours", "icc_profile", "optics"])
+        unknown = dict.fromkeys(
+            ["channel_names", "channel_colours", "colour_tables", "icc_profile", "optics"]
+        )
         return self.model_copy(update=unknown | {"colour": False, "alpha": False})
 
     @property
@@ -132,6 +167,20 @@ class Dataset:
     def described(self, **changes: Any) -> "Dataset":
         """The same array, with some metadata changed."""
         return Dataset(self.array, self.meta.model_copy(update=changes))
+
+    def with_checked_channels(self) -> "Dataset":
+        """Without the labels from a file that are not one for each channel, or are no colours."""
+        axes, meta = self.meta.axes or "", self.meta
+        count = self.array.shape[axes.index("C")] if "C" in axes else 1
+        names, colours = meta.channel_names or (), meta.channel_colours or ()
+        are_colours = all(re.fullmatch("#[0-9a-f]{6}", colour) for colour in colours)
+        names = tuple("".join(filter(str.isprintable, name))[:200] for name in names)
+        has_colours = len(colours) == count and are_colours and not meta.colour
+        return self.described(
+            channel_names=names if len(names) == count and all(names) else None,
+            channel_colours=colours if has_colours else None,
+            colour_tables=meta.colour_tables if has_colours else None,
+        )
 
     def split_alpha(self) -> tuple[Array, Array | None]:
         """Views of the channels that hold data and of the alpha channel, if there is one."""

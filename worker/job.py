@@ -34,12 +34,17 @@ class Message(BaseModel):
 
 
 class StoredArray(BaseModel):
-    """Where an input or output is kept, and what it is."""
+    """Where an input or output is kept, and what it is.
+
+    Attributes:
+        annex: The blob with the metadata that are too bulky for a record, if there are any.
+    """
 
     key: str
     shape: tuple[int, ...]
     dtype: str
     meta: Metadata
+    annex: str | None = None
 
     @classmethod
     def of(cls, key: str, dataset: Dataset) -> Self:

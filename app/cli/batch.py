@@ -8,13 +8,33 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from app.cli.options import read_options
 from app.documents.names import PARTICIPLES
 from recon.client import Refused
+from recon.client.folders import is_one_image, is_zarr
 from recon.client.job import extension_of
 
 # The formats that can hold a result as they held its input, and those that a task may round to.
-_KEPT = ("tif", "tiff", "fits", "mat", "h5", "npy", "npz", "csv", "json", "mtx")
+_KEPT = (
+    "tif",
+    "tiff",
+    "fits",
+    "mat",
+    "h5",
+    "npy",
+    "npz",
+    "csv",
+    "json",
+    "mtx",
+    "ome.tif",
+    "nii",
+    "nii.gz",
+    "mrc",
+    "zarr.zip",
+)
 _PICTURES = ("jpg", "jpeg", "png", "webp", "bmp")
+# The formats without a writer, and what holds the most of each.
+_NEAREST = {**dict.fromkeys(["czi", "nd2", "lif"], "ome.tif"), "dcm": "nii.gz"}
 
 
 class Item(NamedTuple):
@@ -28,13 +48,13 @@ class Item(NamedTuple):
 def plan(options: argparse.Namespace, solver: str) -> tuple[list[Item], bool]:
     """Each job's data and result, and whether they are a batch."""
     given, output = options.data or [None], Path(options.output or ".")
-    if len(given) == 1 and not (given[0] and _is_many(given[0])):
+    if len(given) == 1 and not (given[0] and _is_many(given[0], options)):
         if _is_folder(options.output):
             stem, extension = _result_name(given[0], options.format, _KEPT)
             output /= f"{stem}-{solver}.{extension}"
         return [Item(given[0], output)], False
 
-    sources = _sources(given)
+    sources = _sources(given, options)
     if options.output is None or output.is_file() or options.save:
         raise Refused("invalid_request", "A batch needs a folder for -o, and cannot use --save.")
     names = (".".join(_result_name(source, options.format, _KEPT)) for source in sources)
@@ -46,7 +66,7 @@ def plan(options: argparse.Namespace, solver: str) -> tuple[list[Item], bool]:
 def plan_task(options: argparse.Namespace, task: str) -> tuple[list[Item], bool]:
     """As `plan`. A result is of its input's kind, and lies beside it unless -o says otherwise."""
     given, ending = options.data, f"-{PARTICIPLES[task]}"
-    is_batch = len(given) > 1 or _is_many(given[0])
+    is_batch = len(given) > 1 or _is_many(given[0], options)
     if is_batch and (options.save or not _is_folder(options.output)):
         raise Refused(
             "invalid_request", "With several files, -o must be a folder, and --save cannot be used."
@@ -56,7 +76,7 @@ def plan_task(options: argparse.Namespace, task: str) -> tuple[list[Item], bool]
     # Maps of abundances are no picture, even where they were made from one.
     kept = _KEPT if task == "unmix" else _KEPT + _PICTURES
     items = []
-    for source in _sources(given) if is_batch else given:
+    for source in _sources(given, options) if is_batch else given:
         stem, extension = _result_name(source, options.format, kept)
         folder = Path(options.output or ("." if source.startswith("job:") else Path(source).parent))
         if source in given or not stem.endswith(ending):
@@ -65,11 +85,15 @@ def plan_task(options: argparse.Namespace, task: str) -> tuple[list[Item], bool]
 
 
 def _is_folder(output: str | None) -> bool:
+    if output and Path(output).suffix.lower() == ".zarr":
+        return False
     return not output or Path(output).is_dir() or not Path(output).suffix or output.endswith(os.sep)
 
 
-def _sources(patterns: Sequence[str]) -> list[str]:
-    sources = list(dict.fromkeys(source for pattern in patterns for source in _expand(pattern)))
+def _sources(patterns: Sequence[str], options: argparse.Namespace) -> list[str]:
+    sources = list(
+        dict.fromkeys(source for pattern in patterns for source in _expand(pattern, options))
+    )
     if not sources:
         raise Refused("no_files", f"No file matches {' '.join(patterns)}. Check the name.")
     return sources
@@ -96,24 +120,44 @@ def check_targets(items: Sequence[Item], others: Sequence[str], formats: Sequenc
         seen.add(place)
 
 
-def _is_many(source: str) -> bool:
-    return Path(source).is_dir() or (not Path(source).exists() and any(c in source for c in "*?["))
+def _is_many(source: str, options: argparse.Namespace) -> bool:
+    if Path(source).is_dir():
+        own = read_options(options).get("data")
+        is_stacked = isinstance(own, dict) and own.get("stack")
+        return not (is_one_image(Path(source)) or is_stacked)
+    return not Path(source).exists() and any(c in source for c in "*?[")
 
 
-def _expand(source: str) -> list[str]:
-    if not _is_many(source):
+def _expand(source: str, options: argparse.Namespace) -> list[str]:
+    if not _is_many(source, options):
         return [] if source.lower().endswith(".hdr") else [source]
     pattern = f"{glob.escape(source)}{os.sep}*" if Path(source).is_dir() else source
     found = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute pattern)
-    return sorted(
-        name for name in found if Path(name).is_file() and not name.lower().endswith(".hdr")
-    )
+    images = (name for name in found if Path(name).is_file() or is_zarr(Path(name)))
+    return sorted(name for name in images if not name.lower().endswith(".hdr"))
 
 
 def _result_name(source: str | None, wanted: str | None, kept: Sequence[str]) -> tuple[str, str]:
     """The stem and the extension."""
     if not source or source.startswith("job:"):
         source = "result.tif" if source else "result.npy"
-    path = Path(re.sub(r"(?i)(?<=[^/])\.(gz|bz2|zip|fz)$", "", source))
+    path = Path(source).absolute()
+    if extension_of(path) not in kept:
+        path = path.with_name(re.sub(r"(?i)(?<=.)\.(gz|bz2|zip|fz)$", "", path.name))
     own = extension_of(path)
-    return path.stem, wanted.lstrip(".") if wanted else own if own in kept else "tif"
+    stem = (
+        path.stem
+        if own != "nii.gz" and not path.name.lower().endswith(".zarr.zip")
+        else Path(path.stem).stem
+    )
+    if path.is_dir():
+        stem, own = (
+            stem.removesuffix(".ome"),
+            "zarr" if is_zarr(path) else "nii.gz" if is_one_image(path) else "tif",
+        )
+    elif own == "ome.tif":
+        # Scripts rely on `recon run` naming the result of a.ome.tif a.ome-SOLVER.tif.
+        stem, own = (stem, "tif") if kept is _KEPT else (Path(stem).stem, own)
+    elif own not in kept:
+        own = _NEAREST.get(own, "tif")
+    return stem, wanted.lstrip(".") if wanted else own

@@ -15,7 +15,7 @@ from app.inputs.submission import Submission, Upload, base_name
 from app.outputs.export import export_output
 from recon.client import JobFailed, Refused
 from recon.client.job import extension_of, whole_file
-from recon.client.uploads import header_beside
+from recon.client.uploads import header_beside, open_source
 from solvers.declaration import Method, suggest
 from solvers.errors import SolverError
 from worker.calling import solve
@@ -47,7 +47,7 @@ class LocalClient:
             def upload(path: str, header: str | Path | None) -> Upload | str:
                 if str(path).startswith("job:"):
                     return path
-                file = opened.enter_context(Path(path).open("rb"))
+                file = cast(BinaryIO, open_source(Path(path), opened))
                 beside = opened.enter_context(Path(header).open("rb")) if header else None
                 return Upload(file, beside, base_name(Path(path).name))
 

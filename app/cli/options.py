@@ -123,6 +123,14 @@ def _parser(entry: Mapping[str, Any], program: str, usage: str) -> argparse.Argu
         reading(f"--{name.replace('_', '-')}-key", name, "key", _key, help=argparse.SUPPRESS)
     reading("--axes", "data", "axes", str, metavar="LETTERS", help="its axes, such as ZYX or TCYX")
     reading("--voxel-size", "data", "voxel_size", _voxel, metavar="X,Y[,Z]", help="its voxel size")
+    reading(
+        "--stack",
+        "data",
+        "stack",
+        str.upper,
+        metavar="AXIS",
+        help="read a folder of planes as one stack along Z, T or C",
+    )
     reading("--unit", "data", "unit", str, metavar="UNIT", help="the unit of that; um by default")
     group.add_argument(
         "--data-header",
@@ -142,7 +150,12 @@ def _parser(entry: Mapping[str, Any], program: str, usage: str) -> argparse.Argu
 
 def _add_input(group: Any, name: str, declared: Mapping[str, Any]) -> None:
     batch = " A folder, a pattern or several files run as a batch." * (name == "data")
-    many = {"nargs": "+", "action": "extend"} if batch or declared["repeatable"] else {}
+    many = (
+        {"nargs": "+", "action": "extend"}
+        if batch or declared["repeatable"]
+        else {"action": "append"}
+    )
+    batch += " Give it once, or once for each channel." * (name == "psf")
     text = declared["description"].replace("%", "%%") + batch
     group.add_argument(
         *_flags(name), dest=name, metavar="FILE", required=declared["required"], help=text, **many

@@ -120,7 +120,7 @@ class _Run:
         groups = (value if isinstance(value, list) else [value] for value in self._shared.values())
         files = [name for group in groups for name in group if not name.startswith("job:")]
         for name in files:
-            Path(name).open("rb").close()
+            Path(name).stat()
         for name, _ in self._options.save:
             if name not in outputs:
                 detail = f"There is no output {name!r}. Choose from: {', '.join(outputs)}."
@@ -180,9 +180,7 @@ class _Run:
             for name in self._shared.keys() - {"data_header"}:
                 stored = [n for n in job.record["inputs"] if n.partition("-")[0] == name]
                 references = [job.reference(f"inputs/{n}") for n in stored]
-                self._shared[name] = (
-                    references if isinstance(self._shared[name], list) else references[0]
-                )
+                self._shared[name] = references
             self._read = {name: value for name, value in self._read.items() if name == "data"}
 
     def _land(self) -> None:

@@ -26,6 +26,7 @@ class ArrayView(BaseModel):
     columns: tuple[str, ...] | None = Field(None, exclude_if=_is_none)
     voxel_size: dict[str, float] | None = Field(None, exclude_if=_is_none)
     unit: str | None = Field(None, exclude_if=_is_none)
+    time_step: float | None = Field(None, exclude_if=_is_none, description="In seconds.")
     channel_names: tuple[str, ...] | None = Field(None, exclude_if=_is_none)
     filename: str | None = Field(
         None,
@@ -46,6 +47,7 @@ class ArrayView(BaseModel):
             columns=meta.columns,
             voxel_size=meta.voxel_size or None,
             unit=meta.unit,
+            time_step=meta.time_step,
             channel_names=meta.channel_names,
             filename=meta.source_name if role == "inputs" else offered,
         )

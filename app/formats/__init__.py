@@ -1,6 +1,8 @@
 """File formats. Each is a module with a `READER`, a `WRITER` or both, listed here."""
 
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import BinaryIO
 
 from app.formats import (
@@ -19,8 +21,9 @@ from app.formats import (
     tiff,
     webp,
 )
-from app.formats.archives import unwrap
+from app.formats.archives import read_folder, unwrap
 from app.formats.format import FormatError, Reader, Selection, TableHints, Writer, head_of
+from app.formats.instruments import czi, dicom, lif, mrc, nd2, nifti, ome_zarr
 from worker.dataset import Dataset
 from worker.job import StoredArray
 
@@ -37,7 +40,28 @@ __all__ = [
 # Those with the surest signatures come first. A table has none.
 READERS: tuple[Reader, ...] = tuple(
     module.READER
-    for module in (npy, npz, tiff, png, jpeg, webp, fits, mat, hdf5, mtx, bmp, envi, lists, table)
+    for module in (
+        dicom,
+        npy,
+        npz,
+        tiff,
+        png,
+        jpeg,
+        webp,
+        fits,
+        czi,
+        nd2,
+        lif,
+        nifti,
+        mrc,
+        mat,
+        hdf5,
+        mtx,
+        bmp,
+        envi,
+        lists,
+        table,
+    )
 )
 
 WRITERS: Mapping[str, Writer] = {
@@ -45,6 +69,7 @@ WRITERS: Mapping[str, Writer] = {
     "npz": npz.WRITER,
     "tif": tiff.WRITER,
     "tiff": tiff.WRITER,
+    "ome.tif": tiff.OME_WRITER,
     "png": png.WRITER,
     "jpg": jpeg.WRITER,
     "jpeg": jpeg.WRITER,
@@ -53,6 +78,10 @@ WRITERS: Mapping[str, Writer] = {
     "fits": fits.WRITER,
     "mat": mat.WRITER,
     "h5": hdf5.WRITER,
+    "zarr.zip": ome_zarr.WRITER,
+    "nii": nifti.WRITER,
+    "nii.gz": nifti.COMPRESSED_WRITER,
+    "mrc": mrc.WRITER,
     "mtx": mtx.WRITER,
     "csv": table.WRITER,
     "json": lists.WRITER,
@@ -60,6 +89,15 @@ WRITERS: Mapping[str, Writer] = {
 
 # Compression may hold a compression (a gzipped file in a zip), but not without end.
 _MOST_WRAPPINGS = 2
+_UNSUPPORTED = re.compile("not supported|unsupported|not implemented|requires the|is encrypted")
+# By the kind of the source, where its name is not the extension. Those without a writer go to the
+# nearest kind that has one.
+_EXTENSIONS = {
+    "tiff": "tif",
+    "jpeg": "jpg",
+    **dict.fromkeys(["zarr", "zarr3"], "zarr.zip"),
+    **dict.fromkeys(["nifti", "dicom"], "nii.gz"),
+}
 
 
 def read(file: BinaryIO, selection: Selection, header: BinaryIO | None = None) -> Dataset:
@@ -68,8 +106,14 @@ def read(file: BinaryIO, selection: Selection, header: BinaryIO | None = None) -
     try:
         for _ in range(_MOST_WRAPPINGS):
             file, header = unwrap(file, header, selection)
+        kind = "zip"
+        if not header and (folder := read_folder(file, selection, _read_plane)):
+            return folder
         reader = envi.READER if header else _recognise(file)
         kind = reader.name
+        if selection.stack:
+            message = "it is one file, so leave out the read option 'stack', or send a folder."
+            raise FormatError(message, code="invalid_read_option")
         if selection.key is not None and not reader.keyed:
             message = f"a {kind} file holds one array, so leave out the read option 'key'."
             raise FormatError(message, code="invalid_read_option")
@@ -79,12 +123,28 @@ def read(file: BinaryIO, selection: Selection, header: BinaryIO | None = None) -
         return envi.read(file, header, selection) if header else reader.read(file, selection)
     except FormatError:
         raise
+    except MemoryError:
+        message = (
+            f"decoding the {kind} file needs more memory than it may have. Send a smaller one."
+        )
+        raise FormatError(message, code="input_too_large") from None
     except Exception as error:
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
+            message = f"the {kind} file uses a feature that cannot be read here ({error!s:.200})."
+            raise FormatError(f"{message} Save it in a plainer form.") from error
         # Decoders meet damage with every kind of exception, from KeyError to struct.error.
         raise FormatError(
             f"the {kind} file is truncated or damaged ({error!s:.200}). "
             "Save it again, and check that the whole file is sent."
         ) from error
+
+
+def _read_plane(file: BinaryIO, selection: Selection) -> Dataset:
+    # Each file would repeat the notes of the first.
+    own = replace(selection, stack=None, is_image=False, notes=[], companions={})
+    plane = read(file, own)
+    selection.notes.extend(note for note in own.notes if note not in selection.notes)
+    return plane
 
 
 def default_extension(stored: StoredArray, may_round: bool = False) -> str:
@@ -98,8 +158,11 @@ def default_extension(stored: StoredArray, may_round: bool = False) -> str:
     is_picture = may_round and meta.axes in ("YX", "YXC") and meta.source_dtype is not None
     holds = {"fits": not is_complex, "csv": rank <= 2, "mtx": rank <= 2}
     holds |= dict.fromkeys(["png", "jpeg", "webp", "bmp"], is_picture)
-    if source in WRITERS and holds.get(source, True):
-        return {"tiff": "tif", "jpeg": "jpg"}.get(source, source)
+    is_image = {"Y", "X"} <= set(meta.axes or "") and not is_complex
+    holds |= dict.fromkeys(["zarr", "zarr3", "nifti", "dicom"], is_image)
+    holds["mrc"] = is_image and rank <= 3 and "C" not in (meta.axes or "")
+    if (extension := _EXTENSIONS.get(source, source)) in WRITERS and holds.get(source, True):
+        return extension
     return "tif" if meta.axes else "npy"
 
 

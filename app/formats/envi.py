@@ -4,14 +4,16 @@ A header can name its data file. That name is never used.
 """
 
 import io
+import math
 import re
 from typing import BinaryIO
 
 import numpy as np
 
+from app.formats import geo
 from app.formats.format import FormatError, Reader, Selection, calibrated, is_plausible
 from app.formats.table.encoding import decode
-from worker.dataset import Dataset, Metadata
+from worker.dataset import Array, Dataset, Metadata
 
 _TYPES = {
     1: "u1",
@@ -87,16 +89,49 @@ def read(file: BinaryIO, header: BinaryIO, selection: Selection) -> Dataset:
     array = np.frombuffer(file.read(), dtype).reshape(shape)
     if axes == "YCX":
         array, axes = array.swapaxes(0, 1), "CYX"
-    if "data ignore value" in fields:
-        array = calibrated(array, _number(fields["data ignore value"]))
+    per_band = [lengths["C"] if axis == "C" else 1 for axis in axes]
+
+    def by_band(name: str, usual: float) -> Array:
+        values = [_number(text) for text in re.findall(r"[^,\s]+", fields.get(name, ""))]
+        if len(values) not in (0, lengths["C"]):
+            raise FormatError(f"{name!r} in its ENVI header must have a value for each band.")
+        return np.reshape(values or [usual] * lengths["C"], per_band)
+
+    nodata = _number(fields["data ignore value"]) if "data ignore value" in fields else None
+    whole = _number(fields.get("reflectance scale factor", "1")) or 1
     gains, offsets = (
-        re.findall(r"[^,\s]+", fields.get(f"data {n} values", "")) for n in ("gain", "offset")
+        by_band("data gain values", 1) / whole,
+        by_band("data offset values", 0) / whole,
     )
-    if any(_number(gain) != 1 for gain in gains) or any(map(_number, offsets)):
-        selection.note("not_applied", "the header's gains and offsets were not applied.")
-    return Dataset(array, Metadata(axes=axes, source_format="envi")).described(
-        **_pixel_size(fields)
+    if (bad := by_band("bbl", 1) == 0).any() and not bad.all():
+        warning, fate = (
+            ("not_applied", "restored like the others")
+            if selection.is_image
+            else ("bands_left_out", "left out")
+        )
+        selection.note(
+            warning, f"the {np.count_nonzero(bad)} band(s) that are marked as bad were {fate}."
+        )
+        gains = gains if selection.is_image else np.where(bad, np.nan, gains)
+    names = tuple(name.strip() for name in fields.get("band names", "").split(","))
+    place = geo.from_envi(fields.get("map info", ""), fields.get("coordinate system string", ""))
+    meta = Metadata(axes=axes, channel_names=names, geo_tags=place, source_format="envi")
+    cube = Dataset(calibrated(array, nodata, gains, offsets), meta)
+    return cube.described(**_pixel_size(fields)).with_checked_channels()
+
+
+def is_compressed(file: BinaryIO, header: BinaryIO) -> bool:
+    """Whether samples that begin like gzip are that: the header says so, or their size does."""
+    header.seek(0)
+    fields = parse_header(decode(header.read(_LARGEST_HEADER)))
+    sizes = [fields.get(name, "") for name in ("bands", "lines", "samples")]
+    count, size = (
+        math.prod(int(n) if n.isdecimal() else 1 for n in sizes),
+        file.seek(0, io.SEEK_END),
     )
+    file.seek(0)
+    has_odd_size = fields.get("header offset", "0") == "0" and size % max(count, 1) != 0
+    return fields.get("file compression") == "1" or has_odd_size
 
 
 def _number(text: str) -> float:

@@ -1,13 +1,17 @@
 """What a file format offers, and what its reader and writer are given."""
 
+import contextlib
+import io
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, BinaryIO, Literal
+from typing import Any, BinaryIO, Literal, cast
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 from pydantic import ValidationError
 from scipy import sparse
 
@@ -17,6 +21,7 @@ from worker.job import Message
 Shape = tuple[int, ...]
 
 _MOST_LISTED = 20
+_EXTREME = 1e30
 # One array is plainly meant if the others are lists of numbers, each at most this share of it.
 _NEGLIGIBLE = 0.1
 _PORTABLE = {
@@ -28,6 +33,8 @@ _PORTABLE = {
     "columns",
     "channel_names",
     "channel_colours",
+    "time_step",
+    "origin",
 }
 
 
@@ -58,6 +65,9 @@ class Selection:
 
     Attributes:
         role: The name of the input that the array is for.
+        is_image: The array is to be restored as an image or a signal, and is no cube or matrix.
+        stack: The axis along which the files of a folder are to be stacked.
+        companions: Collects further inputs that the file holds, by role, each with its name there.
         notes: Collects what the user should know of how the file was read.
         arrays: Collects the shape of each array, by its key, if the file may hold several.
     """
@@ -67,6 +77,9 @@ class Selection:
     role: str = "data"
     table: TableHints = field(default_factory=TableHints)
     max_json_depth: int = 32
+    is_image: bool = False
+    stack: str | None = None
+    companions: dict[str, tuple[str, Dataset]] = field(default_factory=dict)
     notes: list[Message] = field(default_factory=list)
     arrays: dict[str, Shape] = field(default_factory=dict)
 
@@ -164,6 +177,19 @@ def head_of(file: BinaryIO) -> bytes:
     return head
 
 
+@contextlib.contextmanager
+def on_disk(file: BinaryIO) -> Iterator[BinaryIO]:
+    """The content under a descriptor of its own, for a library that maps or closes its file."""
+    with contextlib.ExitStack() as opened:
+        if isinstance(file, io.BytesIO):
+            content, file = file, cast(BinaryIO, opened.enter_context(tempfile.TemporaryFile()))
+            file.write(content.getbuffer())
+        file.flush()
+        own = opened.enter_context(os.fdopen(os.dup(file.fileno()), "rb"))
+        own.seek(0)
+        yield own
+
+
 def begins(*signatures: bytes) -> Callable[[bytes], bool]:
     return lambda head: head.startswith(signatures)
 
@@ -202,12 +228,16 @@ def recall(text: object, shape: Shape, source_format: str) -> Metadata:
 
 
 def calibrated(
-    stored: Array, nodata: float | None, scale: float = 1.0, offset: float = 0.0
+    stored: Array, nodata: ArrayLike | None, scale: ArrayLike = 1.0, offset: ArrayLike = 0.0
 ) -> Array:
-    """The values that stored numbers stand for, with NaN for `nodata`."""
+    """The values that stored numbers stand for, with NaN for each of the `nodata` values."""
     with np.errstate(over="ignore", invalid="ignore"):
-        absent = np.False_ if nodata is None else stored == nodata
-        if (scale, offset) == (1, 0) and not absent.any():
+        absent = np.False_
+        for mark in [] if nodata is None else np.ravel(nodata).tolist():
+            # The most negative float is often written with too few digits to match it exactly.
+            is_extreme = stored.dtype.kind == "f" and _EXTREME < abs(mark) < math.inf
+            absent = absent | (np.abs(stored / mark - 1) < 1e-5 if is_extreme else stored == mark)
+        if not (np.any(np.not_equal(scale, 1)) or np.any(offset) or absent.any()):
             return stored
         values = stored.astype(np.result_type(stored.dtype, np.float32))
         values *= scale

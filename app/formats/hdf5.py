@@ -1,10 +1,12 @@
 """HDF5. Only what lies in the file itself is read: no link, external or virtual storage."""
 
+from pathlib import PurePosixPath
 from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
+from app.formats.extras import library
 from app.formats.format import (
     FormatError,
     Reader,
@@ -21,6 +23,8 @@ from worker.dataset import AXES, SPATIAL_AXES, Array, Dataset
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # A user block of one of these sizes may come first.
 _OFFSETS = (0, 512, 1024, 2048)
+# Soft links can form a loop.
+_MOST_STEPS = 64
 _ELSEWHERE = "its data are kept in other files, which are never opened. Copy them into one file."
 
 
@@ -39,6 +43,12 @@ def load(node: Any, selection: Selection) -> Array:
     if node.is_virtual or node.external:
         raise FormatError(_ELSEWHERE)
     selection.admit(node.shape, node.dtype)
+    filters = node.id.get_create_plist()
+    codes = [filters.get_filter(index)[0] for index in range(filters.get_nfilters())]
+    if not all(map(h5py.h5z.filter_avail, codes)):
+        library("hdf5plugin", "its compression")
+        if not all(map(h5py.h5z.filter_avail, codes)):
+            raise NotImplementedError(f"the HDF5 filter {max(codes)}")
     array = np.asarray(node[()])
     return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
@@ -60,6 +70,8 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         root.visititems_links(
             lambda name, link: links.append(name) if isinstance(link, h5py.ExternalLink) else None
         )
+        if (alias := _followed(root, str(selection.key))) in nodes:
+            nodes[str(selection.key).lstrip("/")] = nodes[alias]
         if links and (not nodes or str(selection.key).lstrip("/") in links):
             raise FormatError(_ELSEWHERE)
         node = nodes[selection.choose({name: node.shape for name, node in nodes.items()})]
@@ -69,15 +81,52 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         return Dataset(array, recall(None, array.shape, "h5")).described(**_conventions(node))
 
 
+def _followed(root: Any, key: str) -> str:
+    """The path that `key` stands for after its soft links. Only names are looked at on the way."""
+    done, left = PurePosixPath("/"), list(PurePosixPath(key).parts)
+    for _ in range(_MOST_STEPS):
+        if not left or not isinstance(group := root[str(done)], h5py.Group):
+            break
+        name = left.pop(0)
+        link = h5py.HardLink() if name == "/" else group.get(name, getlink=True)
+        if isinstance(link, h5py.SoftLink):
+            left[:0] = PurePosixPath(link.path).parts
+        elif isinstance(link, h5py.HardLink):
+            done /= name
+        else:
+            return ""
+    return "" if left else str(done).lstrip("/")
+
+
 def _unpacked(stored: Array, attributes: Any) -> Array:
     """Apply the attributes of netCDF's CF conventions."""
+    signed = stored.dtype
+    if signed.kind == "i" and _text(attributes.get("_Unsigned", "")).lower() == "true":
+        stored = stored.view(signed.str.replace("i", "u"))
 
-    def number(name: str, default: Any = None) -> Any:
-        value = np.ravel(attributes.get(name, []))
-        return value.item() if value.size == 1 and value.dtype.kind in "iuf" else default
+    def numbers(name: str, are_stored: bool = True) -> list[Any]:
+        values = np.ravel(attributes.get(name, []))
+        if are_stored and values.dtype.kind == "i" and stored.dtype != signed:
+            values = values.astype(signed).view(stored.dtype)
+        return list(values.tolist()) if values.dtype.kind in "iuf" else []
 
-    nodata = number("_FillValue", number("missing_value"))
-    return calibrated(stored, nodata, number("scale_factor", 1), number("add_offset", 0))
+    scale, offset = [*numbers("scale_factor", False), 1][0], [*numbers("add_offset", False), 0][0]
+    values = calibrated(stored, numbers("_FillValue") + numbers("missing_value"), scale, offset)
+    limits = numbers("valid_range")
+    low, high = (
+        limits
+        if len(limits) == 2
+        else (max(numbers("valid_min"), default=-np.inf), min(numbers("valid_max"), default=np.inf))
+    )
+    # Limits in floating point beside packed integers are those of the unpacked values.
+    is_unpacked = stored.dtype.kind in "iu" and any(
+        isinstance(n, float) and np.isfinite(n) for n in (low, high)
+    )
+    compared = values if is_unpacked else stored
+    if stored.dtype.kind == "c" or (low, high) == (-np.inf, np.inf):
+        return values
+    outside = (compared < low) | (compared > high)
+    return np.where(outside, np.nan, values) if outside.any() else values
 
 
 def _conventions(node: Any) -> dict[str, Any]:

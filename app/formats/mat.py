@@ -3,6 +3,8 @@
 Arrays inside structs and cells have keys as MATLAB spells them: `scan.image`, `kernels{2}`.
 """
 
+import contextlib
+import io
 import struct
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -30,6 +32,7 @@ from worker.dataset import Array, Dataset, Metadata
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _TYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {n: n for n in _INTEGERS}
 _DEEPEST, _MOST_MEMBERS = 4, 1000
+_ENOUGH_TO_DESCRIBE = 1 << 18
 # The variable in which we keep an array's metadata.
 _NOTES = "recon"
 # Hyperspectral data sets store a cube as bands by pixels, beside these variables.
@@ -75,7 +78,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
             array = pick(v for n, node in members.items() for v in _modern(n, node, selection, 0))
         return Dataset(array, Metadata(source_format="mat"))
 
-    listing = scipy_io.whosmat(file)
+    listing = _listing(file)
     array = pick(v for n, shape, kind in listing for v in _classic(file, n, shape, kind, selection))
     notes = _load(file, _NOTES)[0] if any(e[::2] == (_NOTES, "char") for e in listing) else None
     # MATLAB has no vectors, only matrices.
@@ -107,6 +110,24 @@ def _companions(
         if all(cell.dtype.kind == "U" and cell.size == 1 for cell in cells):
             found["channel_names"] = tuple(cell.item()[:200] for cell in cells)
     return found
+
+
+def _listing(file: BinaryIO) -> list[tuple[str, Shape, str]]:
+    """The name, shape and class of each variable that SciPy can describe.
+
+    It fails on an object such as a `string` or a `table`, so it is then shown one at a time.
+    """
+    with contextlib.suppress(TypeError):
+        return list(scipy_io.whosmat(file))
+    head, listing = head_of(file)[:128], []
+    file.seek(len(head))
+    while len(tag := file.read(8)) == 8:
+        size = int.from_bytes(tag[4:], "little" if head.endswith(b"IM") else "big")
+        beginning = file.read(min(size, _ENOUGH_TO_DESCRIBE))
+        file.seek(size - len(beginning), io.SEEK_CUR)
+        with contextlib.suppress(TypeError):
+            listing += scipy_io.whosmat(io.BytesIO(head + tag + beginning))
+    return [entry for entry in listing if entry[0] != "__function_workspace__"]
 
 
 def _load(file: BinaryIO, name: str) -> Any:
@@ -161,7 +182,13 @@ def _modern(name: str, node: Any, selection: Selection, depth: int) -> Iterator[
         yield _Variable(name, node.shape[::-1], lambda: hdf5.load(node, selection).T)
     elif kind == "struct":
         for field, member in hdf5.children(node).items():
-            yield from _modern(f"{name}.{field}", member, selection, depth + 1)
+            if "MATLAB_class" in member.attrs:
+                yield from _modern(f"{name}.{field}", member, selection, depth + 1)
+            elif isinstance(member, h5py.Dataset) and member.size <= _MOST_MEMBERS:
+                # In an array of structs, each field is a list of references.
+                for index, reference in enumerate(hdf5.load(member, selection).ravel(), 1):
+                    own = f"{name}({index}).{field}"
+                    yield from _modern(own, node.file[reference], selection, depth + 1)
     elif kind == "cell" and node.size <= _MOST_MEMBERS:
         for index, reference in enumerate(hdf5.load(node, selection).ravel(), 1):
             yield from _modern(f"{name}{{{index}}}", node.file[reference], selection, depth + 1)

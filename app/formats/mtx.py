@@ -1,6 +1,7 @@
 """Matrix Market: a dense or sparse matrix as text."""
 
 import io
+import re
 from typing import BinaryIO
 
 import numpy as np
@@ -10,6 +11,9 @@ from scipy import sparse
 from app.formats.format import FormatError, Reader, Remarks, Selection, Writer, describe
 from app.formats.table.encoding import decode
 from worker.dataset import Dataset, Metadata
+
+# Fortran writes D before the exponent of a double.
+_FORTRAN = bytes.maketrans(b"DdEAFINTY", b"eeeafinty")
 
 
 def _matches(head: bytes) -> bool:
@@ -21,9 +25,16 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     rows, columns, entries, layout, field, _ = scipy_io.mminfo(io.BytesIO(text))
     dtype = np.complex128 if field == "complex" else np.float64
     selection.admit((rows, columns) if layout == "array" else (entries, 2), dtype)
-    # The parser would take "1,5" for 1.
-    if b"," in text[text.find(b"\n", text.rfind(b"\n%") + 1) :]:
+    # The parser stops at the first character that it does not expect, and says nothing.
+    start = text.find(b"\n", text.rfind(b"\n%") + 1)
+    heading, body = text[:start], text[start:].translate(_FORTRAN)
+    if b"," in body:
         raise FormatError("its numbers hold commas. Matrix Market has a decimal point.")
+    if stray := re.search(rb"[^-+.0-9e\s]", re.sub(rb"nan|inf(inity)?", b"", body)):
+        raise FormatError(f"it holds {stray[0].decode('latin-1')!r} where a number belongs.")
+    if field == "integer" and re.search(rb"[.e]", body):
+        heading = re.sub(rb"(?i)integer", b"real", heading, count=1)
+    text = heading + body
     matrix = scipy_io.mmread(io.BytesIO(text), spmatrix=False)
     array = selection.checked_sparse(matrix) if sparse.issparse(matrix) else matrix
     return Dataset(array, Metadata(source_format="mtx"))

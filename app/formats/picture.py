@@ -10,8 +10,8 @@ from PIL import Image, ImageOps
 from app.formats.format import FormatError, Remarks, Selection
 from worker.dataset import Array, Dataset, Metadata
 
-# A profile is kept in the job's record. Those of cameras and screens take a few kilobytes.
-_LARGEST_PROFILE = 1 << 18
+# Those of cameras and screens take a few kilobytes, and those of printers a few megabytes.
+_LARGEST_PROFILE = 1 << 23
 
 
 def read_upright(image: Image.Image, selection: Selection, source_format: str) -> Dataset:

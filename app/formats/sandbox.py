@@ -21,14 +21,15 @@ from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 from app.formats import read
-from app.formats.format import FormatError, Selection
+from app.formats.format import FormatError, Selection, head_of
 from worker.dataset import Dataset
 
 T = TypeVar("T")
 
 _MOST_IDLE = 2
-# A decoder gets this long, and a second more for so many bytes.
-_SECONDS, _BYTES_PER_SECOND = 20, 500_000
+# A decoder gets this much of the processor's time, and a second more for so many bytes, which may
+# be packed this many times smaller. On a busy machine it may wait that many times as long.
+_SECONDS, _BYTES_PER_SECOND, _PACKING, _PATIENCE = 20, 500_000, 100, 10
 _ALIGNMENT = 64
 
 
@@ -50,6 +51,7 @@ class Sandbox:
         outcome, theirs = self.run(_read_with_findings, files, selection)
         selection.notes.extend(theirs.notes)
         selection.arrays.update(theirs.arrays)
+        selection.companions.update(theirs.companions)
         if isinstance(outcome, FormatError):
             raise outcome
         return outcome
@@ -107,9 +109,12 @@ class _Child:
                 return _load(exchange)
         if answer == b"-":
             raise OSError("The decoded array could not be written to a temporary file.")
-        slow = self.process.wait() == -signal.SIGALRM
-        cause = "took too long" if slow else "stopped the decoder"
-        raise FormatError(f"the file is damaged: reading it {cause}. Save it again.")
+        ending = -self.process.wait()
+        if ending in (signal.SIGALRM, signal.SIGPROF):
+            raise FormatError("reading it took too long. Save it in a binary format, such as TIFF.")
+        if ending == signal.SIGKILL:
+            raise FormatError("its decoder was stopped, probably for want of memory. Try again.")
+        raise FormatError("the file is damaged: reading it stopped the decoder. Save it again.")
 
     def stop(self) -> None:
         self._socket.close()
@@ -165,7 +170,11 @@ def _serve() -> None:
                 limit = 4 * selection.max_bytes + 20 * size + (2 << 30)
                 with contextlib.suppress(ValueError, OSError):
                     resource.setrlimit(resource.RLIMIT_DATA, (limit, ceiling))
-                signal.alarm(_SECONDS + size // _BYTES_PER_SECOND)
+                is_packed = head_of(files[0]).startswith((b"\x1f\x8b", b"BZh", b"PK"))
+                unpacked = max(size, min(_PACKING * size, selection.max_bytes) * is_packed)
+                seconds = _SECONDS + unpacked // _BYTES_PER_SECOND
+                signal.setitimer(signal.ITIMER_PROF, seconds)
+                signal.alarm(_PATIENCE * seconds)
                 try:
                     _dump(function(files[0], selection, *files[1:]), exchange)
                 except FormatError as error:
@@ -174,6 +183,7 @@ def _serve() -> None:
         except OSError:
             answer = b"-"
         signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
         parent.send(answer)
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from app.documents.problems import Problem
 from app.inputs import reading
 from app.inputs.axes import sampling_warnings, settle_axes
+from app.inputs.companions import adopt, join_psfs
 from app.inputs.submission import Submission
 from solvers.declaration import Method, suggest
 from worker.calling import argument_of, arguments_for
@@ -39,15 +40,17 @@ def take_in(
     _check_names(method, submission.inputs, submission.read)
     # A mistyped parameter should not have to wait for a large file to be decoded.
     method.parse(submission.params)
-    inputs, originals, notes = {}, {}, []
+    inputs, originals, notes, offered = {}, {}, [], dict[str, tuple[str, Dataset]]()
+    restores = method.outputs["result"].kind == "image" and "operator" not in submission.inputs
     for name, source in submission.inputs.items():
         options = reading.parse_options(name, submission.read.get(name, {}))
-        selection = options.selection(argument_of(name), settings)
+        selection = options.selection(argument_of(name), settings, restores and name == "data")
         if isinstance(source, str):
             blob, dataset = follow(name, source)
         else:
             blob, dataset = None, reading.decode(name, source, selection, read)
         notes += selection.notes
+        offered |= selection.companions
         stays_sparse = method.inputs[argument_of(name)].kind == "operator" and not options.alter
         usable = dataset if stays_sparse else reading.densify(name, dataset, selection)
         if method.name in TASKS and name == "data":
@@ -55,7 +58,11 @@ def take_in(
         inputs[name] = reading.apply_options(name, usable, options)
         if blob and inputs[name].array is dataset.array:
             originals[name] = blob
+    notes += adopt(method, inputs, offered, submission.params)
     inputs, guesses = settle_axes(method, inputs)
+    if "psf-2" in inputs:
+        join_psfs(inputs)
+        originals = {name: blob for name, blob in originals.items() if argument_of(name) != "psf"}
     arguments = arguments_for(method, inputs, submission.params)
     memory = method.check(**arguments)
     notes += guesses + sampling_warnings(inputs, "psf_spacing" in arguments)
@@ -96,7 +103,7 @@ def _check_names(method: Method, inputs: Collection[str], read: Collection[str])
             is_parameter = name in method.parameters.model_fields
             advice = "Put it in 'params'." if is_parameter else suggest(name, method.inputs)
             raise Problem("unknown_input", f"{method.name} has no input {name!r:.80}. {advice}")
-        if argument != name and not method.inputs[argument].repeatable:
+        if argument not in (name, "psf") and not method.inputs[argument].repeatable:
             detail = f"The part {argument!r} is given twice. Send each file as a job of its own."
             raise Problem("repeated_part", detail)
     for name in method.required_inputs or ([] if inputs else list(method.inputs)[:1]):

@@ -48,6 +48,10 @@ class ReadOptions(BaseModel):
     unit: Literal["nm", "µm", "um", "mm", "cm", "m", "arcsec", "deg"] = Field(
         "µm", description="The unit of `voxel_size`."
     )
+    stack: Literal["Z", "T", "C"] | None = Field(
+        None,
+        description="For a folder or a zip of single planes: the axis along which to stack them.",
+    )
     delimiter: str | None = Field(
         None, pattern=r"^[\t ,;:|]$", description="In a text table: what lies between cells."
     )
@@ -62,10 +66,16 @@ class ReadOptions(BaseModel):
         """Whether they change the array after it has been read."""
         return any(value is not None for value in (self.axes, self.scale, self.nodata, self.shape))
 
-    def selection(self, role: str, settings: Settings) -> formats.Selection:
+    def selection(self, role: str, settings: Settings, is_image: bool = False) -> formats.Selection:
         hints = formats.TableHints(self.delimiter, self.decimal, self.skip_rows, self.skip_columns)
         return formats.Selection(
-            settings.max_decoded_bytes, self.key, role, hints, settings.max_json_depth
+            settings.max_decoded_bytes,
+            self.key,
+            role,
+            hints,
+            settings.max_json_depth,
+            is_image and not (self.axes or self.shape),
+            self.stack,
         )
 
 
@@ -114,7 +124,9 @@ def decode(
         array = array.astype(dtype, copy=False)
     else:
         array = array.astype(dtype, order="C", copy=False)
-    filename = source.filename if isinstance(source, Upload) else None
+    # The name of a DICOM file is often that of its patient.
+    is_private = dataset.meta.source_format == "dicom"
+    filename = source.filename if isinstance(source, Upload) and not is_private else None
     dataset = Dataset(array, dataset.meta)
     return dataset.described(source_dtype=array.dtype.name, source_name=filename)
 
@@ -136,7 +148,13 @@ def apply_options(name: str, dataset: Dataset, options: ReadOptions) -> Dataset:
     if options.axes is not None:
         dataset = _name_axes(name, dataset, options.axes.upper())
     if options.voxel_size:
-        dataset = dataset.described(voxel_size=options.voxel_size, unit=options.unit)
+        dataset = dataset.described(
+            voxel_size=options.voxel_size,
+            unit=options.unit,
+            origin={},
+            affine=None,
+            affine_codes=None,
+        )
     return dataset
 
 

@@ -10,7 +10,7 @@ import { showImages } from "./viewer.js";
 const POOR_MISFIT = 3;
 
 const outputPath = (job, name, format) => `/v1/jobs/${job.id}/outputs/${name}.${format}`;
-const ownFormat = (job, name) => job.outputs[name].url.split(".").pop();
+const ownFormat = (job, name) => job.outputs[name].url.split(`/${name}.`).pop();
 
 export async function showResult(job, entry, formats, keepView) {
   const output = byId("output");
@@ -86,7 +86,7 @@ async function showMap(job, name, isImage, contrast) {
 /** A plain link could not carry the API key. */
 export async function download(job, name = "result", format = ownFormat(job, name)) {
   const href = URL.createObjectURL(await fetchBlob(outputPath(job, name, format)));
-  const stem = job.outputs[name].filename?.replace(/\.[^.]*$/, "") ?? name;
+  const stem = job.outputs[name].filename?.slice(0, -ownFormat(job, name).length - 1) ?? name;
   element("a", { href, download: `${stem}.${format}` }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }

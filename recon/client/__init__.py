@@ -231,8 +231,9 @@ class Client:
         """Start a job, and return without waiting for its result.
 
         An input is an array, a masked array, a sparse matrix, a path, a binary file or a
-        `Job.reference`. A repeatable input may be a list of those. Files are streamed, and the
-        header that lies beside a raw ENVI file is sent with it.
+        `Job.reference`. A repeatable input may be a list of those, and `psf` a list of files with
+        one for each channel. Files are streamed, a folder goes as a zip, and the header that lies
+        beside a raw ENVI file is sent with it.
 
         Args:
             solver: The name of a solver or a task, such as "mm-mg" or "deblur".
@@ -274,9 +275,9 @@ class Client:
                 ("read", (None, as_json(read or {}))),
             ]
             for name, value in inputs.items():
-                repeated = isinstance(value, list | tuple) and declared.get(name, {}).get(
-                    "repeatable"
-                )
+                is_list = isinstance(value, list | tuple)
+                are_files = is_list and all(isinstance(item, str | os.PathLike) for item in value)
+                repeated = are_files or (is_list and declared.get(name, {}).get("repeatable"))
                 for item in value if repeated else [value]:
                     parts.append((name, as_part(item, opened)))
                 if f"{name}_header" not in inputs and (header := header_beside(value)):

@@ -17,8 +17,17 @@ from numpy.typing import NDArray
 
 from recon.client.connection import Connection
 from recon.client.errors import JobCanceled, JobFailed, NotFound
+from recon.client.folders import unpack_zarr
 
 _PROGRESS_PERIOD, _LONGEST_WAIT = 0.2, 60.0
+_SYNONYMS = {
+    "fit": "fits",
+    "fts": "fits",
+    "hdf5": "h5",
+    "map": "mrc",
+    "mrcs": "mrc",
+    "zarr": "zarr.zip",
+}
 
 
 class Job:
@@ -253,17 +262,20 @@ class Job:
 def extension_of(path: Path) -> str:
     """The service's name for the format that a file name suggests."""
     suffix = path.suffix[1:].lower()
-    return {"fit": "fits", "fts": "fits", "hdf5": "h5"}.get(suffix, suffix)
+    double = "".join(path.suffixes[-2:])[1:].lower()
+    if double in ("nii.gz", "zarr.zip", "ome.tif", "ome.tiff"):
+        return double.replace("tiff", "tif")
+    return _SYNONYMS.get(suffix, suffix)
 
 
 @contextlib.contextmanager
 def whole_file(path: Path) -> Iterator[IO[bytes]]:
-    """A file that appears at `path` only once it is complete."""
+    """A file that appears at `path` only once it is complete. An OME-Zarr becomes a folder."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("w+b") as file:
             yield file
-        partial.replace(path)
+        (unpack_zarr if path.suffix.lower() == ".zarr" else Path.replace)(partial, path)
     finally:
         partial.unlink(missing_ok=True)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recon.client.errors import Refused
+from recon.client.folders import pack
 
 _LARGEST_IN_MEMORY = 1 << 24
 _RAW_SUFFIXES = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip")
@@ -21,6 +22,7 @@ def header_beside(source: object) -> Path | None:
     """The ENVI header that belongs to `source`, if that is the path of a raw file."""
     if (
         not isinstance(source, str | os.PathLike)
+        or Path(source).is_dir()
         or Path(source).suffix.lower() not in _RAW_SUFFIXES
     ):
         return None
@@ -33,7 +35,7 @@ def as_part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str |
     if isinstance(value, str) and value.startswith("job:"):
         return None, value
     if isinstance(value, str | os.PathLike):
-        return _shown(Path(value).name), opened.enter_context(Path(value).open("rb"))
+        return _shown(Path(value).name), open_source(Path(value), opened)
     if isinstance(value, io.IOBase):
         return "upload", cast(IO[bytes], value)
     small = isinstance(value, np.ndarray) and value.nbytes <= _LARGEST_IN_MEMORY
@@ -47,6 +49,13 @@ def as_part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str |
         np.save(file, _numbers(value), allow_pickle=False)
     file.flush()
     return "upload", file
+
+
+def open_source(path: Path, opened: contextlib.ExitStack) -> IO[bytes]:
+    """A file, or a folder as a zip."""
+    if path.is_dir():
+        return pack(path, opened.enter_context(tempfile.TemporaryFile()))
+    return opened.enter_context(path.open("rb"))
 
 
 def _shown(name: str) -> str:

@@ -28,7 +28,7 @@ def read(text, role="data", **hints):
     "text",
     [
         "1.5,-2,1300.25\n4,,6e-3",
-        "1.5, -2, 1300.25,\r\n4, NaN, 0.006,\r\n\r\n",
+        "1.5, -2, 1300.25\r\n4, NaN, 0.006\r\n\r\n",
         "1,5;-2;1.300,25\r4;#N/A;0,006\r",
         "sep=|\n1.5|-2|1300.25\n4|NA|6D-3",
         '"1,5","-2","1300,25"\n"4","","0,006"',
@@ -46,6 +46,12 @@ def test_every_spelling_gives_the_same_numbers(text):
     array, notes = read(text)
     np.testing.assert_array_equal(array, EXPECTED)
     assert not notes
+
+
+def test_separators_that_only_trail_give_the_same_numbers_and_a_warning():
+    array, notes = read("1.5, -2, 1300.25,\r\n4, NaN, 0.006,\r\n\r\n")
+    np.testing.assert_array_equal(array, EXPECTED)
+    assert notes == ["column_dropped"]
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The tasks over HTTP, from the client and as commands; and the files that they give back."""
 
+import gzip
 import io
 import json
 from pathlib import Path
@@ -7,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import zarr
+from astropy.io import fits
 from PIL import Image, ImageCms
 
 from app import cli
@@ -164,3 +167,55 @@ def test_the_viewer_gets_planes_projections_and_side_views(api):
         values(step=4), stack[1, 0].reshape(2, 4, 3, 4).mean((1, 3)), rtol=1e-6
     )
     assert api.get(f"{path}/values", params={"top": 99}).status_code == 422
+
+
+def test_a_spectrum_comes_back_with_its_axis_and_its_header(command):
+    positions, counts = np.arange(400, 480) / 4, scenes.leaves(80)[40]
+    np.savetxt("s.csv", np.c_[positions, counts], delimiter=",", header="nm,flux", comments="")
+    assert command("denoise", "s.csv")[0] == 0
+    assert Path("s-denoised.csv").read_text().startswith("nm,flux\n")
+    np.testing.assert_array_equal(
+        np.loadtxt("s-denoised.csv", delimiter=",", skiprows=1)[:, 0], positions
+    )
+
+
+def test_each_channel_gets_its_own_psf_file(command, image):
+    tifffile.imwrite("c.tif", np.array([image] * 2, "f4"), imagej=True, metadata={"axes": "CYX"})
+    for width in (1, 2):
+        np.save(f"{width}.npy", scenes.gaussian(9, width))
+    words = "c.tif --psf 1.npy --psf 2.npy --refine-psf false --save psf=used.npy --overwrite"
+    assert command("deblur", *words.split())[0] == 0
+    np.testing.assert_allclose(
+        np.load("used.npy"), [scenes.gaussian(9, 1), scenes.gaussian(9, 2)], rtol=1e-5
+    )
+    code, said = command("deblur", *words.split(), "--psf", "1.npy")
+    assert code == 2
+    assert "3 PSFs were sent, and the data have 2 channel(s)" in said
+
+
+def test_a_folder_of_planes_becomes_an_ome_zarr_which_is_one_image(command, image):
+    Path("planes").mkdir()
+    for index in range(3):
+        tifffile.imwrite(f"planes/{index}.tif", image + 100 * index)
+    assert command("denoise", "planes", "--stack", "T", "-o", "a.zarr")[0] == 0
+    assert command("denoise", "a.zarr", "--effort", "fast")[0] == 0
+    means = zarr.open_group("a-denoised.zarr", mode="r")["0"][...].mean(axis=(1, 2))
+    np.testing.assert_allclose(means, image.mean() + np.array([0, 100, 200]), atol=2)
+
+
+def test_flags_and_errors_in_a_fits_file_are_used(api, image):
+    flags = np.zeros(image.shape, "i2")
+    flags[5:7, 5:12] = 4096
+    units = {"SCI": image + 3000 * (flags > 0), "ERR": np.full(image.shape, 5.0), "DQ": flags}
+    fits.HDUList(
+        [fits.PrimaryHDU(), *(fits.ImageHDU(a, name=n) for n, a in units.items())]
+    ).writeto(file := io.BytesIO())
+    job = api.solve("denoise", data=file.getvalue())
+    assert job["inputs"].keys() == {"data", "sigma_map", "missing"}
+    assert api.array(job).max() < image.max() + 20
+
+
+def test_a_long_compressed_table_is_not_called_damaged(api):
+    content = gzip.compress(b"1.5,2.5,3.5,4.5,5.5,6.5,7.5,8.5\n" * 100_000)
+    found = api.post("/v1/files/inspect", files={"data": ("a.csv.gz", content)}).json()
+    assert found["data"]["shape"] == [100_000, 8]

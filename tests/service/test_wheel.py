@@ -20,8 +20,8 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(pytestconfig, tmp_path):
     output = subprocess.check_output(demo, cwd=tmp_path, env=environment, text=True)
 
     errors = re.findall(r"before +([\d.]+)%\n.*after +([\d.]+)%", output)
-    assert len(errors) == len(CATALOG)
+    assert len(errors) == len(CATALOG) + 1
     assert all(float(after) < float(before) for before, after in errors)
-    assert {path.stem for path in (tmp_path / "recon-demo").iterdir()} == set(CATALOG)
+    assert {path.stem for path in (tmp_path / "recon-demo").iterdir()} == {"deblur", *CATALOG}
     # The kernels were cached there, so it was the wheel's code that ran.
     assert list(site.rglob("*.nbi"))

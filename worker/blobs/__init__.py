@@ -2,6 +2,7 @@
 
     JOB/inputs/NAME.npy     or NAME.npz, as SciPy saves it, for a sparse matrix
     JOB/TOKEN/NAME.npy      outputs, by attempt, so that a late worker overwrites nobody's
+    KEY.annex.npy           the bulky metadata of the array at KEY, as the bytes of their JSON
 
 A blob is written once and never changed.
 """
@@ -10,12 +11,16 @@ import importlib.util
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
 from scipy import sparse
 
 from worker.blobs.local import LocalBlobs
-from worker.dataset import Array, Dataset
+from worker.dataset import Array, Dataset, Metadata
 from worker.job import StoredArray
 from worker.settings import Settings, SetupError
+
+# Every poll reads the record, so these fields of the metadata are kept out of it.
+_BULKY = {"icc_profile", "colour_tables", "geo_tags", "table_axis", "fits_tables"}
 
 
 class Blobs(Protocol):
@@ -67,9 +72,18 @@ def save(blobs: Blobs, key: str, dataset: Dataset, *, copy_of: str | None = None
         blobs.write(key, array)
     else:
         blobs.copy(copy_of, key)
-    return StoredArray.of(key, dataset)
+    bulky = dataset.meta.model_dump_json(include=_BULKY, exclude_none=True).encode()
+    if bulky == b"{}":
+        return StoredArray.of(key, dataset)
+    blobs.write(annex := f"{key}.annex.npy", np.frombuffer(bulky, np.uint8))
+    light = StoredArray.of(key, dataset.described(**dict.fromkeys(_BULKY)))
+    return light.model_copy(update={"annex": annex})
 
 
 def load(blobs: Blobs, stored: StoredArray) -> Dataset:
     """The dataset behind an entry of a job record."""
-    return Dataset(blobs.read(stored.key), stored.meta)
+    dataset = Dataset(blobs.read(stored.key), stored.meta)
+    if stored.annex is None:
+        return dataset
+    bulky = Metadata.model_validate_json(blobs.read(stored.annex).tobytes())
+    return dataset.described(**{name: getattr(bulky, name) for name in _BULKY})

@@ -33,7 +33,7 @@ _ANY_FILE: dict[int | str, Any] = {
 @router.get("/outputs/{name}.{ext}", responses=_ANY_FILE)
 async def get_output(job_id: str, name: str, ext: Extension, backend: BackendDep) -> Response:
     """An output. The answer is 409 until the job has succeeded."""
-    job = await backend.job(job_id)
+    job, (name, ext) = await backend.job(job_id), _split(name, ext)
 
     def write(file: BinaryIO) -> Remarks:
         return export_output(file, job, name, backend.service.output(job, name), ext)
@@ -46,6 +46,7 @@ async def get_output(job_id: str, name: str, ext: Extension, backend: BackendDep
 @router.get("/inputs/{name}.{ext}", responses=_ANY_FILE)
 async def get_input(job_id: str, name: str, ext: Extension, backend: BackendDep) -> Response:
     """An input, as the service read it."""
+    name, ext = _split(name, ext)
 
     def write(file: BinaryIO) -> Remarks:
         job = backend.service.get(backend.owner, job_id)
@@ -77,6 +78,12 @@ async def get_panel(
         lambda: render_panel(*_pair(backend.service, job), side, plane)
     )
     return Response(picture, headers=facts, media_type="image/png")
+
+
+def _split(name: str, ext: str) -> tuple[str, str]:
+    """An extension may have two parts, as `zarr.zip` does, and the route splits at the last dot."""
+    name, _, ext = f"{name}.{ext}".partition(".")
+    return name, ext
 
 
 def _pair(service: Service, job: Job) -> tuple[Dataset, Dataset, str]:

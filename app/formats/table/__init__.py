@@ -4,17 +4,20 @@ import array as packed
 import itertools
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
 
 from app.formats.format import FormatError, Reader, Remarks, Selection, Writer
 from app.formats.table import numbers
+from app.formats.table.axis import begins_with_axis
 from app.formats.table.encoding import decode
 from app.formats.table.layout import Block, extent, find_block, without_wavelengths
 from app.formats.table.rows import Row, Rows, split
-from worker.dataset import Array, Dataset, Metadata
+from worker.dataset import Array, Dataset, Metadata, TableAxis
 
+_MOST_SIGNALS = 16
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 
@@ -22,15 +25,61 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 def read(file: BinaryIO, selection: Selection) -> Dataset:
     rows = Rows(decode(file.read()), selection.table)
     block = find_block(rows, selection)
-    decimal = selection.table.decimal or numbers.decimal_mark(
-        ((row.line, cell) for row in _body(rows, block, None) for cell in row.cells), rows.delimiter
-    )
+    cells = ((row.line, cell) for row in _body(rows, block, None) for cell in row.cells)
+    decimal = selection.table.decimal or numbers.decimal_mark(cells, rows.delimiter, selection)
     table = _values(_body(rows, block, selection), block, decimal, selection)
     _note_commented_rows(rows, block, selection)
-    if selection.role == "basis" and not block.had_scale:
-        table = without_wavelengths(table, selection)
+    names = block.names_of(block.columns)
+    if selection.role == "basis":
+        table = table if block.had_scale else without_wavelengths(table, selection)
+        return _spectra(table, names and names[-table.shape[1] :])
+    axis = _axis_by_heading(rows, block, decimal, selection) if selection.is_image else None
+    if (
+        selection.is_image
+        and not axis
+        and selection.table.skip_columns is None
+        and begins_with_axis(table, names)
+    ):
+        axis = TableAxis(values=table[:, 0].tolist(), names=names)
+        table, names = table[:, 1:], names and names[1:]
+        selection.note(
+            "axis_column",
+            "the first column was taken for positions, and is kept as it is. To restore it too, "
+            "set the read option 'skip_columns' to 0.",
+        )
     is_signal = selection.role == "data" and table.shape[1] == 1
-    return Dataset(table[:, 0] if is_signal else table, Metadata(source_format="csv"))
+    # Beside an axis, a few columns are signals of their own. Many may be a spectrogram.
+    are_signals = axis and 1 < table.shape[1] <= _MOST_SIGNALS
+    meta = Metadata(
+        axes="XC" if are_signals else None,
+        channel_names=names if axis else None,
+        table_axis=axis,
+        source_format="csv",
+    )
+    return Dataset(table[:, 0] if is_signal else table, meta).with_checked_channels()
+
+
+def _spectra(table: Array, names: tuple[str, ...] | None) -> Dataset:
+    for column in np.flatnonzero(np.isnan(table).all(axis=0)):
+        which = repr(names[column])[:40] if names else f"number {column + 1}"
+        raise FormatError(f"the column of spectrum {which} is empty. Fill it in, or remove it.")
+    labels = names and tuple("".join(filter(str.isprintable, name))[:200] for name in names)
+    return Dataset(table, Metadata(channel_names=labels, source_format="csv"))
+
+
+def _axis_by_heading(
+    rows: Rows, block: Block, decimal: str, selection: Selection
+) -> TableAxis | None:
+    if block.axis is None:
+        return None
+    own = replace(block, columns=[block.axis])
+    try:
+        values = _values(_body(rows, own, None), own, decimal, selection)[:, 0].real
+    except FormatError:
+        return None
+    names = block.names_of([block.axis, *block.columns])
+    # A solver's download of such a table has the values alone, which scripts rely on.
+    return TableAxis(values=values.tolist(), names=names, is_written=False)
 
 
 def _note_commented_rows(rows: Rows, block: Block, selection: Selection) -> None:
@@ -128,8 +177,12 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
         raise FormatError(
             f"CSV has two axes, and this has shape {array.shape}. Ask for npy or tif."
         )
-    if dataset.meta.columns:
-        file.write(",".join(dataset.meta.columns).encode() + b"\n")
+    names, axis = dataset.meta.columns, dataset.meta.table_axis
+    if axis and axis.is_written and len(axis.values) == len(array):
+        # Each value keeps the digits of its own type.
+        array, names = np.column_stack([axis.values, array.astype(str).astype(float)]), axis.names
+    if names:
+        file.write(",".join(map(_as_text, names)).encode() + b"\n")
     for row in array.reshape(len(array), -1) if array.size else ():
         # As floats, two columns cannot be taken for one with a decimal comma.
         cells = row.astype(
@@ -139,6 +192,12 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
         ).astype(str)
         file.write(",".join(cells.tolist()).replace("(", "").replace(")", "").encode() + b"\n")
     return {}
+
+
+def _as_text(name: str) -> str:
+    """A heading that no spreadsheet takes for a formula, or for more than one cell."""
+    name = f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+    return '"' + name.replace('"', '""') + '"' if re.search('[,;"\t\r\n]', name) else name
 
 
 READER = Reader("text table", lambda head: not _CONTROL.search(decode(head).rstrip("\0")), read)

@@ -36,12 +36,19 @@ class Block:
         columns: The cells of a row that count.
         width: How many cells a row has, without separators that only trail.
         had_scale: Wavelengths or the like have been found, and are not among the numbers.
+        names: The heading of each cell of a row, if there is a header.
+        axis: The column that its heading shows to hold positions. It is not among `columns`.
     """
 
     first_line: int
     columns: list[int]
     width: int
     had_scale: bool
+    names: list[str] | None = None
+    axis: int | None = None
+
+    def names_of(self, columns: list[int]) -> tuple[str, ...] | None:
+        return tuple(self.names[column] for column in columns) if self.names else None
 
 
 def find_block(rows: Rows, selection: Selection) -> Block:
@@ -49,6 +56,12 @@ def find_block(rows: Rows, selection: Selection) -> Block:
     numeric = [row for row in sample if any(map(is_number, row.cells))]
     numeric = numeric or [row for row in sample if not any(map(is_text, row.cells))]
     if not numeric:
+        if (
+            len(sample) == 1
+            and rows.delimiter
+            and re.search("[,;\t]", rows.delimiter.join(sample[0].cells))
+        ):
+            raise FormatError("it has a header, but no row of numbers.", code="unknown_format")
         found = (
             f"line {sample[0].line} begins {sample[0].cells[0]!r:.40}" if sample else "it is blank"
         )
@@ -89,14 +102,14 @@ def find_block(rows: Rows, selection: Selection) -> Block:
     )
 
     columns = [c for c in range(margin, width) if c not in labels]
+    names = [row.cells for row in headers] or [split(rows.caption, rows.delimiter)]
+    if start and len(sample[start - 1].cells) == length - 1 > 1 and rows.delimiter:
+        # R leaves the name of its row labels out altogether.
+        names = [["", *sample[start - 1].cells]]
+    names, axis = [row for row in names if len(row) >= width], None
     if selection.table.skip_columns is None and len(columns) > 1:
-        names = [row.cells for row in headers] or [split(rows.caption, rows.delimiter)]
-        if start and len(sample[start - 1].cells) == length - 1 > 1 and rows.delimiter:
-            # R leaves the name of its row labels out altogether.
-            names = [["", *sample[start - 1].cells]]
-        for column, name in _coordinates(
-            [row for row in names if len(row) >= width], columns, margin
-        ):
+        for column, name in _coordinates(names, columns, margin):
+            axis = column if name and axis is None else axis
             selection.note(
                 "column_dropped",
                 f"column {column + 1}, {name!r:.40}, was taken for labels. {_KEEP}",
@@ -107,7 +120,20 @@ def find_block(rows: Rows, selection: Selection) -> Block:
         raise FormatError(f"line {sample[start].line} has labels, but no column of numbers.")
     if stray := [c for c in labels if c > columns[0]]:
         selection.note("column_dropped", f"column {min(stray) + 1} holds text, and was left out.")
-    return Block(sample[start].line, columns, width, had_scale)
+    if length > width and width > 1:
+        selection.note(
+            "column_dropped",
+            f"the rows end with a separator, so column {width + 1} is empty. It was left out.",
+        )
+    heading = next((row for row in names if all(is_text(row[c]) for c in columns)), None)
+    return Block(
+        sample[start].line,
+        columns,
+        width,
+        had_scale,
+        heading and [n.strip() for n in heading],
+        axis,
+    )
 
 
 def extent(row: Row) -> int:

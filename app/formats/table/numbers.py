@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from app.formats.format import FormatError
+from app.formats.format import FormatError, Selection
 
 _MISSING = {"", "nan", "+nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
 _SPELLINGS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
@@ -57,7 +57,9 @@ def is_text(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str | None) -> str:
+def decimal_mark(
+    cells: Iterable[tuple[int, str]], delimiter: str | None, selection: Selection
+) -> str:
     """The mark that the first telling cell shows. Each cell comes with its line number."""
     doubtful, whole_numbers = None, False
     for line, cell in cells:
@@ -76,6 +78,13 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str | None) -> str
     line, cell = doubtful
     mark = "," if "," in cell else "."
     if (mark == ",") == (delimiter == ";") or (mark == "." and not whole_numbers):
+        if whole_numbers:
+            message = (
+                f"{cell!r:.40} in line {line} was read as a fraction, though other cells are whole "
+                "numbers. If the mark separates thousands, set the read option 'decimal' to the "
+                "other."
+            )
+            selection.note("decimal_guessed", message)
         return mark
     raise FormatError(
         f"{cell!r:.40} in line {line} could have a decimal mark or a thousands separator. Set the "

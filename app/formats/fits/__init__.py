@@ -3,6 +3,7 @@
 Astropy takes most of a second to import, so that waits until a FITS file turns up.
 """
 
+import base64
 import math
 import re
 import warnings
@@ -10,6 +11,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from app.formats.fits import extensions
 from app.formats.format import (
     FormatError,
     Reader,
@@ -29,7 +31,7 @@ _STORAGE = re.compile(
     "SIMPLE|XTENSION|BITPIX|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATA(SUM|MIN|MAX)|INHERIT|NEXTEND|EXTVER|EXTNAME|REC(ON|SOLVE)"
 )
 _AUXILIARY = re.compile(
-    "ERR.*|DQ|MASK|VAR.*|IVAR|WHT|WEIGHT|UNCERT.*|FLAGS?|CON|CTX|BPM|QUAL.*|STAT|RMS|SIGMA|AREA"
+    "ERR.*|DQ|MASK|VAR.*|IVAR|WHT|WEIGHT|UNCERT.*|FLAGS?|CON|CTX|BPM|QUAL.*|STAT|RMS|SIGMA|AREA|D2IMARR|WCSDVARR"
 )
 _CHANNELS = re.compile("FREQ|[AE]?WAV|VEL|VRAD|VOPT|ZOPT|FELO|ENER|LAMBDA|STOKES|BAND|RGB")
 _PIXEL_SCALES = ("SECPIX", "PIXSCALE", "PIXELSCL")
@@ -40,20 +42,28 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     from astropy.io import fits
 
     # Real headers break many small rules, which astropy mends with a warning each.
-    with warnings.catch_warnings(action="ignore"), fits.open(file, memmap=False) as units:
-        unit = units[_choose(units, selection)]
-        scaled = any(name in unit.header for name in ("BSCALE", "BZERO", "BLANK"))
-        selection.admit(unit.shape, f"V{max(abs(unit.header['BITPIX']) // 8, 4 * scaled)}")
+    options = {"memmap": False, "do_not_scale_image_data": True, "ignore_blank": True}
+    with warnings.catch_warnings(action="ignore"), fits.open(file, **options) as units:
+        unit, role = units[_choose(units, selection)], selection.role
         header = _merged(units[0].header, unit.header)
-        blank, zero = unit.header.get("BLANK"), unit.header.get("BZERO", 0)
-        array = unit.data
-        if array.dtype.kind in "iu" and isinstance(blank, int) and (array == blank + zero).any():
-            array = np.where(array == blank + zero, np.nan, array)
+        # The telescope is named in the first header, even where an extension does not inherit it.
+        context = {**units[0].header, **unit.header}
+        has_role = role in extensions.ROLES and extensions.ROLES[role].fullmatch(unit.name)
+        if has_role and (selection.key is None or role == "sigma_map"):
+            array = extensions.in_role(unit, role, context, selection)
+        else:
+            array = extensions.samples(unit, selection)
+        if role == "data":
+            extensions.offer_companions(units, unit, context, selection)
+        if "BAYERPAT" in header:
+            message = "its colours are a mosaic, which was taken for grey. Split the colours first."
+            selection.note("not_applied", message)
         meta = recall(unit.header.get("RECON"), array.shape, "fits")
         if meta.axes is None:
             meta = _geometry(header, array.ndim)
+        cards = header.tostring(endcard=False, padding=False)
         return Dataset(array, meta).described(
-            fits_header=header.tostring(endcard=False, padding=False)
+            fits_header=cards, fits_tables=extensions.wcs_tables(units)
         )
 
 
@@ -63,9 +73,12 @@ def _choose(units: Any, selection: Selection) -> int:
     }
     if not images:
         raise FormatError("it holds no image, only headers or tables.")
-    key = str(selection.key).upper().replace(" ", "")
+    # A key may also be an entry of the list in our own refusal, such as "1: SCI".
+    key = re.sub("^([0-9]+):.*", r"\1", str(selection.key).upper().replace(" ", ""))
     if selection.key is None:
         found = [i for i, unit in images.items() if unit.name == selection.role.upper()]
+        if names := extensions.ROLES.get(selection.role):
+            found = found or [i for i, unit in images.items() if names.fullmatch(unit.name)]
         found = found or [i for i, unit in images.items() if unit.name == "SCI"]
         found = found or [
             i
@@ -96,7 +109,8 @@ def _merged(primary: Any, own: Any) -> Any:
     """The image's cards and those that it inherits, without any that cannot be written again."""
     from astropy.io import fits
 
-    inherited = [] if own is primary or primary.get("NAXIS") else primary.cards
+    is_alone = own is primary or primary.get("NAXIS") or own.get("INHERIT") is False
+    inherited = [] if is_alone else primary.cards
     cards = [
         *own.cards,
         *(c for c in inherited if c.keyword not in own or c.keyword in ("HISTORY", "COMMENT")),
@@ -189,7 +203,10 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     storable: dict[str, Any] = {"bool": np.uint8, "float16": np.float32}
     # A copy, since astropy swaps the bytes of what it writes in place.
     samples = array.astype(storable.get(array.dtype.name, array.dtype))
-    fits.PrimaryHDU(samples, header).writeto(file, output_verify="silentfix+ignore")
+    units = fits.HDUList([fits.PrimaryHDU(samples, header)])
+    if meta.fits_tables and meta.fits_header:
+        units.extend(fits.HDUList.fromstring(base64.b64decode(meta.fits_tables))[1:])
+    units.writeto(file, output_verify="silentfix+ignore")
     return {}
 
 

@@ -1,0 +1,99 @@
+"""Zeiss CZI, read only. The tiles of a mosaic are laid out as the file places them."""
+
+from typing import Any, BinaryIO
+from xml.etree.ElementTree import Element
+
+import imagecodecs
+import numpy as np
+
+from app.formats.extras import library
+from app.formats.format import FormatError, Reader, Selection, begins
+from app.formats.instruments.stacks import assemble, choose_scene
+from app.formats.optics import stated_optics
+from app.formats.xml import parse
+from worker.dataset import Array, Dataset
+
+_ZSTD, _ZSTD_WITH_HEADER = 5, 6
+
+
+def read(file: BinaryIO, selection: Selection) -> Dataset:
+    # A file can name others as its further parts, and an upload has no business with any.
+    with library("czifile", "reading CZI").CziFile(file, multifile=False) as czi:
+        # The other blocks are reduced copies.
+        blocks = [
+            block for block in czi.filtered_subblock_directory if block.shape == block.stored_shape
+        ]
+        if any(block.file_part for block in blocks):
+            raise FormatError("it is one of several parts. Save the image as a single file.")
+        axes, scenes = czi.axes, dict[int, list[Any]]()
+        for block in blocks:
+            scenes.setdefault(block.start[axes.index("S")] if "S" in axes else 0, []).append(block)
+        listed = [scenes[number] for number in sorted(scenes)]
+        sizes = [tuple(n for n in _extent(own)[1] if n > 1) for own in listed]
+        chosen = listed[choose_scene([("", size) for size in sizes], selection)]
+        corner, shape = _extent(chosen)
+        selection.admit(shape, czi.dtype)
+        array = np.zeros(shape, czi.dtype)
+        for block in chosen:
+            start = np.subtract(block.start, corner)
+            array[tuple(map(slice, start, start + block.shape))] = _pixels(block)
+        root = parse(czi.metadata() or "<none/>")
+    distances = root.iterfind(".//Scaling/Items/Distance")
+    steps = {
+        distance.get("Id", ""): 1e6 * (_number(distance, "Value") or 0) for distance in distances
+    }
+    steps["T"] = _number(root, ".//Information/Image/Dimensions/T//Interval/Increment") or 0
+    letters = axes.replace("S", "?").replace("0", "S")
+    return assemble(array, letters, steps, "µm", source_format="czi", **_channels(root))
+
+
+def _extent(blocks: list[Any]) -> tuple[Array, list[int]]:
+    starts = np.array([block.start for block in blocks])
+    ends = starts + [block.shape for block in blocks]
+    return starts.min(axis=0), (ends.max(axis=0) - starts.min(axis=0)).tolist()
+
+
+def _pixels(block: Any) -> Array:
+    """The library lacks Zstandard, which is ZEN's usual compression."""
+    if block.compression not in (_ZSTD, _ZSTD_WITH_HEADER):
+        return np.asarray(block.data_segment().data(resize=False))
+    packed = block.data_segment().data(raw=True)
+    header = packed[: packed[0]] if block.compression == _ZSTD_WITH_HEADER else b""
+    dtype = np.dtype(block.dtype).base
+    size = int(np.prod(block.shape)) * dtype.itemsize
+    plain = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :], out=size), np.uint8)
+    if header[1:] == b"\1\1":
+        # All the low bytes come first, and then all the high ones.
+        plain = plain.reshape(2, -1).T.ravel()
+    pixels = plain.view(dtype).reshape(block.shape)
+    return pixels[..., [2, 1, 0, 3][: pixels.shape[-1]]] if pixels.shape[-1] > 1 else pixels
+
+
+def _channels(root: Element) -> dict[str, Any]:
+    channels = root.findall(".//Information/Image/Dimensions/Channels/Channel")
+    objective = ".//Information/Instrument/Objectives/Objective"
+    optics = stated_optics(
+        mode=" ".join(channel.findtext("AcquisitionMode", "") for channel in channels),
+        aperture=_number(root, f"{objective}/LensNA"),
+        index=_number(root, ".//Information/Image/ObjectiveSettings/RefractiveIndex"),
+        immersion=root.findtext(f"{objective}/Immersion", ""),
+        emission=[_number(channel, "EmissionWavelength") for channel in channels],
+        excitation=[_number(channel, "ExcitationWavelength") for channel in channels],
+        pinhole=_number(channels[0], "PinholeSizeAiry") if channels else None,
+    )
+    colours = [channel.findtext("Color", "")[-6:].lower() for channel in channels]
+    return {
+        "channel_names": [channel.get("Name") for channel in channels],
+        "channel_colours": [colour and f"#{colour}" for colour in colours],
+        "optics": optics,
+    }
+
+
+def _number(element: Element, path: str) -> float | None:
+    try:
+        return float(element.findtext(path, ""))
+    except ValueError:
+        return None
+
+
+READER = Reader("CZI", begins(b"ZISRAWFILE"), read, keyed=True)

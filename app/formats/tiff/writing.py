@@ -1,0 +1,106 @@
+"""Writes a TIFF in the dialect that the data came in, where that can hold them."""
+
+import json
+import math
+import re
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+from tifffile import RESUNIT
+
+from app.formats import geo, picture
+from app.formats.format import FormatError, Remarks
+from app.formats.tiff import imagej, ome
+from app.formats.tiff.reading import FACTS, RESOLUTION_UNITS
+from worker.dataset import Array, Dataset, Metadata
+
+_IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
+_OME_TYPES = (*_IMAGEJ_TYPES, "int8", "int32", "uint32", "float64")
+_FROM_MICROSCOPES = ("ome", "czi", "nd2", "lif", "zarr", "zarr3")
+
+
+def write(file: BinaryIO, dataset: Dataset) -> Remarks:
+    array, meta = dataset.array, dataset.meta
+    if not array.size:
+        raise FormatError(f"TIFF cannot hold an empty array of shape {array.shape}. Ask for npy.")
+    remarks: Remarks = {}
+    if meta.is_rounded:
+        array, remarks = picture.rounded(array, meta, np.uint16)
+    axes, options = _sample_layout(array, meta)
+    options["iccprofile"] = picture.profile_of(meta)
+    notes: dict[str, Any] = {"axes": axes} if axes else {}
+    # Each dialect holds only some types and orders. Plain TIFF with a JSON description holds all.
+    if (
+        meta.source_format in _FROM_MICROSCOPES
+        and array.dtype.name in _OME_TYPES
+        and _has_planes(axes)
+    ):
+        options["ome"], field = True, "Description"
+        notes |= ome.notes_for(meta)
+    elif meta.source_format == "imagej" and _suits_imagej(array, axes):
+        options["imagej"], field = True, "Info"
+        notes |= _steps(meta, options) | imagej.notes_for(meta, math.prod(array.shape[:-2]))
+    else:
+        options["ome"], field = False, "recon"
+        notes |= _steps(meta, options)
+        if facts := meta.model_dump(include=FACTS, exclude_defaults=True):
+            notes["facts"] = facts
+        if options.get("photometric") == "rgb" and not meta.colour:
+            notes["colour"] = False
+        if meta.geo_tags:
+            options["extratags"] = geo.extra_tags(array, meta)
+    if meta.provenance:
+        notes[field] = meta.provenance if field == "recon" else json.dumps(meta.provenance)
+        options["software"] = f"recon {meta.provenance.get('solver', '')}".strip()
+    samples = array.view(np.uint8) if array.dtype == bool else array
+    # A temporary file has a number for a name, which tifffile would take for a path.
+    tifffile.imwrite(
+        tifffile.FileHandle(file, "wb", name="array.tif"), samples, metadata=notes, **options
+    )
+    return remarks
+
+
+def write_ome(file: BinaryIO, dataset: Dataset) -> Remarks:
+    return write(file, dataset.described(source_format="ome"))
+
+
+def _steps(meta: Metadata, options: dict[str, Any]) -> dict[str, Any]:
+    """Put the pixel size into the `options`, and return the notes that complete it."""
+    steps, notes = meta.voxel_size, dict[str, Any]()
+    if "X" in steps and "Y" in steps:
+        options["resolution"] = (1 / steps["X"], 1 / steps["Y"])
+        options["resolutionunit"] = RESOLUTION_UNITS.get(meta.unit or "", RESUNIT.NONE)
+    if "Z" in steps:
+        notes["spacing"] = steps["Z"]
+    return notes | ({"unit": imagej.escape(meta.unit)} if meta.unit else {})
+
+
+def _sample_layout(array: Array, meta: Metadata) -> tuple[str, dict[str, Any]]:
+    """The axes as TIFF names them, and the options that say which channels make up a pixel.
+
+    Left to itself, tifffile takes any three planes for red, green and blue.
+    """
+    axes = meta.axes or ""
+    if array.ndim == 1:
+        return axes, {}
+    channels = array.shape[axes.index("C")] if "C" in axes else 1
+    interleaved = axes.endswith("YXC")
+    planar = axes.endswith("CYX") and (meta.colour or meta.alpha or bool(meta.geo_tags))
+    if channels == 1 or not (interleaved or planar):
+        return axes, {"photometric": "minisblack"}
+    rgb = channels - meta.alpha == 3 and (meta.colour or not meta.geo_tags)
+    extras = ["unspecified"] * (channels - (3 if rgb else 1) - meta.alpha)
+    return axes.replace("C", "S"), {
+        "photometric": "rgb" if rgb else "minisblack",
+        "planarconfig": "contig" if interleaved else "separate",
+        "extrasamples": extras + ["unassalpha"] * meta.alpha,
+    }
+
+
+def _has_planes(axes: str) -> bool:
+    return axes.endswith(("YX", "YXS"))
+
+
+def _suits_imagej(array: Array, axes: str) -> bool:
+    return array.dtype.name in _IMAGEJ_TYPES and re.fullmatch("T?Z?C?YX", axes) is not None
