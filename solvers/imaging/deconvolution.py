@@ -113,11 +113,15 @@ class Deconvolution(Stages[PlanT]):
             self.observation.noises[part],
             self.observation.samples,
         )
-        described = (noise.sigma, noise.offset, noise.background, given.sigma_map)
+        described = (noise.sigma, noise.offset, noise.background)
         is_open = self.is_automatic and all(value is None for value in described)
         floor: Floor = self._floors[part] or "auto"
         transfer: Transfer = self._transfers[part] or "auto"
-        is_picture = samples.dtype == np.uint8 and len(self.observation.layout.spatial_shape) == 2
+        is_picture = (
+            given.sigma_map is None
+            and samples.dtype == np.uint8
+            and len(self.observation.layout.spatial_shape) == 2
+        )
         # Under a PSF with negative lobes, sharp features and dark rims are no faults.
         psf = self.observation.forward.operator(part).psf
         is_sound = bool(psf.min() > -0.02 * psf.max())
@@ -167,10 +171,14 @@ class Deconvolution(Stages[PlanT]):
 
     def _plan_under(self, blur: FoundBlur, part: int, caution: int, monitor: Monitor) -> PlanT:
         latitude = self.latitude(part)._replace(resize=False, psf_error=blur.error)
-        calibration = self.observation.calibrate(part, self.noise(part), latitude, blur.psf)
+        noise, chosen = self.noise(part), dict[str, object](psf_model=blur.model)
+        if blur.psf.size == 1 and noise.correlation is None:
+            # Texture under a blur that was not found looks just like correlated noise.
+            noise, chosen["correlation"] = noise._replace(correlation=0.0), 0.0
+        calibration = self.observation.calibrate(part, noise, latitude, blur.psf)
         calibration = replace(
             calibration,
-            chosen={"psf_model": blur.model} | calibration.chosen,
+            chosen=chosen | calibration.chosen,
             notices=(no_blur_notice(),) * (blur.psf.size == 1 and not monitor.stopped),
         )
         return replace(self.regularise(part, calibration, caution, monitor), blur=blur)

@@ -29,6 +29,9 @@ _DECISIVE = 12.0
 _DECISIVE_PER_PATCH = 3.5
 # The same, below which the data do not object to a narrower PSF.
 _ALLOWED_PER_PATCH = 0.6
+# Allowing points and lines doubles the kinds of patch, which costs each this much. Over a floor
+# they are to be expected, and faint stars must not pass for small disks under a narrower PSF.
+_PRICE_OF_POINTS = 0.7
 # No patch has more say than this, so that a few faulty ones cannot decide.
 _MOST_SAY = 12.0
 # The sigmas, in samples, of the blur that a soft scene may have of its own.
@@ -45,7 +48,7 @@ def width_factors(channel: Channel, widen: bool, rings: bool, is_extended: bool)
     """
     highest = np.flatnonzero(channel.data == channel.data.max())
     # Samples that tie for the highest value may be saturated.
-    evidence = _Evidence(channel.without(highest) if highest.size > 1 else channel)
+    evidence = _Evidence(channel.without(highest) if highest.size > 1 else channel, is_extended)
     if evidence.patches.count < _FEWEST_PATCHES:
         return np.ones(3)
     best = _coarse_search(evidence, widen, decisive := _DECISIVE / (6 if rings else 1))
@@ -85,7 +88,7 @@ def width_factors(channel: Channel, widen: bool, rings: bool, is_extended: bool)
 class _Evidence:
     """Compares stretches of the PSF by the likelihoods of the patches."""
 
-    def __init__(self, channel: Channel) -> None:
+    def __init__(self, channel: Channel, is_extended: bool) -> None:
         self.patches, psf = PatchSpectra(channel), channel.operator.psf
         self.axes = np.array(psf.shape) > 1
         self.independent = self.patches.count / self.patches.overlap
@@ -94,6 +97,7 @@ class _Evidence:
         @functools.cache
         def likelihoods(steps: Steps, own_blur: float) -> Array:
             rows = self.patches.likelihoods(stretch(psf, _STEP ** np.array(steps)), own_blur)
+            rows[0] += 0 if is_extended else _PRICE_OF_POINTS
             return rows[np.argmax(rows.sum(axis=1))]
 
         self._likelihoods = likelihoods

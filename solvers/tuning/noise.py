@@ -65,6 +65,8 @@ def settle_noise(
         )
     elif operator.gives_image:
         found = estimate_noise(data, weights, operator, given.family, gain, dark)
+        if found.correlation and given.correlation == 0 and not found.gain:
+            found = Noise(min(found.sigma, estimate_sigma(data, weights)))
         if operator.blurs and sigma is None and given.family != "poisson":
             found = with_model_error(found, data, weights, operator)
     elif given.family == "poisson":

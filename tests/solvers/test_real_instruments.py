@@ -352,3 +352,14 @@ def test_the_multiplier_ends_the_path_where_the_lagrangian_is_stationary():
 def test_settings_that_do_not_fit_are_refused(solve, arguments, cause):
     with pytest.raises(InputError, match=cause):
         solve(BLURRED, psf=PSF, **arguments)
+
+
+@pytest.mark.parametrize("has_errors", [False, True])
+def test_a_few_faint_stars_keep_their_flux_and_their_sound_psf(has_errors):
+    psf, scene = scenes.gaussian(15, 1.5), np.full((110, 110), 50.0)
+    scene[23::32, 23::32] += 5000
+    expected = scenes.photograph(scene, psf, 0)[0]
+    errors = {"sigma_map": np.sqrt(expected)} if has_errors else {}
+    run = max_entropy(np.random.default_rng(0).poisson(expected), psf=psf, **errors)
+    assert "psf_width" not in run.chosen
+    assert np.sum(run.result[44:53, 44:53] - 50) == pytest.approx(5000, rel=0.05)

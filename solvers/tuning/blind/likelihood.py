@@ -12,7 +12,8 @@ from solvers.tuning.patch_spectra import PatchSpectra
 # A patch of this side tells defocus from a Gaussian up to a radius of about 8 samples. For a blur
 # with a larger standard deviation than this, the data are binned.
 _SIDE, _WIDEST = 32, 4.0
-_BINNINGS, _SMALLEST = (1, 2, 4, 8), 64
+# A binned copy with a shorter side than the last figure has too few patches to have a say.
+_BINNINGS, _SMALLEST = (1, 2, 4, 8), 72
 # The sigma of a sharp scene's edges. On Set12 it reads from 0.35 to 0.59, with a median of 0.46.
 _OWN_BLUR = 0.42
 # A camera sharpens, compresses and aliases, and its blur varies over the frame. No PSF explains a

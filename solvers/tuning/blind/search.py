@@ -24,6 +24,7 @@ from solvers.tuning.blind.likelihood import BlurLikelihood
 from solvers.tuning.blind.sparsity import EdgeTest
 from solvers.tuning.floor import find_floor, render_floor
 from solvers.tuning.risk import typical_box
+from solvers.tuning.screening import find_faults
 from solvers.tuning.survey import survey
 
 # The search reads a square of a plane with at most this side, or so many samples of a stack.
@@ -93,7 +94,14 @@ class _Search:
         highest = np.flatnonzero(raw.data == raw.data.max())
         # Samples that tie for the highest value may be saturated.
         self._unscreened = raw.without(highest) if 1 < highest.size < 0.1 * raw.data.size else raw
-        channel = self._unscreened.without(look.faulty)
+        # Tracks that are two pixels wide pass that test, but they outshine the scene.
+        unblurred = replace(raw, operator=raw.operator.with_psf(NO_BLUR.psf), noise=look.noise)
+        tracks = (
+            np.flatnonzero(find_faults(unblurred, insist=True))
+            if look.floor is None
+            else look.faulty
+        )
+        channel = self._unscreened.without(np.union1d(look.faulty, tracks))
         self._channel, self._floor = replace(channel, noise=look.noise), look.floor
         self._filled = fill_missing(channel.data, channel.mask)
         self._sigma = math.sqrt(look.noise.variance(self._filled.mean()))
