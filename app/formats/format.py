@@ -77,10 +77,10 @@ class Selection:
     role: str = "data"
     table: TableHints = field(default_factory=TableHints)
     max_json_depth: int = 32
+    notes: list[Message] = field(default_factory=list)
     is_image: bool = False
     stack: str | None = None
     companions: dict[str, tuple[str, Dataset]] = field(default_factory=dict)
-    notes: list[Message] = field(default_factory=list)
     arrays: dict[str, Shape] = field(default_factory=dict)
 
     def note(self, code: str, message: str) -> None:
@@ -187,6 +187,8 @@ def on_disk(file: BinaryIO) -> Iterator[BinaryIO]:
         file.flush()
         own = opened.enter_context(os.fdopen(os.dup(file.fileno()), "rb"))
         own.seek(0)
+        # Libraries take a file's name for a path, and that of a descriptor is a number.
+        own.raw.name = os.devnull  # type: ignore[attr-defined]
         yield own
 
 

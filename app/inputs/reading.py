@@ -74,8 +74,8 @@ class ReadOptions(BaseModel):
             role,
             hints,
             settings.max_json_depth,
-            is_image and not (self.axes or self.shape),
-            self.stack,
+            is_image=is_image and not (self.axes or self.shape),
+            stack=self.stack,
         )
 
 

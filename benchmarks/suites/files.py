@@ -19,6 +19,8 @@ import tifffile
 import zarr
 
 from app import formats
+from app.formats.sandbox import Sandbox
+from app.inputs.reading import Read
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, ratio, timed
 from recon.client.uploads import open_source
@@ -96,12 +98,14 @@ def samples(data: Datasets) -> Table:
     table = Table(
         "Files from instruments",
         "Each sample beside its own library. CZI, ND2 and LIF have no writer, so this table is "
-        "their only check; it fails if any value or voxel size differs.",
+        "their check on real files; it fails if any value or voxel size differs.",
         ["File", "Axes", "Shape", "Voxel size", "Our time over the library's"],
     )
     kinds = ("czi", "nd2", "lif", "mrc", "zarr", "geotiff")
     for path in (path for kind in kinds for path in sorted(data.path(f"formats/{kind}").iterdir())):
-        seconds, ours = timed(partial(_read, path))
+        seconds, _ = timed(partial(_read, path))
+        with contextlib.closing(Sandbox()) as sandbox:
+            ours = _read(path, sandbox.read)
         their_seconds, (expected, steps) = timed(partial(_by_library, path))
         np.testing.assert_array_equal(ours.array, expected)
         for axis, step in ours.meta.voxel_size.items():
@@ -117,11 +121,11 @@ def _warmed(read: Callable[[Path], object], small: Path, path: Path) -> Callable
     return partial(read, path)
 
 
-def _read(path: Path) -> Dataset:
+def _read(path: Path, read: Read = formats.read) -> Dataset:
     with contextlib.ExitStack() as opened:
         file = cast(BinaryIO, open_source(path, opened))
-        return formats.read(
-            file, formats.Selection(2**32, _LIF_SCENE if path.suffix == ".lif" else None)
+        return read(
+            file, formats.Selection(2**32, _LIF_SCENE if path.suffix == ".lif" else None), None
         )
 
 

@@ -44,6 +44,12 @@ def test_a_spectrum_is_a_signal_with_its_axis(name):
     assert write("csv", spectrum)[0].strip() == table(name and f"{name},counts", X, Y)
 
 
+def test_the_axis_may_come_last_and_have_a_gap():
+    spectrum = noted(table("counts,x", Y, np.where(Y == 9, np.nan, X)), is_image=True)[0]
+    np.testing.assert_array_equal(spectrum.array, Y)
+    assert write("csv", spectrum)[0].startswith(b"x,counts\n400.0,3.0\n")
+
+
 def test_columns_beside_an_axis_are_separate_signals_but_a_matrix_stays_whole():
     content = table("x,=first,second", X, Y, -Y)
     signals = noted(content, is_image=True)[0]

@@ -7,7 +7,7 @@ import imagecodecs
 import numpy as np
 
 from app.formats.extras import library
-from app.formats.format import FormatError, Reader, Selection, begins
+from app.formats.format import FormatError, Reader, Selection, begins, on_disk
 from app.formats.instruments.stacks import assemble, choose_scene
 from app.formats.optics import stated_optics
 from app.formats.xml import parse
@@ -18,7 +18,8 @@ _ZSTD, _ZSTD_WITH_HEADER = 5, 6
 
 def read(file: BinaryIO, selection: Selection) -> Dataset:
     # A file can name others as its further parts, and an upload has no business with any.
-    with library("czifile", "reading CZI").CziFile(file, multifile=False) as czi:
+    czifile = library("czifile", "reading CZI")
+    with on_disk(file) as own, czifile.CziFile(own, multifile=False) as czi:
         # The other blocks are reduced copies.
         blocks = [
             block for block in czi.filtered_subblock_directory if block.shape == block.stored_shape
@@ -29,7 +30,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         for block in blocks:
             scenes.setdefault(block.start[axes.index("S")] if "S" in axes else 0, []).append(block)
         listed = [scenes[number] for number in sorted(scenes)]
-        sizes = [tuple(n for n in _extent(own)[1] if n > 1) for own in listed]
+        sizes = [tuple(n for n in _extent(scene)[1] if n > 1) for scene in listed]
         chosen = listed[choose_scene([("", size) for size in sizes], selection)]
         corner, shape = _extent(chosen)
         selection.admit(shape, czi.dtype)

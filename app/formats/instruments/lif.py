@@ -5,7 +5,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from app.formats.extras import library
-from app.formats.format import Reader, Selection
+from app.formats.format import Reader, Selection, on_disk
 from app.formats.instruments.stacks import assemble, choose_scene
 from app.formats.optics import stated_optics
 from worker.dataset import Dataset
@@ -28,7 +28,7 @@ def _matches(head: bytes) -> bool:
 
 
 def read(file: BinaryIO, selection: Selection) -> Dataset:
-    with library("liffile", "reading LIF").LifFile(file) as lif:
+    with on_disk(file) as own, library("liffile", "reading LIF").LifFile(own) as lif:
         # Each tile of a mosaic is a scene of its own.
         scenes = [(image, tile) for image in lif.images for tile in range(image.sizes.get("M", 1))]
         listing = [

@@ -11,7 +11,7 @@ import numpy as np
 
 from app.formats.format import FormatError, Reader, Remarks, Selection, Writer
 from app.formats.table import numbers
-from app.formats.table.axis import begins_with_axis
+from app.formats.table.axis import find_axis
 from app.formats.table.encoding import decode
 from app.formats.table.layout import Block, extent, find_block, without_wavelengths
 from app.formats.table.rows import Row, Rows, split
@@ -34,19 +34,16 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         table = table if block.had_scale else without_wavelengths(table, selection)
         return _spectra(table, names and names[-table.shape[1] :])
     axis = _axis_by_heading(rows, block, decimal, selection) if selection.is_image else None
-    if (
-        selection.is_image
-        and not axis
-        and selection.table.skip_columns is None
-        and begins_with_axis(table, names)
-    ):
-        axis = TableAxis(values=table[:, 0].tolist(), names=names)
-        table, names = table[:, 1:], names and names[1:]
-        selection.note(
-            "axis_column",
-            "the first column was taken for positions, and is kept as it is. To restore it too, "
-            "set the read option 'skip_columns' to 0.",
+    may_hold_axis = selection.is_image and not axis and selection.table.skip_columns is None
+    if may_hold_axis and (column := find_axis(table, names)) is not None:
+        headings = names and (names[column], *names[:column], *names[column + 1 :])
+        axis = TableAxis(values=table[:, column].tolist(), names=headings)
+        table, names = np.delete(table, column, axis=1), headings and headings[1:]
+        message = (
+            f"column {block.columns[column] + 1} was taken for positions, and is kept as it is. To "
+            "restore it too, set the read option 'skip_columns' to 0."
         )
+        selection.note("axis_column", message)
     is_signal = selection.role == "data" and table.shape[1] == 1
     # Beside an axis, a few columns are signals of their own. Many may be a spectrogram.
     are_signals = axis and 1 < table.shape[1] <= _MOST_SIGNALS

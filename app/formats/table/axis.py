@@ -16,16 +16,20 @@ _NAME = re.compile(
 )
 
 
-def begins_with_axis(table: Array, names: tuple[str, ...] | None) -> bool:
-    """Whether the first column says where each row was measured.
+def find_axis(table: Array, names: tuple[str, ...] | None) -> int | None:
+    """The first or the last column, if it says where each row was measured.
 
     It must only rise or only fall. With one column beside it that is enough, since no image is two
     pixels wide. With more, it needs the name of an axis too.
     """
-    if table.shape[1] < 2 or table.dtype.kind == "c":
-        return False
-    is_named = bool(names and _NAME.fullmatch(names[0].replace("_", " ")))
-    steps = np.diff(table[:, 0])
-    is_ordered = bool(steps.any() and (np.all(steps >= 0) or np.all(steps <= 0)))
-    is_long = len(table) >= _FEWEST_ROWS and np.mean(steps != 0) > 0.9
-    return is_ordered and (is_named or (is_long and table.shape[1] == 2))
+    width = table.shape[1]
+    if width < 2 or table.dtype.kind == "c":
+        return None
+    for column in (0, width - 1):
+        is_named = names and _NAME.fullmatch(names[column].replace("_", " "))
+        steps = np.diff(table[np.isfinite(table[:, column]), column])
+        is_ordered = steps.any() and (np.all(steps >= 0) or np.all(steps <= 0))
+        is_long = steps.size >= _FEWEST_ROWS - 1 and np.mean(steps != 0) > 0.9
+        if is_ordered and (is_named or (is_long and width == 2)):
+            return column
+    return None
