@@ -129,12 +129,10 @@ def _as_it_came(result: Dataset) -> Dataset:
 
 
 def _named_components(maps: Dataset, basis: Dataset | None) -> Dataset:
-    """Each map has the name of its spectrum, and is no colour, even where there are three."""
+    """Each map has the name of its spectrum."""
     names, axes = basis and (basis.meta.channel_names or basis.meta.columns), maps.meta.axes or ""
     fits = names and "C" in axes and len(names) == maps.array.shape[axes.index("C")]
-    return Dataset(maps.array, maps.meta.without_channels()).described(
-        channel_names=names if fits else None
-    )
+    return maps.described(channel_names=names if fits else None)
 
 
 def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Dataset]:
@@ -142,7 +140,11 @@ def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Datas
     outputs = {}
     for name, array in result.outputs.items():
         kind = method.outputs[name].kind
-        if kind in ("image", "components"):
+        if kind == "components":
+            # Maps are no picture, even where there are as many of them as it had colours.
+            cube = Dataset(data.split_alpha()[0], data.meta.without_channels())
+            outputs[name] = _image_like(cube.described(source_dtype=None), array)
+        elif kind == "image":
             outputs[name] = _image_like(data, array)
             if result.chosen.get("normalize_psf") is False:
                 outputs[name] = outputs[name].described(

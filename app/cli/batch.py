@@ -74,7 +74,7 @@ def plan_task(options: argparse.Namespace, task: str) -> tuple[list[Item], bool]
     if not _is_folder(options.output):
         return [Item(given[0], Path(options.output))], False
     # Maps of abundances are no picture, even where they were made from one.
-    kept = _KEPT if task == "unmix" else _KEPT + _PICTURES
+    kept = [*_KEPT, *_PICTURES * (task != "unmix")]
     items = []
     for source in _sources(given, options) if is_batch else given:
         stem, extension = _result_name(source, options.format, kept)
@@ -159,5 +159,5 @@ def _result_name(source: str | None, wanted: str | None, kept: Sequence[str]) ->
         # Scripts rely on `recon run` naming the result of a.ome.tif a.ome-SOLVER.tif.
         stem, own = (stem, "tif") if kept is _KEPT else (Path(stem).stem, own)
     elif own not in kept:
-        own = _NEAREST.get(own, "tif")
+        own = "csv" if own in ("txt", "tsv") and kept is not _KEPT else _NEAREST.get(own, "tif")
     return stem, wanted.lstrip(".") if wanted else own

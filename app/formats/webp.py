@@ -23,6 +23,9 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
 
 
 def write(file: BinaryIO, dataset: Dataset) -> Remarks:
+    if not dataset.meta.colour:
+        # WebP stores grey as colour, which a grey profile does not describe.
+        dataset = dataset.described(icc_profile=None)
     # Without loss, the quality is the effort spent on the size.
     return picture.save(
         file, dataset, "WEBP", keeps_alpha=True, lossless=True, quality=20, method=1

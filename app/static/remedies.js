@@ -11,6 +11,7 @@ const REMEDIES = {
     "Sharpen it a little anyway",
     () => ({ psf_model: { type: "gaussian", sigma: 0.9 } }),
   ],
+  coarse_noise: ["Keep the texture", () => ({ correlation: 0 })],
   poor_fit: ["Make it smoother", smoother],
   flat_solution: ["Make it sharper", ({ strength = 1 }) => ({ strength: strength / 2 })],
   max_iter: ["Run it for longer", ({ max_iter: most = 1000 }) => ({ max_iter: 4 * most })],

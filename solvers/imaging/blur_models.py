@@ -1,6 +1,7 @@
 """Gives each channel its PSF model, and stands in for the PSFs that are yet to be found."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,7 @@ _DEEPEST = 16
 def models_per_channel(given: Model | Sequence[Model], layout: Layout) -> list[Model]:
     """One model for each channel, with that channel's wavelengths."""
     listed = [given] * layout.channels if isinstance(given, Model) else given
-    listed = layout.per_channel("psf_model", listed)
+    listed = _for_each("psf_model", listed, layout)
     return [_of_channel(model, index, layout) for index, model in enumerate(listed)]
 
 
@@ -47,11 +48,20 @@ def is_psf_of(psf: Array, model: Model, shape: Shape, spacing: Sequence[float] |
     return bool(np.allclose(sent, own, atol=1e-5 * own.max()))
 
 
+def _for_each(name: str, values: Sequence[Any], layout: Layout) -> list[Any]:
+    """In a time-lapse, a value for each channel serves at every time."""
+    shape = layout.channel_shape
+    if len(shape) == 2 and len(values) in shape and len(values) != layout.channels:
+        lined_up = np.arange(len(values)).reshape((1, -1) if len(values) == shape[1] else (-1, 1))
+        return [values[index] for index in np.broadcast_to(lined_up, shape).ravel().tolist()]
+    return layout.per_channel(name, values)
+
+
 def _of_channel(model: Model, index: int, layout: Layout) -> Model:
     if isinstance(model, models.Auto) and model.optics:
         return model.model_copy(update={"optics": _of_channel(model.optics, index, layout)})
     own = {
-        name: layout.per_channel(f"psf_model.{name}", values)[index]
+        name: _for_each(f"psf_model.{name}", values, layout)[index]
         for name in ("wavelength", "excitation")
         if isinstance(values := getattr(model, name, None), Sequence)
     }

@@ -179,7 +179,8 @@ class Deconvolution(Stages[PlanT]):
         calibration = replace(
             calibration,
             chosen=chosen | calibration.chosen,
-            notices=(no_blur_notice(),) * (blur.psf.size == 1 and not monitor.stopped),
+            notices=(no_blur_notice(self.parts > 1 and self._colour is None),)
+            * (blur.psf.size == 1 and not monitor.stopped),
         )
         return replace(self.regularise(part, calibration, caution, monitor), blur=blur)
 

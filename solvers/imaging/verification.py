@@ -13,7 +13,8 @@ POOR_FIT, _POOR_REGION, POOR_BAND = 1.5, 3.0, 2.0
 SLIGHT_RINGING, SEVERE_RINGING = 1.5, 15.0
 # Photographs stayed below 0.8 with the right PSF, and passed this with one 15 % too wide.
 FAINT_RINGING = 1.1
-# Over a floor, no region passed this misfit under a fitted PSF that was within 10 % of the truth.
+# Over a floor, a region with this misfit shows a fitted PSF to be too wide. It was set by trial, on
+# stacks of small cells.
 TOO_WIDE = 1.6
 
 
@@ -27,9 +28,10 @@ def ringing_notice() -> Notice:
     return Notice("poor_fit", message)
 
 
-def no_blur_notice() -> Notice:
+def no_blur_notice(has_other_channels: bool) -> Notice:
+    which = "in at least one channel, so that" if has_other_channels else "so the result"
     message = (
-        "No blur could be found with confidence, so the result is only denoised. The data may be "
+        f"No blur could be found with confidence, {which} is only denoised. The data may be "
         "sharp already, or too noisy or too plain to show their blur. If you know the blur, send "
         "it as `psf`, or give its size in `psf_model`."
     )

@@ -13,7 +13,7 @@ SHORTEST, LONGEST = 0.01, 500.0
 Length = Annotated[float, Field(ge=SHORTEST, le=LONGEST)]
 
 SUBSAMPLES = 5
-"""How many points are averaged along each side of a sample. More changed no result."""
+"""How many points are averaged along each side of a sample. It was set by trial."""
 
 
 class Model(BaseModel):

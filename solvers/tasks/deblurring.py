@@ -10,15 +10,17 @@ from solvers.imaging import arguments as shared
 from solvers.imaging.deconvolution import Deconvolution
 from solvers.methods import max_entropy, mm_mg
 from solvers.progress import Callback, Monitor
+from solvers.psf.models import NoBlur
 from solvers.result import Result
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
 
-# The tolerance of mm-mg is 0.01 for most images. In the field trial, the first of these lost 0.3 dB
-# in half the iterations.
-_TOLERANCES = {"fast": {"tol": 0.06}, "normal": {}, "best": {"tol": 0.005}}
+# The tolerance of mm-mg is 0.01 for most images. Halving it gained nothing in the field trial, so
+# the best effort is the normal one.
+_HURRIED = {"tol": 0.06, "max_iter": 20}
 # With nothing but stars, there is no extended light for entropy to keep smooth. The field trial's
-# star fields gained 0.5 dB from this share of the usual strength, and no more from less.
+# star fields gained about 0.5 dB from this share of the usual strength, and little more from less.
 _STAR_STRENGTH = 0.2
+_NONE = NoBlur(type="none").describe()
 
 
 @declared
@@ -60,7 +62,7 @@ class _Deblur(Delegation):
     def candidates(self) -> Sequence[Assignment]:
         blur = {"psf_model": {"type": "auto"}} if self._is_blind else {}
         reason = "the data show extended structure, whose edges it keeps sharp"
-        edges = Assignment(mm_mg.METHOD, blur | _TOLERANCES[self.effort], reason)
+        edges = Assignment(mm_mg.METHOD, blur | (_HURRIED if self.effort == "fast" else {}), reason)
         if len(self.layout.spatial_shape) != 2:
             return [edges._replace(reason="it restores stacks and signals best")]
         strength = max(self._strength * _STAR_STRENGTH, 1e-3)
@@ -78,7 +80,8 @@ class _Deblur(Delegation):
             return usual._replace(
                 reason="no blur was found, and the data were only denoised"
             ), result
-        if blur := result.metrics.get("blur"):
+        blurs = str(result.metrics.get("blur", "")).split("; ")
+        if blur := ", and ".join(words for words in blurs if words not in ("", _NONE)):
             return usual._replace(reason=f"{usual.reason}; it undid {blur}"), result
         return usual, result
 

@@ -13,6 +13,7 @@ from solvers.declaration import Method, declared
 from solvers.imaging import arguments as shared
 from solvers.layout import ChannelAxis, Layout
 from solvers.progress import Callback
+from solvers.psf.rendering import Model
 from solvers.result import Array, Notice, Result
 from solvers.stages import Stages
 
@@ -21,7 +22,8 @@ Effort = Literal["fast", "normal", "best"]
 _UNFINISHED = Notice(
     "max_iter",
     "The run reached its limit of iterations before it had converged, so the result may be a "
-    "little soft or noisy. A larger `strength` converges sooner.",
+    "little soft or noisy. Raise `effort` if it is `fast`; otherwise a larger `strength` converges "
+    "sooner.",
 )
 
 
@@ -76,6 +78,8 @@ class Delegation(ABC):
         self._alpha: Array | None = None
         if given["channel_axis"] == "auto":
             given["channel_axis"] = self._find_channels()
+        defaults = {field.name: field.default for field in fields(arguments)}
+        self._changed = {name for name, value in given.items() if value is not defaults[name]}
         self._given: dict[str, Any] = given | {"data": self.data, "callback": None}
 
     @property
@@ -103,10 +107,18 @@ class Delegation(ABC):
     def run(self, callback: Callback | None = None) -> Result:
         (method, settings, reason), result = self.carry_out(callback)
         parameters = method.parameters.model_fields
+        # What was chosen has the strength in it already.
+        asked = {
+            name: _plain(self._given[name])
+            for name in sorted(self._changed - {"strength"})
+            if name in parameters
+        }
         result = replace(
             result,
             outputs={**result.outputs, "result": self._with_alpha(self.finish(result.result))},
-            chosen={k: v for k, v in settings.items() if k in parameters} | dict(result.chosen),
+            chosen=asked
+            | {k: v for k, v in settings.items() if k in parameters}
+            | dict(result.chosen),
             warnings=tuple(_UNFINISHED if w.code == "max_iter" else w for w in result.warnings),
             solver=method.name,
             reason=f"The method is {method.name}, because {reason}.",
@@ -136,3 +148,10 @@ class Delegation(ABC):
         if self._alpha is None:
             return result
         return np.concatenate([result, np.nan_to_num(self._alpha)], -1, dtype=result.dtype)
+
+
+def _plain(value: Any) -> Any:
+    """A parameter as JSON holds it."""
+    if isinstance(value, list | tuple):
+        return [_plain(member) for member in value]
+    return value.members() if isinstance(value, Model) else value

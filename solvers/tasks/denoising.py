@@ -1,6 +1,7 @@
 """The task `denoise`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,11 +9,20 @@ from solvers import scenes
 from solvers.declaration import Example, Method, Task, declared, staged
 from solvers.imaging import arguments as shared
 from solvers.methods import mm_mg, mocod
+from solvers.progress import Callback
+from solvers.result import Notice, Result
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
 
 # Patches need a picture of this side to find their like. Beyond this many samples in a channel,
-# they take minutes, so they are used only for the best effort.
+# they take long, so they are used only for the best effort.
 SMALLEST_FOR_PATCHES, _MOST_SAMPLES = 48, 1 << 24
+# Noise whose neighbours are this alike cannot be told from a smooth texture that fills the frame.
+_COARSE = 0.7
+_GRAIN = Notice(
+    "coarse_noise",
+    "A coarse grain across the whole frame was taken for noise, and removed. If it is texture that "
+    "you want to keep, set `correlation` to 0.",
+)
 
 
 @declared
@@ -36,6 +46,7 @@ class DenoiseArguments(ImageTaskArguments):
     """
 
     sigma_map: shared.SigmaMap = None
+    correlation: shared.NoiseCorrelation = None
 
 
 class _Denoise(Delegation):
@@ -52,10 +63,17 @@ class _Denoise(Delegation):
         elif len(shape) != 2 or min(shape) < SMALLEST_FOR_PATCHES:
             reason = "it suits stacks, signals and small images"
         elif np.prod(shape) > _MOST_SAMPLES and self.effort != "best":
-            reason = "the image is large, and the better method would take minutes"
+            reason = "the image is large, and the better method would take much longer"
         else:
             return [Assignment(mocod.METHOD, {}, "the similar patches of an image denoise it best")]
         return [Assignment(mm_mg.METHOD, {}, reason)]
+
+    def carry_out(self, callback: Callback | None) -> tuple[Assignment, Result]:
+        assignment, result = super().carry_out(callback)
+        found = np.array(result.chosen.get("correlation"), float)
+        if np.any(found >= _COARSE):
+            result = replace(result, warnings=(*result.warnings, _GRAIN))
+        return assignment, result
 
 
 denoise = staged("denoise", DenoiseArguments, _Denoise)

@@ -14,7 +14,7 @@ import rasterio
 import tifffile
 from astropy.io import fits
 from astropy.wcs import WCS, DistortionLookupTable
-from PIL import Image
+from PIL import Image, ImageOps
 from scipy import io as scipy_io
 
 from app import formats
@@ -336,3 +336,19 @@ def test_a_colour_profile_survives_a_change_of_format():
     )
     for extension in ("png", "tif", "webp"):
         assert base64.b64decode(read(write(extension, picture)[0]).meta.icc_profile) == b"any" * 50
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_png_is_turned_as_pillow_turns_it(orientation):
+    exif = Image.Exif()
+    exif[0x0112] = orientation
+    content = saved(Image.fromarray(noise(4, 6, dtype="u1")).save, "PNG", exif=exif)
+    np.testing.assert_array_equal(
+        read(content).array, ImageOps.exif_transpose(Image.open(io.BytesIO(content)))
+    )
+
+
+def test_ome_tiff_is_written_with_every_name_whatever_the_order():
+    maps = Dataset(noise(6, 8, 3, dtype="f4"), Metadata(axes="YXC", channel_names=("a", "b", "c")))
+    meta = read(write("ome.tif", maps)[0]).meta
+    assert (meta.source_format, meta.axes, meta.channel_names) == ("ome", "CYX", ("a", "b", "c"))

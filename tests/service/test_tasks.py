@@ -219,3 +219,11 @@ def test_a_long_compressed_table_is_not_called_damaged(api):
     content = gzip.compress(b"1.5,2.5,3.5,4.5,5.5,6.5,7.5,8.5\n" * 100_000)
     found = api.post("/v1/files/inspect", files={"data": ("a.csv.gz", content)}).json()
     assert found["data"]["shape"] == [100_000, 8]
+
+
+def test_the_maps_of_a_picture_are_no_picture(api):
+    Image.fromarray(np.dstack([photograph("PNG")[1], np.full((30, 40), 255, "u1")])).save(
+        file := io.BytesIO(), "PNG"
+    )
+    maps = api.solve("unmix", data=file.getvalue(), basis=255 * np.eye(3))["outputs"]["result"]
+    assert (maps["shape"], maps["url"][-4:]) == ([30, 40, 3], ".tif")

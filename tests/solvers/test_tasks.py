@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import solvers
 from solvers import InputError, deblur, denoise, fill, scenes, unmix
@@ -35,12 +36,12 @@ def test_extended_scenes_go_to_mm_mg_and_what_was_chosen_repeats_the_result_ther
     )
 
 
-def test_more_effort_iterates_further_and_more_strength_is_smoother():
+def test_less_effort_stops_sooner_and_more_strength_is_smoother():
     data = scenes.photograph(scenes.leaves(80), PSF, 2)[0]
     fast, normal, best = (
         deblur(data, PSF, effort=e).iterations for e in ("fast", "normal", "best")
     )
-    assert fast < normal < best
+    assert fast < normal <= best
     rough, smooth = (np.abs(np.diff(deblur(data, PSF, strength=s).result)).mean() for s in (1, 8))
     assert smooth < rough
 
@@ -120,3 +121,32 @@ def test_compiling_says_once_that_it_is_that(tmp_path):
     )
     assert first.stderr.count("happens only once") == 1
     assert not second.stderr
+
+
+def test_what_was_chosen_includes_what_was_asked_for():
+    data, model = (
+        scenes.photograph(scenes.leaves(60), PSF, 2)[0],
+        {"type": "gaussian", "sigma": 1.6},
+    )
+    run = deblur(data, psf_model=model, strength=2)
+    np.testing.assert_allclose(solvers.mm_mg(data, **run.chosen).result, run.result, atol=0.3)
+
+
+def test_a_model_for_each_channel_serves_at_every_time():
+    models = [{"type": "gaussian", "sigma": sigma} for sigma in (1, 2)]
+    movie = np.broadcast_to(noisy((24, 24))[0], (3, 2, 24, 24))
+    peaks = (
+        deblur(movie, psf_model=models, channel_axis=(0, 1), effort="fast", refine_psf=False)
+        .outputs["psf"]
+        .max((2, 3))
+    )
+    np.testing.assert_allclose(peaks, [[1 / (2 * np.pi), 1 / (8 * np.pi)]] * 3, rtol=1e-3)
+
+
+def test_texture_that_is_taken_for_noise_gets_a_warning_and_can_be_kept():
+    rng = np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(rng.random((64, 64)), 1.5)
+    texture *= 200 / np.ptp(texture)
+    data = rng.normal(texture, 3)
+    assert "coarse_noise" in [notice.code for notice in denoise(data).warnings]
+    assert np.std(denoise(data, correlation=0).result - texture) < 3

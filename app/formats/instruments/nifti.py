@@ -43,7 +43,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
 def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     nibabel, meta = library("nibabel", "Writing NIfTI"), dataset.meta
     array, letters = in_order(dataset, _ORDER, "NIfTI")
-    rank = _ORDER.index(letters[-1]) + 1
+    rank = max(_ORDER.index(letters[-1]) + 1, 3 if meta.affine else 2)
     array = np.expand_dims(array, [n for n in range(rank) if _ORDER[n] not in letters])
     spelled = {short: name for name, short in _LENGTHS.items()}
     factor = 1 if meta.unit in spelled else MICROMETRES.get(meta.unit or "", 1)

@@ -112,7 +112,8 @@ def find_block(rows: Rows, selection: Selection) -> Block:
             axis = column if name and axis is None else axis
             selection.note(
                 "column_dropped",
-                f"column {column + 1}, {name!r:.40}, was taken for labels. {_KEEP}",
+                f"column {column + 1}, {name!r:.40}, was taken for labels or positions, and not "
+                f"for data. {_KEEP}",
             )
             columns.remove(column)
             had_scale |= bool(name) and not re.match(_COUNTER, name, re.IGNORECASE)

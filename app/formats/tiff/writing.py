@@ -11,9 +11,10 @@ from tifffile import RESUNIT
 
 from app.formats import geo, picture
 from app.formats.format import FormatError, Remarks
+from app.formats.instruments.stacks import in_order
 from app.formats.tiff import imagej, ome
 from app.formats.tiff.reading import FACTS, RESOLUTION_UNITS
-from worker.dataset import Array, Dataset, Metadata
+from worker.dataset import AXES, Array, Dataset, Metadata
 
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 _OME_TYPES = (*_IMAGEJ_TYPES, "int8", "int32", "uint32", "float64")
@@ -62,7 +63,13 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
 
 
 def write_ome(file: BinaryIO, dataset: Dataset) -> Remarks:
-    return write(file, dataset.described(source_format="ome"))
+    """OME holds no place on the ground, and wants rows and columns last, but for colours."""
+    axes = dataset.meta.axes or ""
+    is_ordered = axes.endswith("YXC" if dataset.meta.colour else "YX")
+    if not is_ordered and {"Y", "X"} <= set(axes):
+        array, axes = in_order(dataset, AXES, "OME-TIFF")
+        dataset = Dataset(array, dataset.meta).described(axes=axes, colour=False, alpha=False)
+    return write(file, dataset.described(source_format="ome", geo_tags=None))
 
 
 def _steps(meta: Metadata, options: dict[str, Any]) -> dict[str, Any]:

@@ -52,7 +52,7 @@ _HAS_POINTS = (5.0, 0.4)
 # Small soft bodies in a stack read 5 to 40 % too wide. A result that shows a width to be too large
 # takes this much off again, at most twice.
 _NARROWING = 0.85
-# The error of a line that stands for an unsteady motion. Less left ghosts of scikit-image's clock.
+# The error of a line that stands for an unsteady motion. The usual left strong ghosts of a clock.
 _UNSTEADY_ERROR = 0.2
 # A microscope's stated optics give way only to a blur that is this many times wider or narrower.
 _OPTICS_SLACK = 1.6
@@ -191,7 +191,7 @@ class _Search:
         return self._can_judge and self._fitter.is_decisive(blur.psf, rival.psf, members)
 
     def _motion(self, model: models.Motion, shake: FoundBlur) -> FoundBlur:
-        """The line along the `shake`. Edges fix its length to 2 %, where spectra miss by 6 %."""
+        """The line along the `shake`. Edges give its length, which spectra can miss by 6 %."""
         fitted = self._fitter.fit(model, shake.psf)
         if isinstance(fitted, models.Motion) and fitted.length and model.length is None:
             lengths = np.round(fitted.length * np.linspace(0.92, 1.08, 5), 2).tolist()
