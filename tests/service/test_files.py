@@ -179,15 +179,20 @@ def test_a_decoder_that_dies_costs_one_file(tmp_path):
     path.write_bytes(FILES["png"])
     try:
         with path.open("rb") as file:
-            with pytest.raises(FormatError, match="stopped the decoder"):
-                sandbox.run(_die, [file], Selection(2**20))
-            assert sandbox.read(file, Selection(2**20), None).array.shape == (32, 40, 3)
+            for death, cause in ((_crash, "damaged.*stopped the decoder"), (_die, "of memory")):
+                with pytest.raises(FormatError, match=cause):
+                    sandbox.run(death, [file], Selection(2**20))
+                assert sandbox.read(file, Selection(2**20), None).array.shape == (32, 40, 3)
     finally:
         sandbox.close()
 
 
 def _die(*_):
     os.kill(os.getpid(), signal.SIGKILL)
+
+
+def _crash(*_):
+    os.kill(os.getpid(), signal.SIGSEGV)
 
 
 def test_no_request_that_the_schema_suggests_is_a_server_error(api, stack):
