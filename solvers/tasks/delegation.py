@@ -19,6 +19,8 @@ from solvers.stages import Stages
 
 Effort = Literal["fast", "normal", "best"]
 
+# Patches need a picture of this side to find their like.
+_SMALLEST_FOR_PATCHES = 48
 _UNFINISHED = Notice(
     "max_iter",
     "The run reached its limit of iterations before it had converged, so the result may be a "
@@ -85,6 +87,12 @@ class Delegation(ABC):
     @property
     def layout(self) -> Layout:
         return Layout.of(self.data, self._given["channel_axis"])
+
+    @property
+    def suits_patches(self) -> bool:
+        """Whether the data are a picture in which similar patches can be found."""
+        shape = self.layout.spatial_shape
+        return len(shape) == 2 and min(shape) >= _SMALLEST_FOR_PATCHES
 
     @abstractmethod
     def candidates(self) -> Sequence[Assignment]:

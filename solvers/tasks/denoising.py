@@ -13,9 +13,8 @@ from solvers.progress import Callback
 from solvers.result import Notice, Result
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
 
-# Patches need a picture of this side to find their like. Beyond this many samples in a channel,
-# they take long, so they are used only for the best effort.
-SMALLEST_FOR_PATCHES, _MOST_SAMPLES = 48, 1 << 24
+# Beyond this many samples in a channel, patches take long, so only the best effort uses them.
+_MOST_SAMPLES = 1 << 24
 # Noise whose neighbours are this alike cannot be told from a smooth texture that fills the frame.
 _COARSE = 0.7
 _GRAIN = Notice(
@@ -55,14 +54,13 @@ class _Denoise(Delegation):
         self._has_map = arguments.sigma_map is not None
 
     def candidates(self) -> Sequence[Assignment]:
-        shape = self.layout.spatial_shape
         if self._has_map:
             reason = "it can weigh each sample by its own noise"
         elif self.effort == "fast":
             reason = "it is the quickest"
-        elif len(shape) != 2 or min(shape) < SMALLEST_FOR_PATCHES:
+        elif not self.suits_patches:
             reason = "it suits stacks, signals and small images"
-        elif np.prod(shape) > _MOST_SAMPLES and self.effort != "best":
+        elif np.prod(self.layout.spatial_shape) > _MOST_SAMPLES and self.effort != "best":
             reason = "the image is large, and the better method would take much longer"
         else:
             return [Assignment(mocod.METHOD, {}, "the similar patches of an image denoise it best")]

@@ -9,7 +9,6 @@ from solvers.errors import InputError
 from solvers.methods import mm_mg, mocod
 from solvers.result import Array
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
-from solvers.tasks.denoising import SMALLEST_FOR_PATCHES
 
 
 @declared
@@ -48,10 +47,9 @@ class _Fill(Delegation):
             raise InputError("nothing_missing", message)
 
     def candidates(self) -> Sequence[Assignment]:
-        shape = self.layout.spatial_shape
         if self.effort == "fast":
             return [Assignment(mm_mg.METHOD, {}, "it is the quickest")]
-        if len(shape) != 2 or min(shape) < SMALLEST_FOR_PATCHES:
+        if not self.suits_patches:
             return [Assignment(mm_mg.METHOD, {}, "it suits stacks, signals and small images")]
         return [Assignment(mocod.METHOD, {}, "it carries an image's texture into the gaps")]
 
