@@ -4,7 +4,7 @@ import { fetchBlob, fetchJson } from "./api.js";
 import { brief, byId, element, fillSelect, showBlob } from "./dom.js";
 import { colourBar, fetchTile, mapRamp, paint, viewPath } from "./painting.js";
 import { showHistory } from "./plot.js";
-import { showImages } from "./viewer.js";
+import { prepareImages, showImages } from "./viewer.js";
 
 // A misfit of 1 is a perfect fit, and one of 3 gets a warning.
 const POOR_MISFIT = 3;
@@ -33,9 +33,11 @@ export async function showResult(job, entry, formats, keepView) {
   const isImage = kind !== "coefficients" && /Y.*X|X.*Y/.test(job.outputs.result.axes ?? "");
   [byId("viewer").hidden, byId("plots").hidden] = [!isImage, isImage];
   byId("atoms-box").hidden = Boolean(job.task) || !job.outputs.dictionary;
+  // The controls appear only once they are set, or setting them would undo what the user did.
+  if (isImage) await prepareImages(job, kind === "components", keepView);
   byId("result").hidden = false;
   await Promise.all([
-    isImage ? showImages(job, kind === "components", keepView) : showPlots(job),
+    isImage ? showImages(keepView) : showPlots(job),
     showMap(job, "psf", isImage, (high) => ({ low: 0, high, log: true })),
     showMap(job, "misfit", isImage, () => ({ low: 0, high: POOR_MISFIT })),
     fetchJson(outputPath(job, "history", "json")).then((rows) =>

@@ -30,7 +30,7 @@ let latest = 0;
 const last = () => sides.at(-1).overview;
 const isTogether = () => !isMaps && last().sizes.C <= MOST_TOGETHER;
 
-export async function showImages(job, maps, keepView) {
+export async function prepareImages(job, maps, keepView) {
   const arrays = [
     ["Before", "inputs", "data"],
     ["After", "outputs", "result"],
@@ -44,8 +44,9 @@ export async function showImages(job, maps, keepView) {
   );
   [sides, isMaps] = [loaded, maps];
   if (!keepView) resetControls();
-  await load(keepView);
 }
+
+export const showImages = (keepView) => load(keepView);
 
 function resetControls() {
   const { sizes, channels, is_colour: isColour, richest_plane: richest } = last();
