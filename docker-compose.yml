@@ -9,6 +9,8 @@ x-recon: &recon
     RECON_REDIS_URL: redis://redis:6379/0
     RECON_STORAGE_URL: /data/blobs
     RECON_DRAIN_SECONDS: "30"
+    # A container sees all of the host's memory, so each worker is told how many share it.
+    RECON_WORKERS_PER_HOST: ${RECON_WORKERS:-2}
     RECON_API_KEYS: ${RECON_API_KEYS:-}
     # Safe while the port below is published on 127.0.0.1 alone. Set keys before you change that.
     RECON_ALLOW_UNAUTHENTICATED: "true"
@@ -42,6 +44,8 @@ services:
   worker:
     <<: *recon
     command: ["recon", "worker"]
+    deploy:
+      replicas: ${RECON_WORKERS:-2}
     healthcheck:
       test: ["CMD", "recon", "health", "worker"]
       interval: 15s

@@ -20,8 +20,9 @@ def cores(root: Path = Path("/")) -> int:
     return min([count, *(max(math.floor(share + 0.5), 1) for share in shares)])
 
 
-def memory(root: Path = Path("/")) -> int:
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+def memory(root: Path = Path("/"), sharers: int = 1) -> int:
+    """An equal share of the machine's memory, or the container's own limit if that is less."""
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // sharers
     limits = [*_limits(root, "", "memory.max"), *_limits(root, "memory", "memory.limit_in_bytes")]
     return min([physical, *(int(limit) for limit in limits if limit.isdigit())])
 

@@ -1,6 +1,7 @@
 """The Celery queue. It only delivers ids: the job record decides whether a job runs."""
 
 import logging
+import os
 
 import redis
 from celery import Celery
@@ -8,7 +9,6 @@ from kombu.exceptions import OperationalError
 
 from worker.logs import JobLog
 from worker.settings import Settings
-from worker.store import SOCKET_TIMEOUT
 
 log = logging.getLogger(__name__)
 
@@ -20,14 +20,14 @@ LONGEST_WAIT = 60
 
 def create_celery(redis_url: str, **transport_options: object) -> Celery:
     """The Celery application that both ends of the queue use."""
+    # These overrule any setting, and belong to some other program's queue.
+    for name in [name for name in os.environ if name.startswith("CELERY_")]:
+        del os.environ[name]
     celery = Celery("recon", set_as_current=False)
     celery.conf.update(
-        broker_url=_broker_url(redis_url),
-        broker_transport_options={
-            "socket_timeout": SOCKET_TIMEOUT,
-            "socket_connect_timeout": SOCKET_TIMEOUT,
-            **transport_options,
-        },
+        broker_url="redis://RECON_REDIS_URL",
+        broker_transport="worker.redis_link:Transport",
+        broker_transport_options={"url": redis_url, **transport_options},
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
         task_serializer="json",
@@ -76,10 +76,3 @@ class JobQueue:
 
     def close(self) -> None:
         self._celery.close()
-
-
-def _broker_url(redis_url: str) -> str:
-    """Kombu has its own spelling for a unix socket and for the database behind it."""
-    if not redis_url.startswith("unix://"):
-        return redis_url
-    return "redis+socket" + redis_url.removeprefix("unix").replace("?db=", "?virtual_host=")

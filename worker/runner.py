@@ -15,9 +15,10 @@ from worker.job import FORMAT_VERSION, Job, Outcome, Status
 from worker.lease import Lease, Lost
 from worker.logs import JobLog
 from worker.queue import LONGEST_WAIT, JobQueue
+from worker.redis_link import connect
 from worker.settings import Settings
 from worker.slots import Slots
-from worker.store import JobStore, connect
+from worker.store import JobStore
 
 log = logging.getLogger(__name__)
 

@@ -11,6 +11,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 from worker import machine
 
 GIB = 2**30
+PATH_PREFIX = r"^(/[A-Za-z0-9_~-][A-Za-z0-9._~-]*)*/?$"
 _YEARS = 100 * 365 * 24
 
 Bytes = Annotated[ByteSize, Field(gt=0)]
@@ -26,6 +27,11 @@ class Settings(BaseSettings):
 
     host: str = Field(default="127.0.0.1", description="The address that the API listens on.")
     port: int = Field(default=8000, ge=1, le=65535, description="Its port.")
+    root_path: str = Field(
+        default="",
+        pattern=PATH_PREFIX,
+        description="The path under which a proxy offers the service, such as `/recon`.",
+    )
     api_keys: SecretStr | None = Field(
         default=None, description="Who may call, as `name:key,name:key`."
     )
@@ -62,6 +68,13 @@ class Settings(BaseSettings):
         default=None,
         description="What a worker's jobs may take together. By default most of what it has.",
     )
+    workers_per_host: int = Field(
+        default=1, gt=0, description="How many workers share this machine's memory equally."
+    )
+    start_method: Literal["fork", "spawn"] | None = Field(
+        default=None,
+        description="How a worker starts its processes. By default `spawn` on macOS, else `fork`.",
+    )
     time_limit_seconds: Seconds = Field(default=86400, description="How long a job may run.")
     lease_seconds: Seconds = Field(
         default=30, description="How long a worker may be silent before its job is queued again."
@@ -79,6 +92,11 @@ class Settings(BaseSettings):
         description="How long a stopping worker lets its jobs run before it hands them back.",
     )
 
+    api_memory_bytes: Annotated[ByteSize, Field(ge=10**9)] | None = Field(
+        default=None,
+        description="What an API process and its decoders may take together, from 1 GB up. By "
+        "default an eighth of the machine's memory, and at least 1.5 GB.",
+    )
     max_queued_jobs: int = Field(default=10_000, gt=0, description="How many jobs may wait.")
     max_upload_bytes: Bytes = Field(
         default=ByteSize(2 * GIB), description="The largest request body."
@@ -91,6 +109,12 @@ class Settings(BaseSettings):
     log_format: Literal["auto", "json", "text"] = Field(
         default="auto", description="`json` or `text`. `auto` is text on a terminal."
     )
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _is_no_service_link(cls, port: object) -> object:
+        """Kubernetes sets RECON_PORT to `tcp://...` in every pod beside a service called recon."""
+        return cls.model_fields["port"].default if str(port).startswith("tcp://") else port
 
     @field_validator("storage_url")
     @classmethod
@@ -126,8 +150,12 @@ class Settings(BaseSettings):
     @property
     def job_memory(self) -> int:
         """What a worker on this machine has for jobs, once its own processes have theirs."""
-        total = machine.memory()
+        total = machine.memory(sharers=self.workers_per_host)
         return int(self.memory_bytes or max(0.9 * total - 0.3 * GIB * (self.slots + 1), total / 4))
+
+    @property
+    def api_memory(self) -> int:
+        return int(self.api_memory_bytes or max(machine.memory() / 8, 1.5e9))
 
     @property
     def orphan_seconds(self) -> float:

@@ -7,22 +7,34 @@ import os
 import tempfile
 import time
 from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+from billiard.reduction import DupFd
 
 _MOST = 1024
+_SIZE = 8 * (1 + 2 * _MOST)
 
 
 class Slots:
-    """A table that the parent makes before it forks: who runs a job, with how much memory.
+    """A table that the parent makes for its children: who runs a job, with how much memory.
 
     Any process may be killed at any time. So the lock is the system's, which a death releases, and
     the entry of a process that has gone does not count.
     """
 
-    def __init__(self, cores: int, memory: int) -> None:
+    def __init__(self, cores: int, memory: int, inherited: Any = None) -> None:
         self.cores, self.memory = cores, memory
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lasts as long as the worker)
+        if inherited is None:
+            self._file: BinaryIO = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (see `close`)
+            self._file.write(bytes(_SIZE))
+        else:
+            self._file = os.fdopen(inherited.detach(), "r+b", buffering=0)
         # The time to stop by, in milliseconds; then a process id and its bytes for each entry.
-        self._cells = memoryview(mmap.mmap(-1, 8 * (1 + 2 * _MOST))).cast("q")
+        self._cells = memoryview(mmap.mmap(self._file.fileno(), _SIZE)).cast("q")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A child that is spawned, and not forked, gets the same file through a descriptor."""
+        return Slots, (self.cores, self.memory, DupFd(self._file.fileno()))
 
     def close(self) -> None:
         self._file.close()

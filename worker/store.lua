@@ -38,9 +38,13 @@ local function enter(status)
   end
 end
 
+local function unschedule()
+  for _, schedule in ipairs({ queued, offered, leases, expiry }) do redis.call('ZREM', schedule, id) end
+end
+
 local function leave(status)
   for _, index in ipairs(indexes(status)) do redis.call('ZREM', index, id) end
-  for _, schedule in ipairs({ queued, offered, leases, expiry }) do redis.call('ZREM', schedule, id) end
+  unschedule()
 end
 
 -- Any move ends the current attempt: its token and its lease go.
@@ -54,7 +58,8 @@ end
 -- Durations are counted under the power of two that is next above them, in seconds.
 local function tally(kind, seconds)
   local stem = kind .. ':' .. get('solver') .. ':'
-  redis.call('HINCRBY', 'recon:totals', stem .. math.ceil(math.log(math.max(seconds, 1e-3)) / math.log(2)), 1)
+  local power = string.format('%d', math.ceil(math.log(math.max(seconds, 1e-3)) / math.log(2)))
+  redis.call('HINCRBY', 'recon:totals', stem .. power, 1)
   redis.call('HINCRBYFLOAT', 'recon:totals', stem .. 'sum', seconds)
 end
 
@@ -88,7 +93,8 @@ local transitions = {}
 function transitions.create(version, solver, owner, order, retention, most_queued, key)
   if get('status') then return whole() end
   local first = key ~= '' and redis.call('GET', key)
-  if first then return redis.call('HGETALL', 'recon:job:' .. first) end
+  local earlier = first and redis.call('HGETALL', 'recon:job:' .. first) or {}
+  if #earlier > 0 then return earlier end
   if redis.call('ZCARD', queued) >= tonumber(most_queued) then return {} end
   if key ~= '' then
     redis.call('SET', key, id)
@@ -167,5 +173,8 @@ function transitions.delete()
   redis.call('PUBLISH', 'recon:ended', id)
   return 1
 end
+
+-- A server that evicts keys can take a record and leave its id behind.
+if not get('status') then unschedule() end
 
 return transitions[ARGV[1]](unpack(ARGV, 3))

@@ -14,22 +14,10 @@ from typing import Any, NamedTuple
 import redis
 
 from worker.job import FORMAT_VERSION, Job, Order, Outcome, Progress, Status, is_id
+from worker.redis_link import SOCKET_TIMEOUT
 from worker.settings import Settings
 
 ENDED_CHANNEL = "recon:ended"
-
-# Without a limit, a frozen server would hold each caller for ever.
-SOCKET_TIMEOUT = 5.0
-
-
-def connect(url: str) -> redis.Redis:
-    """A client that threads can share. It connects when first used."""
-    return redis.Redis.from_url(
-        url,
-        decode_responses=True,
-        socket_timeout=SOCKET_TIMEOUT,
-        socket_connect_timeout=SOCKET_TIMEOUT,
-    )
 
 
 class Census(NamedTuple):
@@ -68,8 +56,9 @@ class JobStore:
         before: int | None = None,
     ) -> tuple[list[Job], int | None]:
         """Up to `limit` jobs, newest first, and the value of `before` that gives the next page."""
+        index = f"recon:index:{owner}:{solver or '*'}:{status or '*'}"
         entries = self._redis.zrevrangebyscore(
-            f"recon:index:{owner}:{solver or '*'}:{status or '*'}",
+            index,
             "+inf" if before is None else f"({before}",
             "-inf",
             start=0,
@@ -80,7 +69,10 @@ class JobStore:
         for job_id, _ in entries[:limit]:
             pipeline.hgetall(_record(job_id))
         # A job can move on, or go, between the two reads.
-        found = map(_decode, pipeline.execute())
+        found = list(map(_decode, pipeline.execute()))
+        # Redis may evict a record, which leaves nothing to say which lists it was in.
+        if gone := [entry[0] for entry, job in zip(entries, found, strict=False) if job is None]:
+            self._redis.zrem(index, *gone)
         jobs = [job for job in found if job and status in (None, job.status)]
         return jobs, int(entries[limit - 1][1]) if len(entries) > limit else None
 

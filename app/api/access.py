@@ -9,10 +9,11 @@ from urllib.parse import urlsplit
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from app.api.proxy import route_path
 from app.documents.problems import Problem
 from worker.settings import Settings
 
-_HEALTH = ("/healthz", "/readyz")
+HEALTH = ("/healthz", "/readyz")
 # All else is the web page and the reference, which hold nobody's data and have to ask for the key.
 _GUARDED = ("/v1", "/metrics")
 
@@ -33,11 +34,9 @@ class Access:
         self._hosts = {name.strip().lower() for name in names}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http" and scope["path"] not in _HEALTH:
+        if scope["type"] == "http" and (path := route_path(scope)) not in HEALTH:
             try:
-                scope.setdefault("state", {})["owner"] = self._admit(
-                    scope["path"], Headers(scope=scope)
-                )
+                scope.setdefault("state", {})["owner"] = self._admit(path, Headers(scope=scope))
             except Problem as problem:
                 return await problem.response()(scope, receive, send)
         return await self._app(scope, receive, send)
@@ -65,6 +64,8 @@ class Access:
             )
             raise Problem("unknown_host", detail, 403)
         foreign = origin is not None and origin.lower().partition("://")[2] != host
+        # A proxy may rewrite the host. Only a browser can set this header.
+        foreign &= headers.get("sec-fetch-site") != "same-origin"
         embedded = headers.get("sec-fetch-site") in ("cross-site", "same-site") and path.startswith(
             _GUARDED
         )

@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 import uvicorn
-from anyio import CapacityLimiter
 from fastapi import FastAPI
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
@@ -14,23 +13,25 @@ from fastapi_offline import FastAPIOffline
 
 import recon
 from app.api.access import Access
+from app.api.budget import Budget
+from app.api.lobby import Lobby
 from app.api.openapi import problem_responses
+from app.api.proxy import BehindProxy
 from app.api.routes import downloads, examples, files, health, jobs, solvers, tasks, viewing
 from app.api.routes.context import Backend
 from app.documents.problems import answer_errors_with_problems
 from app.jobs.endings import Endings
 from app.jobs.service import Service
+from worker.redis_link import check_server
 from worker.settings import Settings
 
-# Each of these threads may hold whole decoded arrays, so their number bounds the API's memory.
-_HEAVY_THREADS = 8
 _STATIC = Path(__file__).parents[1] / "static"
 _POLICY = "default-src 'self'; img-src 'self' blob:; frame-ancestors 'none'; base-uri 'none'"
 
 
 def create_app(settings: Settings) -> FastAPI:
     """The application. It starts without Redis, and answers 503 until that is there."""
-    service = Service(settings)
+    service, budget = Service(settings), Budget(settings.api_memory)
 
     @contextlib.asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Backend]]:
@@ -38,7 +39,7 @@ def create_app(settings: Settings) -> FastAPI:
         with contextlib.closing(service), service.reaper:
             async with asyncio.TaskGroup() as group:
                 listener = group.create_task(endings.listen())
-                yield {"backend": Backend(service, endings, CapacityLimiter(_HEAVY_THREADS))}
+                yield {"backend": Backend(service, endings, budget)}
                 listener.cancel()
 
     app = FastAPIOffline(
@@ -51,7 +52,10 @@ def create_app(settings: Settings) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     answer_errors_with_problems(app)
+    # The last one sees a request first.
+    app.add_middleware(Lobby, capacity=budget.lobby)
     app.add_middleware(Access, settings=settings)
+    app.add_middleware(BehindProxy, root_path=settings.root_path)
     for routes in (tasks, jobs, solvers, examples, downloads, viewing, files, health):
         app.include_router(routes.router)
 
@@ -73,10 +77,13 @@ def create_app(settings: Settings) -> FastAPI:
 def run_api(settings: Settings) -> None:
     """Serve until told to stop."""
     settings.require_safe_address()
+    check_server(settings.require_redis_url())
     uvicorn.run(
         create_app(settings),
         host=settings.host,
         port=settings.port,
+        # Hosting platforms set WEB_CONCURRENCY, which would multiply the memory budget.
+        workers=1,
         log_config=None,
         access_log=False,
         # A request that waits on a job would otherwise hold up a stop for a minute.

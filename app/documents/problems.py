@@ -47,6 +47,16 @@ class Problem(Exception):
         return Response(document.model_dump_json(), self.status, self.headers, MEDIA_TYPE)
 
 
+def busy() -> Problem:
+    detail = "The service has no memory to spare for another request now. Try again shortly."
+    return Problem("busy", detail, 503, {"Retry-After": "2"})
+
+
+def amount(size: float) -> str:
+    """Bytes, as a message gives them."""
+    return f"{size / 1e9:,.1f} GB" if size >= 1e10 else f"{size / 1e6:,.0f} MB"
+
+
 def answer_errors_with_problems(app: FastAPI) -> None:
     """Install the handlers. Starlette still logs an exception that only the last one matches."""
 

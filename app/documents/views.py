@@ -35,7 +35,7 @@ class ArrayView(BaseModel):
     )
 
     @classmethod
-    def of(cls, job: Job, role: str, name: str, stored: StoredArray) -> Self:
+    def of(cls, job: Job, role: str, name: str, stored: StoredArray, root: str) -> Self:
         meta, is_result = stored.meta, role == "outputs" and name == "result"
         extension = default_extension(stored, may_round=is_result and job.solver in TASKS)
         offered = meta.source_name and download_name(job, name, extension)
@@ -43,7 +43,7 @@ class ArrayView(BaseModel):
             shape=stored.shape,
             dtype=stored.dtype,
             axes=meta.axes,
-            url=f"{job_path(job)}/{role}/{name}.{extension}",
+            url=f"{job_path(job, root)}/{role}/{name}.{extension}",
             columns=meta.columns,
             voxel_size=meta.voxel_size or None,
             unit=meta.unit,
@@ -78,9 +78,13 @@ class JobView(BaseModel):
     error: Message | None
 
     @classmethod
-    def of(cls, job: Job) -> Self:
+    def of(cls, job: Job, root: str = "") -> Self:
+        """`root` is the prefix of the paths in it."""
+
         def arrays(role: str, stored: dict[str, StoredArray]) -> dict[str, ArrayView]:
-            return {name: ArrayView.of(job, role, name, entry) for name, entry in stored.items()}
+            return {
+                name: ArrayView.of(job, role, name, entry, root) for name, entry in stored.items()
+            }
 
         report = job.outcome.report
 
@@ -187,5 +191,5 @@ class TaskCatalog(BaseModel):
     formats: list[str] = Field(default=[*WRITERS], description="The extensions of downloads.")
 
 
-def job_path(job: Job) -> str:
-    return f"/v1/jobs/{job.id}"
+def job_path(job: Job, root: str) -> str:
+    return f"{root}/v1/jobs/{job.id}"

@@ -1,5 +1,6 @@
 """File formats. Each is a module with a `READER`, a `WRITER` or both, listed here."""
 
+import errno
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,7 +23,16 @@ from app.formats import (
     webp,
 )
 from app.formats.archives import read_folder, unwrap
-from app.formats.format import FormatError, Reader, Selection, TableHints, Writer, head_of
+from app.formats.format import (
+    Damage,
+    FormatError,
+    Reader,
+    Selection,
+    Shortage,
+    TableHints,
+    Writer,
+    head_of,
+)
 from app.formats.instruments import czi, dicom, lif, mrc, nd2, nifti, ome_zarr
 from worker.dataset import Dataset
 from worker.job import StoredArray
@@ -124,16 +134,15 @@ def read(file: BinaryIO, selection: Selection, header: BinaryIO | None = None) -
     except FormatError:
         raise
     except MemoryError:
-        message = (
-            f"decoding the {kind} file needs more memory than it may have. Send a smaller one."
-        )
-        raise FormatError(message, code="input_too_large") from None
+        raise Shortage from None
     except Exception as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
         if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
             message = f"the {kind} file uses a feature that cannot be read here ({error!s:.200})."
             raise FormatError(f"{message} Save it in a plainer form.") from error
         # Decoders meet damage with every kind of exception, from KeyError to struct.error.
-        raise FormatError(
+        raise Damage(
             f"the {kind} file is truncated or damaged ({error!s:.200}). "
             "Save it again, and check that the whole file is sent."
         ) from error

@@ -29,4 +29,4 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
 
 
 READER = Reader("BMP", _matches, read)
-WRITER = Writer("image/bmp", write)
+WRITER = Writer("image/bmp", write, sample_bytes=8)

@@ -22,6 +22,8 @@ Shape = tuple[int, ...]
 
 _MOST_LISTED = 20
 _EXTREME = 1e30
+# Most decoders hold the array, and one copy of it as it was stored.
+_COPIES = 2
 # One array is plainly meant if the others are lists of numbers, each at most this share of it.
 _NEGLIGIBLE = 0.1
 _PORTABLE = {
@@ -49,6 +51,19 @@ class FormatError(Exception):
         return self.message
 
 
+class Shortage(FormatError):
+    """A decoder needs more memory than it was given: `need` bytes, or 0 if that is not known."""
+
+    def __init__(self, need: float = 0) -> None:
+        message = "decoding it needs more memory than it may have. Send a smaller file."
+        super().__init__(message, "input_too_large")
+        self.args, self.need = (need,), need
+
+
+class Damage(FormatError):
+    """A decoder failed in a way that it does not explain."""
+
+
 @dataclass(frozen=True)
 class TableHints:
     """What the user says of a text table. None leaves it to be found out."""
@@ -70,6 +85,7 @@ class Selection:
         companions: Collects further inputs that the file holds, by role, each with its name there.
         notes: Collects what the user should know of how the file was read.
         arrays: Collects the shape of each array, by its key, if the file may hold several.
+        memory: The bytes that the decoder may take.
     """
 
     max_bytes: int
@@ -82,6 +98,7 @@ class Selection:
     stack: str | None = None
     companions: dict[str, tuple[str, Dataset]] = field(default_factory=dict)
     arrays: dict[str, Shape] = field(default_factory=dict)
+    memory: float = math.inf
 
     def note(self, code: str, message: str) -> None:
         self.notes.append(Message(code=code, message=f"In input {self.role!r}, {message}"))
@@ -95,6 +112,12 @@ class Selection:
                 f"{self.max_bytes:,}. Send a smaller array, or raise RECON_MAX_DECODED_BYTES.",
                 code="input_too_large",
             )
+        self.require(_COPIES * size)
+
+    def require(self, memory: float) -> None:
+        """Ask for more memory now, which saves running out of it half way."""
+        if memory > self.memory:
+            raise Shortage(memory)
 
     def choose(self, shapes: Mapping[str, Shape]) -> str:
         """The array that the key names, or else the one that is plainly meant."""
@@ -202,11 +225,16 @@ Remarks = Mapping[str, str]
 
 @dataclass(frozen=True)
 class Writer:
-    """Encodes one format."""
+    """Encodes one format.
+
+    Attributes:
+        sample_bytes: The memory that it takes for each sample, besides one copy of the array.
+    """
 
     media_type: str
     write: Callable[[BinaryIO, Dataset], Remarks]
     holds_sparse: bool = False
+    sample_bytes: int = 0
 
 
 def describe(meta: Metadata) -> str:

@@ -19,4 +19,4 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
 
 
 READER = Reader("JPEG", begins(b"\xff\xd8\xff"), read)
-WRITER = Writer("image/jpeg", write)
+WRITER = Writer("image/jpeg", write, sample_bytes=8)

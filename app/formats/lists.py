@@ -13,6 +13,7 @@ from worker.dataset import Array, Dataset, Metadata
 _OPENING = re.compile(r'\s*(\{\s*"|\[\s*([-0-9\[\]"]|null|true|false|NaN|Infinity))')
 _STRING = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)
 _OTHER_THAN_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_AT_ONCE = 1 << 15
 
 
 def parse(text: bytes, max_depth: int) -> Any:
@@ -30,6 +31,11 @@ def parse(text: bytes, max_depth: int) -> Any:
         return from_json(text)
     except ValueError as error:
         raise FormatError(f"it is not valid JSON: {error}.", code="invalid_json") from None
+
+
+def memory_to_parse(text: bytes) -> int:
+    """Python has an object for each value, and a larger one for each list."""
+    return 4 * len(text) + 56 * text.count(b",") + 200 * (text.count(b"[") + text.count(b"{"))
 
 
 def to_array(lists: Any, selection: Selection) -> Array:
@@ -51,7 +57,8 @@ def to_array(lists: Any, selection: Selection) -> Array:
 
 def read_submission(file: BinaryIO, selection: Selection) -> Any:
     """A JSON request body, with each of its `inputs` that is not text as an array or an error."""
-    body = parse(file.read(), selection.max_json_depth)
+    selection.require(memory_to_parse(text := file.read()))
+    body = parse(text, selection.max_json_depth)
     inputs = body.get("inputs") if isinstance(body, dict) else None
     for name, value in inputs.items() if isinstance(inputs, dict) else ():
         if value is not None and not isinstance(value, str):
@@ -63,7 +70,8 @@ def read_submission(file: BinaryIO, selection: Selection) -> Any:
 
 
 def read(file: BinaryIO, selection: Selection) -> Dataset:
-    value = parse(decode(file.read()).encode(), selection.max_json_depth)
+    selection.require(memory_to_parse(text := file.read()))
+    value = parse(decode(text).encode(), selection.max_json_depth)
     if isinstance(value, dict) and not _is_complex(value):
         shapes = {name: _shape(member) for name, member in value.items() if _shape(member)}
         value = value[selection.choose(shapes)]
@@ -83,13 +91,17 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
 
 
 def _write_lists(file: BinaryIO, array: Array) -> None:
-    """A large array goes a row at a time, which lets other threads run in between."""
-    if array.ndim == 1 or array.size < 1 << 16:
+    """A large array goes a piece at a time, which lets other threads run in between."""
+    if array.size <= _AT_ONCE:
         file.write(to_json(array.tolist(), inf_nan_mode="null"))
         return
-    for index, row in enumerate(array):
-        file.write(b"," if index else b"[")
-        _write_lists(file, row)
+    rows = _AT_ONCE * len(array) // array.size
+    for start in range(0, len(array), rows or 1):
+        file.write(b"," if start else b"[")
+        if rows:
+            file.write(to_json(array[start : start + rows].tolist(), inf_nan_mode="null")[1:-1])
+        else:
+            _write_lists(file, array[start])
     file.write(b"]")
 
 

@@ -5,7 +5,9 @@ Arrays inside structs and cells have keys as MATLAB spells them: `scan.image`, `
 
 import contextlib
 import io
+import re
 import struct
+import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, BinaryIO, NamedTuple
@@ -32,7 +34,9 @@ from worker.dataset import Array, Dataset, Metadata
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _TYPES = {"double": "float64", "single": "float32", "logical": "bool"} | {n: n for n in _INTEGERS}
 _DEEPEST, _MOST_MEMBERS = 4, 1000
-_ENOUGH_TO_DESCRIBE = 1 << 18
+_ENOUGH_TO_DESCRIBE = 1 << 14
+_COMPRESSED = 15
+_CONTAINERS, _LARGE_CONTAINER = ("struct", "cell"), 100e6
 # The variable in which we keep an array's metadata.
 _NOTES = "recon"
 # Hyperspectral data sets store a cube as bands by pixels, beside these variables.
@@ -40,6 +44,15 @@ _SIDES = {
     **dict.fromkeys(["nrow", "nrows", "rows", "lines"], "rows"),
     **dict.fromkeys(["ncol", "ncols", "cols", "columns", "samples"], "columns"),
 }
+
+
+class _Entry(NamedTuple):
+    """A variable of a file before version 7.3, with its class and its bytes when unpacked."""
+
+    name: str
+    shape: Shape
+    kind: str
+    size: int
 
 
 class _Variable(NamedTuple):
@@ -79,31 +92,30 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         return Dataset(array, Metadata(source_format="mat"))
 
     listing = _listing(file)
-    array = pick(v for n, shape, kind in listing for v in _classic(file, n, shape, kind, selection))
+    opened = list(_worth_opening(listing, selection))
+    array = pick(v for entry in opened for v in _classic(file, *entry[:3], selection))
     notes = _load(file, _NOTES)[0] if any(e[::2] == (_NOTES, "char") for e in listing) else None
     # MATLAB has no vectors, only matrices.
     if array.ndim == 2 and array.shape[1] == 1 and recall(notes, array.shape[:1], "mat").axes:
         array = array[:, 0]
     dataset = Dataset(array, recall(notes, array.shape, "mat"))
     return (
-        dataset.described(**_companions(file, listing, array.shape)) if array.ndim == 2 else dataset
+        dataset.described(**_companions(file, opened, array.shape)) if array.ndim == 2 else dataset
     )
 
 
-def _companions(
-    file: BinaryIO, listing: list[tuple[str, Shape, str]], shape: Shape
-) -> dict[str, Any]:
+def _companions(file: BinaryIO, listing: list[_Entry], shape: Shape) -> dict[str, Any]:
     """What other variables say of a matrix: the names of its columns, and its pixels' grid."""
     found: dict[str, Any] = {}
     sides = {
         _SIDES[name.lower()]: int(np.nan_to_num(_load(file, name).real).item())
-        for name, size, kind in listing
+        for name, size, kind, _ in listing
         if name.lower() in _SIDES and kind in _TYPES and tuple(size) == (1, 1)
     }
     if len(sides) == 2 and min(sides.values()) > 1 and sides["rows"] * sides["columns"] in shape:
         found["grid"] = sides["rows"], sides["columns"]
     lists = [
-        n for n, size, kind in listing if kind == "cell" and np.prod(size) == min(shape) < 1000
+        n for n, size, kind, _ in listing if kind == "cell" and np.prod(size) == min(shape) < 1000
     ]
     if len(lists) == 1:
         cells = [np.asarray(cell) for cell in _load(file, lists[0]).ravel()]
@@ -112,22 +124,54 @@ def _companions(
     return found
 
 
-def _listing(file: BinaryIO) -> list[tuple[str, Shape, str]]:
-    """The name, shape and class of each variable that SciPy can describe.
+def _listing(file: BinaryIO) -> list[_Entry]:
+    """Each variable that SciPy can describe.
 
-    It fails on an object such as a `string` or a `table`, so it is then shown one at a time.
+    It fails on an object such as a `string` or a `table`, so it is shown one variable at a time.
     """
-    with contextlib.suppress(TypeError):
-        return list(scipy_io.whosmat(file))
-    head, listing = head_of(file)[:128], []
+    head, listing = head_of(file)[:128], list[_Entry]()
+    if not head.startswith(b"MATLAB "):
+        return [_Entry._make((*entry, 0)) for entry in scipy_io.whosmat(file)]
+    layout = "<II" if head.endswith(b"IM") else ">II"
     file.seek(len(head))
     while len(tag := file.read(8)) == 8:
-        size = int.from_bytes(tag[4:], "little" if head.endswith(b"IM") else "big")
+        kind, size = struct.unpack(layout, tag)
         beginning = file.read(min(size, _ENOUGH_TO_DESCRIBE))
         file.seek(size - len(beginning), io.SEEK_CUR)
+        if kind == _COMPRESSED:
+            # SciPy would unpack far more than it needs to describe a variable.
+            unpacked = zlib.decompressobj().decompress(beginning, _ENOUGH_TO_DESCRIBE)
+            tag, beginning, size = (
+                unpacked[:8],
+                unpacked[8:],
+                struct.unpack_from(layout, unpacked)[1],
+            )
         with contextlib.suppress(TypeError):
-            listing += scipy_io.whosmat(io.BytesIO(head + tag + beginning))
-    return [entry for entry in listing if entry[0] != "__function_workspace__"]
+            entries = scipy_io.whosmat(io.BytesIO(head + tag + beginning))
+            listing += [_Entry._make((*entry, size)) for entry in entries]
+    return [entry for entry in listing if entry.name != "__function_workspace__"]
+
+
+def _worth_opening(listing: list[_Entry], selection: Selection) -> Iterator[_Entry]:
+    """A struct or a cell can only be loaded whole, so one that is large has to be asked for."""
+    wanted = re.split(r"[.{(]", str(selection.key).lstrip("/"))[0]
+    has_arrays = any(entry.kind in _TYPES and max(entry.shape) > 1 for entry in listing)
+    for entry in listing:
+        is_large = entry.kind in _CONTAINERS and entry.size > min(
+            _LARGE_CONTAINER, selection.max_bytes
+        )
+        may_skip = has_arrays if selection.key is None else isinstance(selection.key, str)
+        if is_large and may_skip and entry.name != wanted:
+            if selection.key is None:
+                message = (
+                    f"the {entry.kind} {entry.name!r:.60} of {entry.size:,} bytes was not opened. "
+                    "To read an array in it, name that with 'key'."
+                )
+                selection.note("array_chosen", message)
+            continue
+        if entry.kind in _CONTAINERS:
+            selection.admit([entry.size], np.uint8)
+        yield entry
 
 
 def _load(file: BinaryIO, name: str) -> Any:
@@ -151,7 +195,7 @@ def _classic(
 
     if kind in _TYPES or kind == "sparse":
         yield _Variable(name, tuple(map(int, shape)), load)
-    elif kind in ("struct", "cell") and np.prod(shape) <= _MOST_MEMBERS:
+    elif kind in _CONTAINERS and np.prod(shape) <= _MOST_MEMBERS:
         yield from _members(name, _load(file, name), 0)
 
 

@@ -50,4 +50,4 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
 
 
 READER = Reader("Matrix Market", _matches, read)
-WRITER = Writer("text/plain", write, holds_sparse=True)
+WRITER = Writer("text/plain", write, holds_sparse=True, sample_bytes=16)

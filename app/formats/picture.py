@@ -12,6 +12,7 @@ from worker.dataset import Array, Dataset, Metadata
 
 # Those of cameras and screens take a few kilobytes, and those of printers a few megabytes.
 _LARGEST_PROFILE = 1 << 23
+_ROUNDED_AT_ONCE = 1 << 18
 
 
 def read_upright(image: Image.Image, selection: Selection, source_format: str) -> Dataset:
@@ -90,10 +91,10 @@ def rounded(array: Array, meta: Metadata, deepest: DTypeLike) -> tuple[Array, Re
         finite = array[np.isfinite(array)]
         black, white = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
     top = np.iinfo(dtype).max
-    levels = np.rint((array.astype(np.float64) - black) / (white - black or 1.0) * top)
-    clipped = ~((levels >= 0) & (levels <= top))
-    remarks = {
-        "X-Clipped-Pixels": str(np.count_nonzero(np.atleast_3d(clipped).any(axis=-1))),
-        "X-Value-Range": f"{black!r}, {white!r}",
-    }
-    return np.nan_to_num(levels).clip(0, top).astype(dtype, order="C"), remarks
+    pixels, clipped = np.empty(array.shape, dtype), 0
+    rows = max(_ROUNDED_AT_ONCE * len(array) // max(array.size, 1), 1)
+    for band in (slice(start, start + rows) for start in range(0, len(array), rows)):
+        levels = np.rint((array[band].astype(np.float64) - black) / (white - black or 1.0) * top)
+        clipped += int(np.atleast_3d(~((levels >= 0) & (levels <= top))).any(axis=-1).sum())
+        pixels[band] = np.nan_to_num(levels).clip(0, top)
+    return pixels, {"X-Clipped-Pixels": str(clipped), "X-Value-Range": f"{black!r}, {white!r}"}

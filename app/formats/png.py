@@ -61,4 +61,4 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
 
 
 READER = Reader("PNG", begins(b"\x89PNG\r\n\x1a\n"), read)
-WRITER = Writer("image/png", write)
+WRITER = Writer("image/png", write, sample_bytes=8)

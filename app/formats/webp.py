@@ -33,4 +33,4 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
 
 
 READER = Reader("WebP", _matches, read)
-WRITER = Writer("image/webp", write)
+WRITER = Writer("image/webp", write, sample_bytes=24)

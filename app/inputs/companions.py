@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from app.documents.problems import Problem
+from solvers import allowance
 from solvers.declaration import Method
 from solvers.psf.adaptation import stacked
 from worker.calling import argument_of
@@ -61,6 +62,7 @@ def join_psfs(inputs: dict[str, Dataset]) -> None:
                 "PSF for all channels, or one for each with the same number of axes."
             )
             raise Problem("repeated_part", detail)
+        allowance.keep(8 * sum(psf.array.size for psf in psfs))
         joined = Dataset(
             stacked([np.asarray(psf.array, float) for psf in psfs]), psfs[0].meta.without_channels()
         )

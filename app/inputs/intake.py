@@ -8,6 +8,7 @@ from app.inputs import reading
 from app.inputs.axes import sampling_warnings, settle_axes
 from app.inputs.companions import adopt, join_psfs
 from app.inputs.submission import Submission
+from solvers import allowance
 from solvers.declaration import Method, suggest
 from worker.calling import argument_of, arguments_for
 from worker.catalog import CATALOG, TASKS
@@ -17,6 +18,9 @@ from worker.settings import Settings
 
 Follow = Callable[[str, str], tuple[str, Dataset]]
 """Given an input's name and its `job:` reference, returns the blob's key and its dataset."""
+
+# For the slabs that the checks look at, and the pieces in which NumPy writes an array.
+_SCRATCH = 24e6
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,8 @@ def take_in(
         join_psfs(inputs)
         originals = {name: blob for name, blob in originals.items() if argument_of(name) != "psf"}
     arguments = arguments_for(method, inputs, submission.params)
+    # The checks make masks of the inputs.
+    allowance.borrow(_SCRATCH + max(dataset.array.size for dataset in inputs.values()))
     memory = method.check(**arguments)
     notes += guesses + sampling_warnings(inputs, "psf_spacing" in arguments)
     return Intake(inputs, originals, memory, notes)

@@ -1,6 +1,7 @@
 """From what a client sent to a dataset: decoding, and the `read` options."""
 
 import math
+import os
 from collections.abc import Callable
 from typing import Annotated, BinaryIO, Literal
 
@@ -13,6 +14,8 @@ from app.documents.problems import Problem
 from app.formats import npy
 from app.formats.format import calibrated, head_of
 from app.inputs.submission import Upload
+from solvers import allowance
+from solvers.arrays import size_in_bytes
 from solvers.complaints import explain
 from solvers.declaration import suggest
 from worker.dataset import AXES, Array, Dataset, Metadata
@@ -108,6 +111,7 @@ def decode(
             dataset = Dataset(source, Metadata(source_format="json"))
         elif source.header is None and npy.READER.matches(head_of(source.file)):
             # No decoder is involved, and reading releases the GIL.
+            allowance.keep(source.file.seek(0, os.SEEK_END))
             dataset = formats.read(source.file, selection)
         else:
             dataset = read(source.file, selection, source.header)
@@ -120,6 +124,8 @@ def decode(
         cause = "is empty" if array.ndim else "is a single number"
         raise _bad_input(name, f"{cause}: its shape is {array.shape}. Send an array of samples.")
     dtype = _NARROWED.get(array.dtype.char, array.dtype.newbyteorder("="))
+    if dtype != array.dtype or not (sparse.issparse(array) or array.flags.c_contiguous):
+        allowance.keep(size_in_bytes(array))
     if sparse.issparse(array):
         array = array.astype(dtype, copy=False)
     else:
@@ -134,6 +140,9 @@ def decode(
 def densify(name: str, dataset: Dataset, selection: formats.Selection) -> Dataset:
     """The dataset with a dense array, for a use that needs one."""
     try:
+        if sparse.issparse(matrix := dataset.array):
+            selection.admit(matrix.shape, matrix.dtype)
+            allowance.keep(math.prod(matrix.shape) * matrix.dtype.itemsize)
         return selection.densify(dataset)
     except formats.FormatError as error:
         raise Problem(error.code, f"Input {name!r} must be made dense here, but {error}") from None
@@ -159,6 +168,8 @@ def apply_options(name: str, dataset: Dataset, options: ReadOptions) -> Dataset:
 
 
 def _revalue(dataset: Dataset, nodata: float | None, scale: float | None) -> Dataset:
+    # The values as floats, a quotient and its size, and two masks.
+    allowance.keep(dataset.array.size * (3 * max(dataset.array.itemsize, 4) + 2))
     values = calibrated(dataset.array, nodata, 1.0 if scale is None else scale)
     source = dataset.meta.source_dtype if scale is None else values.dtype.name
     return Dataset(values, dataset.meta).described(source_dtype=source)
@@ -178,6 +189,7 @@ def _fold(name: str, dataset: Dataset, shape: list[int], order: Literal["C", "F"
     else:
         cause = f"'shape' {shape} has {pixels} samples, which fits no axis of {array.shape}."
         raise _bad_option(name, cause)
+    allowance.keep(2 * array.nbytes * (order == "F"))
     meta = Metadata(axes=axes, **dataset.meta.model_dump(include=_SOURCE))
     return Dataset(np.ascontiguousarray(array.reshape(folded, order=order)), meta)
 

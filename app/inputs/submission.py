@@ -3,29 +3,29 @@
 import hashlib
 import itertools
 import json
+import os
 import re
 import tempfile
-from collections.abc import AsyncIterator, Iterator, Mapping
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, BinaryIO, cast
 
 import numpy as np
 from fastapi import Request
-from fastapi.concurrency import run_in_threadpool
-from starlette.datastructures import FormData, UploadFile
-from starlette.formparsers import MultiPartException, MultiPartParser
 
 from app.documents.problems import Problem
 from app.formats import FormatError, Selection, lists
 from app.formats.sandbox import Sandbox
 from app.formats.table.encoding import decode
+from app.inputs.multipart import LONGEST_TEXT, Part, as_text, receive_parts
+from solvers import allowance
 from worker.dataset import Array
 from worker.settings import Settings
 
 # Parsing holds the GIL, so larger bodies go to the sandbox.
 _SMALL_JSON = 1 << 17
-_LARGEST_OPTIONS = 1 << 20
 _LONGEST_NAME = 150
 
 
@@ -61,23 +61,23 @@ class Submission:
 @asynccontextmanager
 async def receive_submission(
     request: Request, settings: Settings, sandbox: Sandbox
-) -> AsyncIterator[Submission]:
-    """Read the body. Uploads are spooled to nameless files, which last until the block ends."""
-    media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+) -> AsyncIterator[Callable[[], Submission]]:
+    """Spool the body to nameless files, which last until the block ends.
+
+    Yields the function that parses it, which is heavy work.
+    """
+    content_type = request.headers.get("content-type", "")
+    media_type = content_type.partition(";")[0].strip().lower()
+    chunks = _limited(request, settings.max_upload_bytes)
     if media_type == "application/json":
         with tempfile.SpooledTemporaryFile(_SMALL_JSON) as body:
-            async for chunk in _limited(request, settings.max_upload_bytes):
+            async for chunk in chunks:
                 body.write(chunk)
-            submission = await run_in_threadpool(
-                _from_json, cast(BinaryIO, body), settings, sandbox
-            )
-        yield submission
+            yield partial(_from_json, cast(BinaryIO, body), settings, sandbox)
     elif media_type == "multipart/form-data":
-        form = await _receive_form(request, settings)
-        try:
-            yield await run_in_threadpool(_from_form, form, settings.max_json_depth)
-        finally:
-            await form.close()
+        with ExitStack() as opened:
+            parts = await receive_parts(content_type, chunks, settings.max_parts, opened)
+            yield partial(_from_form, parts, settings.max_json_depth)
     else:
         raise Problem(
             "unsupported_body",
@@ -104,50 +104,32 @@ async def _limited(request: Request, max_bytes: int) -> AsyncIterator[bytes]:
         yield chunk
 
 
-async def _receive_form(request: Request, settings: Settings) -> FormData:
-    body: Any = _limited(request, settings.max_upload_bytes)
-    most = settings.max_parts
-    too_many = Problem(
-        "too_many_parts",
-        f"The body has more than {most} parts. Send fewer, or raise RECON_MAX_PARTS.",
-        413,
-    )
-    try:
-        form = await MultiPartParser(request.headers, body, max_files=most, max_fields=most).parse()
-    except (MultiPartException, ValueError) as error:
-        cause = getattr(error, "message", error)
-        if "Too many" in str(cause):
-            raise too_many from None
-        raise Problem("invalid_body", f"The multipart body is unusable. {cause}") from None
-    if len(form.multi_items()) > most:
-        await form.close()
-        raise too_many
-    return form
-
-
-def _from_form(form: FormData, max_depth: int) -> Submission:
+def _from_form(form: Sequence[Part], max_depth: int) -> Submission:
     parts: dict[str, Upload | str] = {}
-    for name, value in form.multi_items():
+    for part in form:
+        name = part.name
         if name in parts:
             if name in ("params", "read"):
                 raise Problem("repeated_part", f"The part {name!r} is given twice. Send it once.")
             name = next(f"{name}-{n}" for n in itertools.count(2) if f"{name}-{n}" not in parts)
         # Browsers send the fields that were left blank, too.
-        if isinstance(value, UploadFile):
-            if value.filename or value.size:
-                parts[name] = Upload(value.file, filename=base_name(value.filename))
-        elif value:
-            parts[name] = value
+        part.file.seek(0)
+        if part.filename is not None and (part.filename or part.size):
+            parts[name] = Upload(cast(BinaryIO, part.file), filename=base_name(part.filename))
+        elif part.size:
+            allowance.keep(4 * part.size)
+            parts[name] = as_text(part.file.read())
 
     def json_part(name: str) -> dict[str, Any]:
         part = parts.pop(name, "{}")
         text = (
-            part.file.read(_LARGEST_OPTIONS + 1)
+            part.file.read(LONGEST_TEXT + 1)
             if isinstance(part, Upload)
             else part.encode(errors="replace")
         )
-        if len(text) > _LARGEST_OPTIONS:
+        if len(text) > LONGEST_TEXT:
             raise Problem("upload_too_large", f"The part {name!r} is over 1 MiB.", 413)
+        allowance.keep(lists.memory_to_parse(text))
         with _as_json(name):
             return _object(name, lists.parse(decode(text).encode(), max_depth))
 
@@ -172,8 +154,11 @@ def base_name(sent: str | None) -> str | None:
 
 def _from_json(body: BinaryIO, settings: Settings, sandbox: Sandbox) -> Submission:
     selection = Selection(settings.max_decoded_bytes, max_json_depth=settings.max_json_depth)
-    small = body.tell() <= _SMALL_JSON
+    small = body.seek(0, os.SEEK_END) <= _SMALL_JSON
     body.seek(0)
+    if small:
+        allowance.keep(lists.memory_to_parse(body.read()))
+        body.seek(0)
     with _as_json("body"):
         parsed = (
             lists.read_submission(body, selection)
@@ -210,5 +195,9 @@ def _digest(source: Upload | Array | FormatError) -> object:
             file.seek(0)
         return [hashlib.file_digest(cast(Any, file), "sha256").hexdigest() for file in files]
     if isinstance(source, np.ndarray):
-        return [source.shape, source.dtype.str, hashlib.sha256(source.tobytes()).hexdigest()]
+        return [
+            source.shape,
+            source.dtype.str,
+            hashlib.sha256(np.ascontiguousarray(source).data).hexdigest(),
+        ]
     return str(source)

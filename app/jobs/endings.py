@@ -9,7 +9,8 @@ from typing import Any
 import redis.asyncio
 
 from worker.job import Job
-from worker.store import ENDED_CHANNEL, SOCKET_TIMEOUT
+from worker.redis_link import SOCKET_TIMEOUT
+from worker.store import ENDED_CHANNEL
 
 
 class Endings:

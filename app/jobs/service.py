@@ -10,11 +10,12 @@ from typing import NamedTuple, NoReturn
 
 import redis
 
-from app.documents.problems import Problem
+from app.documents.problems import Problem, amount
 from app.formats.sandbox import Sandbox
 from app.inputs.intake import take_in
 from app.inputs.submission import Submission
 from app.jobs.metrics import Metrics
+from solvers import allowance
 from solvers.declaration import Method, suggest
 from worker import presence
 from worker.blobs import load, open_blobs, save
@@ -24,8 +25,9 @@ from worker.job import Job, Order, Status, StoredArray, new_id
 from worker.logs import JobLog
 from worker.queue import JobQueue
 from worker.reaper import Reaper
+from worker.redis_link import connect
 from worker.settings import Settings
-from worker.store import JobStore, connect
+from worker.store import JobStore
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +50,7 @@ class Service:
         self._queue = JobQueue(settings, self._redis)
         self._blobs = open_blobs(settings)
         self.reaper = Reaper(self.store, self._queue, self._blobs, settings)
-        self.sandbox = Sandbox()
+        self.sandbox = Sandbox(allowance)
         self._own_memory = settings.job_memory
 
     def close(self) -> None:
@@ -164,8 +166,8 @@ class Service:
         )
         if need > limit:
             detail = (
-                f"This job needs about {_amount(need)} of memory, and the limit is "
-                f"{_amount(limit)}. Send a smaller part, or run a worker with more "
+                f"This job needs about {amount(need)} of memory, and the limit is "
+                f"{amount(limit)}. Send a smaller part, or run a worker with more "
                 "(RECON_MEMORY_BYTES)."
             )
             raise Problem("job_too_large", detail)
@@ -214,10 +216,6 @@ class Service:
             detail = f"Input {name!r} refers to {reference!r:.120}. {problem.detail}"
             raise Problem("invalid_reference", detail) from None
         return arrays[wanted].key, dataset
-
-
-def _amount(size: int) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e10 else f"{size / 1e6:,.0f} MB"
 
 
 def _no_job(job_id: str) -> NoReturn:

@@ -1,16 +1,22 @@
 """From an array of a job to a file."""
 
+import math
 from typing import BinaryIO
+
+from scipy import sparse
 
 from app.documents.problems import Problem
 from app.formats import WRITERS, FormatError, Selection
 from app.formats.format import Remarks, Writer
 from app.outputs.mosaic import mosaic
+from solvers import allowance
+from solvers.arrays import size_in_bytes
 from worker.catalog import offered
 from worker.dataset import Dataset
 from worker.job import Job
 
 _MOST_DENSIFIED_BYTES = 1 << 28
+_SCRATCH, _CELL_BYTES = 16e6, 400
 
 
 def find_writer(extension: str) -> Writer:
@@ -39,11 +45,28 @@ def export_output(file: BinaryIO, job: Job, name: str, dataset: Dataset, extensi
 def export(file: BinaryIO, name: str, dataset: Dataset, extension: str) -> Remarks:
     writer = find_writer(extension)
     try:
+        allowance.borrow(memory_to_write(dataset, writer))
         return writer.write(file, dataset if writer.holds_sparse else _densify(dataset))
     except FormatError as error:
         raise Problem(
             "unsuitable_format", f"{name!r} cannot be sent as {extension}. {error}"
         ) from None
+
+
+def memory_to_write(dataset: Dataset, writer: Writer) -> float:
+    array, meta = dataset.array, dataset.meta
+    if sparse.issparse(array) and writer.holds_sparse:
+        return _SCRATCH + 4 * size_in_bytes(array)
+    size = math.prod(array.shape)
+    if sparse.issparse(array):
+        # What is larger than this is refused.
+        size = 2 * min(size, _MOST_DENSIFIED_BYTES // array.dtype.itemsize)
+    # A table is turned into text a row at a time, or whole beside its column of positions.
+    cells = size if meta.table_axis else size // max(array.shape[0], 1)
+    text = _CELL_BYTES * cells * (writer is WRITERS["csv"] and array.ndim <= 2)
+    return (
+        _SCRATCH + size * (array.dtype.itemsize + writer.sample_bytes + 2 * meta.is_rounded) + text
+    )
 
 
 def _densify(dataset: Dataset) -> Dataset:

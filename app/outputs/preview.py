@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from PIL import Image, ImageDraw
 
+from solvers import allowance
 from worker.dataset import Array, Dataset, spatial_axes
 
 _AXIS_NAMES = {"T": "Time", "C": "Channel", "Z": "Slice"}
@@ -14,6 +15,7 @@ _PLOT_SIZE = (512, 256)
 _GAP = 8
 _PER_ROW = 5
 _MOST_COMPONENTS = 19
+_BYTES_PER_PIXEL = 32
 _PAPER, _INK = "white", "#1f4e79"
 
 Window = tuple[float, float]
@@ -103,6 +105,7 @@ def _paint_components(before: Dataset, after: Dataset) -> list[Image.Image]:
 
 def _paint_coefficients(before: Dataset, after: Dataset) -> list[Image.Image]:
     """The first measurement as a curve, and its coefficients, or the size of all, as stems."""
+    allowance.keep(_BYTES_PER_PIXEL * after.array.size + 200 * len(before.array))
     data, x = (part.array.reshape(len(part.array), -1) for part in (before, after))
     first = data[0] if len(data) == 1 else data[:, 0]
     curve = (np.abs(first) if first.dtype.kind == "c" else first.astype(float))[None, :, None]
@@ -153,6 +156,7 @@ def _visible_part(
     array = array.reshape((1,) * (3 - array.ndim) + array.shape)
     if array.shape[1] == 1:
         array = array.swapaxes(0, 1)
+    allowance.keep(_BYTES_PER_PIXEL * math.prod(array.shape[:2]) * min(array.shape[2], 3))
     values = np.abs(array) if array.dtype.kind == "c" else array
     if values.shape[-1] == 3:
         return values.astype(np.float64)

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from app.documents.problems import Problem
+from solvers import allowance
 from worker.dataset import AXES, Array, Dataset, spatial_axes
 
 # The overview reads about this many samples of each channel, and of at most so many channels.
@@ -62,6 +63,7 @@ def overview(dataset: Dataset, is_components: bool) -> Overview:
     colours = _RGB[1] if is_colour else _fitting(meta.channel_colours, count) or _PALETTE
     stride = math.ceil(math.sqrt(stack[:1, 0].size / _SAMPLES))
     times = stack[:: math.ceil(len(stack) / 4), :, :, ::stride, ::stride]
+    allowance.borrow(32 * times[:, :_MOST_CHANNELS].size)
     if is_colour or count > _MOST_CHANNELS:
         whole = _window(times[:, :: math.ceil(count / _MOST_CHANNELS)])
         windows = [(0.0, 255.0) if is_colour and meta.source_dtype == "uint8" else whole] * count
@@ -95,6 +97,7 @@ def cut_out(dataset: Dataset, cut: Cut) -> Array:
                 "The part that you asked for is empty or too large. Change it, or raise `step`."
             )
             raise Problem("invalid_request", detail)
+        allowance.borrow(24 * part[0].size + 8 * _MOST_VALUES)
         planes.append(_binned(np.fmax.reduce(_real(part), axis=0), cut.step))
     with np.errstate(over="ignore"):
         return np.array(planes, "<f4")

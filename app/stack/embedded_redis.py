@@ -13,8 +13,8 @@ from pathlib import Path
 from redis import RedisError
 
 from app.stack.supervisor import Child, stop_together
+from worker.redis_link import connect
 from worker.settings import SetupError
-from worker.store import connect
 
 # Systems cut the path of a unix socket at a little over this.
 _MAX_SOCKET_PATH = 100
@@ -42,6 +42,8 @@ def embedded_redis(folder: Path) -> Iterator[tuple[Child, str]]:
         try:
             url = f"unix://{socket}"
             _await_answer(url, folder)
+            # On a full disk it exits at each write, rather than confirm one that is not durable.
+            server.can_start = True
             yield server, url
         finally:
             stop_together([server])

@@ -6,8 +6,8 @@ import httpx
 from redis import RedisError
 
 from worker import presence
+from worker.redis_link import connect
 from worker.settings import Settings
-from worker.store import connect
 
 
 def is_healthy(half: str, settings: Settings) -> bool:

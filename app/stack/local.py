@@ -77,7 +77,11 @@ def local_stack(settings: Mapping[str, object]) -> Iterator[LocalStack]:
 
 def environment_for(settings: Mapping[str, object]) -> dict[str, str]:
     """This process's variables with other settings. Its own may name a real deployment."""
-    others = {k: v for k, v in os.environ.items() if not k.upper().startswith(("RECON_", "AWS_"))}
+    others = {
+        name: value
+        for name, value in os.environ.items()
+        if name == "RECON_START_METHOD" or not name.upper().startswith(("RECON_", "AWS_"))
+    }
     return others | {f"RECON_{name.upper()}": str(value) for name, value in settings.items()}
 
 

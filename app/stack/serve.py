@@ -8,6 +8,7 @@ import sys
 
 from app.stack.embedded_redis import embedded_redis
 from app.stack.supervisor import Child, StopSignal, stop_together, supervise
+from worker.redis_link import check_server
 from worker.settings import Settings, SetupError
 
 log = logging.getLogger(__name__)
@@ -27,6 +28,8 @@ def serve(settings: Settings) -> None:
             server, url = stack.enter_context(embedded_redis(settings.data_dir / "redis"))
             servers.append(server)
             settings = settings.model_copy(update={"redis_url": url})
+        else:
+            check_server(settings.redis_url)
         environment = os.environ | settings.as_environment()
         halves: list[Child] = []
         # These stop before Redis does, so that they can still record what they finish.

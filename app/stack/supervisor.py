@@ -25,11 +25,14 @@ class Child:
     """A command in a process group of its own, with whatever it forks.
 
     Ctrl-C therefore reaches only the supervisor, which can stop its children in order.
+
+    Attributes:
+        can_start: The command is known to be sound, so it is started again however often it ends.
     """
 
     def __init__(self, name: str, command: Sequence[str], environment: Mapping[str, str]) -> None:
         self._name, self._command, self._environment = name, command, environment
-        self._failed_starts = 0
+        self._failed_starts, self.can_start = 0, False
         self._start()
 
     def revive(self) -> None:
@@ -38,7 +41,8 @@ class Child:
         if status is None or age < _RESTART_SECONDS:
             return
         # A process that is killed may do better next time. One that keeps refusing to start won't.
-        failed_to_start = status > 0 and age < _STARTING_SECONDS
+        self.can_start |= age > _STARTING_SECONDS
+        failed_to_start = status > 0 and not self.can_start
         self._failed_starts = self._failed_starts + 1 if failed_to_start else 0
         if self._failed_starts == _MAX_FAILED_STARTS:
             raise SetupError(f"The {self._name} cannot start. Its own messages give the cause.")

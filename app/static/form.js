@@ -108,7 +108,7 @@ export async function loadExample() {
     : `solvers/${entry.name}/examples/${use.name}`;
   const example = await fetchJson(`/v1/${path}`);
   for (const [name, field] of inputs) {
-    const url = example.inputs[name];
+    const url = example.inputs[name] && `/v1/${path}/${name}.npy`;
     field.set(url ? [new File([await fetchBlob(url)], `example-${name}.npy`)] : []);
   }
   for (const [name, field] of params) field.set(example.params[name]);

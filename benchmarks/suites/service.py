@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -16,12 +16,15 @@ from typing import Any
 from unittest import mock
 
 import httpx
+import imagecodecs
 import numpy as np
 import tifffile
 
+from app.stack.cluster import Cluster
 from app.stack.local import local_service
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, timed
+from benchmarks.watching import MemoryWatch
 from recon import Client
 from solvers import mm_mg, scenes
 
@@ -73,6 +76,54 @@ def polling(_: Datasets) -> Table:
             with load:
                 delays = asyncio.run(_poll(httpx.URL(f"{url}/v1/jobs/{job.id}"), 5))
             table.add(name, len(delays) // 5, *map(duration, np.percentile(delays, [50, 99])))
+    return table
+
+
+def budget(_: Datasets) -> Table:
+    table = Table(
+        "The API's memory under load",
+        "Eight clients each send a file that decodes to 200 MB, which is the limit here, three "
+        f"times over, while {_POLLERS} connections poll a job as fast as it comes. Memory is the "
+        "most that the API and its decoders had resident together. No worker runs.",
+        ["Files", "Accepted", "Budget", "Memory", "Polls: median", "99th percentile"],
+    )
+    rng = np.random.default_rng(0)
+    stack = np.tile(rng.integers(0, 4096, (100, 1000, 10), "u2"), 100)
+    writers: dict[str, Callable[[Path], object]] = {
+        "PNG": lambda path: imagecodecs.imwrite(path, stack.reshape(10_000, -1), codec="png"),
+        "Compressed TIFF": lambda path: tifffile.imwrite(path, stack, compression="zlib"),
+        "NPY": lambda path: np.save(path, stack),
+    }
+    settings = {"api_memory_bytes": 1_500_000_000, "max_decoded_bytes": stack.nbytes}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.closing(Cluster(Path(folder), **settings)) as cluster,
+        Client(cluster.url()) as client,
+        ThreadPoolExecutor(8) as pool,
+    ):
+        cluster.start("redis", "api", "worker")
+        cluster.wait_until_ready()
+        job, path = client.submit("mm-mg", _small_image()).wait(), Path(folder) / "file.npy"
+        cluster.kill("worker")
+
+        def upload(_: int) -> None:
+            client.job(
+                _curl(f"{cluster.url()}/v1/solvers/mm-mg/jobs", "-F", f"data=@{path}")
+            ).delete()
+
+        for name, write in writers.items():
+            write(path)
+            with MemoryWatch(cluster.processes["api"].pid) as memory:
+                uploads, delays = [pool.submit(upload, n) for n in range(24)], []
+                while not all(upload.done() for upload in uploads):
+                    delays += asyncio.run(_poll(httpx.URL(f"{cluster.url()}/v1/jobs/{job.id}"), 1))
+            table.add(
+                name,
+                sum(upload.exception() is None for upload in uploads),
+                f"{settings['api_memory_bytes'] / 1e6:,.0f} MB",
+                f"{memory.together / 1e6:,.0f} MB",
+                *map(duration, np.percentile(delays, [50, 99])),
+            )
     return table
 
 
@@ -177,4 +228,4 @@ def _curl(url: str, *options: str) -> str:
     return location.rpartition("/")[2]
 
 
-TABLES = [small_jobs, polling, overhead, starting]
+TABLES = [small_jobs, polling, budget, overhead, starting]

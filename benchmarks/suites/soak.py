@@ -20,7 +20,7 @@ from benchmarks.measure import Table, duration
 from recon import Client
 from solvers import scenes
 from worker.catalog import CATALOG
-from worker.store import connect
+from worker.redis_link import connect
 
 _JOBS = 1000
 _PARTS = ("redis", "api", "worker-1", "worker-2")

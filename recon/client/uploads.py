@@ -36,8 +36,8 @@ def as_part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str |
         return None, value
     if isinstance(value, str | os.PathLike):
         return _shown(Path(value).name), open_source(Path(value), opened)
-    if isinstance(value, io.IOBase):
-        return "upload", cast(IO[bytes], value)
+    if hasattr(value, "read"):
+        return "upload", _measurable(value, opened)
     small = isinstance(value, np.ndarray) and value.nbytes <= _LARGEST_IN_MEMORY
     file: IO[bytes] = io.BytesIO() if small else tempfile.TemporaryFile()  # noqa: SIM115
     opened.enter_context(file)
@@ -51,11 +51,29 @@ def as_part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str |
     return "upload", file
 
 
+def _measurable(stream: Any, opened: contextlib.ExitStack) -> IO[bytes]:
+    """A request has to state its length, and to be repeatable, which only a plain file allows.
+
+    A pipe has no length, and the descriptor behind `gzip.open` has that of the packed file.
+    """
+    raw = getattr(stream, "raw", stream)
+    if isinstance(raw, io.FileIO | io.BytesIO) and raw.seekable():
+        stream.flush()
+        return cast(IO[bytes], stream)
+    copy = opened.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    if hasattr(stream, "seekable") and stream.seekable():
+        stream.seek(0)
+    while block := stream.read(1 << 20):
+        copy.write(block.encode() if isinstance(block, str) else block)
+    copy.flush()
+    return copy
+
+
 def open_source(path: Path, opened: contextlib.ExitStack) -> IO[bytes]:
     """A file, or a folder as a zip."""
     if path.is_dir():
         return pack(path, opened.enter_context(tempfile.TemporaryFile()))
-    return opened.enter_context(path.open("rb"))
+    return _measurable(opened.enter_context(path.open("rb")), opened)
 
 
 def _shown(name: str) -> str:

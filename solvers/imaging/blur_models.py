@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from solvers import allowance
 from solvers.errors import InputError
 from solvers.layout import Layout, volume_shape
 from solvers.psf import models
@@ -32,6 +33,7 @@ def render_all(listed: Sequence[Model], layout: Layout, spacing: Sequence[float]
             psf = (
                 _stand_in(model, shape, spacing) if model.is_open else model.render(shape, spacing)
             )
+            allowance.keep(psf.nbytes)
             rendered[key] = psf / psf.sum()
     if len(rendered) == 1:
         return rendered[key]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from solvers import allowance
 from solvers.arrays import binary_unit, numeric
 from solvers.channel import Channel
 from solvers.errors import InputError
@@ -50,6 +51,8 @@ class Observation:
     ) -> None:
         samples = numeric("data", data)
         self.layout = layout = Layout.of(samples, channel_axis)
+        # Each channel has its views and settings, and an operator has indices along each axis.
+        allowance.keep(2000 * layout.channels + 64 * max(layout.spatial_shape))
         self.dtype, self._data, self.samples = dtype, layout.volumes(samples), samples
         self.forward = ForwardModel(forward or ForwardArguments(), layout, dtype)
         self.noises = (noise or NoiseArguments()).per_channel(layout)

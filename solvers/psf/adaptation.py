@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from solvers import allowance
 from solvers.psf.measured import clean_bead
 from solvers.psf.resampling import has_widths, stretch, with_widths
 from solvers.result import Array, Notice
@@ -55,6 +56,7 @@ def listed(values: Sequence[float] | Array, axes: int) -> str:
 def stacked(psfs: Sequence[Array]) -> Array:
     """PSFs along a first axis, each padded about its origin to the shape of the largest."""
     shape = np.max([psf.shape for psf in psfs], axis=0)
+    allowance.borrow(24 * len(psfs) * np.prod(shape, dtype=float))
     before = [shape // 2 - np.array(psf.shape) // 2 for psf in psfs]
     return np.stack(
         [

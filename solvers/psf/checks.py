@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
+from solvers import allowance
 from solvers.errors import InputError
 from solvers.layout import Layout
 from solvers.operators.interface import Boundary
@@ -20,6 +21,8 @@ _MOST_COLOURS = 4
 _SYMMETRIC = 0.9
 _OFF_CENTRE = 0.75
 _CORE = 24
+# Cleaning and checking a PSF took up to 148 bytes for each of its samples.
+_CHECKING_BYTES = 160
 # With its margins, a scene may have this many samples, or this many times those of its frame.
 _LARGE_SCENE, _MOST_GROWTH = 56_000_000, 2.5
 _DIRTY_BEAM = (
@@ -44,6 +47,7 @@ def prepare_psf(
     recenter: bool,
     boundary: Boundary,
 ) -> Prepared:
+    allowance.borrow(_CHECKING_BYTES * psf.size)
     if not np.isfinite(psf).all():
         raise InputError("bad_psf", "Input 'psf' holds NaN or infinity. Set those samples to 0.")
     aligned, notices = _align(psf.astype(np.float64), layout)
@@ -57,6 +61,7 @@ def prepare_psf(
         notices.append(adjusted(_DIRTY_BEAM))
     else:
         aligned = _adapt(aligned, layout, adaptations, notices, chosen)
+    allowance.borrow(_CHECKING_BYTES * aligned.size)
     own, moved = Layout(aligned.shape, layout.channel_axes), []
     for volume in own.volumes(aligned):
         total, size = volume.sum(), np.abs(volume).sum()
@@ -95,7 +100,10 @@ def _adapt(
     axes, volumes = len(layout.spatial_shape), layout.volumes(psf)
     shared = len(set(adaptations)) == 1 and volumes[0].size == psf.size
     pairs = list(zip(volumes, adaptations, strict=True))[: 1 if shared else None]
-    results = [adapt(volume, adaptation, axes) for volume, adaptation in pairs]
+    results = []
+    for volume, adaptation in pairs:
+        results.append(adapt(volume, adaptation, axes))
+        allowance.keep(results[-1][0].nbytes)
     if all(new is old for (new, _), (old, _) in zip(results, pairs, strict=True)):
         return psf
     for index, table in enumerate(chosen):

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy import special
 
+from solvers import allowance
 from solvers.errors import InputError
 from solvers.psf.optics import Confocal, Widefield
 from solvers.psf.rendering import SUBSAMPLES, Length, Model, radial
@@ -58,6 +59,7 @@ class Gaussian(Model):
             cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
             turn[-2:, -2:] = [[cos, sin], [-sin, cos]]
         reaches = np.minimum(np.ceil(4 * np.sqrt(sigmas**2 @ turn**2)), np.array(shape) - 1)
+        allowance.borrow(32 * np.prod(2 * reaches + 1))
         # Sampled, not averaged: a width that was measured on an image includes the pixel's.
         grid = np.ix_(*(np.arange(-reach, reach + 1) for reach in reaches))
         along = (sum(c * g for c, g in zip(row, grid, strict=True) if c) for row in turn)

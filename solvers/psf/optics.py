@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 from scipy import special
 
+from solvers import allowance
 from solvers.errors import InputError
 from solvers.psf.rendering import Model, radial
 from solvers.result import Array, Shape
@@ -59,6 +60,7 @@ class _Microscope(Model):
         k, half_angle = 2 * math.pi * index, math.asin(aperture / index)
         turns = k * half_angle * (radii[-1] + half_angle * depths[-1]) / (2 * math.pi)
         count = min(64 + int(6 * turns), 4000)
+        allowance.borrow(48 * count * (radii.size + depths.size))
         angles = (np.arange(count) + 0.5) * half_angle / count
         phases = np.exp(1j * k * np.outer(depths, np.cos(angles)))
         rays = np.sqrt(np.cos(angles)) * np.sin(angles) * phases

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from solvers import allowance
 from solvers.result import Array, Shape
 
 SHORTEST, LONGEST = 0.01, 500.0
@@ -50,6 +51,7 @@ def radial(
     """A round PSF over the last two axes, `reach` samples out or as far as the image goes."""
     fine = SUBSAMPLES if reach < 100 else 1
     counts = [2 * min(math.ceil(reach), n - 1, 1024) + 1 for n in (1, *shape)[-2:]]
+    allowance.borrow(48 * math.prod(counts) * fine**2)
     y, x = (
         (np.arange(n * fine) - n * fine // 2) * s / fine for n, s in zip(counts, steps, strict=True)
     )

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import interpolate
 
+from solvers import allowance
 from solvers.result import Array
 
 # A PSF this close to a width has it already. Rounding to float32 stays well within this.
 _SAME_WIDTH = 1e-4
 _MOST_STEPS = 30
+_MOST_CACHED = 256
 
 
 def stretch(
@@ -26,7 +28,9 @@ def stretch(
         if n > 1 and (factor != 1 or offset):
             reach = math.ceil((n // 2 + 0.5 + abs(offset)) * factor - 0.5)
             edges = (np.arange(-reach, reach + 2) - 0.5) / factor + offset + n // 2 + 0.5
-            shares = np.diff(_cumulative(n)(edges.clip(0, n)), axis=0)
+            allowance.borrow(8 * edges.size * (3 * n + 4 * result.size / n) + 128 * n * n)
+            cumulative = _cumulative(n) if n <= _MOST_CACHED else _cumulative.__wrapped__(n)
+            shares = np.diff(cumulative(edges.clip(0, n)), axis=0)
             result = np.moveaxis(np.tensordot(shares, result, (1, axis)), 0, axis)
     if result is psf or psf.min() < 0:
         return result

@@ -1,7 +1,10 @@
+import contextlib
 import doctest
+import gzip
 import json
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -160,3 +163,18 @@ def test_an_example_in_the_help_runs(stack, client, tmp_path, monkeypatch, docst
     outcome = doctest.DocTestRunner().run(docstring, clear_globs=False)
     docstring.globs["client"].close()
     assert outcome.failed == 0
+
+
+@pytest.mark.parametrize("kind", ["pipe", "gzip", "text", "temporary"])
+def test_any_stream_can_be_sent(client, tmp_path, image, kind):
+    np.savetxt(path := tmp_path / "image.txt", image)
+    (packed := tmp_path / "image.gz").write_bytes(gzip.compress(path.read_bytes()))
+    with contextlib.ExitStack() as opened:
+        if kind == "pipe":
+            stream = opened.enter_context(subprocess.Popen(["cat", path], stdout=-1)).stdout
+        elif kind == "temporary":
+            stream = opened.enter_context(tempfile.NamedTemporaryFile())
+            stream.write(path.read_bytes())
+        else:
+            stream = opened.enter_context(gzip.open(packed) if kind == "gzip" else path.open())
+        np.testing.assert_array_equal(client.solve("mm-mg", stream), client.solve("mm-mg", image))

@@ -17,13 +17,16 @@ from app.stack.cluster import Cluster
 from app.stack.local import environment_for, free_port
 from app.stack.serve import RECON
 from tests.app.samples import saved
+from worker.blobs.s3 import S3Blobs
 from worker.catalog import CATALOG
 
 
-def test_two_apis_and_two_workers_share_only_redis_and_a_bucket(tmp_path, connect, eventually):
+def test_two_apis_and_two_workers_share_only_redis_and_a_bucket(
+    tmp_path, connect, eventually, monkeypatch
+):
     port = free_port()
     variables = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ENDPOINT_URL_S3": f"http://127.0.0.1:{port}",
         "AWS_ACCESS_KEY_ID": "test",
         "AWS_SECRET_ACCESS_KEY": "test",
         "AWS_REGION": "us-east-1",
@@ -32,7 +35,7 @@ def test_two_apis_and_two_workers_share_only_redis_and_a_bucket(tmp_path, connec
     cluster = Cluster(tmp_path, storage_url="s3://bucket/recon", concurrency=1)
     with (
         contextlib.closing(cluster),
-        connect(variables["AWS_ENDPOINT_URL"]) as s3,
+        connect(variables["AWS_ENDPOINT_URL_S3"]) as s3,
         connect(cluster.url("api-1")) as first,
         connect(cluster.url("api-2")) as second,
     ):
@@ -71,6 +74,15 @@ def test_two_apis_and_two_workers_share_only_redis_and_a_bucket(tmp_path, connec
         assert "<Key>" in s3.get("/bucket").text
         for job, api in zip(jobs, itertools.cycle([first, second])):
             api.delete(f"/v1/jobs/{job['id']}")
+        for name, value in variables.items():
+            monkeypatch.setenv(name, value)
+        monkeypatch.setattr("worker.blobs.s3.LARGEST_COPY", 1000)
+        blobs, large = S3Blobs("s3://bucket/copies"), np.arange(2_000_000.0)
+        blobs.write("a/first.npy", large)
+        blobs.copy("a/first.npy", "a/second.npy")
+        np.testing.assert_array_equal(blobs.read("a/second.npy"), large)
+        assert "uploadId" in (tmp_path / "s3.log").read_text().partition("second.npy")[2]
+        blobs.delete("a")
         assert "<Key>" not in s3.get("/bucket").text
         assert not list(tmp_path.rglob("*.npy"))
 
@@ -84,6 +96,8 @@ def test_the_compose_file_s_commands_and_health_checks(
     ]
     assert "ports" not in services["redis"]
     assert services["api"]["ports"] == ["127.0.0.1:8000:8000"]
+    worker = services["worker"]
+    assert worker["deploy"]["replicas"] == worker["environment"]["RECON_WORKERS_PER_HOST"]
     cluster, redis_port = Cluster(tmp_path), str(free_port())
     # What the containers' network and volume would provide.
     stand_ins = {

@@ -49,7 +49,9 @@ def undisturbed():
 
 
 def child(cluster):
-    return psutil.Process(cluster.processes["worker"].pid).children()[0]
+    """Under `spawn`, a worker has a further child, which only tracks semaphores."""
+    children = psutil.Process(cluster.processes["worker"].pid).children()
+    return next(process for process in children if "tracker" not in " ".join(process.cmdline()))
 
 
 def start_slow(api, eventually):

@@ -9,6 +9,7 @@ from scipy import io as scipy_io
 
 from app.stack.local import local_stack
 from solvers import scenes
+from tests.service.proxies import needs_nginx, nginx
 from worker.catalog import CATALOG, TASKS
 
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -260,6 +261,21 @@ def test_the_keyboard_is_enough(page, image, tmp_path):
     with page.expect_download() as download:
         page.keyboard.press("Enter")
     assert np.load(download.value.path()).shape == image.shape
+
+
+@needs_nginx
+def test_the_page_works_under_a_proxy_s_prefix(page, stack, tmp_path):
+    directives = f"proxy_pass {stack.url}/; proxy_set_header X-Forwarded-Prefix /lab/recon;"
+    with nginx(tmp_path, directives) as url:
+        page.goto(f"{url}/")
+        page.get_by_role("button", name="Try an example").click()
+        expect(page.locator("#result")).to_be_visible()
+        with page.expect_download() as download:
+            page.locator("#download").click()
+        assert np.load(download.value.path()).ndim == 2
+        job = page.request.get(f"{url}/v1/jobs").json()["jobs"][0]
+        assert job["outputs"]["result"]["url"].startswith("/lab/recon/v1/jobs/")
+        page.goto("about:blank")
 
 
 def test_a_phone_needs_no_sideways_scrolling(page):

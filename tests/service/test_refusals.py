@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from tests.app.samples import saved
+
 SUBMIT = "/v1/solvers/mm-mg/jobs"
 DATA = np.ones((8, 8))
 
@@ -119,3 +121,13 @@ def test_a_bad_download_is_refused(api):
     assert_problem(api.get(f"{outputs}/result.gif"), 404, "tif")
     assert_problem(api.get(f"{outputs}/result.png"), 422, "(5, 6, 7)")
     assert_problem(api.get(f"{outputs}/result.csv"), 422, "(5, 6, 7)")
+
+
+@pytest.mark.parametrize("lost", [4, 12, 60])
+def test_a_body_that_stops_before_its_closing_boundary_is_refused(api, image, lost):
+    files = {"data": saved(np.save, image), "psf": saved(np.save, np.ones((3, 3)))}
+    request = api.build_request("POST", "/v1/solvers/mm-mg/jobs", files=files)
+    headers = {"Content-Type": request.headers["Content-Type"]}
+    response = api.post(request.url, content=request.read()[:-lost], headers=headers)
+    assert (response.status_code, response.json()["code"]) == (422, "invalid_body")
+    assert "closing boundary" in response.json()["detail"]

@@ -4,6 +4,7 @@ import os
 import pytest
 
 from worker import machine
+from worker.settings import Settings
 from worker.slots import Slots
 
 V2 = {
@@ -44,3 +45,9 @@ def test_jobs_share_cores_and_memory_and_the_dead_hold_neither():
         other.join()
     assert (slots.take(100), slots.threads()) == (True, 8)
     slots.close()
+
+
+def test_workers_on_one_host_budget_no_more_than_it_has(tmp_path):
+    assert machine.memory(tmp_path, sharers=3) == machine.memory(tmp_path) // 3
+    shared = Settings(workers_per_host=2, concurrency=1).job_memory
+    assert 2 * shared < machine.memory(tmp_path)

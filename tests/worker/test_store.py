@@ -5,17 +5,21 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from prometheus_client import generate_latest
 
+from app.jobs.metrics import Metrics
 from worker.blobs import LocalBlobs
 from worker.dataset import Metadata
 from worker.job import Order, Outcome, Progress, Status, StoredArray, new_id
 from worker.queue import QUEUE, JobQueue
 from worker.reaper import Reaper
+from worker.redis_link import connect
 from worker.settings import Settings
-from worker.store import JobStore, connect
+from worker.store import JobStore
 
 ORDER = Order(params={"weight": 0.1 + 0.2, "bounds": [0, None], "shape": []}, inputs={})
 LONG, OVER = 600, -1
+SCHEDULES = ("queued", "offered", "leases", "expiry")
 
 
 @pytest.fixture
@@ -164,3 +168,26 @@ def test_the_reaper_removes_only_old_arrays_that_no_record_names(store, reaper, 
     store.finish(job.id, "token", Outcome(outputs={"result": result}), Progress())
     reaper.remove_orphans()
     assert {str(path.parent.relative_to(tmp_path)) for path in tmp_path.rglob("*.npy")} == set(kept)
+
+
+@pytest.mark.parametrize("status", ["queued", "running", "canceled"])
+def test_a_record_that_redis_evicted_leaves_no_entry_behind(client, store, status):
+    job = store.create(new_id(), "one", ORDER, Settings(retention_hours=1e-12), "", "key")
+    if status != "queued":
+        store.claim(job.id, "token", OVER) if status == "running" else store.cancel(job.id)
+    client.delete(f"recon:job:{job.id}")
+    assert (store.expire_leases(3), store.unsent(0, queue_is_empty=True)) == ([], [])
+    assert not any(map(store.delete, store.expired()))
+    assert store.page("", solver=None, status=None, limit=9) == ([], None)
+    assert not client.exists(*(f"recon:{name}" for name in SCHEDULES), "recon:index::*:*")
+    assert store.create(new_id(), "one", ORDER, Settings(), "", "key").status is Status.QUEUED
+
+
+def test_a_job_of_under_a_second_is_in_the_histograms(client, store):
+    job = store.create(new_id(), "mm-mg", ORDER, Settings())
+    started = store.claim(job.id, "token", LONG).started_at.timestamp()
+    client.hset(f"recon:job:{job.id}", "started_at", started - 0.6)
+    store.finish(job.id, "token", Outcome(), Progress())
+    client.hset("recon:totals", "ran:mm-mg:-0", 2)
+    text = generate_latest(Metrics(store.census(), 0)).decode()
+    assert 'recon_job_duration_seconds_count{solver="mm-mg"} 3.0' in text

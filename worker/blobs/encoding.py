@@ -6,6 +6,7 @@ from typing import IO
 import numpy as np
 from scipy import sparse
 
+from solvers import allowance
 from worker.dataset import Array
 
 
@@ -17,6 +18,8 @@ def encode(key: str, array: Array, file: IO[bytes]) -> None:
 
 
 def decode(key: str, path: Path) -> Array:
+    # The pages of a memory map count as a process's memory once they have been read.
+    allowance.keep(path.stat().st_size)
     if key.endswith(".npz"):
         return sparse.load_npz(path)
     return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))

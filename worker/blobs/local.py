@@ -1,14 +1,18 @@
 """Blobs in a folder."""
 
 import contextlib
+import errno
 import os
 import shutil
 from pathlib import Path
 
+from solvers.arrays import size_in_bytes
 from worker.blobs.encoding import decode, encode
 from worker.dataset import Array
 
-_LEAST_FREE_BYTES = 1 << 20
+# Arrays leave this much of their disk free, or a sixteenth of a small one. Redis may keep its log
+# there, and without room for that, no job could even be deleted.
+_RESERVE = 64 << 20
 
 
 class LocalBlobs:
@@ -19,6 +23,8 @@ class LocalBlobs:
         self._root.mkdir(parents=True, exist_ok=True)
 
     def write(self, key: str, array: Array) -> None:
+        if not self._has_room(size_in_bytes(array)):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         path = self._prepare(key)
         partial = path.with_suffix(".partial")
         try:
@@ -60,10 +66,11 @@ class LocalBlobs:
         return times
 
     def is_writable(self) -> bool:
-        return (
-            os.access(self._root, os.W_OK)
-            and shutil.disk_usage(self._root).free > _LEAST_FREE_BYTES
-        )
+        return os.access(self._root, os.W_OK) and self._has_room(0)
+
+    def _has_room(self, size: int) -> bool:
+        disk = shutil.disk_usage(self._root)
+        return disk.free - size > min(_RESERVE, disk.total // 16)
 
     def _prepare(self, key: str) -> Path:
         """The path of `key`, in folders that will survive a power cut."""

@@ -17,15 +17,19 @@ from worker.dataset import Array
 # Larger arrays pass through a temporary file.
 _IN_MEMORY = 1 << 24
 _PROBE_SECONDS = 10
+_ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+LARGEST_COPY = 5 * 10**9
+"""S3 copies no larger object in one request, so such a one passes through this process."""
 
 
 class S3Blobs:
     """An object appears whole or not at all, so there is nothing partial to guard against."""
 
     def __init__(self, url: str) -> None:
-        endpoint = os.getenv("AWS_ENDPOINT_URL") or os.getenv("AWS_ENDPOINT") or ""
+        endpoint = next(filter(None, map(os.getenv, _ENDPOINTS)), "")
         self._store = S3Store.from_url(
             url.rstrip("/"),
+            config={"endpoint": endpoint} if endpoint else {},
             client_options={
                 "allow_http": endpoint.startswith("http://"),
                 "timeout": timedelta(minutes=10),
@@ -50,7 +54,10 @@ class S3Blobs:
 
     def copy(self, source: str, key: str) -> None:
         with _as_os_errors():
-            self._store.copy(source, key)
+            if self._store.head(source)["size"] <= LARGEST_COPY:
+                self._store.copy(source, key)
+            else:
+                self._store.put(key, (part for part in self._store.get(source).stream()))
 
     def delete(self, folder: str) -> None:
         # What cannot be removed now is an orphan, which the reaper will find.

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Annotated, ParamSpec, TypeVar
 
-from anyio import CapacityLimiter, to_thread
+from anyio import to_thread
 from fastapi import Depends, Header, Request
 
+from app.api.budget import Budget
 from app.jobs.endings import Endings
 from app.jobs.service import Service
 from worker.job import Job
@@ -21,12 +22,17 @@ MAX_WAIT = 60
 
 @dataclass(frozen=True)
 class Backend:
-    """The state of one API process, as one caller may use it."""
+    """The state of one API process, as one caller may use it.
+
+    Attributes:
+        root: The prefix of every path, as the caller sees it.
+    """
 
     service: Service
     endings: Endings
-    heavy_threads: CapacityLimiter
+    budget: Budget
     owner: str = ""
+    root: str = ""
 
     async def job(self, job_id: str, wait: float = 0) -> Job:
         """The job, once it has ended or `wait` seconds have passed."""
@@ -34,14 +40,14 @@ class Backend:
         return await (self.endings.wait(job_id, fetch, wait) if wait else fetch())
 
     async def heavy(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """Decode or encode on threads set aside for that, so that polls never queue behind it."""
-        call = functools.partial(work, *args, **kwargs)
-        return await to_thread.run_sync(call, limiter=self.heavy_threads)
+        """Decode or encode within the memory budget. `work` may be begun more than once."""
+        return await self.budget.run(functools.partial(work, *args, **kwargs))
 
 
 async def _backend(request: Request) -> Backend:
     backend: Backend = request.state.backend
-    return replace(backend, owner=getattr(request.state, "owner", ""))
+    owner = getattr(request.state, "owner", "")
+    return replace(backend, owner=owner, root=request.scope.get("root_path", ""))
 
 
 async def _wait(

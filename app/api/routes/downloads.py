@@ -1,13 +1,12 @@
 """A job's arrays, in the format that the extension asks for, and pictures of them."""
 
-import tempfile
-from collections.abc import Callable, Iterator
-from typing import Annotated, Any, BinaryIO, Literal, cast
+from collections.abc import Callable
+from typing import Annotated, Any, BinaryIO, Literal
 
 from fastapi import APIRouter, Path, Query, Response
-from fastapi.responses import StreamingResponse
 
 from app.api.routes.context import BackendDep
+from app.api.routes.sending import spooled
 from app.documents.names import as_attachment, download_name
 from app.formats import WRITERS
 from app.formats.format import Remarks
@@ -23,7 +22,6 @@ router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["downloads"], default_respo
 
 Extension = Annotated[str, Path(json_schema_extra={"enum": [*WRITERS]})]
 
-_CHUNK = 1 << 22
 _PICTURE: dict[int | str, Any] = {200: {"content": {"image/png": {}}}}
 _ANY_FILE: dict[int | str, Any] = {
     200: {"content": {writer.media_type: {} for writer in WRITERS.values()}}
@@ -59,8 +57,12 @@ async def get_input(job_id: str, name: str, ext: Extension, backend: BackendDep)
 async def get_preview(job_id: str, backend: BackendDep) -> Response:
     """The data and the result side by side, scaled to be visible."""
     job = await backend.job(job_id)
-    picture = await backend.heavy(lambda: render_preview(*_pair(backend.service, job)))
-    return Response(picture, media_type="image/png")
+
+    def write(file: BinaryIO) -> Remarks:
+        file.write(render_preview(*_pair(backend.service, job)))
+        return {}
+
+    return await backend.heavy(spooled, write, "image/png")
 
 
 @router.get("/panels/{side}.png", responses=_PICTURE)
@@ -74,10 +76,13 @@ async def get_panel(
 ) -> Response:
     """One plane of the data or of the result at full size, on a scale that the two share."""
     job = await backend.job(job_id)
-    picture, facts = await backend.heavy(
-        lambda: render_panel(*_pair(backend.service, job), side, plane)
-    )
-    return Response(picture, headers=facts, media_type="image/png")
+
+    def write(file: BinaryIO) -> Remarks:
+        picture, facts = render_panel(*_pair(backend.service, job), side, plane)
+        file.write(picture)
+        return facts
+
+    return await backend.heavy(spooled, write, "image/png")
 
 
 def _split(name: str, ext: str) -> tuple[str, str]:
@@ -93,24 +98,5 @@ def _pair(service: Service, job: Job) -> tuple[Dataset, Dataset, str]:
 
 
 def _attachment(write: Callable[[BinaryIO], Remarks], filename: str, ext: str) -> Response:
-    file = cast(BinaryIO, tempfile.TemporaryFile())  # noqa: SIM115 (it lasts until it has been sent)
-    try:
-        remarks, media_type = write(file), find_writer(ext).media_type
-    except BaseException:
-        file.close()
-        raise
-    size = file.seek(0, 2)
-    file.seek(0)
-    headers = {
-        "Content-Disposition": as_attachment(filename),
-        "Content-Length": str(size),
-        **remarks,
-    }
-
-    def chunks() -> Iterator[bytes]:
-        with file:
-            yield from iter(lambda: file.read(_CHUNK), b"")
-
-    if size <= _CHUNK:
-        return Response(b"".join(chunks()), headers=headers, media_type=media_type)
-    return StreamingResponse(chunks(), headers=headers, media_type=media_type)
+    disposition = {"Content-Disposition": as_attachment(filename)}
+    return spooled(lambda file: {**disposition, **write(file)}, find_writer(ext).media_type)

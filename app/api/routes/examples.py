@@ -8,6 +8,7 @@ import numpy as np
 from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 
+from app.api.routes.context import BackendDep
 from app.documents.problems import Problem
 from app.inputs.intake import find_method, find_task
 from solvers.declaration import Example, suggest
@@ -25,9 +26,9 @@ class ExampleView(BaseModel):
 
 
 @router.get("/tasks/{task}/example", tags=["tasks"])
-def get_task_example(task: str) -> ExampleView:
+def get_task_example(task: str, backend: BackendDep) -> ExampleView:
     """A generated problem for a task."""
-    return _view(_example(find_task(task).name, task), f"/v1/tasks/{task}/example")
+    return _view(_example(find_task(task).name, task), f"{backend.root}/v1/tasks/{task}/example")
 
 
 @router.get("/tasks/{task}/example/{name}.npy", response_class=Response, tags=["tasks"])
@@ -37,9 +38,12 @@ def get_task_example_input(task: str, name: str) -> Response:
 
 
 @router.get("/solvers/{solver}/examples/{task}", tags=["solvers"])
-def get_example(solver: str, task: str) -> ExampleView:
+def get_example(solver: str, task: str, backend: BackendDep) -> ExampleView:
     """The example of one of a solver's uses."""
-    return _view(_example(find_method(solver).name, task), f"/v1/solvers/{solver}/examples/{task}")
+    return _view(
+        _example(find_method(solver).name, task),
+        f"{backend.root}/v1/solvers/{solver}/examples/{task}",
+    )
 
 
 @router.get(

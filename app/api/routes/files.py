@@ -16,7 +16,7 @@ _BODY = {"required": True, "content": {"multipart/form-data": {"schema": _PARTS}
 async def inspect(request: Request, backend: BackendDep) -> dict[str, Contents]:
     """What each part holds. The parts and `read` are those of a submission. Nothing is stored."""
     service = backend.service
-    async with receive_submission(request, service.settings, service.sandbox) as submission:
+    async with receive_submission(request, service.settings, service.sandbox) as parse:
         return await backend.heavy(
-            inspect_files, submission, service.settings, service.sandbox.read
+            lambda: inspect_files(parse(), service.settings, service.sandbox.read)
         )

@@ -5,13 +5,17 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field, model_validator
 
-from app.api.routes.context import BackendDep, Wait
+from app.api.routes.context import Backend, BackendDep, Wait
 from app.documents.views import JobPage, JobView
 from app.inputs.intake import find_method
+from solvers import allowance
 from worker.catalog import TASKS
 from worker.job import Status
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+
+# A record with a long FITS header for each of its arrays, as text and decoded.
+_RECORD_BYTES = 200_000
 
 
 class JobQuery(BaseModel):
@@ -29,10 +33,15 @@ class JobQuery(BaseModel):
 
 
 @router.get("")
-def list_jobs(query: Annotated[JobQuery, Query()], backend: BackendDep) -> JobPage:
+async def list_jobs(query: Annotated[JobQuery, Query()], backend: BackendDep) -> JobPage:
     """Jobs, newest first."""
     if query.solver and query.solver not in TASKS:
         find_method(query.solver, status=422)
+    return await backend.heavy(_page, query, backend)
+
+
+def _page(query: JobQuery, backend: Backend) -> JobPage:
+    allowance.borrow(query.limit * _RECORD_BYTES)
     jobs, before = backend.service.store.page(
         backend.owner,
         solver=query.solver,
@@ -41,19 +50,19 @@ def list_jobs(query: Annotated[JobQuery, Query()], backend: BackendDep) -> JobPa
         before=int(query.cursor) if query.cursor else None,
     )
     next_cursor = None if before is None else str(before)
-    return JobPage(jobs=[JobView.of(job) for job in jobs], next_cursor=next_cursor)
+    return JobPage(jobs=[JobView.of(job, backend.root) for job in jobs], next_cursor=next_cursor)
 
 
 @router.get("/{job_id}")
 async def get_job(job_id: str, backend: BackendDep, wait: Wait) -> JobView:
     """The job as it stands, with live progress."""
-    return JobView.of(await backend.job(job_id, wait))
+    return JobView.of(await backend.job(job_id, wait), backend.root)
 
 
 @router.post("/{job_id}/cancel")
 def cancel_job(job_id: str, backend: BackendDep) -> JobView:
     """Stop the job. One that has already ended stays as it is."""
-    return JobView.of(backend.service.cancel(backend.owner, job_id))
+    return JobView.of(backend.service.cancel(backend.owner, job_id), backend.root)
 
 
 @router.delete("/{job_id}", status_code=204)

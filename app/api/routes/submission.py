@@ -39,18 +39,11 @@ def add_submission_route(router: APIRouter, method: Method) -> None:
         idempotency_key: IdempotencyKey = None,
         time_limit: TimeLimit = None,
     ) -> JobView:
-        service = backend.service
-        async with receive_submission(request, service.settings, service.sandbox) as submission:
-            job = await backend.heavy(
-                service.submit,
-                method,
-                submission,
-                Terms(backend.owner, idempotency_key, time_limit),
-            )
-        # Decoded JSON can be large, and the wait long.
-        del submission
+        service, terms = backend.service, Terms(backend.owner, idempotency_key, time_limit)
+        async with receive_submission(request, service.settings, service.sandbox) as parse:
+            job = await backend.heavy(lambda: service.submit(method, parse(), terms))
         if wait:
             job = await backend.job(job.id, wait)
             response.status_code = 201 if job.status.ended else 202
-        response.headers["Location"] = job_path(job)
-        return JobView.of(job)
+        response.headers["Location"] = job_path(job, backend.root)
+        return JobView.of(job, backend.root)

@@ -1,10 +1,11 @@
 """A job's images, as an interactive viewer reads them."""
 
-from typing import Annotated, Literal
+from typing import Annotated, BinaryIO, Literal
 
 from fastapi import APIRouter, Query, Response
 
 from app.api.routes.context import BackendDep
+from app.api.routes.sending import spooled
 from app.jobs.service import Service
 from app.outputs.viewing import Cut, Overview, cut_out, overview
 from worker.catalog import offered
@@ -37,9 +38,13 @@ async def get_values(
 ) -> Response:
     """Part of a plane, as little-endian float32. `X-Shape` has its channels, rows and columns."""
     job = await backend.job(job_id)
-    values = await backend.heavy(lambda: cut_out(_load(backend.service, job, role, name), cut))
-    headers = {"X-Shape": ",".join(map(str, values.shape))}
-    return Response(values.tobytes(), headers=headers, media_type="application/octet-stream")
+
+    def write(file: BinaryIO) -> dict[str, str]:
+        values = cut_out(_load(backend.service, job, role, name), cut)
+        file.write(values.data)
+        return {"X-Shape": ",".join(map(str, values.shape))}
+
+    return await backend.heavy(spooled, write, "application/octet-stream")
 
 
 def _load(service: Service, job: Job, role: Role, name: str) -> Dataset:

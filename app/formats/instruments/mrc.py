@@ -74,4 +74,4 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
 
 
 READER = Reader("MRC", _matches, read)
-WRITER = Writer("application/octet-stream", write)
+WRITER = Writer("application/octet-stream", write, sample_bytes=12)

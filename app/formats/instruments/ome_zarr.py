@@ -245,4 +245,4 @@ def _attributes(dataset: Dataset, letters: str) -> dict[str, Any]:
     return notes
 
 
-WRITER = Writer("application/zip", write)
+WRITER = Writer("application/zip", write, sample_bytes=16)

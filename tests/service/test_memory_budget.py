@@ -1,0 +1,110 @@
+"""Small uploads that describe large arrays, and many large ones at once."""
+
+import contextlib
+import gzip
+import io
+import socket
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx
+import imagecodecs
+import numpy as np
+import pytest
+from scipy import io as scipy_io
+
+from app.stack.cluster import Cluster
+from benchmarks.watching import MemoryWatch
+
+BUDGET = 1_200_000_000
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory, connect, eventually):
+    """There is no worker, so the API goes by its own idea of one."""
+    settings = {"api_memory_bytes": BUDGET, "memory_bytes": "200MB"}
+    with contextlib.closing(Cluster(tmp_path_factory.mktemp("budget"), **settings)) as cluster:
+        cluster.start("redis", "api")
+        with connect(cluster.url()) as api:
+            eventually(lambda: api.answers("/v1/jobs"))
+        yield cluster
+
+
+@pytest.fixture
+def api(cluster, connect):
+    with connect(cluster.url()) as api, MemoryWatch(cluster.processes["api"].pid) as api.memory:
+        yield api
+    assert 100e6 < api.memory.together < BUDGET
+
+
+def png(side):
+    return bytes(imagecodecs.png_encode(np.zeros((side, side), "u1"), level=1, filter=8))
+
+
+def test_eight_large_uploads_at_once_take_turns(api):
+    picture = png(11_000)
+
+    def inspect(_):
+        return api.post("/v1/files/inspect", files={"data": picture}).json()
+
+    with ThreadPoolExecutor(8) as pool:
+        shapes = [answer["data"]["shape"] for answer in pool.map(inspect, range(8))]
+    assert shapes == [[11_000, 11_000]] * 8
+
+
+SPARSE = b"%%MatrixMarket matrix coordinate real general\n20000 20000 1\n1 1 1\n"
+PERIODIC = {"boundary": "periodic"}
+WIDE = {"psf_model": {"type": "gaussian", "sigma": 60}}
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: {"data": png(8000), "params": PERIODIC},
+        lambda: {"data": SPARSE, "params": PERIODIC},
+        lambda: {"data": png(64), "psf": png(8000)},
+        lambda: {
+            "data": png(8000),
+            "missing": png(8000),
+            "start": png(8000),
+            "sigma_map": png(12_000),
+        },
+        lambda: {"data": gzip.compress(b"[" + b"[]," * 20_000_000 + b"[]]")},
+        lambda: {"data": np.ones((200, 200, 200), "u1"), "params": WIDE},
+        lambda: {"data": np.ones(9000), "psf": np.ones(8000), "params": {"psf_spacing": 0.5}},
+    ],
+    ids=["picture", "sparse", "psf", "parts", "lists", "psf_model", "resampling"],
+)
+def test_a_small_request_for_too_much_is_refused_with_the_limit(api, make):
+    response = api.submit(**make())
+    assert response.status_code == 422
+    assert "MEMORY_BYTES" in response.json()["detail"]
+
+
+def test_a_large_struct_beside_the_image_is_not_opened(api, image):
+    variables = {"image": image, "log": {"frames": np.zeros((6000, 6000))}}
+    scipy_io.savemat(file := io.BytesIO(), variables, do_compression=True)
+    job = api.submit(data=file.getvalue()).json()
+    np.testing.assert_array_equal(api.array(job, "inputs/data"), image)
+    assert "'log'" in job["warnings"][0]["message"]
+    asked = api.submit(data=file.getvalue(), read={"data": {"key": "log.frames"}})
+    assert asked.json()["code"] == "request_too_large"
+
+
+def test_too_many_open_uploads_get_503_and_polls_go_on(api, cluster, image, eventually):
+    url, job = httpx.URL(cluster.url()), api.submit(data=image).json()
+    with contextlib.ExitStack() as opened:
+
+        def open_more():
+            for _ in range(40):
+                opened.enter_context(socket.create_connection((url.host, url.port))).sendall(
+                    b"POST /v1/solvers/mm-mg/jobs HTTP/1.1\r\nHost: localhost\r\n"
+                    b"Content-Length: 900000\r\nContent-Type: application/json\r\n\r\n{"
+                )
+            return api.submit(data=image)
+
+        refusal = [open_more() for _ in range(5)][-1]
+        assert (refusal.status_code, refusal.headers["Retry-After"]) == (503, "2")
+        assert api.poll(job)["status"] == "queued"
+    eventually(lambda: api.submit(data=image).status_code == 202)
