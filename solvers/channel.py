@@ -75,7 +75,8 @@ class Channel:
         data, weights = self.data[box].copy(), self.weights
         operator = self.operator.cropped(data.shape)
         weights = None if weights is None else weights[box].copy()
-        return replace(self, data=data, weights=weights, operator=operator)
+        relief = None if self.relief is None else self.relief[:, *box[1:]]
+        return replace(self, data=data, weights=weights, operator=operator, relief=relief)
 
     def decoded(self, white: float) -> "Channel":
         """The light that gave these sRGB samples, on the same scale up to the user's `white`."""

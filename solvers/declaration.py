@@ -14,6 +14,7 @@ from typing import Any, Literal, ParamSpec, Protocol, Self, TypeVar, dataclass_t
 from pydantic import BaseModel
 
 from solvers.arrays import size_in_bytes
+from solvers.division import Roles, image_roles
 from solvers.progress import Callback, Progress
 from solvers.result import Array, Result
 from solvers.signature import marked, parameter_model, parse, parse_keywords
@@ -110,6 +111,7 @@ class Method:
         warm_up: Runs tiny problems that between them compile every kernel.
         workspace: Given arguments that have passed the checks, bounds the bytes that a call
             allocates. A `staged` method leaves it out, since its stages know.
+        roles: Given the arguments, says along which axes the data can be split.
     """
 
     name: str
@@ -119,6 +121,7 @@ class Method:
     tasks: Sequence[Task]
     warm_up: Callable[[], None]
     workspace: Callable[[Mapping[str, Any]], float] = _from_stages
+    roles: Callable[[Mapping[str, Any]], Roles] | None = None
 
     def __post_init__(self) -> None:
         if self.workspace is _from_stages:
@@ -126,10 +129,14 @@ class Method:
 
     @classmethod
     def for_task(
-        cls, function: Callable[..., Result], outputs: Mapping[str, Output], task: Task
+        cls,
+        function: Callable[..., Result],
+        outputs: Mapping[str, Output],
+        task: Task,
+        roles: Callable[[Mapping[str, Any]], Roles] = image_roles,
     ) -> Self:
         """A task is offered as a method is. Its kernels are those of the methods that it picks."""
-        return cls(task.name, task.title, function, outputs, [task], warm_up=lambda: None)
+        return cls(task.name, task.title, function, outputs, [task], lambda: None, roles=roles)
 
     @property
     def keywords(self) -> Collection[str]:
@@ -168,6 +175,11 @@ class Method:
     def stages(self, **arguments: Any) -> Stages[Any]:
         """Check the arguments of a `staged` method, and return the job's other stages."""
         return vars(self.function)["check"](**arguments)
+
+    @property
+    def stages_type(self) -> Any:
+        """The class of what `stages` returns."""
+        return vars(self.function)["stages"]
 
     def memory(self, **arguments: Any) -> int:
         """The bytes that a call with these arguments needs at its peak, its inputs included."""
@@ -219,5 +231,7 @@ def staged(
     function.__name__ = function.__qualname__ = name
     function.__module__ = declaration.__module__.rpartition(".")[0]
     function.__doc__ = declaration.__doc__
-    vars(function).update(__signature__=inspect.signature(declaration), check=check_only)
+    vars(function).update(
+        __signature__=inspect.signature(declaration), check=check_only, stages=check
+    )
     return validated(function)

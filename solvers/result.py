@@ -1,7 +1,8 @@
 """What every solver returns."""
 
+import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,15 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Notice:
-    """Something the user should know about a run: a stable code and a sentence."""
+    """Something the user should know about a run: a stable code and a sentence.
+
+    Attributes:
+        is_local: It names a place in the data.
+    """
 
     code: str
     message: str
+    is_local: bool = field(default=False, repr=False, compare=False)
 
     def __str__(self) -> str:
         return self.message
@@ -60,6 +66,12 @@ class Result:
                 "The result is not finite. Look for extreme values in the inputs and parameters, "
                 "or set dtype to float64.",
             )
+
+    def with_outputs(self, outputs: Mapping[str, Any]) -> "Result":
+        """A copy with these outputs replaced. They are not checked, and so may have gaps."""
+        other = copy.copy(self)
+        object.__setattr__(other, "outputs", {**self.outputs, **outputs})
+        return other
 
     @property
     def result(self) -> Array:

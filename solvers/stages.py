@@ -1,13 +1,15 @@
 """The four stages that every method goes through: check, plan, solve and verify."""
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Generic, Self, TypeVar
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
+from solvers.division import Reach
 from solvers.layout import merge
 from solvers.progress import Callback, Monitor
 from solvers.result import Array, Notice, Result
@@ -26,12 +28,27 @@ class Plan:
 
     chosen: dict[str, Any]
 
+    @property
+    def calibrations(self) -> Sequence[Any]:
+        """Those of the channels that it covers, if it is for an image."""
+        return ()
+
+    @property
+    def psf(self) -> Array | None:
+        """The PSF, if the plan holds one."""
+        return None
+
     def to_json(self) -> bytes:
-        return TypeAdapter(type(self)).dump_json(self)
+        return self._adapter().dump_json(self)
 
     @classmethod
     def from_json(cls, text: bytes) -> Self:
-        return TypeAdapter(cls).validate_json(text)
+        return cls._adapter().validate_json(text)
+
+    @classmethod
+    @functools.cache
+    def _adapter(cls) -> TypeAdapter[Any]:
+        return TypeAdapter(cls)
 
 
 @dataclass(frozen=True)
@@ -71,6 +88,7 @@ class Stages(ABC, Generic[PlanT]):
     """
 
     parts = 1
+    plan_type: type[PlanT]
 
     @abstractmethod
     def workspace(self) -> float:
@@ -97,14 +115,46 @@ class Stages(ABC, Generic[PlanT]):
         return self.run_under(Monitor(callback))
 
     def run_under(self, monitor: Monitor) -> Result:
-        return self.gather(self._run_part(part, monitor) for part in range(self.parts))
+        return self.gather(
+            self._run_part(part, self.solve, monitor)[0] for part in range(self.parts)
+        )
 
-    def _run_part(self, part: int, monitor: Monitor) -> Run:
+    def _run_part(
+        self, part: int, solve: Callable[[int, PlanT, Monitor], Run], monitor: Monitor
+    ) -> tuple[Run, PlanT]:
         monitor.enter_part(part, self.parts)
         outcome: Run | PlanT = self.plan(part, monitor)
         while not isinstance(outcome, Run):
-            outcome = self.verify(part, outcome, self.solve(part, outcome, monitor), monitor)
-        return outcome
+            plan = outcome
+            outcome = self.verify(part, plan, solve(part, plan, monitor), monitor)
+        return outcome, plan
+
+    # What follows serves a job that is split. It is planned on a sample, and solved in tiles.
+
+    def rehearse(self, monitor: Monitor) -> tuple[Result, list[PlanT]]:
+        """Plan and verify, with no more solving than that takes. The images are meaningless."""
+        runs, plans = [], []
+        for part in range(self.parts):
+            run, plan = self._run_part(part, self.try_out, monitor)
+            runs.append(run)
+            plans.append(self.portable(part, plan, run))
+        return self.gather(runs), plans
+
+    def try_out(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
+        """As much of `solve` as `verify` needs."""
+        return self.solve(part, plan, monitor)
+
+    def portable(self, part: int, plan: PlanT, run: Run) -> PlanT:
+        """The plan, with whatever `run` has settled that must be the same in every tile."""
+        return plan
+
+    def localise(self, plans: Sequence[PlanT], channels: Sequence[int]) -> list[PlanT]:
+        """A plan for each part of this tile, whose channels are those `channels` of the sample."""
+        return list(plans)
+
+    def reach(self, plans: Sequence[PlanT]) -> Reach:
+        """The margins that tiles need under these plans; with none, under likely ones."""
+        return Reach()
 
 
 def combine(

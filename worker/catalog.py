@@ -4,17 +4,14 @@ import logging
 from collections.abc import Mapping
 
 from solvers.declaration import Method
-from solvers.methods import focuss, gmrf_admm, max_entropy, mm_mg, mocod
+from solvers.methods import METHODS
 from solvers.tasks import TASKS
 
 __all__ = ["CATALOG", "TASKS", "offered", "warm_up"]
 
 log = logging.getLogger(__name__)
 
-CATALOG: Mapping[str, Method] = {
-    package.METHOD.name: package.METHOD
-    for package in (mm_mg, max_entropy, gmrf_admm, focuss, mocod)
-}
+CATALOG: Mapping[str, Method] = dict(METHODS)
 
 
 def offered() -> Mapping[str, Method]:

@@ -3,11 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from solvers.channel import Channel
+from solvers.division import Reach
 from solvers.imaging.arguments import DeconvolutionArguments
 from solvers.imaging.forward import ForwardArguments
 from solvers.imaging.noise import NoiseArguments
@@ -25,7 +26,9 @@ from solvers.imaging.verification import (
 )
 from solvers.layout import pick
 from solvers.progress import Monitor
+from solvers.psf.adaptation import stacked
 from solvers.psf.models import Motion, Shake
+from solvers.psf.resampling import extents
 from solvers.result import Array, Result
 from solvers.stages import Plan, Run, Stages
 from solvers.tuning.blind.found import NO_BLUR, FoundBlur
@@ -33,6 +36,7 @@ from solvers.tuning.blind.search import find_blur
 from solvers.tuning.calibration import Calibration, Floor, Latitude, Transfer
 from solvers.tuning.misfit import Misfit, measure_misfit
 from solvers.tuning.noise import GivenNoise
+from solvers.tuning.risk import typical_box
 from solvers.tuning.scene import is_star_field
 
 CAUTION = (1.0, 4.0, 8.0)
@@ -41,6 +45,11 @@ CAUTION = (1.0, 4.0, 8.0)
 _LAST_RESORT = 0.3
 # An automatic run that has not converged after this many iterations is fitting errors.
 _ENDLESS = 1000
+# A plan for a split job is tried out on a crop of this many samples.
+_TRIED_SAMPLES = 1 << 17
+# The margin of a tile is this many samples, and this many times the PSF's extent; see
+# docs/large-jobs.md for what they leave of a seam.
+_LEAST_MARGIN, _MARGIN_IN_EXTENTS = 12, 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +67,14 @@ class ChannelPlan(Plan):
     is_doubted: bool = False
     blur: FoundBlur | None = None
 
+    @property
+    def calibrations(self) -> Sequence[Calibration]:
+        return (self.calibration,)
+
+    @property
+    def psf(self) -> Array | None:
+        return self.calibration.psf
+
 
 PlanT = TypeVar("PlanT", bound=ChannelPlan)
 
@@ -67,7 +84,6 @@ class Deconvolution(Stages[PlanT]):
 
     Attributes:
         columns: Those of its history.
-        found_blurs: What each search has found, by its first channel and its model.
     """
 
     columns: Sequence[str]
@@ -94,7 +110,8 @@ class Deconvolution(Stages[PlanT]):
         self._floors = layout.per_channel("floor", arguments.floor)
         self._colour = layout.colour_role(arguments.colour_axis)
         self._time = layout.role("time_axis", arguments.time_axis)
-        self.found_blurs: dict[tuple[int, str], FoundBlur] = {}
+        # What each search has found, by its first channel and its model.
+        self._found_blurs: dict[tuple[int, str], FoundBlur] = {}
 
     @abstractmethod
     def regularise(
@@ -147,6 +164,10 @@ class Deconvolution(Stages[PlanT]):
             return blur.model["type"] == "points"
         return is_star_field(self.observation.mean([0]))
 
+    def adopt_blurs(self, other: "Deconvolution[Any]") -> None:
+        """Spare the searches that another method has made on the same data."""
+        self._found_blurs = other._found_blurs
+
     def _find_blur(self, part: int, monitor: Monitor) -> FoundBlur | None:
         """The blur of a channel whose model leaves something to the data.
 
@@ -161,13 +182,13 @@ class Deconvolution(Stages[PlanT]):
         sources = layout.along(
             layout.along(part, self._time if is_steady else None)[0], self._colour
         )
-        if (key := (sources[0], repr(model))) not in self.found_blurs:
+        if (key := (sources[0], repr(model))) not in self._found_blurs:
             ndim, spacing = len(layout.spatial_shape), observation.forward.spacing
-            self.found_blurs[key] = find_blur(
+            self._found_blurs[key] = find_blur(
                 observation.mean(sources), model, ndim, spacing, monitor
             )
-        is_as_given = self.found_blurs[key].model == model.members() and not model.is_open
-        return None if is_as_given else self.found_blurs[key]
+        is_as_given = self._found_blurs[key].model == model.members() and not model.is_open
+        return None if is_as_given else self._found_blurs[key]
 
     def _plan_under(self, blur: FoundBlur, part: int, caution: int, monitor: Monitor) -> PlanT:
         latitude = self.latitude(part)._replace(resize=False, psf_error=blur.error)
@@ -185,7 +206,9 @@ class Deconvolution(Stages[PlanT]):
         return replace(self.regularise(part, calibration, caution, monitor), blur=blur)
 
     def solve(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
-        channel = self.observation.channel(part, plan.calibration)
+        return self._solve(part, self.observation.channel(part, plan.calibration), plan, monitor)
+
+    def _solve(self, part: int, channel: Channel, plan: PlanT, monitor: Monitor) -> Run:
         run = self.restore(part, channel, plan, monitor)
         misfit = measure_misfit(channel, run.scene, self.is_automatic and channel.operator.blurs)
         return replace(
@@ -254,6 +277,40 @@ class Deconvolution(Stages[PlanT]):
 
     def noise(self, part: int) -> GivenNoise:
         return self.observation.noises[part]
+
+    def needs_whole_frame(self, plan: PlanT) -> bool:
+        """Whether `restore` cannot be given a crop of the channel."""
+        return False
+
+    def try_out(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
+        """Solve only the liveliest crop, which is where a wrong plan rings."""
+        if self.needs_whole_frame(plan):
+            return self.solve(part, plan, monitor)
+        channel = self.observation.channel(part, plan.calibration)
+        size = max(_TRIED_SAMPLES, 8 * channel.operator.psf.size)
+        crop = channel.cropped(typical_box(channel, size, liveliest=True))
+        return replace(self._solve(part, crop, plan, monitor), scene=np.zeros(1))
+
+    def portable(self, part: int, plan: PlanT, run: Run) -> PlanT:
+        has_blur = self.observation.forward.psf is not None
+        psf = run.outputs["psf"] if has_blur else None
+        calibration = replace(plan.calibration, psf=psf, faulty=np.empty(0))
+        return replace(plan, calibration=calibration, blur=None)
+
+    def localise(self, plans: Sequence[PlanT], channels: Sequence[int]) -> list[PlanT]:
+        return [
+            replace(plans[c], calibration=self.observation.localise(part, plans[c].calibration))
+            for part, c in enumerate(channels)
+        ]
+
+    def reach(self, plans: Sequence[PlanT]) -> Reach:
+        forward = self.observation.forward
+        if forward.psf is None:
+            return Reach((_LEAST_MARGIN,) * 3)
+        given = (forward.operator(part).psf for part in range(self.parts))
+        psfs = stacked([plan.psf for plan in plans if plan.psf is not None] or list(given))
+        margin = _LEAST_MARGIN + _MARGIN_IN_EXTENTS * np.max(list(map(extents, psfs)), axis=0)
+        return Reach(tuple(np.ceil(margin).astype(int).tolist()), psf=np.abs(psfs).max(axis=0))
 
     def gather(self, runs: Iterable[Run]) -> Result:
         return gather_channels(self.observation, runs, self.columns)

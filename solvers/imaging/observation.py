@@ -18,7 +18,7 @@ from solvers.layout import ChannelAxis, Layout
 from solvers.noise.model import Noise
 from solvers.parallel import blocks
 from solvers.result import Array
-from solvers.tuning.calibration import Calibration, Latitude, calibrate, calibrated
+from solvers.tuning.calibration import Calibration, Latitude, calibrate, calibrated, localised
 from solvers.tuning.noise import GivenNoise
 
 __all__ = ["Calibration", "Observation"]
@@ -119,6 +119,10 @@ class Observation:
             found = calibrate(raw, given, latitude, len(self.layout.spatial_shape))
         chosen = self.forward.chosen[index] | found.chosen
         return replace(found, psf=psf if found.psf is None else found.psf, chosen=chosen)
+
+    def localise(self, index: int, shared: Calibration) -> Calibration:
+        """The calibration of a sample of the job, for channel `index` of this tile."""
+        return localised(self._raw(index), shared)
 
     def mean(self, indices: Sequence[int]) -> Channel:
         """The mean of these channels as they were sent, which lacks what any of them lacks."""

@@ -55,6 +55,12 @@ def misfit_notices(misfit: Misfit, shape: Shape) -> list[Notice]:
             "a bright source that the PSF describes only roughly. The output `misfit` shows the "
             "regions. Mark them in `missing` to leave them out."
         )
+        return [Notice("poor_fit", message, is_local=True)]
+    if poor.any() and not misfit.bands.size:
+        message = (
+            f"The data stay unexplained in {poor.mean():.0%} of the regions. Probably the PSF or "
+            "the noise differs across the frame. The output `misfit` shows the regions."
+        )
     elif poor.any() or misfit.bands.max(initial=0) > POOR_BAND:
         band = int(np.argmax(misfit.bands))
         low, high = (edge / (2 * misfit.bands.size) for edge in (band, band + 1))

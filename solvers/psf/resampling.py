@@ -47,6 +47,16 @@ def widths(psf: Array) -> Array:
     return np.array(found)
 
 
+def extents(psf: Array) -> Array:
+    """Along each axis, the length about the origin that holds 99 % of the PSF's squares."""
+    found = []
+    for axis, n in enumerate(psf.shape):
+        profile = np.moveaxis(psf**2, axis, 0).reshape(n, -1).sum(axis=1)
+        inside = np.cumsum(np.bincount(np.abs(np.arange(n) - n // 2), profile))
+        found.append(2 * np.searchsorted(inside, 0.99 * inside[-1]))
+    return np.array(found)
+
+
 def has_widths(psf: Array, wanted: Array) -> bool:
     return bool(np.allclose(widths(psf), wanted, rtol=_SAME_WIDTH, atol=1e-6))
 

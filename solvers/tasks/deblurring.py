@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import field
-from typing import cast
+from typing import Any, cast
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Task, declared, staged
 from solvers.imaging import arguments as shared
 from solvers.imaging.deconvolution import Deconvolution
 from solvers.methods import max_entropy, mm_mg
-from solvers.progress import Callback, Monitor
+from solvers.progress import Monitor
 from solvers.psf.models import NoBlur
 from solvers.result import Result
+from solvers.stages import Stages
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
 
 # The tolerance of mm-mg is 0.01 for most images. Halving it gained nothing in the field trial, so
@@ -69,21 +70,24 @@ class _Deblur(Delegation):
         reason = "the data show stars or other points on a dark background"
         return [edges, Assignment(max_entropy.METHOD, blur | {"strength": strength}, reason)]
 
-    def carry_out(self, callback: Callback | None) -> tuple[Assignment, Result]:
+    def pick(self, monitor: Monitor) -> tuple[Assignment, Stages[Any]]:
         usual, *others = self.candidates()
-        job, monitor = cast(Deconvolution, self.stages(usual)), Monitor(callback)  # type: ignore[type-arg]
-        if others and job.shows_stars(monitor):
-            usual, rival = others[0], cast(Deconvolution, self.stages(others[0]))  # type: ignore[type-arg]
-            rival.found_blurs, job = job.found_blurs, rival
-        result = job.run_under(monitor)
+        job = cast(Deconvolution[Any], self.stages(usual))
+        if not (others and job.shows_stars(monitor)):
+            return usual, job
+        rival = cast(Deconvolution[Any], self.stages(others[0]))
+        rival.adopt_blurs(job)
+        return others[0], rival
+
+    def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
         if result.chosen.get("psf_model") == {"type": "none"}:
-            return usual._replace(
+            return assignment._replace(
                 reason="no blur was found, and the data were only denoised"
             ), result
         blurs = str(result.metrics.get("blur", "")).split("; ")
         if blur := ", and ".join(words for words in blurs if words not in ("", _NONE)):
-            return usual._replace(reason=f"{usual.reason}; it undid {blur}"), result
-        return usual, result
+            return assignment._replace(reason=f"{assignment.reason}; it undid {blur}"), result
+        return assignment, result
 
 
 deblur = staged("deblur", DeblurArguments, _Deblur)

@@ -10,9 +10,10 @@ from pydantic import Field
 
 from solvers.arrays import numeric
 from solvers.declaration import Method, declared
+from solvers.division import Reach
 from solvers.imaging import arguments as shared
 from solvers.layout import ChannelAxis, Layout
-from solvers.progress import Callback
+from solvers.progress import Callback, Monitor
 from solvers.psf.rendering import Model
 from solvers.result import Array, Notice, Result
 from solvers.stages import Stages
@@ -72,8 +73,6 @@ class Delegation(ABC):
         layout: That of the data, without an alpha channel.
     """
 
-    keeps_gaps = True
-
     def __init__(self, arguments: TaskArguments) -> None:
         given = {field.name: getattr(arguments, field.name) for field in fields(arguments)}
         self.effort, self.data = given.pop("effort"), numeric("data", arguments.data)
@@ -98,10 +97,16 @@ class Delegation(ABC):
     def candidates(self) -> Sequence[Assignment]:
         """What may be picked, judged from shapes and parameters. The first is the usual one."""
 
-    def carry_out(self, callback: Callback | None) -> tuple[Assignment, Result]:
-        """Look at the data, pick one of the candidates and run it."""
-        assignment = self.candidates()[0]
-        return assignment, self.stages(assignment).run(callback)
+    def pick(self, monitor: Monitor) -> tuple[Assignment, Stages[Any]]:
+        """Look at the data, and choose one of the candidates."""
+        return (assignment := self.candidates()[0]), self.stages(assignment)
+
+    def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
+        """Complete the reason and the warnings, now that the method has run."""
+        return assignment, result
+
+    def reach(self, plans: Sequence[Any]) -> Reach:
+        return self.stages(self.candidates()[0]).reach(plans)
 
     def stages(self, assignment: Assignment) -> Stages[Any]:
         """The method's job, with those of the task's arguments that the method has."""
@@ -113,7 +118,14 @@ class Delegation(ABC):
         return max(self.stages(option).workspace() for option in self.candidates()) + self.data.size
 
     def run(self, callback: Callback | None = None) -> Result:
-        (method, settings, reason), result = self.carry_out(callback)
+        assignment, stages = self.pick(monitor := Monitor(callback))
+        result = self.report(assignment, stages.run_under(monitor))
+        finished = self._with_alpha(self.finish(result.result, self._given))
+        return result.with_outputs({"result": finished})
+
+    def report(self, assignment: Assignment, result: Result) -> Result:
+        """The method's result with the task's words."""
+        (method, settings, reason), result = self.review(assignment, result)
         parameters = method.parameters.model_fields
         # What was chosen has the strength in it already.
         asked = {
@@ -121,29 +133,27 @@ class Delegation(ABC):
             for name in sorted(self._changed - {"strength"})
             if name in parameters
         }
-        result = replace(
+        return replace(
             result,
-            outputs={**result.outputs, "result": self._with_alpha(self.finish(result.result))},
             chosen=asked
             | {k: v for k, v in settings.items() if k in parameters}
             | dict(result.chosen),
-            warnings=tuple(_UNFINISHED if w.code == "max_iter" else w for w in result.warnings),
+            warnings=tuple(map(self.reworded, result.warnings)),
             solver=method.name,
             reason=f"The method is {method.name}, because {reason}.",
         )
-        # A result is checked for being finite when it is made, so the gaps are put back after that.
-        if self.keeps_gaps and self.data.dtype.kind == "f":
-            visible = result.result if self._alpha is None else result.result[..., :-1]
-            np.copyto(visible, np.nan, where=self.gaps())
-        return result
 
-    def finish(self, result: Array) -> Array:
-        """The method's result as the task returns it."""
-        return result
+    @staticmethod
+    def reworded(notice: Notice) -> Notice:
+        """A task has no `max_iter` to raise."""
+        return _UNFINISHED if notice.code == "max_iter" else notice
 
-    def gaps(self) -> Array:
-        """Where the result has no data, because the input had none."""
-        return ~np.isfinite(self.data)
+    @staticmethod
+    def finish(result: Array, given: Mapping[str, Any]) -> Array:
+        """The method's result for the arguments `given`, as the task returns it: with its gaps."""
+        if given["data"].dtype.kind == "f":
+            np.copyto(result, np.nan, where=~np.isfinite(given["data"]))
+        return result
 
     def _find_channels(self) -> ChannelAxis:
         if self.data.ndim != 3 or self.data.shape[-1] not in (3, 4):

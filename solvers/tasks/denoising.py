@@ -9,7 +9,6 @@ from solvers import scenes
 from solvers.declaration import Example, Method, Task, declared, staged
 from solvers.imaging import arguments as shared
 from solvers.methods import mm_mg, mocod
-from solvers.progress import Callback
 from solvers.result import Notice, Result
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
 
@@ -66,8 +65,7 @@ class _Denoise(Delegation):
             return [Assignment(mocod.METHOD, {}, "the similar patches of an image denoise it best")]
         return [Assignment(mm_mg.METHOD, {}, reason)]
 
-    def carry_out(self, callback: Callback | None) -> tuple[Assignment, Result]:
-        assignment, result = super().carry_out(callback)
+    def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
         found = np.array(result.chosen.get("correlation"), float)
         if np.any(found >= _COARSE):
             result = replace(result, warnings=(*result.warnings, _GRAIN))

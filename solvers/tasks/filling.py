@@ -1,11 +1,13 @@
 """The task `fill`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from solvers.declaration import Method, Task, declared, staged
 from solvers.errors import InputError
+from solvers.layout import Layout
 from solvers.methods import mm_mg, mocod
 from solvers.result import Array
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
@@ -32,13 +34,11 @@ class FillArguments(ImageTaskArguments):
 
 
 class _Fill(Delegation):
-    keeps_gaps = False
-
     def __init__(self, arguments: FillArguments) -> None:
         super().__init__(arguments)
         missing = arguments.missing
-        self._marked = np.False_ if missing is None else self.layout.align_mask(missing)
-        if not (self._marked.any() or not np.isfinite([self.data.min(), self.data.max()]).all()):
+        marked = np.False_ if missing is None else self.layout.align_mask(missing)
+        if not (marked.any() or not np.isfinite([self.data.min(), self.data.max()]).all()):
             message = (
                 "Nothing is missing, so there is nothing to fill in. Send a mask as `missing`, in "
                 "which non-zero marks the samples to fill, or give the file's no-data value as the "
@@ -53,8 +53,12 @@ class _Fill(Delegation):
             return [Assignment(mm_mg.METHOD, {}, "it suits stacks, signals and small images")]
         return [Assignment(mocod.METHOD, {}, "it carries an image's texture into the gaps")]
 
-    def finish(self, result: Array) -> Array:
-        np.copyto(result, self.data, "unsafe", where=~self.gaps() & (self._marked == 0))
+    @staticmethod
+    def finish(result: Array, given: Mapping[str, Any]) -> Array:
+        data, missing = given["data"], given.get("missing")
+        layout = Layout.of(data, given.get("channel_axis"))
+        is_known = np.isfinite(data) & (missing is None or layout.align_mask(missing) == 0)
+        np.copyto(result, data, "unsafe", where=is_known)
         return result
 
 

@@ -1,7 +1,8 @@
 """The task `unmix`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import field
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from solvers.imaging import arguments as shared
 from solvers.layout import ChannelAxis
 from solvers.methods import gmrf_admm
 from solvers.methods.gmrf_admm.arguments import Basis, Constraint, Cube
-from solvers.methods.gmrf_admm.cube import find_bands
+from solvers.methods.gmrf_admm.cube import cube_roles, find_bands
 from solvers.result import Array
 from solvers.tasks.delegation import Assignment, Delegation, TaskArguments
 
@@ -44,17 +45,17 @@ class UnmixArguments(TaskArguments):
 
 
 class _Unmix(Delegation):
-    def __init__(self, arguments: UnmixArguments) -> None:
-        self._basis_shape = np.shape(arguments.basis)
-        super().__init__(arguments)
-
     def candidates(self) -> Sequence[Assignment]:
         reason = "the spectra are known, and it keeps the maps smooth where the noise would not"
         return [Assignment(gmrf_admm.METHOD, _SETTINGS[self.effort], reason)]
 
-    def gaps(self) -> Array:
-        bands = find_bands(self.data.shape, self._basis_shape, self._given["channel_axis"])[0]
-        return np.asarray(super().gaps().all(axis=bands, keepdims=True))
+    @staticmethod
+    def finish(result: Array, given: Mapping[str, Any]) -> Array:
+        data = given["data"]
+        bands = find_bands(data.shape, np.shape(given["basis"]), given.get("channel_axis"))[0]
+        if data.dtype.kind == "f":
+            np.copyto(result, np.nan, where=~np.isfinite(data).any(axis=bands, keepdims=True))
+        return result
 
     def _find_channels(self) -> ChannelAxis:
         return None
@@ -73,4 +74,5 @@ TASK = Method.for_task(
         gmrf_admm.METHOD.example,
         rank=4,
     ),
+    cube_roles,
 )

@@ -58,6 +58,7 @@ class Calibration:
         psf: The PSF, if it is not the one that was given.
         white: The level of white, if the samples are sRGB. The noise is still that of the samples.
         floor: The spline coefficients of the background that the scene stays above, if any.
+        screen: How faulty samples were looked for, as in `Latitude`.
     """
 
     noise: Noise
@@ -67,11 +68,13 @@ class Calibration:
     white: float | None = None
     floor: PlainArray | None = None
     notices: tuple[Notice, ...] = ()
+    screen: bool | Literal["auto"] = False
 
 
 def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) -> Calibration:
     """`raw` is the channel as it was sent, with the noise of its `sigma_map` if it has one."""
-    found, unit = Calibration(raw.noise.scaled(raw.data_unit)), raw.data_unit
+    unit = raw.data_unit
+    found = Calibration(raw.noise.scaled(unit), screen=latitude.screen)
     floor = "none" if latitude.transfer == "srgb" else latitude.floor
     look = survey(raw, latitude.screen, floor)
     if raw.operator.blurs and latitude.resize:
@@ -116,9 +119,29 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
     return replace(found, noise=noise, chosen=of_noise | chosen)
 
 
+def localised(raw: Channel, shared: Calibration) -> Calibration:
+    """Another channel's calibration, with the faults and the floor of this one."""
+    local = replace(shared, faulty=np.empty(0), notices=())
+    if not shared.screen and shared.floor is None:
+        return local
+    look = survey(
+        _corrected(raw, local), shared.screen, "none" if shared.floor is None else "local"
+    )
+    return replace(
+        local, faulty=look.faulty, floor=None if look.floor is None else look.floor * raw.data_unit
+    )
+
+
 def calibrated(raw: Channel, calibration: Calibration, background: float) -> Channel:
     """The channel as the algorithms see it. `raw` may be overwritten."""
     channel, unit = _corrected(raw, calibration), raw.data_unit
+    if raw.noise.sigma and channel.weights is not None:
+        # Under a `sigma_map`, weights go by the mean variance of the data that were planned on.
+        np.multiply(
+            channel.weights,
+            (calibration.noise.sigma / unit / raw.noise.sigma) ** 2,
+            out=channel.weights,
+        )
     if background:
         np.subtract(channel.data, background / unit, out=channel.data, where=channel.mask)
     channel = replace(channel, noise=calibration.noise.scaled(1 / unit), chosen=calibration.chosen)

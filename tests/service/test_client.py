@@ -169,12 +169,12 @@ def test_an_example_in_the_help_runs(stack, client, tmp_path, monkeypatch, docst
 def test_any_stream_can_be_sent(client, tmp_path, image, kind):
     np.savetxt(path := tmp_path / "image.txt", image)
     (packed := tmp_path / "image.gz").write_bytes(gzip.compress(path.read_bytes()))
-    with contextlib.ExitStack() as opened:
+    with contextlib.ExitStack() as opened, tempfile.NamedTemporaryFile() as stream:
+        stream.write(path.read_bytes())
         if kind == "pipe":
             stream = opened.enter_context(subprocess.Popen(["cat", path], stdout=-1)).stdout
-        elif kind == "temporary":
-            stream = opened.enter_context(tempfile.NamedTemporaryFile())
-            stream.write(path.read_bytes())
-        else:
-            stream = opened.enter_context(gzip.open(packed) if kind == "gzip" else path.open())
+        elif kind == "gzip":
+            stream = opened.enter_context(gzip.open(packed))
+        elif kind == "text":
+            stream = opened.enter_context(path.open())
         np.testing.assert_array_equal(client.solve("mm-mg", stream), client.solve("mm-mg", image))

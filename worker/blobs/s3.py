@@ -46,18 +46,24 @@ class S3Blobs:
 
     def read(self, key: str) -> Array:
         # A memory map outlives its file's name.
-        with tempfile.NamedTemporaryFile() as file, _as_os_errors():
+        with _as_os_errors(), self._downloaded(key) as path:
+            return decode(key, path)
+
+    @contextlib.contextmanager
+    def _downloaded(self, key: str) -> Iterator[Path]:
+        with tempfile.NamedTemporaryFile() as file:
             for chunk in self._store.get(key).stream():
                 file.write(chunk)
             file.flush()
-            return decode(key, Path(file.name))
+            yield Path(file.name)
 
     def copy(self, source: str, key: str) -> None:
         with _as_os_errors():
             if self._store.head(source)["size"] <= LARGEST_COPY:
                 self._store.copy(source, key)
             else:
-                self._store.put(key, (part for part in self._store.get(source).stream()))
+                with self._downloaded(source) as path:
+                    self._store.put(key, path)
 
     def delete(self, folder: str) -> None:
         # What cannot be removed now is an orphan, which the reaper will find.

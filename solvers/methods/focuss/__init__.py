@@ -6,6 +6,7 @@ from scipy import sparse
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
 from solvers.methods.focuss.arguments import FocussArguments
+from solvers.methods.focuss.measurements import measurement_roles
 from solvers.methods.focuss.stages import Focuss
 
 __all__ = ["METHOD", "focuss"]
@@ -45,4 +46,5 @@ METHOD = Method(
         )
     ],
     warm_up=_warm_up,
+    roles=measurement_roles,
 )

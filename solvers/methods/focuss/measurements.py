@@ -1,5 +1,6 @@
 """Checks the measurements against the matrix, and hands them out a support at a time."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,22 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from solvers.arrays import numeric
+from solvers.division import Role, Roles, cannot_split
 from solvers.errors import InputError
 from solvers.methods.focuss.systems import System, selection, system_for
 from solvers.operators.matrix import as_matrix, column_norms
 from solvers.result import Array, Notice
+
+
+def measurement_roles(arguments: Mapping[str, Any]) -> Roles:
+    shape, rows = arguments["data"].shape, arguments["operator"].shape[0]
+    if arguments.get("joint"):
+        raise cannot_split("with `joint`, all measurements share one support")
+    if len(shape) != 2 or 1 in shape:
+        raise cannot_split("it has only one measurement")
+    if shape[0] != rows:
+        raise cannot_split("its measurements are not the columns of `data`. Transpose it")
+    return Role.WHOLE, Role.MEASUREMENT
 
 
 class Measurements:

@@ -5,6 +5,7 @@ import numpy as np
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
 from solvers.methods.gmrf_admm.arguments import GmrfAdmmArguments
+from solvers.methods.gmrf_admm.cube import cube_roles
 from solvers.methods.gmrf_admm.proximity import gmrf_prox
 from solvers.methods.gmrf_admm.stages import GmrfAdmm
 
@@ -47,4 +48,5 @@ METHOD = Method(
         )
     ],
     warm_up=_warm_up,
+    roles=cube_roles,
 )

@@ -1,11 +1,13 @@
 """Checks a cube against its basis, and finds its band axis."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
+from solvers.division import Role, Roles, cannot_split
 from solvers.errors import InputError
 from solvers.layout import ChannelAxis, Layout, volume_shape
 from solvers.result import Array, Notice, Shape
@@ -31,6 +33,18 @@ def find_bands(data: Shape, basis: Shape, channel_axis: ChannelAxis = None) -> t
     where = "no axis" if channel_axis is None else "no channel axis"
     message = f"{shapes} The basis needs one row for each band, but {where} of the data fits it."
     raise InputError("bad_shape", message)
+
+
+def cube_roles(arguments: Mapping[str, Any]) -> Roles:
+    """The prior links a pixel to its neighbours in the plane, and the planes share a plan."""
+    if arguments.get("boundary") == "periodic":
+        raise cannot_split("a periodic `boundary` links opposite edges")
+    shape, axis = arguments["data"].shape, arguments.get("channel_axis")
+    bands = find_bands(shape, np.shape(arguments["basis"]), None if axis == "auto" else axis)[0]
+    if len(shape) == 1:
+        raise cannot_split("it has only one pixel")
+    others = [Role.TIME] * (len(shape) - 3) + [Role.SPACE] * min(len(shape) - 1, 2)
+    return (*others[:bands], Role.WHOLE, *others[bands:])
 
 
 class Cube:

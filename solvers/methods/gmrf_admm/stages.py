@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from solvers.bounds import clip_exactly, interval
+from solvers.division import Reach
 from solvers.errors import InputError
 from solvers.methods.gmrf_admm import diagnosis
 from solvers.methods.gmrf_admm.admm import Admm, AdmmStep, natural_gamma
@@ -25,6 +26,8 @@ from solvers.stages import PlainArray, Plan, Run, Stages, combine
 
 # A rough share of the progress bar for reading the bands.
 _READING = 0.2
+# A map's prior reaches a few pixels, and farther only where the data say next to nothing.
+_MARGIN = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +38,8 @@ class GmrfAdmmPlan(Plan):
 
 
 class GmrfAdmm(Stages[GmrfAdmmPlan]):
+    plan_type = GmrfAdmmPlan
+
     def __init__(self, arguments: GmrfAdmmArguments) -> None:
         self._arguments, stencils, weight = arguments, arguments.stencils, arguments.weight
         cube = Cube(arguments.data, arguments.basis, arguments.missing, arguments.channel_axis)
@@ -118,6 +123,9 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
         residual = run.outputs["residual"].astype(run.scene.dtype).reshape(cube.spatial_shape or 1)
         outputs = {"result": cube.from_grid(run.scene), "residual": residual}
         return combine([run], outputs, AdmmStep._fields, notices=cube.notices)
+
+    def reach(self, plans: Sequence[GmrfAdmmPlan]) -> Reach:
+        return Reach((0, _MARGIN, _MARGIN))
 
     def _read(self, monitor: Monitor) -> tuple[Fit, Constraint]:
         """The data term, for which the bands are read only once, and g in its working units."""

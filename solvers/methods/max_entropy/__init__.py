@@ -2,6 +2,7 @@
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
+from solvers.division import image_roles
 from solvers.methods.max_entropy.arguments import MaxEntropyArguments
 from solvers.methods.max_entropy.stages import MaxEntropy
 
@@ -44,4 +45,5 @@ METHOD = Method(
         )
     ],
     warm_up=_warm_up,
+    roles=image_roles,
 )

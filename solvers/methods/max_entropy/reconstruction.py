@@ -39,6 +39,7 @@ class Target:
     multiplier: float | None
     max_iter: int
     tol: float
+    level: float | None = None
 
 
 def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
@@ -48,6 +49,8 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
     total = None if target.total is None else target.total / unit
     if channel.relief is None:
         model, level = start(channel, target.default_model, total, sigma)
+        if target.level:
+            model, level = model * model.dtype.type(target.level / level), target.level
     else:
         # The entropy is that of the light above the floor.
         model, level, rest = model_over_floor(channel), unit, resting_level(channel)

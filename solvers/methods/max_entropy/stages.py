@@ -1,6 +1,7 @@
 """Maximum entropy's stages. Only a result shows whether the noise level and the flux were right."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -26,6 +27,8 @@ _MARGIN = 1.03
 _STRENGTH_POWER = 0.1
 # The share by which the result's total may differ from the data's flux.
 _FLUX_SLACK = 0.02
+# Where a flat image fits the sample, tiles stay as good as flat.
+_LEAST_MULTIPLIER = 1e-12
 
 _UNSUITED = (
     "The result leaves coarse structure in the data unexplained. Probably the scene is extended, "
@@ -36,16 +39,21 @@ _UNSUITED = (
 
 @dataclass(frozen=True, kw_only=True)
 class MaxEntropyPlan(ChannelPlan):
-    """`doubt` is the next automatic choice that the result may still overturn."""
+    """`doubt` is the next automatic choice that the result may still overturn.
+
+    `level` is the multiple of the model that the path starts from, where the data may not set it.
+    """
 
     noise_scale: float
     multiplier: float | None
     total: float | None
     doubt: Literal["noise", "flux", "total"] | None
+    level: float | None = None
 
 
 class MaxEntropy(Deconvolution[MaxEntropyPlan]):
     columns = ("iteration", "lambda", "Q", "entropy", "chi2_ratio")
+    plan_type = MaxEntropyPlan
 
     def __init__(self, arguments: MaxEntropyArguments) -> None:
         super().__init__(arguments, arguments.noise_scale is None and arguments.multiplier is None)
@@ -80,10 +88,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         ):
             without = {name: value for name, value in calibration.chosen.items() if name != "floor"}
             calibration = replace(calibration, floor=None, chosen=without)
-        if calibration.floor is not None:
-            # The image has to stay positive, also where the sky dips below zero.
-            lowest = self.noise(part).background or 0.0
-            calibration = replace(calibration, floor=np.maximum(calibration.floor, lowest))
+        calibration = self._above_zero(part, calibration)
         scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
         if scale is None:
             scale = chosen["noise_scale"] = strength**_STRENGTH_POWER
@@ -107,9 +112,34 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         target = Target(
             model, plan.total, plan.noise_scale, plan.multiplier, arguments.max_iter, arguments.tol
         )
-        run = follow_path(channel, target, monitor)
+        run = follow_path(channel, replace(target, level=plan.level), monitor)
         notices = _notices(channel, target, run.stop_reason, run.metrics["chi2_ratio"])
         return replace(run, chosen=plan.chosen, notices=notices)
+
+    def needs_whole_frame(self, plan: MaxEntropyPlan) -> bool:
+        return plan.calibration.floor is None or not plan.multiplier
+
+    def portable(self, part: int, plan: MaxEntropyPlan, run: Run) -> MaxEntropyPlan:
+        """A tile ends its path at the sample's lambda and mu, and not at its own chi-squared."""
+        level = math.exp(run.metrics["mu"] - 1) if plan.calibration.floor is None else None
+        multiplier = plan.multiplier or max(run.metrics["lambda"], _LEAST_MULTIPLIER)
+        fixed = replace(plan, multiplier=multiplier, level=level, total=None, doubt=None)
+        return super().portable(part, fixed, run)
+
+    def localise(
+        self, plans: Sequence[MaxEntropyPlan], channels: Sequence[int]
+    ) -> list[MaxEntropyPlan]:
+        return [
+            replace(plan, calibration=self._above_zero(part, plan.calibration))
+            for part, plan in enumerate(super().localise(plans, channels))
+        ]
+
+    def _above_zero(self, part: int, calibration: Calibration) -> Calibration:
+        """The image has to stay positive, also where the sky dips below zero."""
+        if calibration.floor is None:
+            return calibration
+        lowest = self.noise(part).background or 0.0
+        return replace(calibration, floor=np.maximum(calibration.floor, lowest))
 
     def latitude(self, part: int) -> Latitude:
         latitude = super().latitude(part)

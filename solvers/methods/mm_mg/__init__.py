@@ -4,6 +4,7 @@ import numpy as np
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
+from solvers.division import image_roles
 from solvers.methods.mm_mg.arguments import MmMgArguments
 from solvers.methods.mm_mg.stages import MmMg
 
@@ -48,4 +49,5 @@ METHOD = Method(
         )
     ],
     warm_up=_warm_up,
+    roles=image_roles,
 )

@@ -37,7 +37,7 @@ class MmMgPlan(ChannelPlan):
 
 
 class MmMg(Deconvolution[MmMgPlan]):
-    columns = DescentStep._fields
+    columns, plan_type = DescentStep._fields, MmMgPlan
 
     def __init__(self, arguments: MmMgArguments) -> None:
         super().__init__(arguments, is_automatic=arguments.weight is None)
@@ -158,6 +158,14 @@ class MmMg(Deconvolution[MmMgPlan]):
         if latitude.transfer == "auto" and (self._is_robust or given.bounds or given.delta):
             latitude = latitude._replace(transfer="linear")
         return latitude
+
+    def needs_whole_frame(self, plan: MmMgPlan) -> bool:
+        return bool(self._starts)
+
+    def try_out(self, part: int, plan: MmMgPlan, monitor: Monitor) -> Run:
+        # The state that planning has reached is that of the whole frame.
+        self._head_start = {}
+        return super().try_out(part, plan, monitor)
 
     def gather(self, runs: Iterable[Run]) -> Result:
         result = super().gather(runs)

@@ -4,6 +4,7 @@ import numpy as np
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
+from solvers.division import image_roles
 from solvers.methods.mocod.arguments import MocodArguments
 from solvers.methods.mocod.stages import Mocod
 
@@ -67,4 +68,5 @@ METHOD = Method(
         ),
     ],
     warm_up=_warm_up,
+    roles=image_roles,
 )

@@ -1,6 +1,7 @@
 """Chooses how to code, and learns the dictionary."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +37,10 @@ class MocodPlan(Plan):
     atoms: PlainArray
     history: PlainArray
     stop_reason: str
+
+    @property
+    def calibrations(self) -> Sequence[Any]:
+        return [calibration for calibration, _, _ in self.scaling.channels]
 
 
 def make_plan(

@@ -159,6 +159,12 @@ class Images:
             tables.append(table)
         return Scaling(float(np.mean(sigmas)), tuple(channels)), merge(tables) | self._chosen
 
+    def localise(self, scaling: Scaling, channels: Sequence[int]) -> Scaling:
+        """The scaling of a sample of the job, for this tile of those of its `channels`."""
+        own = enumerate(scaling.channels[channel] for channel in channels)
+        localise = self._observation.localise
+        return Scaling(scaling.unit, tuple((localise(i, c), *rest) for i, (c, *rest) in own))  # type: ignore[misc]
+
     def sample(self, scaling: Scaling, rng: np.random.Generator) -> Array:
         places = [
             (source, first)

@@ -1,11 +1,13 @@
 """MOCOD's stages. The plan holds the dictionary, and solving codes with it."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
+from solvers.division import Reach
 from solvers.errors import InputError
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
@@ -21,8 +23,13 @@ from solvers.progress import Monitor
 from solvers.result import Array, Result, iteration_limit
 from solvers.stages import Run, Stages, combine
 
+# A patch, and the window in which similar ones are sought.
+_MARGIN = 32
+
 
 class Mocod(Stages[MocodPlan]):
+    plan_type = MocodPlan
+
     def __init__(self, arguments: MocodArguments) -> None:
         self._arguments, dictionary = arguments, arguments.dictionary
         self._atoms = None if dictionary is None else _read_dictionary(dictionary)
@@ -45,6 +52,22 @@ class Mocod(Stages[MocodPlan]):
 
         with serial_blas():
             outputs = self._source.restore(plan.scaling, plan.atoms, plan.rule, report)
+        return self._run(plan, outputs, monitor)
+
+    def try_out(self, part: int, plan: MocodPlan, monitor: Monitor) -> Run:
+        shape = np.shape(self._arguments.data)  # type: ignore[arg-type]
+        return self._run(plan, {"result": np.zeros(shape, self._arguments.dtype)}, monitor)
+
+    def localise(self, plans: Sequence[MocodPlan], channels: Sequence[int]) -> list[MocodPlan]:
+        [plan] = plans
+        assert isinstance(self._source, Images)
+        return [replace(plan, scaling=self._source.localise(plan.scaling, channels))]
+
+    def reach(self, plans: Sequence[MocodPlan]) -> Reach:
+        return Reach((_MARGIN // 4, _MARGIN, _MARGIN))
+
+    def _run(self, plan: MocodPlan, outputs: dict[str, Array], monitor: Monitor) -> Run:
+        with serial_blas():
             metrics = {**coherence(plan.atoms), "missing_samples": self._source.missing_samples}
         reason = "callback" if monitor.stopped else plan.stop_reason
         notices = [iteration_limit(self._arguments.max_iter)] if reason == "max_iter" else []

@@ -1,0 +1,93 @@
+"""Along which axes a job's data can be cut into parts."""
+
+from collections.abc import Mapping
+from enum import Enum, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from solvers.errors import InputError
+from solvers.layout import Layout
+from solvers.result import Array, Shape
+
+
+class Role(Enum):
+    """What an axis of the data means for splitting."""
+
+    SPACE = auto()
+    """Neighbours depend on each other, so parts overlap."""
+    TIME = auto()
+    """Entries share one plan."""
+    CHANNEL = auto()
+    """Each entry has a plan of its own, which is made before the job is split."""
+    MEASUREMENT = auto()
+    """Each entry is a whole problem, which its part also plans."""
+    WHOLE = auto()
+    """Every part needs all of it."""
+
+
+Roles = tuple[Role, ...]
+
+
+class Reach(NamedTuple):
+    """How far the result at one place depends on the data round it.
+
+    Attributes:
+        margin: In samples along Z, Y and X.
+        frames: In time points.
+        psf: The largest PSF, which the memory of a tile depends on.
+    """
+
+    margin: Shape = (0, 0, 0)
+    frames: int = 0
+    psf: Array | None = None
+
+    @property
+    def gap(self) -> int:
+        """The distance at which two samples share no light."""
+        return 0 if self.psf is None else max(self.psf.shape[1:]) - 1
+
+
+# These parameters are lists without having an entry for each channel.
+_NOT_BY_CHANNEL = {"spacing", "bounds", "psf_spacing", "shape", "terms", "channel_axis"}
+
+
+def cannot_split(reason: str) -> InputError:
+    return InputError("cannot_split", f"It cannot be split into parts, because {reason}.")
+
+
+def image_roles(arguments: Mapping[str, Any]) -> Roles:
+    """The roles for a method or a task that restores images. Only shapes are looked at."""
+    obstacles = {
+        "an `operator` links every sample with every other": arguments.get("operator") is not None,
+        "`total` is a sum over the whole image": arguments.get("total") is not None,
+        "a periodic `boundary` links opposite edges": arguments.get("boundary") == "periodic",
+        "it has no `data` to restore": arguments.get("data") is None,
+    }
+    for reason in (reason for reason, applies in obstacles.items() if applies):
+        raise cannot_split(reason)
+    layout = Layout.of(arguments["data"], arguments.get("channel_axis"))
+    roles = [
+        Role.CHANNEL if a in layout.channel_axes else Role.SPACE for a in range(len(layout.shape))
+    ]
+    if (colour := layout.colour_role(arguments.get("colour_axis", "auto"))) is not None:
+        roles[layout.channel_axes[colour]] = Role.WHOLE
+    if (time := layout.role("time_axis", arguments.get("time_axis"))) is not None:
+        axis, psf = layout.channel_axes[time], np.shape(arguments.get("psf", ()))
+        has_own_psf = len(psf) == len(roles) and psf[axis] > 1
+        if not (has_own_psf or listed_by_channel(arguments, layout.channels)):
+            roles[axis] = Role.TIME
+    return tuple(roles)
+
+
+def listed_by_channel(arguments: Mapping[str, Any], channels: int) -> list[str]:
+    """The parameters that have a value for each of so many channels."""
+    return [
+        name
+        for name, value in arguments.items()
+        if isinstance(value, list | tuple)
+        and len(value) == channels
+        and name not in _NOT_BY_CHANNEL
+        and not any(hasattr(entry, "shape") for entry in value)
+        and not (name == "psf_width" and all(isinstance(entry, float) for entry in value))
+    ]

@@ -1,0 +1,214 @@
+"""Solves one part of a split job."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from solvers.declaration import Method
+from solvers.division import Role
+from solvers.methods import METHODS
+from solvers.progress import Callback, Monitor
+from solvers.result import Array, Notice, Result, Shape
+from solvers.splitting.planning import SplitPlan
+from solvers.splitting.tiling import Tiling, within
+from solvers.splitting.whole import Box, Whole
+from solvers.stages import PlainArray, Run, Stages
+from solvers.tasks.delegation import Delegation
+from solvers.tuning.misfit import Misfit
+
+# The map of the misfit has at most about this many regions along an axis, by the number of axes.
+_MOST_REGIONS = {1: 128, 2: 128, 3: 32}
+_REGION_SIDE = 16
+_EMPTY = Notice(
+    "empty_part",
+    "At least one part of the data has no sample at all, so it was filled with the median of the "
+    "data.",
+)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """How one part went, small enough for a job record.
+
+    Attributes:
+        last_row: That of its history.
+        misfit: The map of its core, with the data's axes.
+        unexplained: Likewise, once the error of a real PSF has been allowed for.
+    """
+
+    stop_reason: str = "tolerance"
+    converged: bool = True
+    iterations: int = 0
+    screened: int = 0
+    last_row: dict[str, float] = field(default_factory=dict)
+    chosen: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, Any] = field(default_factory=dict)
+    notices: tuple[Notice, ...] = ()
+    misfit: PlainArray | None = None
+    unexplained: PlainArray | None = None
+
+    def to_json(self) -> bytes:
+        return _ADAPTER.dump_json(self)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        return _ADAPTER.validate_json(text)  # type: ignore[return-value]
+
+
+_ADAPTER = TypeAdapter(Summary)
+
+
+def solve_part(
+    method: Method,
+    arguments: Mapping[str, Any],
+    plan: SplitPlan,
+    index: int,
+    callback: Callback | None = None,
+) -> tuple[dict[str, tuple[Box, Array]], Summary]:
+    """For each output that comes in pieces, this part's box and piece; and how it went."""
+    whole, (core, tile) = Whole(method, arguments), plan.tiling.boxes(index)
+    inner, given = within(core, tile), whole.inside(tile)
+    if plan.plans:
+        outputs, summary = _under_plan(whole, plan, given, core, tile, Monitor(callback))
+    else:
+        result = method.function(**given, callback=callback)
+        outputs, summary = result.outputs, _summarise(result, chosen=dict(result.chosen))
+    pieces = {}
+    for name, output in plan.piecewise.items():
+        box, cut = (
+            tuple(slice(None) if a is None else b[a] for a in output.axes) for b in (core, inner)
+        )
+        shape = [
+            n if a is None else tile[a].stop - tile[a].start
+            for a, n in zip(output.axes, output.shape, strict=True)
+        ]
+        piece = (
+            outputs[name].reshape(shape)
+            if name in outputs
+            else np.full(
+                shape, plan.level * (name == "result" and output.shape == whole.shape), output.dtype
+            )
+        )
+        if name == "result" and (task := _task_of(method)):
+            piece = task.finish(piece, given)
+        pieces[name] = box, piece[cut]
+    return pieces, summary
+
+
+def _under_plan(
+    whole: Whole, plan: SplitPlan, given: dict[str, Any], core: Box, tile: Box, monitor: Monitor
+) -> tuple[Mapping[str, Array], Summary]:
+    method, shape = METHODS[plan.solver], given["data"].shape
+    plans = [method.stages_type.plan_type.from_json(text.encode()) for text in plan.plans]
+    channels, inner = whole.channels(tile, pooled=True), within(core, tile)
+    absent = ~np.isfinite(given["data"])
+    if "missing" in whole.per_sample:
+        absent |= whole.spread("missing", given["missing"], shape) != 0
+    metrics = {"missing_samples": int(np.count_nonzero(absent[inner]))}
+    own_job = whole.for_method(method, plan.settings)
+    arrays = {name: given[name] for name in whole.per_sample if name in method.inputs}
+    arguments = own_job.for_tile(own_job.parameters(tile) | arrays, plans[0].psf)
+    if "psf" in arguments and arguments.get("boundary", "unknown") != "unknown":
+        arguments["missing"] = absent | _cut_edges(whole, tile, plans[0].psf)
+    empty = absent.all(axis=tuple(whole.axes(Role.SPACE)), keepdims=True)
+    if empty.all():
+        return {}, Summary(metrics=metrics, notices=(_EMPTY,) * (_task_of(whole.method) is None))
+    if empty.any() and "screen" in method.keywords:
+        arguments["data"] = np.where(empty, plan.level, given["data"])
+        arguments["missing"] = absent & ~empty
+
+    stages: Stages[Any] = method.stages(**arguments)
+    own, runs = stages.localise(plans, channels), list[Run]()
+    for part, local in enumerate(own):
+        monitor.enter_part(part, len(own))
+        runs.append(stages.solve(part, local, monitor))
+    result = stages.gather(runs)
+    space = whole.axes(Role.SPACE)
+    in_core = np.zeros([shape[axis] for axis in space], bool)
+    in_core[tuple(inner[axis] for axis in space)] = True
+    faults = (c.faulty.astype(np.intp) for local in own for c in local.calibrations)
+    return result.outputs, _summarise(
+        result,
+        screened=sum(int(np.count_nonzero(in_core.flat[faulty])) for faulty in faults),
+        metrics=_shares(result.metrics, absent[inner].size / absent.size) | metrics,
+        **_maps(whole, plan.tiling, [run.findings for run in runs], shape, inner),
+    )
+
+
+def _task_of(method: Method) -> type[Delegation] | None:
+    return method.stages_type if issubclass(method.stages_type, Delegation) else None
+
+
+def _summarise(result: Result, **fields: Any) -> Summary:
+    history = result.outputs["history"]
+    row = history[np.argmax(history[:, 0])] if len(history) else np.zeros(history.shape[1])
+    return Summary(
+        stop_reason=result.stop_reason,
+        converged=result.converged,
+        iterations=result.iterations,
+        last_row=dict(zip(result.columns["history"], np.nan_to_num(row).tolist(), strict=True)),
+        notices=tuple(n for n in result.warnings if n.code == "max_iter" or "chosen" in fields),
+        **{"metrics": dict(result.metrics), **fields},
+    )
+
+
+SUMMED = {"cost", "entropy", "total", "missing_samples", "missing_pixels", "nonzeros", "diversity"}
+"""The metrics that add up over the parts."""
+
+
+def _shares(metrics: Mapping[str, Any], share: float) -> dict[str, float]:
+    """A tile's numeric metrics, over all its channels. Of sums, the core has its share."""
+    shares = {}
+    for name, value in metrics.items():
+        if (numbers := np.ravel(value)).dtype.kind in "iuf":
+            shares[name] = float(numbers.sum() * share if name in SUMMED else np.mean(numbers))
+    return shares
+
+
+def _cut_edges(whole: Whole, tile: Box, psf: Array) -> Array:
+    """The samples that the boundary's rule would explain wrongly, where a tile ends in the frame."""
+    edges, space = np.zeros([side.stop - side.start for side in tile], bool), whole.axes(Role.SPACE)
+    for axis, length in zip(space, psf.shape[-len(space) :], strict=True):
+        line = np.moveaxis(edges, axis, 0)
+        reach = min(length // 2, len(line) // 4)
+        line[: reach * (tile[axis].start > 0)] = True
+        line[len(line) - reach * (tile[axis].stop < whole.shape[axis]) :] = True
+    return edges
+
+
+def regions_per_core(whole: Whole, tiling: Tiling) -> Shape:
+    """How many regions of the map each core has along each spatial axis."""
+    space = whole.axes(Role.SPACE)
+    most = _MOST_REGIONS[len(space)]
+    return tuple(max(min(tiling.core[a] // _REGION_SIDE, most // tiling.grid[a]), 1) for a in space)
+
+
+def _maps(
+    whole: Whole, tiling: Tiling, findings: Sequence[Any], shape: Shape, inner: Box
+) -> dict[str, Array]:
+    """Each channel's maps over the core. A region has the largest value that falls into it."""
+    if not all(isinstance(found, Misfit) for found in findings):
+        return {}
+    space, maps = whole.axes(Role.SPACE), {}
+    for name, member in (("misfit", "regions"), ("unexplained", "unexplained")):
+        stack = np.stack([getattr(found, member) for found in findings])
+        stack = stack.reshape(len(stack), *stack.shape[-len(space) :])
+        for place, (axis, count) in enumerate(
+            zip(space, regions_per_core(whole, tiling), strict=True), 1
+        ):
+            edges = np.linspace(inner[axis].start, inner[axis].stop, count + 1)
+            edges = np.rint(edges * stack.shape[place] / shape[axis]).astype(int)
+            firsts = edges[:-1].clip(0, stack.shape[place] - 1)
+            stack = np.maximum.reduceat(
+                stack.take(np.arange(max(edges[-1], firsts[-1] + 1)), place), firsts, place
+            )
+        others = [axis for axis in range(len(shape)) if axis not in space]
+        stack = stack.reshape(*(shape[axis] for axis in others), *stack.shape[1:])
+        stack = np.moveaxis(stack, range(len(others)), others)
+        maps[name] = stack[
+            tuple(slice(None) if a in space else inner[a] for a in range(len(shape)))
+        ].round(3)
+    return maps

@@ -1,0 +1,143 @@
+"""Decides, once for a split job, all that its parts have to agree on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from solvers.declaration import Method
+from solvers.division import Reach, Role
+from solvers.progress import Callback, Monitor
+from solvers.result import Notice, Shape
+from solvers.splitting.sampling import draw_sample
+from solvers.splitting.tiling import Tiling, choose_tiling
+from solvers.splitting.whole import Whole
+from solvers.stages import PlainArray, Plan
+from solvers.tasks.delegation import Delegation
+
+# The reach of a blur that is yet to be found is not known, and this gap parts most.
+_WIDEST_GAP = 32
+_PROBE_SAMPLES = 1 << 21
+# The kinds of output that parts give, and the warnings that only they can give rightly.
+_PIECEWISE = ("image", "components")
+_FROM_PARTS = ("max_iter", "samples_screened")
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """An output that the parts give piece by piece.
+
+    Attributes:
+        axes: For each of its axes, that of the data along which it is cut, if any.
+    """
+
+    shape: Shape
+    dtype: str
+    axes: tuple[int | None, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitPlan(Plan):
+    """All that a part needs besides the inputs, and what the sample contributes to the report.
+
+    Attributes:
+        solver: The method that the parts run. A task gives it the further parameters `settings`.
+        plans: That method's own plans, as JSON. Without any, each part makes its own.
+        level: What a part gives that has no sample at all.
+        shared: The outputs that are the same for all parts.
+    """
+
+    tiling: Tiling
+    memory: int
+    solver: str
+    piecewise: dict[str, Piecewise]
+    settings: dict[str, Any] = field(default_factory=dict)
+    plans: tuple[str, ...] = ()
+    level: float = 0.0
+    shared: dict[str, PlainArray] = field(default_factory=dict)
+    metrics: dict[str, Any] = field(default_factory=dict)
+    notices: tuple[Notice, ...] = ()
+    reason: str | None = None
+
+
+def make_plan(
+    method: Method,
+    arguments: Mapping[str, Any],
+    memory: int,
+    side: int | None,
+    callback: Callback | None = None,
+) -> SplitPlan:
+    """Plan within `memory` bytes, for parts that need no more, of about `side` samples a side."""
+    whole, monitor = Whole(method, arguments), Monitor(callback)
+    probe = method.stages(**whole.stand_in(whole.shrunk(_PROBE_SAMPLES)))
+    if whole.axes(Role.MEASUREMENT):
+        return _for_measurements(whole, probe.reach(()), memory, side)
+    gap = min(max(probe.reach(()).gap, 2), _WIDEST_GAP)
+    sample = draw_sample(whole, gap, memory, monitor)
+    job, solver, settings = method.stages(**sample), method, dict[str, Any]()
+    if isinstance(job, Delegation):
+        assignment, stages = job.pick(monitor)
+        result, plans = stages.rehearse(monitor)
+        result = job.report(assignment, result)
+        solver, settings = assignment.method, dict(assignment.settings)
+    else:
+        result, plans = (stages := job).rehearse(monitor)
+
+    reach = stages.reach(plans)
+    tiling = choose_tiling(whole.for_method(solver, settings), reach, memory, side)
+    pieces = {n: a for n, a in result.outputs.items() if solver.outputs[n].kind in _PIECEWISE}
+    is_listed = len(plans) > 1 or len(plans[0].calibrations) > 1
+    channels = whole.channels(tuple(slice(0, n) for n in whole.shape), pooled=True)
+    data = sample["data"]
+    return SplitPlan(
+        chosen={
+            name: [value[c] for c in channels]
+            if is_listed and name in whole.listed(result.chosen, max(channels) + 1)
+            else value
+            for name, value in result.chosen.items()
+        },
+        tiling=tiling,
+        memory=memory,
+        solver=solver.name,
+        settings=settings,
+        plans=tuple(plan.to_json().decode() for plan in plans),
+        level=float(np.median(data[np.isfinite(data)][::97])),
+        piecewise={name: _piecewise(whole, array) for name, array in pieces.items()},
+        shared={
+            name: array
+            for name, array in result.outputs.items()
+            if solver.outputs[name].kind in ("psf", "dictionary", "matrix")
+        },
+        metrics=dict(result.metrics),
+        notices=tuple(n for n in result.warnings if n.code not in _FROM_PARTS and not n.is_local),
+        reason=result.reason,
+    )
+
+
+def _piecewise(whole: Whole, sampled: Any) -> Piecewise:
+    """An output has the data's axes. It may lack those that are not cut, or differ along them."""
+    axes = [
+        a
+        for a, r in enumerate(whole.roles)
+        if r is not Role.WHOLE or sampled.ndim == len(whole.shape)
+    ]
+    cut = tuple(None if whole.roles[axis] is Role.WHOLE else axis for axis in axes)
+    shape = (
+        n if axis is None else whole.shape[axis] for axis, n in zip(cut, sampled.shape, strict=True)
+    )
+    return Piecewise(tuple(shape), sampled.dtype.name, cut)
+
+
+def _for_measurements(whole: Whole, reach: Reach, memory: int, side: int | None) -> SplitPlan:
+    [axis], operator = whole.axes(Role.MEASUREMENT), whole.arguments["operator"]
+    is_complex = "c" in (operator.dtype.kind, whole.arguments["data"].dtype.kind)
+    shape = operator.shape[1], whole.shape[axis]
+    result = Piecewise(shape, "complex128" if is_complex else "float64", (None, axis))
+    return SplitPlan(
+        chosen={},
+        tiling=choose_tiling(whole, reach, memory, side),
+        memory=memory,
+        solver=whole.method.name,
+        piecewise={"result": result, "support": replace(result, dtype="bool")},
+    )

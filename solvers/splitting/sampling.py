@@ -1,0 +1,158 @@
+"""A sample of the whole input to plan from: crops from all over it, side by side."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from solvers.division import Role
+from solvers.imaging.forward import ForwardArguments
+from solvers.imaging.observation import Observation
+from solvers.layout import Layout
+from solvers.progress import Monitor
+from solvers.result import Array, Shape
+from solvers.splitting.whole import Box, Whole
+from solvers.tuning.calibration import Latitude
+from solvers.tuning.floor import render_floor
+
+# A sample has at most this many samples in a channel. More would only take longer to plan from.
+_MOST_SAMPLES = 1 << 22
+_PROBES, _PROBE_SAMPLES = 192, 1 << 12
+# Crops lie in a square of up to this many a side, if each can then have this many samples a side.
+_MOST_ACROSS, _LEAST_SIDE = 3, 96
+
+
+def draw_sample(whole: Whole, gap: int, memory: int, monitor: Monitor) -> dict[str, Any]:
+    """The arguments of a job with one time point that fits into `memory`, and is like the whole.
+
+    Crops are kept `gap` missing samples apart, so that no blur links them.
+    """
+    space = whole.axes(Role.SPACE)
+    shape = [
+        1 if role is Role.TIME else n for n, role in zip(whole.shape, whole.roles, strict=True)
+    ]
+    plane = [axis for axis in space if shape[axis] > 1][-2:]
+    for axis in plane:
+        # Small frames go side by side.
+        frames = math.prod(whole.shape[a] for a in whole.axes(Role.TIME))
+        across = min(math.ceil(frames ** (1 / len(plane))), _MOST_ACROSS)
+        shape[axis] = across * shape[axis] + (across - 1) * gap
+    while max(shape[a] for a in space) > 16 and (
+        math.prod(shape[a] for a in space) > _MOST_SAMPLES
+        or whole.method.memory(**whole.stand_in(shape)) > memory
+    ):
+        # Planes are spared, since a stack's PSF is long and its crops are not stacked.
+        axis = max(space, key=lambda axis: shape[axis] * (1 if axis in plane else 4))
+        shape[axis] = int(0.9 * shape[axis])
+    if tuple(shape) == whole.shape:
+        return whole.inside(tuple(slice(0, n) for n in shape))
+
+    crop, counts = list(shape), [1] * len(shape)
+    for axis in plane:
+        enough = min(max(_LEAST_SIDE, 3 * gap), whole.shape[axis]) + gap
+        counts[axis] = int(np.clip((shape[axis] + gap) // enough, 1, _MOST_ACROSS))
+        crop[axis] = min((shape[axis] + gap) // counts[axis] - gap, whole.shape[axis])
+    boxes = _typical_boxes(whole, tuple(crop), math.prod(counts), monitor)
+    crops = [whole.inside(box) for box in boxes]
+    if any(whole.arguments.get(name) is not None for name in ("psf", "psf_model")) or (
+        whole.method.name == "deblur"
+    ):
+        _level_floors(crops)
+    return _mosaic(whole, crops, counts, gap)
+
+
+def _typical_boxes(whole: Whole, crop: Shape, count: int, monitor: Monitor) -> list[Box]:
+    """Boxes that have each amount of detail in its share, and among them the liveliest."""
+    free = whole.axes(Role.SPACE, Role.TIME)
+    side = round(_PROBE_SAMPLES ** (1 / max(sum(crop[a] > 1 for a in free), 1)))
+    probe = [min(n, side) if axis in free else n for axis, n in enumerate(crop)]
+    centres = np.full((_PROBES, len(crop)), 0.5)
+    centres[:, free] = qmc.Halton(len(free), seed=0).random(_PROBES)
+
+    def box(centre: Array, sides: Shape | list[int]) -> Box:
+        firsts = np.clip(
+            centre * whole.shape - np.divide(sides, 2) + 0.5, 0, np.subtract(whole.shape, sides)
+        )
+        return tuple(
+            slice(a, a + n) for a, n in zip(firsts.astype(int).tolist(), sides, strict=True)
+        )
+
+    details = np.full(_PROBES, -1.0)
+    for index, centre in enumerate(centres):
+        monitor.report("sampling", 0)
+        details[index] = _detail(whole, box(centre, probe), max(free, key=probe.__getitem__))
+    order = np.argsort(details, kind="stable")
+    order = order[details[order] > 0] if (details > 0).any() else order
+    ranks = (np.arange(count) + 0.5) / count
+    ranks[-1] = 1 if count > 1 else 0.75
+    return [box(centres[order[round(rank * (order.size - 1))]], crop) for rank in ranks]
+
+
+def _detail(whole: Whole, box: Box, axis: int) -> float:
+    """The mean square of differences three samples apart; -1 if most samples are missing."""
+    data = whole.read("data", box).astype(float)
+    if "missing" in whole.per_sample and np.mean(whole.read("missing", box) != 0) > 0.9:
+        return -1.0
+    line = np.moveaxis(np.where(np.isfinite(data), data, np.nan), axis, 0)
+    squares = (line[3:] - line[:-3]) ** 2
+    known = np.isfinite(squares)
+    return float(squares[known].mean()) if known.size and known.mean() > 0.01 else -1.0
+
+
+def _level_floors(crops: list[dict[str, Any]]) -> None:
+    """Bring dark backgrounds to one level, since a floor that jumps would be taken for none."""
+
+    def floors(crop: dict[str, Any], latitude: Latitude) -> list[Array | None]:
+        data, channels = crop["data"], crop.get("channel_axis")
+        blur = np.ones([min(n, 3) for n in Layout.of(data, channels).spatial_shape])
+        seen = Observation(
+            np.nan_to_num(data, nan=np.nanmedian(data)),
+            ForwardArguments(blur),
+            channel_axis=channels,
+        )
+        return [seen.calibrate(c, None, latitude).floor for c in range(seen.layout.channels)]
+
+    if not all(np.isfinite(crop["data"]).any() for crop in crops):
+        return
+    lively = [floors(crop, Latitude(floor="auto")) for crop in crops[-3:]]
+    dark = np.flatnonzero(np.mean([[f is not None for f in own] for own in lively], axis=0) > 0.5)
+    if not dark.size or len(crops) == 1:
+        return
+    skies = []
+    for crop in crops:
+        crop["data"] = crop["data"].astype(np.result_type(crop["data"].dtype, np.float32))
+        volumes = Layout.of(crop["data"], crop.get("channel_axis")).volumes(crop["data"])
+        found: list[Any] = floors(crop, Latitude(floor="local"))
+        skies.append([(volumes[c], render_floor(found[c], volumes[c].shape)) for c in dark])
+    for channel in zip(*skies, strict=True):
+        level = np.median([np.median(sky) for _, sky in channel])
+        for volume, sky in channel:
+            volume += level - sky
+
+
+def _mosaic(
+    whole: Whole, crops: list[dict[str, Any]], counts: list[int], gap: int
+) -> dict[str, Any]:
+    """The crops in a grid. Every input gets all the data's axes."""
+    shape = crops[0]["data"].shape
+    padding = [(0, gap * (count > 1)) for count in counts]
+    trimmed = tuple(
+        slice(0, c * (n + p) - p) for c, n, (_, p) in zip(counts, shape, padding, strict=True)
+    )
+
+    def joined(name: str, **fill: Any) -> Array:
+        pieces = np.empty(len(crops), object)
+        for index, crop in enumerate(crops):
+            own = (
+                whole.spread(name, crop[name], shape)
+                if name in whole.per_sample
+                else np.zeros(shape, bool)
+            )
+            pieces[index] = np.pad(own != 0 if name == "missing" else own, padding, **fill)
+        return np.ascontiguousarray(np.block(pieces.reshape(counts).tolist())[trimmed])
+
+    arrays = {name: joined(name, mode="edge") for name in whole.per_sample}
+    if len(crops) > 1:
+        arrays["missing"] = joined("missing", constant_values=True)
+    return crops[0] | arrays
