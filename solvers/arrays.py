@@ -40,7 +40,7 @@ def size_in_bytes(value: Any) -> int:
         return int(value.nnz * (value.dtype.itemsize + 4) + 8 * sum(value.shape))
     if isinstance(value, list):
         return sum(map(size_in_bytes, value))
-    return value.nbytes if isinstance(value, np.ndarray) else 0
+    return int(getattr(value, "nbytes", 0))
 
 
 def binary_unit(magnitude: float) -> float:

@@ -1,13 +1,13 @@
 """Along which axes a job's data can be cut into parts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from solvers.errors import InputError
-from solvers.layout import Layout
+from solvers.layout import Layout, Window
 from solvers.result import Array, Shape
 
 
@@ -27,6 +27,18 @@ class Role(Enum):
 
 
 Roles = tuple[Role, ...]
+
+
+class Place(NamedTuple):
+    """Where a tile lies in the sample that was planned on.
+
+    Attributes:
+        channels: The sample's channel for each of the tile's.
+        window: Its place in space, if the sample was the whole input.
+    """
+
+    channels: Sequence[int]
+    window: Window | None
 
 
 class Reach(NamedTuple):

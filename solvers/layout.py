@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,13 @@ from solvers.result import Array, Shape
 
 ChannelAxis = int | tuple[int, ...] | None
 Row = TypeVar("Row", bound=Any)
+
+
+class Window(NamedTuple):
+    """Where a volume begins within a larger one, and the shape of that one."""
+
+    corner: Shape
+    whole: Shape
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Generic, Self, TypeVar
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
-from solvers.division import Reach
+from solvers.division import Place, Reach
 from solvers.layout import merge
 from solvers.progress import Callback, Monitor
 from solvers.result import Array, Notice, Result
@@ -148,8 +148,8 @@ class Stages(ABC, Generic[PlanT]):
         """The plan, with whatever `run` has settled that must be the same in every tile."""
         return plan
 
-    def localise(self, plans: Sequence[PlanT], channels: Sequence[int]) -> list[PlanT]:
-        """A plan for each part of this tile, whose channels are those `channels` of the sample."""
+    def localise(self, plans: Sequence[PlanT], place: Place) -> list[PlanT]:
+        """A plan for each part of this tile, from the plans for the sample."""
         return list(plans)
 
     def reach(self, plans: Sequence[PlanT]) -> Reach:

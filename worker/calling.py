@@ -15,6 +15,7 @@ from solvers.progress import Callback
 from solvers.result import Result
 from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
 from worker.job import Message, Outcome, Report
+from worker.lazy import Box, Lazy
 from worker.optics import with_stated_optics
 
 
@@ -100,11 +101,21 @@ def solve(
     """Run the solver. The outcome does not list the outputs yet, since they are not stored."""
     arguments, began = arguments_for(method, inputs, params), time.perf_counter()
     result = method.function(**arguments, callback=callback)
+    return outcome_of(method, inputs, params, result, time.perf_counter() - began)
+
+
+def outcome_of(
+    method: Method,
+    inputs: Mapping[str, Dataset],
+    params: Mapping[str, Any],
+    result: Result,
+    seconds: float,
+) -> tuple[Outcome, dict[str, Dataset]]:
     report = Report(
         converged=result.converged,
         stop_reason=result.stop_reason,
         iterations=result.iterations,
-        seconds=time.perf_counter() - began,
+        seconds=seconds,
         chosen={**implied_params(method, inputs, params), **result.chosen},
         metrics=dict(result.metrics),
         solver=result.solver or method.name,
@@ -191,9 +202,25 @@ def _align(array: Array, axes: str, target: str) -> Array:
     return np.expand_dims(array, [index for index, axis in enumerate(target) if axis not in axes])
 
 
+def with_alpha(data: Dataset, box: Box, piece: Array) -> tuple[Box, Array]:
+    """A piece of the result, with the data's alpha channel if it ends at the last of the others."""
+    (seen, alpha), axis = data.split_alpha(), (data.meta.axes or "").index("C")
+    first, last, _ = box[axis].indices(seen.shape[axis])
+    if alpha is None or last < seen.shape[axis]:
+        return box, piece
+    before, after = box[:axis], box[axis + 1 :]
+    own = np.asarray(alpha[*before, :, *after])
+    return (*before, slice(first, last + 1), *after), np.concatenate(
+        [piece, own], axis, dtype=piece.dtype
+    )
+
+
 def _image_like(data: Dataset, array: Array) -> Dataset:
     seen, alpha = data.split_alpha()
     axes = data.meta.axes
+    if isinstance(array, Lazy) and alpha is not None and array.shape == data.array.shape:
+        # The parts of a split job have put the alpha channel back already.
+        return Dataset(array, data.meta)
     if axes and "C" in axes and array.shape == _without(seen.shape, axes.index("C")):
         flat = Dataset(array, data.meta.without_channels())
         return flat.described(axes=axes.replace("C", ""), source_dtype=None, table_axis=None)

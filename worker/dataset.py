@@ -159,7 +159,10 @@ class Metadata(BaseModel):
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """An array and its metadata. An `operator` input may be a SciPy CSR array instead."""
+    """An array and its metadata.
+
+    An `operator` input may be a SciPy CSR array instead, and a large array may be `Lazy`.
+    """
 
     array: Array
     meta: Metadata

@@ -1,5 +1,6 @@
 """The job record."""
 
+import hashlib
 import re
 import uuid
 from datetime import datetime
@@ -10,7 +11,8 @@ from pydantic import BaseModel, Json
 
 from worker.dataset import Dataset, Metadata
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest format of a job. Only a split one has it; any other is still written as version 1."""
 
 
 class Status(StrEnum):
@@ -24,6 +26,13 @@ class Status(StrEnum):
     def ended(self) -> bool:
         """Whether a job in this state will never change again."""
         return self not in (Status.QUEUED, Status.RUNNING)
+
+
+class Lane(StrEnum):
+    """Workers take from the two in turn, so short jobs pass long ones and starve none."""
+
+    SHORT = "short"
+    LONG = "long"
 
 
 class Message(BaseModel):
@@ -52,13 +61,25 @@ class StoredArray(BaseModel):
         return cls(key=key, shape=array.shape, dtype=array.dtype.name, meta=dataset.meta)
 
 
+class Split(BaseModel):
+    """How a job is to be split.
+
+    Attributes:
+        tile: The side of a tile that the user asked for.
+        parts: How many parts it is expected to have, until it has been planned.
+    """
+
+    tile: int | None
+    parts: int
+
+
 class Order(BaseModel):
     """What was asked for. It is fixed at submission.
 
     Attributes:
         fingerprint: A digest of the request, if that came with an idempotency key.
-        memory: The bytes that solving it is expected to take.
-        time_limit: The seconds that an attempt may last.
+        memory: The bytes that solving it is expected to take; if it is split, each step.
+        time_limit: The seconds that an attempt may last, or all the steps of a split job.
     """
 
     params: dict[str, Any]
@@ -67,6 +88,12 @@ class Order(BaseModel):
     fingerprint: str | None = None
     memory: int = 0
     time_limit: float = 86400
+    split: Split | None = None
+
+    @property
+    def version(self) -> int:
+        """The oldest format that can hold it."""
+        return FORMAT_VERSION if self.split else 1
 
 
 class Progress(BaseModel):
@@ -114,6 +141,11 @@ class Job(BaseModel):
     Attributes:
         sequence: The job's place in the order of submission.
         owner: The name of the API key that sent it; empty where there are no keys.
+        lane: The queue that its message goes to.
+        parts_total: For a split job that has been planned, how many parts it has.
+        folder: For such a job, where its plan and the pieces of its outputs are.
+        parent: For a part, the job that it belongs to.
+        index: For a part, its number. The one after the last is the step that gathers them.
     """
 
     version: int
@@ -130,11 +162,22 @@ class Job(BaseModel):
     order: Json[Order]
     progress: Json[Progress] = Progress()
     outcome: Json[Outcome] = Outcome()
+    lane: Lane = Lane.SHORT
+    parts_total: int | None = None
+    parts_done: int = 0
+    folder: str | None = None
+    parent: str | None = None
+    index: int = 0
 
 
 def new_id() -> str:
     """A name for a job or an attempt that nobody can guess."""
     return uuid.uuid4().hex
+
+
+def part_id(job_id: str, index: int) -> str:
+    """The id of a part's record, as `store.lua` also works it out."""
+    return hashlib.sha1(f"{job_id}/{index}".encode(), usedforsecurity=False).hexdigest()[:32]
 
 
 def is_id(text: str) -> bool:

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import Self, TypeVar
 
 from redis import RedisError
 
@@ -18,6 +18,8 @@ from worker.slots import Slots
 from worker.store import JobStore
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 # Far shorter than any lease needs: this is also how soon progress shows and a cancel is noticed.
 _RENEWAL_PERIOD = 0.1
@@ -48,10 +50,12 @@ class Lease:
         seconds: float,
         slots: Slots,
         resend: Callable[[str], None],
+        spent: float = 0.0,
     ) -> None:
+        """`spent` is how much of the time limit earlier steps of a split job have used."""
         self._store, self._job, self._token, self._seconds = store, job, token, seconds
-        self._slots, self._resend, self._log = slots, resend, JobLog(log, job.id)
-        self._deadline = time.monotonic() + job.order.time_limit
+        self._slots, self._resend, self._log = slots, resend, JobLog(log, job.parent or job.id)
+        self._deadline = time.monotonic() + job.order.time_limit - spent
         self._latest = SolverProgress(0.0, "starting", 0)
         self._released = threading.Event()
         self._thread = threading.Thread(target=self._keep_renewing, name="lease", daemon=True)
@@ -59,6 +63,9 @@ class Lease:
         self.lost = False
 
     def __enter__(self) -> Self:
+        if time.monotonic() > self._deadline:
+            # Parts that are quicker than a renewal would otherwise never meet the limit.
+            self.lost = not self._hold()
         self._thread.start()
         return self
 
@@ -81,17 +88,21 @@ class Lease:
         self._latest = replace(self._latest, stage=stage)
 
     def finish(self, outcome: Outcome) -> bool:
-        """End the job, and tell whether it was still ours to end.
-
-        Finished work is worth waiting for Redis to come back, for as long as a lease lasts.
-        """
+        """End the job, and tell whether it was still ours to end."""
         progress = self._progress()
         if outcome.report is not None:
             progress = Progress(fraction=1.0, stage="done", iteration=outcome.report.iterations)
+        job = self._job
+        return self.insist(
+            lambda: self._store.finish(job.id, self._token, outcome, progress, job.parent)
+        )
+
+    def insist(self, transition: Callable[[], T]) -> T:
+        """Finished work is worth waiting for Redis to come back, for as long as a lease lasts."""
         deadline = time.monotonic() + self._seconds
         while True:
             try:
-                return self._store.finish(self._job.id, self._token, outcome, progress)
+                return transition()
             except RedisError:
                 if time.monotonic() > deadline:
                     raise
@@ -123,7 +134,7 @@ class Lease:
                 "RECON_TIME_LIMIT_SECONDS, or ask for less work."
             )
             outcome = Outcome.failure("time_limit", message)
-            self._store.finish(job_id, self._token, outcome, self._progress())
+            self._store.finish(job_id, self._token, outcome, self._progress(), self._job.parent)
             return False
         if self._slots.out_of_time:
             if self._store.hand_back(job_id, self._token):

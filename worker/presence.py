@@ -16,15 +16,20 @@ import redis
 
 
 class Presence(NamedTuple):
-    """A worker process that has its kernels compiled."""
+    """A worker process that has its kernels compiled.
+
+    Attributes:
+        has_lanes: It also takes from the long lane, which version 0.1.0 does not.
+    """
 
     host: str
     memory: int
+    has_lanes: bool
 
 
 def announce(client: redis.Redis, memory: int) -> None:
     """Count this process as a warm worker for as long as it lives."""
-    channel = f"{_prefix(client)}{memory}:{os.getpid()}:{socket.gethostname()}"
+    channel = f"{_prefix(client)}{memory}:{os.getpid()}+:{socket.gethostname()}"
     threading.Thread(
         target=_stay_subscribed, args=[client, channel], name="presence", daemon=True
     ).start()
@@ -34,7 +39,7 @@ def workers(client: redis.Redis) -> list[Presence]:
     prefix = _prefix(client)
     channels: Any = client.pubsub_channels(f"{prefix}*")
     fields = (channel.removeprefix(prefix).split(":", 2) for channel in channels)
-    return [Presence(host, int(memory)) for memory, _, host in fields]
+    return [Presence(host, int(memory), pid.endswith("+")) for memory, pid, host in fields]
 
 
 def _prefix(client: redis.Redis) -> str:

@@ -5,14 +5,18 @@ import os
 
 import redis
 from celery import Celery
+from kombu import Exchange, Queue
 from kombu.exceptions import OperationalError
 
+from worker.job import Lane
 from worker.logs import JobLog
 from worker.settings import Settings
+from worker.store import JobStore
 
 log = logging.getLogger(__name__)
 
 QUEUE = "recon-jobs"
+QUEUES = {Lane.SHORT: QUEUE, Lane.LONG: "recon-long-jobs"}
 TASK = "recon.run"
 # How long a worker holds a message while it has no memory for the job.
 LONGEST_WAIT = 60
@@ -33,6 +37,8 @@ def create_celery(redis_url: str, **transport_options: object) -> Celery:
         task_serializer="json",
         accept_content=["json"],
         task_default_queue=QUEUE,
+        # Kombu asks first of the queue that has delivered least recently.
+        task_queues=[Queue(name, Exchange(name), name) for name in QUEUES.values()],
         task_ignore_result=True,
         task_publish_retry=False,
         # Leases do the redelivery. With late acknowledgement, a job that outlasts the visibility
@@ -60,19 +66,23 @@ class JobQueue:
     def __init__(self, settings: Settings, client: redis.Redis) -> None:
         self._celery = create_celery(settings.require_redis_url(), max_retries=0)
         self._backstop = settings.time_limit_seconds + LONGEST_WAIT + 30
-        self._redis = client
+        self._redis, self._store = client, JobStore(client)
 
     def send(self, job_id: str) -> None:
         """Offer a queued job to the workers. If this fails, the reaper offers it again."""
         try:
             self._celery.send_task(
-                TASK, args=[job_id], ignore_result=True, time_limit=self._backstop
+                TASK,
+                args=[job_id],
+                ignore_result=True,
+                time_limit=self._backstop,
+                queue=QUEUES[self._store.lane(job_id)],
             )
         except (OperationalError, redis.RedisError) as error:
             JobLog(log, job_id).warning("is recorded, but its message may be lost: %s", error)
 
-    def is_empty(self) -> bool:
-        return not self._redis.exists(QUEUE)
+    def is_empty(self, lane: Lane = Lane.SHORT) -> bool:
+        return not self._redis.exists(QUEUES[lane])
 
     def close(self) -> None:
         self._celery.close()

@@ -9,7 +9,7 @@ from typing import Self
 from redis import RedisError
 
 from worker.blobs import Blobs
-from worker.job import Job, is_id
+from worker.job import Job, Lane, is_id
 from worker.logs import JobLog
 from worker.queue import JobQueue
 from worker.settings import Settings
@@ -24,7 +24,7 @@ class Reaper:
     def __init__(self, store: JobStore, queue: JobQueue, blobs: Blobs, settings: Settings) -> None:
         self._store, self._queue, self._blobs, self._settings = store, queue, blobs, settings
         self._period = min(settings.lease_seconds / 3, 2.0)
-        self._was_empty = False
+        self._was_empty = dict.fromkeys(Lane, False)
         self._stopped = threading.Event()
         # Slow storage must not hold up the rescue of jobs.
         chores = (
@@ -53,10 +53,11 @@ class Reaper:
             JobLog(log, job_id).warning("lost its worker, and is queued again")
             self._queue.send(job_id)
         # A message that is on its way in or out looks lost too, but not two sweeps running.
-        empty = self._queue.is_empty()
-        for job_id in self._store.unsent(self._period, queue_is_empty=empty and self._was_empty):
-            self._queue.send(job_id)
-        self._was_empty = empty
+        for lane in Lane:
+            empty = self._queue.is_empty(lane)
+            stays_empty, self._was_empty[lane] = empty and self._was_empty[lane], empty
+            for job_id in self._store.unsent(self._period, queue_is_empty=stays_empty, lane=lane):
+                self._queue.send(job_id)
 
     def expire(self) -> None:
         """Remove the jobs whose time is up. Records go first, so none lacks its arrays."""
@@ -64,6 +65,8 @@ class Reaper:
             if self._store.delete(job_id):
                 self._blobs.delete(job_id)
                 JobLog(log, job_id).info("expired")
+        for folder in self._store.take_litter():
+            self._blobs.delete(folder)
 
     def remove_orphans(self) -> None:
         """Remove what a killed process left: arrays with no record, outputs that never counted."""

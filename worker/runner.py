@@ -6,18 +6,21 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
+from redis import RedisError
+
 from solvers.errors import SolverError
 from worker import presence
 from worker.blobs import load, open_blobs, save
 from worker.calling import solve
 from worker.catalog import offered
-from worker.job import FORMAT_VERSION, Job, Outcome, Status
+from worker.job import FORMAT_VERSION, Job, Order, Outcome, Status, part_id
 from worker.lease import Lease, Lost
 from worker.logs import JobLog
 from worker.queue import LONGEST_WAIT, JobQueue
 from worker.redis_link import connect
 from worker.settings import Settings
 from worker.slots import Slots
+from worker.splitting import SplitJob
 from worker.store import JobStore
 
 log = logging.getLogger(__name__)
@@ -35,6 +38,7 @@ class Runner:
         self._redis = connect(settings.require_redis_url())
         self._store, self._queue = JobStore(self._redis), JobQueue(settings, self._redis)
         self._blobs = open_blobs(settings)
+        self._split: SplitJob | None = None
 
     def run(self, job_id: str, token: str) -> None:
         """Run the job if it is still queued. An id that is delivered twice runs once."""
@@ -63,35 +67,57 @@ class Runner:
             time.sleep(0.05)
         return False
 
-    def _run(self, job: Job, token: str) -> None:
+    def _run(self, claimed: Job, token: str) -> None:
+        """`claimed` is a job, or a part of one."""
+        if not (job := self._store.get(claimed.parent) if claimed.parent else claimed):
+            return
         folder, settings, events = f"{job.id}/{token}", self._settings, JobLog(log, job.id)
-        events.info("starts attempt %d with %s", job.attempts, job.solver)
+        spent = (claimed.started_at - job.started_at).total_seconds()  # type: ignore[operator]
+        if claimed.parent and claimed.attempts == 1 and claimed.index + 1 < (job.parts_total or 0):
+            self._queue.send(part_id(job.id, claimed.index + 1))
+        events.info("starts attempt %d with %s", claimed.attempts, _step(job, claimed))
         with Lease(
-            self._store, job, token, settings.lease_seconds, self._slots, self._queue.send
+            self._store,
+            claimed,
+            token,
+            settings.lease_seconds,
+            self._slots,
+            self._queue.send,
+            spent,
         ) as lease:
-            outcome = self._attempt(job, folder, lease)
+            outcome = self._attempt(job, claimed, token, lease)
             if outcome and outcome.error and outcome.error.code == "storage_error":
                 self._blobs.delete(folder)
-                if self._store.abandon(job.id, token, settings.max_attempts, outcome):
-                    self._queue.send(job.id)
+                if self._store.abandon(claimed.id, token, settings.max_attempts, outcome):
+                    self._queue.send(claimed.id)
                 outcome = None
-            accepted = outcome is not None and lease.finish(outcome)
-        if outcome is None or not accepted:
-            events.info("has ended, or is no longer this worker's")
-            self._blobs.delete(folder if self._store.get(job.id) else job.id)
-        elif outcome.error:
-            events.info("failed: %s", outcome.error.code)
-            self._blobs.delete(folder)
-        else:
-            events.info("succeeded")
+            if outcome is not None and lease.finish(outcome):
+                events.info("%s", f"failed: {outcome.error.code}" if outcome.error else "succeeded")
+                if not outcome.error:
+                    return
+            elif lease.lost or not job.order.split:
+                events.info("has ended, or is no longer this worker's")
+        self._clear_up(job.id, folder)
 
-    def _attempt(self, job: Job, folder: str, lease: Lease) -> Outcome | None:
-        """The outcome, whatever goes wrong; or None, if the job stopped being ours."""
+    def _clear_up(self, job_id: str, folder: str) -> None:
+        """Remove what this attempt has written, unless the job goes on to use it."""
+        if (job := self._store.get(job_id)) is None:
+            self._blobs.delete(job_id)
+            return
+        if job.folder != folder:
+            self._blobs.delete(folder)
+        if job.folder and job.status.ended and job.status is not Status.SUCCEEDED:
+            self._blobs.delete(job.folder)
+
+    def _attempt(self, job: Job, claimed: Job, token: str, lease: Lease) -> Outcome | None:
+        """The job's outcome, whatever goes wrong; or None, if this attempt is not to end it."""
         if job.version > FORMAT_VERSION or job.solver not in offered():
             message = "This worker is older than the API that took the job. Upgrade the workers."
             return Outcome.failure("worker_outdated", message)
         try:
-            return self._solve(job, folder, lease)
+            if job.order.split:
+                return self._take_step(job, claimed, token, lease)
+            return self._solve(job, f"{job.id}/{token}", lease)
         except Lost:
             return None
         except SolverError as error:
@@ -100,6 +126,8 @@ class Runner:
             # Celery takes this one as a reason to stop the whole worker.
             message = "The worker ran out of memory. Try a smaller input, or a larger worker."
             return Outcome.failure("out_of_memory", message)
+        except RedisError:
+            raise
         except OSError as error:
             JobLog(log, job.id).warning("could not use storage: %s", error)
             message = (
@@ -122,15 +150,50 @@ class Runner:
             outcome.outputs[name] = self._patiently(store, lease)
         return outcome
 
+    def _take_step(self, job: Job, claimed: Job, token: str, lease: Lease) -> Outcome | None:
+        """Plan a split job, solve one of its parts, or gather them."""
+        if not (
+            self._split and (self._split.job.id, self._split.job.folder) == (job.id, job.folder)
+        ):
+            self._split = SplitJob(job, self._blobs)
+        split, store, folder = self._split, self._store, f"{job.id}/{token}"
+        if claimed.parent is None:
+            plan = self._patiently(partial(split.make_plan, folder, lease.callback), lease)
+            part = Order(params={}, inputs={}, memory=plan.memory, time_limit=job.order.time_limit)
+            if lease.insist(partial(store.spread, job.id, token, folder, plan.tiling.count, part)):
+                self._queue.send(part_id(job.id, 0))
+        elif claimed.index == job.parts_total:
+            lease.announce("gathering")
+            return self._patiently(partial(split.gather, store.summaries(job.id), folder), lease)
+        else:
+            pieces, summary = self._patiently(
+                partial(split.solve, claimed.index, lease.callback), lease
+            )
+            self._patiently(partial(split.store, pieces), lease)
+            done = lease.insist(partial(store.finish_part, claimed.id, token, summary))
+            if done == job.parts_total:
+                self._queue.send(part_id(job.id, done))
+        return None
+
     def _patiently(self, use_storage: Callable[[], T], lease: Lease) -> T:
         """Hours of work are worth waiting for storage to come back."""
-        deadline = time.monotonic() + self._settings.storage_patience_seconds
+        deadline = None
         while not lease.lost:
             try:
                 return use_storage()
             except OSError:
+                deadline = deadline or time.monotonic() + self._settings.storage_patience_seconds
                 if time.monotonic() > deadline:
                     raise
             lease.announce("waiting for storage")
             time.sleep(_STORAGE_PAUSE)
         raise Lost
+
+
+def _step(job: Job, claimed: Job) -> str:
+    """What an attempt is about, for the log."""
+    if claimed.parent is None:
+        return f"{job.solver}, to plan its parts" if job.order.split else job.solver
+    if claimed.index == job.parts_total:
+        return f"{job.solver}, to gather its parts"
+    return f"{job.solver}, part {claimed.index + 1} of {job.parts_total}"

@@ -55,6 +55,11 @@ class Settings(BaseSettings):
         default=None,
         description="A folder or `s3://bucket/prefix` for arrays, in place of the data folder.",
     )
+    input_roots: str = Field(
+        default="",
+        description="Folders and `s3://bucket/prefix` URLs, between commas, under which a request "
+        "may name its inputs. Every caller can read all that lies there.",
+    )
     retention_hours: float = Field(
         default=168, gt=0, le=_YEARS, description="How long an ended job is kept."
     )
@@ -99,10 +104,10 @@ class Settings(BaseSettings):
     )
     max_queued_jobs: int = Field(default=10_000, gt=0, description="How many jobs may wait.")
     max_upload_bytes: Bytes = Field(
-        default=ByteSize(2 * GIB), description="The largest request body."
+        default=ByteSize(256 * GIB), description="The largest request body, or input in storage."
     )
     max_decoded_bytes: Bytes = Field(
-        default=ByteSize(4 * GIB), description="The largest array that a file may decode to."
+        default=ByteSize(1024 * GIB), description="The largest array that a file may decode to."
     )
     max_parts: int = Field(default=256, gt=0, description="The most parts in a multipart body.")
     max_json_depth: int = Field(default=32, ge=8, le=128, description="How deep JSON may nest.")
@@ -123,6 +128,13 @@ class Settings(BaseSettings):
             raise ValueError("it must be a folder, as a path or a file:// URL, or s3://bucket")
         return url
 
+    @field_validator("input_roots")
+    @classmethod
+    def _must_be_absolute(cls, roots: str) -> str:
+        if not all(re.match("/|file:/|s3://[^/]", root) for root in _listed(roots)):
+            raise ValueError("each must be an absolute path or s3://bucket/prefix")
+        return roots
+
     @field_validator("api_keys")
     @classmethod
     def _must_be_named_keys(cls, keys: SecretStr | None) -> SecretStr | None:
@@ -134,6 +146,10 @@ class Settings(BaseSettings):
     def owners(self) -> dict[str, str]:
         """The name behind each API key. Several keys may share a name, and so its jobs."""
         return _parse_keys(self.api_keys) if self.api_keys else {}
+
+    @property
+    def roots(self) -> list[str]:
+        return _listed(self.input_roots)
 
     @property
     def is_loopback(self) -> bool:
@@ -185,6 +201,10 @@ class Settings(BaseSettings):
 
 class SetupError(Exception):
     """A process cannot start. The message tells the operator what to change."""
+
+
+def _listed(text: str) -> list[str]:
+    return [entry.strip() for entry in text.split(",") if entry.strip()]
 
 
 def _parse_keys(text: SecretStr) -> dict[str, str]:

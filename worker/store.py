@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import redis
 
-from worker.job import FORMAT_VERSION, Job, Order, Outcome, Progress, Status, is_id
+from worker.job import Job, Lane, Order, Outcome, Progress, Status, is_id
 from worker.redis_link import SOCKET_TIMEOUT
 from worker.settings import Settings
 
@@ -40,6 +40,9 @@ class JobStore:
 
     def get(self, job_id: str) -> Job | None:
         return _decode(self._redis.hgetall(_record(job_id))) if is_id(job_id) else None
+
+    def lane(self, job_id: str) -> Lane:
+        return Lane(self._redis.hget(_record(job_id), "lane") or Lane.SHORT)
 
     def find(self, owner: str, idempotency_key: str) -> Job | None:
         """The job that was submitted with this key."""
@@ -84,24 +87,13 @@ class JobStore:
         settings: Settings,
         owner: str = "",
         idempotency_key: str | None = None,
+        lane: Lane = Lane.SHORT,
     ) -> Job | None:
         """Record a queued job. Return it, or the job that has its key; None for a full queue."""
         key = _idempotency(owner, idempotency_key) if idempotency_key else ""
         limits = 3600 * settings.retention_hours, settings.max_queued_jobs
-        return _decode(
-            _paired(
-                self._run(
-                    "create",
-                    job_id,
-                    FORMAT_VERSION,
-                    solver,
-                    owner,
-                    order.model_dump_json(),
-                    *limits,
-                    key,
-                )
-            )
-        )
+        fields = order.version, solver, owner, order.model_dump_json(), *limits, key, lane.value
+        return _decode(_paired(self._run("create", job_id, *fields)))
 
     def claim(self, job_id: str, token: str, lease: float) -> Job | None:
         """Start an attempt at a queued job. Of many callers, one gets the job."""
@@ -112,11 +104,42 @@ class JobStore:
         """Extend the lease and publish progress. False means that the attempt should stop."""
         return bool(self._run("renew", job_id, token, lease, progress.model_dump_json()))
 
-    def finish(self, job_id: str, token: str, outcome: Outcome, progress: Progress) -> bool:
-        """End the job, unless `token` is no longer the current one. Safe to repeat."""
+    def finish(
+        self,
+        job_id: str,
+        token: str,
+        outcome: Outcome,
+        progress: Progress,
+        parent: str | None = None,
+    ) -> bool:
+        """End the job, unless `token` is no longer the current one. Safe to repeat.
+
+        For a part, this ends its `parent`.
+        """
         status = Status.FAILED if outcome.error else Status.SUCCEEDED
         parts = outcome.model_dump_json(), progress.model_dump_json()
-        return bool(self._run("finish", job_id, token, status.value, *parts))
+        return bool(self._run("finish", job_id, token, status.value, *parts, parent or job_id))
+
+    def spread(self, job_id: str, token: str, folder: str, total: int, part: Order) -> bool:
+        """Leave a job that has been planned to its parts, and queue the first. Safe to repeat."""
+        return bool(self._run("spread", job_id, token, folder, total, part.model_dump_json()))
+
+    def finish_part(self, part_id: str, token: str, summary: str) -> int:
+        """End a part, and return how many of its job's are done; 0 if it is not this attempt's."""
+        return int(self._run("finish_part", part_id, token, summary))
+
+    def summaries(self, job_id: str) -> list[str]:
+        """Those of a split job's finished parts, in their order."""
+        found = dict(self._redis.hscan_iter(f"recon:summaries:{job_id}", count=1000))
+        return [found[index] for index in sorted(found, key=int)]
+
+    def take_litter(self) -> list[str]:
+        """The folders that failed or canceled jobs' parts have left, for the caller to remove."""
+        return (
+            list(self._redis.spop("recon:litter", 100))
+            if self._redis.exists("recon:litter")
+            else []
+        )
 
     def hand_back(self, job_id: str, token: str) -> bool:
         """Queue a running job again, at no cost to it. Returns whether it now needs a message."""
@@ -144,17 +167,17 @@ class JobStore:
         due = self._redis.zrangebyscore("recon:leases", "-inf", self._now())
         return [job_id for job_id in due if self._run("expire", job_id, max_attempts, lost)]
 
-    def unsent(self, margin: float, *, queue_is_empty: bool) -> list[str]:
+    def unsent(self, margin: float, *, queue_is_empty: bool, lane: Lane = Lane.SHORT) -> list[str]:
         """The queued jobs whose message is lost, for the caller to send again.
 
         Those are all that have waited `margin` seconds beside an empty queue. In a busy one, they
         are those that a job sent well after them has overtaken.
         """
-        before = self._now() - margin
+        before, suffix = self._now() - margin, ":long" * (lane is Lane.LONG)
         if not queue_is_empty:
-            before = float(self._redis.get("recon:reached") or 0) - margin - SOCKET_TIMEOUT
-        due = self._redis.zrangebyscore("recon:offered", "-inf", before)
-        return [job_id for job_id in due if self._run("offer", job_id, before)]
+            before = float(self._redis.get(f"recon:reached{suffix}") or 0) - margin - SOCKET_TIMEOUT
+        due = self._redis.zrangebyscore(f"recon:offered{suffix}", "-inf", before)
+        return [job_id for job_id in due if self._run("offer", job_id, before, lane.value)]
 
     def expired(self) -> list[str]:
         """The ended jobs that have been kept long enough."""

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from solvers.channel import Channel
-from solvers.division import Reach
+from solvers.division import Place, Reach
 from solvers.imaging.arguments import DeconvolutionArguments
 from solvers.imaging.forward import ForwardArguments
 from solvers.imaging.noise import NoiseArguments
@@ -47,9 +47,10 @@ _LAST_RESORT = 0.3
 _ENDLESS = 1000
 # A plan for a split job is tried out on a crop of this many samples.
 _TRIED_SAMPLES = 1 << 17
-# The margin of a tile is this many samples, and this many times the PSF's extent; see
-# docs/large-jobs.md for what they leave of a seam.
-_LEAST_MARGIN, _MARGIN_IN_EXTENTS = 12, 2.0
+# The margin of a tile is so many samples plus so many times the PSF's extent: in an image, and in a
+# stack. Under camera shake, the ripples from a tile's edge need that far to fall to a fifth of the
+# noise; the benchmark `splitting.seams` measures what is left.
+_MARGINS = {False: (16, 4.5), True: (6, 1.5)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -294,22 +295,23 @@ class Deconvolution(Stages[PlanT]):
     def portable(self, part: int, plan: PlanT, run: Run) -> PlanT:
         has_blur = self.observation.forward.psf is not None
         psf = run.outputs["psf"] if has_blur else None
-        calibration = replace(plan.calibration, psf=psf, faulty=np.empty(0))
-        return replace(plan, calibration=calibration, blur=None)
+        return replace(plan, calibration=replace(plan.calibration, psf=psf), blur=None)
 
-    def localise(self, plans: Sequence[PlanT], channels: Sequence[int]) -> list[PlanT]:
+    def localise(self, plans: Sequence[PlanT], place: Place) -> list[PlanT]:
+        localise = self.observation.localise
         return [
-            replace(plans[c], calibration=self.observation.localise(part, plans[c].calibration))
-            for part, c in enumerate(channels)
+            replace(plans[c], calibration=localise(part, plans[c].calibration, place.window))
+            for part, c in enumerate(place.channels)
         ]
 
     def reach(self, plans: Sequence[PlanT]) -> Reach:
         forward = self.observation.forward
         if forward.psf is None:
-            return Reach((_LEAST_MARGIN,) * 3)
+            return Reach((_MARGINS[len(self.observation.layout.spatial_shape) == 3][0],) * 3)
         given = (forward.operator(part).psf for part in range(self.parts))
         psfs = stacked([plan.psf for plan in plans if plan.psf is not None] or list(given))
-        margin = _LEAST_MARGIN + _MARGIN_IN_EXTENTS * np.max(list(map(extents, psfs)), axis=0)
+        least, factor = _MARGINS[psfs.shape[1] > 1]
+        margin = least + factor * np.max(list(map(extents, psfs)), axis=0)
         return Reach(tuple(np.ceil(margin).astype(int).tolist()), psf=np.abs(psfs).max(axis=0))
 
     def gather(self, runs: Iterable[Run]) -> Result:

@@ -14,7 +14,7 @@ from solvers.channel import Channel
 from solvers.errors import InputError
 from solvers.imaging.forward import ForwardArguments, ForwardModel
 from solvers.imaging.noise import NoiseArguments
-from solvers.layout import ChannelAxis, Layout
+from solvers.layout import ChannelAxis, Layout, Window
 from solvers.noise.model import Noise
 from solvers.parallel import blocks
 from solvers.result import Array
@@ -120,9 +120,9 @@ class Observation:
         chosen = self.forward.chosen[index] | found.chosen
         return replace(found, psf=psf if found.psf is None else found.psf, chosen=chosen)
 
-    def localise(self, index: int, shared: Calibration) -> Calibration:
+    def localise(self, index: int, shared: Calibration, window: Window | None) -> Calibration:
         """The calibration of a sample of the job, for channel `index` of this tile."""
-        return localised(self._raw(index), shared)
+        return localised(self._raw(index), shared, window)
 
     def mean(self, indices: Sequence[int]) -> Channel:
         """The mean of these channels as they were sent, which lacks what any of them lacks."""

@@ -8,7 +8,8 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from solvers.declaration import Method
-from solvers.division import Role
+from solvers.division import Place, Role
+from solvers.layout import Window, volume_shape
 from solvers.methods import METHODS
 from solvers.progress import Callback, Monitor
 from solvers.result import Array, Notice, Result, Shape
@@ -121,12 +122,15 @@ def _under_plan(
         arguments["missing"] = absent & ~empty
 
     stages: Stages[Any] = method.stages(**arguments)
-    own, runs = stages.localise(plans, channels), list[Run]()
+    space = whole.axes(Role.SPACE)
+    corner = (0,) * (3 - len(space)) + tuple(tile[axis].start for axis in space)
+    window = Window(corner, volume_shape([whole.shape[axis] for axis in space]))
+    own = stages.localise(plans, Place(channels, window if plan.saw_all else None))
+    runs = list[Run]()
     for part, local in enumerate(own):
         monitor.enter_part(part, len(own))
         runs.append(stages.solve(part, local, monitor))
     result = stages.gather(runs)
-    space = whole.axes(Role.SPACE)
     in_core = np.zeros([shape[axis] for axis in space], bool)
     in_core[tuple(inner[axis] for axis in space)] = True
     faults = (c.faulty.astype(np.intp) for local in own for c in local.calibrations)

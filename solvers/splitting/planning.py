@@ -44,6 +44,7 @@ class SplitPlan(Plan):
     Attributes:
         solver: The method that the parts run. A task gives it the further parameters `settings`.
         plans: That method's own plans, as JSON. Without any, each part makes its own.
+        saw_all: Whether the sample was the whole input.
         level: What a part gives that has no sample at all.
         shared: The outputs that are the same for all parts.
     """
@@ -54,6 +55,7 @@ class SplitPlan(Plan):
     piecewise: dict[str, Piecewise]
     settings: dict[str, Any] = field(default_factory=dict)
     plans: tuple[str, ...] = ()
+    saw_all: bool = False
     level: float = 0.0
     shared: dict[str, PlainArray] = field(default_factory=dict)
     metrics: dict[str, Any] = field(default_factory=dict)
@@ -74,7 +76,7 @@ def make_plan(
     if whole.axes(Role.MEASUREMENT):
         return _for_measurements(whole, probe.reach(()), memory, side)
     gap = min(max(probe.reach(()).gap, 2), _WIDEST_GAP)
-    sample = draw_sample(whole, gap, memory, monitor)
+    sample, saw_all = draw_sample(whole, gap, memory, monitor)
     job, solver, settings = method.stages(**sample), method, dict[str, Any]()
     if isinstance(job, Delegation):
         assignment, stages = job.pick(monitor)
@@ -102,6 +104,7 @@ def make_plan(
         solver=solver.name,
         settings=settings,
         plans=tuple(plan.to_json().decode() for plan in plans),
+        saw_all=saw_all,
         level=float(np.median(data[np.isfinite(data)][::97])),
         piecewise={name: _piecewise(whole, array) for name, array in pieces.items()},
         shared={

@@ -16,37 +16,39 @@ from solvers.splitting.whole import Box, Whole
 from solvers.tuning.calibration import Latitude
 from solvers.tuning.floor import render_floor
 
-# A sample has at most this many samples in a channel. More would only take longer to plan from.
+# A sample has at most this many samples in a channel. More would only take longer to plan from,
+# except that a whole image of four times as many is still planned on as it is.
 _MOST_SAMPLES = 1 << 22
 _PROBES, _PROBE_SAMPLES = 192, 1 << 12
 # Crops lie in a square of up to this many a side, if each can then have this many samples a side.
 _MOST_ACROSS, _LEAST_SIDE = 3, 96
 
 
-def draw_sample(whole: Whole, gap: int, memory: int, monitor: Monitor) -> dict[str, Any]:
+def draw_sample(
+    whole: Whole, gap: int, memory: int, monitor: Monitor
+) -> tuple[dict[str, Any], bool]:
     """The arguments of a job with one time point that fits into `memory`, and is like the whole.
 
-    Crops are kept `gap` missing samples apart, so that no blur links them.
+    Crops are kept `gap` missing samples apart, so that no blur links them. Also returns whether
+    the sample is the whole itself.
     """
     space = whole.axes(Role.SPACE)
     shape = [
         1 if role is Role.TIME else n for n, role in zip(whole.shape, whole.roles, strict=True)
     ]
+    most = _MOST_SAMPLES * (1 if len(space) == 3 else 4)
+    if tuple(shape) == whole.shape and _fits(whole, shape, most, memory):
+        return whole.inside(tuple(slice(0, n) for n in shape)), True
     plane = [axis for axis in space if shape[axis] > 1][-2:]
     for axis in plane:
         # Small frames go side by side.
         frames = math.prod(whole.shape[a] for a in whole.axes(Role.TIME))
         across = min(math.ceil(frames ** (1 / len(plane))), _MOST_ACROSS)
         shape[axis] = across * shape[axis] + (across - 1) * gap
-    while max(shape[a] for a in space) > 16 and (
-        math.prod(shape[a] for a in space) > _MOST_SAMPLES
-        or whole.method.memory(**whole.stand_in(shape)) > memory
-    ):
+    while max(shape[a] for a in space) > 16 and not _fits(whole, shape, _MOST_SAMPLES, memory):
         # Planes are spared, since a stack's PSF is long and its crops are not stacked.
         axis = max(space, key=lambda axis: shape[axis] * (1 if axis in plane else 4))
         shape[axis] = int(0.9 * shape[axis])
-    if tuple(shape) == whole.shape:
-        return whole.inside(tuple(slice(0, n) for n in shape))
 
     crop, counts = list(shape), [1] * len(shape)
     for axis in plane:
@@ -59,7 +61,13 @@ def draw_sample(whole: Whole, gap: int, memory: int, monitor: Monitor) -> dict[s
         whole.method.name == "deblur"
     ):
         _level_floors(crops)
-    return _mosaic(whole, crops, counts, gap)
+    return _mosaic(whole, crops, counts, gap), False
+
+
+def _fits(whole: Whole, shape: list[int], most: int, memory: int) -> bool:
+    samples = math.prod(shape[axis] for axis in whole.axes(Role.SPACE))
+    is_small = samples <= most and math.prod(shape) <= memory
+    return is_small and whole.method.memory(**whole.stand_in(shape)) <= memory
 
 
 def _typical_boxes(whole: Whole, crop: Shape, count: int, monitor: Monitor) -> list[Box]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from solvers.channel import FLOOR_GAP, Channel
 from solvers.compute.filling import local_mean
+from solvers.layout import Window
 from solvers.noise.model import Noise
 from solvers.psf.adaptation import adjusted, listed
 from solvers.psf.resampling import stretch, widths, with_widths
@@ -59,6 +60,7 @@ class Calibration:
         white: The level of white, if the samples are sRGB. The noise is still that of the samples.
         floor: The spline coefficients of the background that the scene stays above, if any.
         screen: How faulty samples were looked for, as in `Latitude`.
+        window: Where the channel lies in the frame that `floor` covers, if it is only a tile.
     """
 
     noise: Noise
@@ -69,6 +71,7 @@ class Calibration:
     floor: PlainArray | None = None
     notices: tuple[Notice, ...] = ()
     screen: bool | Literal["auto"] = False
+    window: Window | None = None
 
 
 def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) -> Calibration:
@@ -119,9 +122,17 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
     return replace(found, noise=noise, chosen=of_noise | chosen)
 
 
-def localised(raw: Channel, shared: Calibration) -> Calibration:
-    """Another channel's calibration, with the faults and the floor of this one."""
+def localised(raw: Channel, shared: Calibration, window: Window | None) -> Calibration:
+    """The calibration of a sample for a tile. Its faults and floor hold only within that sample."""
     local = replace(shared, faulty=np.empty(0), notices=())
+    if window:
+        places = (
+            np.transpose(np.unravel_index(shared.faulty.astype(np.intp), window.whole))
+            - window.corner
+        )
+        inside = places[((places >= 0) & (places < raw.data.shape)).all(axis=1)]
+        faulty = np.asarray(np.ravel_multi_index(tuple(inside.T), raw.data.shape))
+        return replace(local, faulty=faulty, window=window)
     if not shared.screen and shared.floor is None:
         return local
     look = survey(
@@ -149,7 +160,9 @@ def calibrated(raw: Channel, calibration: Calibration, background: float) -> Cha
         return channel.decoded(calibration.white)
     if calibration.floor is None:
         return channel
-    sky = (render_floor(calibration.floor, channel.data.shape) - background) / unit
+    sky = (
+        render_floor(calibration.floor, channel.data.shape, calibration.window) - background
+    ) / unit
     noise, level = channel.noise, float(np.median(sky[:, ::8, ::8]))
     sigma = math.sqrt(noise.variance(np.array(level)))
     gap = FLOOR_GAP * max(sigma, 1e-6)

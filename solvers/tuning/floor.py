@@ -6,6 +6,7 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 from solvers.channel import Channel
+from solvers.layout import Window
 from solvers.psf.resampling import widths
 from solvers.result import Array, Shape
 
@@ -68,9 +69,13 @@ def find_floor(channel: Channel, insist: bool) -> Array | None:
     return coefficients if insist or is_floor else None
 
 
-def render_floor(coefficients: Array, shape: Shape) -> Array:
-    """The floor in one plane of data of this shape."""
-    rows, columns = (_basis(n, k) for n, k in zip(shape[1:], coefficients.shape, strict=True))
+def render_floor(coefficients: Array, shape: Shape, window: Window | None = None) -> Array:
+    """The floor in one plane of data of this shape, which may be a `window` on its frame."""
+    corner, whole = window or ((0, 0, 0), shape)
+    rows, columns = (
+        _basis(whole[axis], knots)[corner[axis] : corner[axis] + shape[axis]]
+        for axis, knots in enumerate(coefficients.shape, 1)
+    )
     return np.asarray(rows @ coefficients @ columns.T)[None]
 
 

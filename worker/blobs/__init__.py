@@ -2,21 +2,27 @@
 
     JOB/inputs/NAME.npy     or NAME.npz, as SciPy saves it, for a sparse matrix
     JOB/TOKEN/NAME.npy      outputs, by attempt, so that a late worker overwrites nobody's
+    JOB/inputs/NAME.zarr/   in place of an NPY, for the data of a split job; see `chunked.py`
     KEY.annex.npy           the bulky metadata of the array at KEY, as the bytes of their JSON
 
 A blob is written once and never changed.
 """
 
 import importlib.util
+import math
+from functools import partial
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
+from worker.blobs import chunked
 from worker.blobs.local import LocalBlobs
 from worker.dataset import Array, Dataset, Metadata
 from worker.job import StoredArray
+from worker.lazy import LARGE
+from worker.raw import lazy_npy
 from worker.settings import Settings, SetupError
 
 # Every poll reads the record, so these fields of the metadata are kept out of it.
@@ -33,6 +39,12 @@ class Blobs(Protocol):
 
     def read(self, key: str) -> Array:
         """The array, read-only."""
+
+    def put(self, key: str, content: Any) -> None:
+        """Store these bytes durably, or nothing."""
+
+    def get(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
+        """The bytes from `start`, which counts from the end if it is negative, up to `stop`."""
 
     def copy(self, source: str, key: str) -> None:
         """Give an array a second key, which outlives the first."""
@@ -60,15 +72,21 @@ def open_blobs(settings: Settings) -> Blobs:
     return LocalBlobs(Path(settings.storage_url.removeprefix("file://")))
 
 
-def save(blobs: Blobs, key: str, dataset: Dataset, *, copy_of: str | None = None) -> StoredArray:
+def save(
+    blobs: Blobs, key: str, dataset: Dataset, *, copy_of: str | None = None, is_stored: bool = False
+) -> StoredArray:
     """Store a dataset, and return its entry for the job record.
 
     `copy_of` names a blob that already holds the same array, which saves writing it again.
+    An array that `is_stored` lies at `key` already.
     """
     array = dataset.array
     if sparse.issparse(array):
         key = key.removesuffix(".npy") + ".npz"
-    if copy_of is None:
+    if key.endswith(chunked.SUFFIX):
+        if not is_stored:
+            chunked.write(blobs, key, array, dataset.meta.axes or "")
+    elif copy_of is None or copy_of.endswith(chunked.SUFFIX):
         blobs.write(key, array)
     else:
         blobs.copy(copy_of, key)
@@ -80,9 +98,19 @@ def save(blobs: Blobs, key: str, dataset: Dataset, *, copy_of: str | None = None
     return light.model_copy(update={"annex": annex})
 
 
-def load(blobs: Blobs, stored: StoredArray) -> Dataset:
-    """The dataset behind an entry of a job record."""
-    dataset = Dataset(blobs.read(stored.key), stored.meta)
+def load(blobs: Blobs, stored: StoredArray, *, sparingly: bool = False) -> Dataset:
+    """The dataset behind an entry of a job record.
+
+    An array in chunks is lazy, and so is any other large one that is loaded `sparingly`.
+    """
+    size = math.prod(stored.shape) * np.dtype(stored.dtype).itemsize
+    if stored.key.endswith(chunked.SUFFIX):
+        array: Any = chunked.read(blobs, stored.key)
+    elif sparingly and size > LARGE and stored.key.endswith(".npy"):
+        array = lazy_npy(partial(blobs.get, stored.key))
+    else:
+        array = blobs.read(stored.key)
+    dataset = Dataset(array, stored.meta)
     if stored.annex is None:
         return dataset
     bulky = Metadata.model_validate_json(blobs.read(stored.annex).tobytes())

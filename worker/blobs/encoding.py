@@ -8,13 +8,14 @@ from scipy import sparse
 
 from solvers import allowance
 from worker.dataset import Array
+from worker.raw import write_npy
 
 
 def encode(key: str, array: Array, file: IO[bytes]) -> None:
     if key.endswith(".npz"):
         sparse.save_npz(file, array, compressed=False)
     else:
-        np.save(file, array, allow_pickle=False)
+        write_npy(file, array)
 
 
 def decode(key: str, path: Path) -> Array:

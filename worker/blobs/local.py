@@ -2,9 +2,13 @@
 
 import contextlib
 import errno
+import functools
 import os
 import shutil
+import uuid
+from collections.abc import Callable
 from pathlib import Path
+from typing import IO, Any
 
 from solvers.arrays import size_in_bytes
 from worker.blobs.encoding import decode, encode
@@ -23,13 +27,25 @@ class LocalBlobs:
         self._root.mkdir(parents=True, exist_ok=True)
 
     def write(self, key: str, array: Array) -> None:
-        if not self._has_room(size_in_bytes(array)):
+        self._write(key, size_in_bytes(array), functools.partial(encode, key, array))
+
+    def put(self, key: str, content: Any) -> None:
+        self._write(key, memoryview(content).nbytes, lambda file: file.write(content))
+
+    def get(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
+        with (self._root / key).open("rb") as file:
+            file.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
+            return file.read(-1 if stop is None else stop - start)
+
+    def _write(self, key: str, size: int, fill: Callable[[IO[bytes]], object]) -> None:
+        if not self._has_room(size):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         path = self._prepare(key)
-        partial = path.with_suffix(".partial")
+        # Two attempts at one part may write the same chunk at once.
+        partial = path.with_name(f"{uuid.uuid4().hex}.partial")
         try:
             with partial.open("wb") as file:
-                encode(key, array, file)
+                fill(file)
                 file.flush()
                 os.fsync(file.fileno())
             partial.rename(path)

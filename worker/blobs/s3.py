@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
@@ -22,31 +23,47 @@ LARGEST_COPY = 5 * 10**9
 """S3 copies no larger object in one request, so such a one passes through this process."""
 
 
+def open_bucket(url: str) -> S3Store:
+    endpoint = next(filter(None, map(os.getenv, _ENDPOINTS)), "")
+    return S3Store.from_url(
+        url.rstrip("/"),
+        config={"endpoint": endpoint} if endpoint else {},
+        client_options={
+            "allow_http": endpoint.startswith("http://"),
+            "timeout": timedelta(minutes=10),
+        },
+        retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=20)},
+    )
+
+
 class S3Blobs:
     """An object appears whole or not at all, so there is nothing partial to guard against."""
 
     def __init__(self, url: str) -> None:
-        endpoint = next(filter(None, map(os.getenv, _ENDPOINTS)), "")
-        self._store = S3Store.from_url(
-            url.rstrip("/"),
-            config={"endpoint": endpoint} if endpoint else {},
-            client_options={
-                "allow_http": endpoint.startswith("http://"),
-                "timeout": timedelta(minutes=10),
-            },
-            retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=20)},
-        )
+        self._store = open_bucket(url)
         self._writable_until = 0.0
 
     def write(self, key: str, array: Array) -> None:
-        with tempfile.SpooledTemporaryFile(_IN_MEMORY) as file, _as_os_errors():
+        with tempfile.SpooledTemporaryFile(_IN_MEMORY) as file, as_os_errors():
             encode(key, array, file)
             file.seek(0)
             self._store.put(key, file)
 
+    def put(self, key: str, content: Any) -> None:
+        with as_os_errors():
+            self._store.put(key, bytes(content), use_multipart=False)
+
+    def get(self, key: str, start: int = 0, stop: int | None = None) -> bytes:
+        span: Any = (
+            {"suffix": -start} if start < 0 else (start, stop) if stop else {"offset": start}
+        )
+        options: Any = {"range": span} if start or stop else {}
+        with as_os_errors():
+            return bytes(self._store.get(key, options=options).bytes())
+
     def read(self, key: str) -> Array:
         # A memory map outlives its file's name.
-        with _as_os_errors(), self._downloaded(key) as path:
+        with as_os_errors(), self._downloaded(key) as path:
             return decode(key, path)
 
     @contextlib.contextmanager
@@ -58,7 +75,7 @@ class S3Blobs:
             yield Path(file.name)
 
     def copy(self, source: str, key: str) -> None:
-        with _as_os_errors():
+        with as_os_errors():
             if self._store.head(source)["size"] <= LARGEST_COPY:
                 self._store.copy(source, key)
             else:
@@ -67,13 +84,13 @@ class S3Blobs:
 
     def delete(self, folder: str) -> None:
         # What cannot be removed now is an orphan, which the reaper will find.
-        with contextlib.suppress(OSError), _as_os_errors():
+        with contextlib.suppress(OSError), as_os_errors():
             for batch in self._store.list(f"{folder}/"):
                 self._store.delete([entry["path"] for entry in batch])
 
     def folders(self) -> dict[str, float]:
         times: dict[str, float] = {}
-        with _as_os_errors():
+        with as_os_errors():
             for entry in (entry for batch in self._store.list() for entry in batch):
                 folder = entry["path"].rpartition("/")[0]
                 times[folder] = max(times.get(folder, 0), entry["last_modified"].timestamp())
@@ -81,7 +98,7 @@ class S3Blobs:
 
     def is_writable(self) -> bool:
         if time.monotonic() > self._writable_until:
-            with contextlib.suppress(OSError), _as_os_errors():
+            with contextlib.suppress(OSError), as_os_errors():
                 self._store.put("probe", b"")
                 self._store.delete("probe")
                 self._writable_until = time.monotonic() + _PROBE_SECONDS
@@ -89,7 +106,7 @@ class S3Blobs:
 
 
 @contextlib.contextmanager
-def _as_os_errors() -> Iterator[None]:
+def as_os_errors() -> Iterator[None]:
     try:
         yield
     except BaseError as error:

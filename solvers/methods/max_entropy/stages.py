@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from solvers.channel import Channel
+from solvers.division import Place
 from solvers.errors import InputError
 from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
 from solvers.imaging.verification import POOR_BAND
@@ -126,12 +127,10 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         fixed = replace(plan, multiplier=multiplier, level=level, total=None, doubt=None)
         return super().portable(part, fixed, run)
 
-    def localise(
-        self, plans: Sequence[MaxEntropyPlan], channels: Sequence[int]
-    ) -> list[MaxEntropyPlan]:
+    def localise(self, plans: Sequence[MaxEntropyPlan], place: Place) -> list[MaxEntropyPlan]:
         return [
             replace(plan, calibration=self._above_zero(part, plan.calibration))
-            for part, plan in enumerate(super().localise(plans, channels))
+            for part, plan in enumerate(super().localise(plans, place))
         ]
 
     def _above_zero(self, part: int, calibration: Calibration) -> Calibration:

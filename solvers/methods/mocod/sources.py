@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
 from solvers.compute.filling import fill_missing
+from solvers.division import Place
 from solvers.errors import InputError
 from solvers.imaging.noise import PerChannel
 from solvers.imaging.observation import Calibration, Observation
@@ -159,11 +160,12 @@ class Images:
             tables.append(table)
         return Scaling(float(np.mean(sigmas)), tuple(channels)), merge(tables) | self._chosen
 
-    def localise(self, scaling: Scaling, channels: Sequence[int]) -> Scaling:
-        """The scaling of a sample of the job, for this tile of those of its `channels`."""
-        own = enumerate(scaling.channels[channel] for channel in channels)
-        localise = self._observation.localise
-        return Scaling(scaling.unit, tuple((localise(i, c), *rest) for i, (c, *rest) in own))  # type: ignore[misc]
+    def localise(self, scaling: Scaling, place: Place) -> Scaling:
+        """The scaling of a sample of the job, for this tile."""
+        channels = []
+        for index, (shared, unit, scale) in enumerate(scaling.channels[c] for c in place.channels):
+            channels.append((self._observation.localise(index, shared, place.window), unit, scale))
+        return Scaling(scaling.unit, tuple(channels))
 
     def sample(self, scaling: Scaling, rng: np.random.Generator) -> Array:
         places = [

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
-from solvers.division import Reach
+from solvers.division import Place, Reach
 from solvers.errors import InputError
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
@@ -58,10 +58,10 @@ class Mocod(Stages[MocodPlan]):
         shape = np.shape(self._arguments.data)  # type: ignore[arg-type]
         return self._run(plan, {"result": np.zeros(shape, self._arguments.dtype)}, monitor)
 
-    def localise(self, plans: Sequence[MocodPlan], channels: Sequence[int]) -> list[MocodPlan]:
+    def localise(self, plans: Sequence[MocodPlan], place: Place) -> list[MocodPlan]:
         [plan] = plans
         assert isinstance(self._source, Images)
-        return [replace(plan, scaling=self._source.localise(plan.scaling, channels))]
+        return [replace(plan, scaling=self._source.localise(plan.scaling, place))]
 
     def reach(self, plans: Sequence[MocodPlan]) -> Reach:
         return Reach((_MARGIN // 4, _MARGIN, _MARGIN))

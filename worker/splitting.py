@@ -1,0 +1,117 @@
+"""The three kinds of step of a split job: planning it, solving a part, and gathering the parts.
+
+    JOB/TOKEN/plan.json          the plan, under the token of the attempt that made it
+    JOB/TOKEN/NAME.zarr/         an output that comes in pieces, with a chunk for each part
+    JOB/TOKEN2/NAME.npy          the small outputs, under the token of the attempt that gathered
+
+A part always gives the same piece, so one that is run twice does no harm.
+"""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from solvers.progress import Callback, Progress
+from solvers.splitting import PLANNING_SHARE, SplitPlan, Summary, gather, make_plan, solve_part
+from worker.blobs import Blobs, chunked, load, save
+from worker.calling import arguments_for, outcome_of, with_alpha
+from worker.catalog import offered
+from worker.dataset import Dataset
+from worker.job import Job, Outcome
+from worker.lazy import Box
+
+
+class SplitJob:
+    """What the steps of one job share. A process keeps it from one part to the next."""
+
+    def __init__(self, job: Job, blobs: Blobs) -> None:
+        self.job, self._blobs, self._method = job, blobs, offered()[job.solver]
+        self._outputs: dict[str, Any] = {}
+
+    def make_plan(self, folder: str, callback: Callback) -> SplitPlan:
+        """Plan, and create the outputs that the parts will fill."""
+
+        def report(progress: Progress) -> None:
+            callback(
+                replace(progress, stage="planning", fraction=PLANNING_SHARE * progress.fraction)
+            )
+
+        split, data = self.job.order.split, self._inputs["data"]
+        assert split is not None
+        plan = make_plan(self._method, self._arguments, self.job.order.memory, split.tile, report)
+        for name, output in plan.piecewise.items():
+            shape = list(output.shape)
+            chunks = [
+                n if a is None else plan.tiling.core[a]
+                for a, n in zip(output.axes, shape, strict=True)
+            ]
+            if self._has_alpha(name):
+                axis = (data.meta.axes or "").index("C")
+                chunks[axis] += chunks[axis] == shape[axis]
+                shape[axis] += 1
+            letters = "".join(
+                "C" if a is None or not data.meta.axes else data.meta.axes[a] for a in output.axes
+            )
+            chunked.create(
+                self._blobs,
+                f"{folder}/{name}{chunked.SUFFIX}",
+                tuple(shape),
+                output.dtype,
+                chunks,
+                letters,
+            )
+        self._blobs.put(f"{folder}/plan.json", plan.to_json())
+        return plan
+
+    def solve(self, index: int, callback: Callback) -> tuple[dict[str, tuple[Box, Any]], str]:
+        """The pieces of a part, and its summary as JSON."""
+        pieces, summary = solve_part(self._method, self._arguments, self._plan, index, callback)
+        if self._has_alpha("result"):
+            pieces["result"] = with_alpha(self._inputs["data"], *pieces["result"])
+        return pieces, summary.to_json().decode()
+
+    def store(self, pieces: Mapping[str, tuple[Box, Any]]) -> None:
+        for name, (box, piece) in pieces.items():
+            if name not in self._outputs:
+                self._outputs[name] = chunked.opened(self._blobs, self._key(name))
+            self._outputs[name][box] = piece
+
+    def gather(self, summaries: list[str], folder: str) -> Outcome:
+        plan, blobs = self._plan, self._blobs
+        result = gather(
+            self._method, self._arguments, plan, list(map(Summary.from_json, summaries))
+        )
+        result = result.with_outputs(
+            {name: chunked.read(blobs, self._key(name)) for name in plan.piecewise}
+        )
+        assert self.job.started_at is not None
+        seconds = max(time.time() - self.job.started_at.timestamp(), 0)
+        outcome, outputs = outcome_of(
+            self._method, self._inputs, self.job.order.params, result, seconds
+        )
+        for name, dataset in outputs.items():
+            is_stored = name in plan.piecewise
+            key = self._key(name) if is_stored else f"{folder}/{name}.npy"
+            outcome.outputs[name] = save(blobs, key, dataset, is_stored=is_stored)
+        return outcome
+
+    def _has_alpha(self, name: str) -> bool:
+        is_image = self._method.outputs["result"].kind == "image"
+        return name == "result" and is_image and self._inputs["data"].meta.alpha
+
+    def _key(self, name: str) -> str:
+        return f"{self.job.folder}/{name}{chunked.SUFFIX}"
+
+    @cached_property
+    def _plan(self) -> SplitPlan:
+        return SplitPlan.from_json(self._blobs.get(f"{self.job.folder}/plan.json"))
+
+    @cached_property
+    def _inputs(self) -> dict[str, Dataset]:
+        return {name: load(self._blobs, stored) for name, stored in self.job.order.inputs.items()}
+
+    @cached_property
+    def _arguments(self) -> dict[str, Any]:
+        return arguments_for(self._method, self._inputs, self.job.order.params)
