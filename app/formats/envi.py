@@ -4,8 +4,10 @@ A header can name its data file. That name is never used.
 """
 
 import io
+import itertools
 import math
 import re
+import sys
 from typing import BinaryIO
 
 import numpy as np
@@ -30,6 +32,7 @@ _TYPES = {
 }
 _STORED_AXES = {"bsq": "CYX", "bil": "YCX", "bip": "YXC"}
 _LARGEST_HEADER = 1 << 24
+_WHOLE_NUMBER = re.compile("[0-9]{1,15}")
 
 
 def parse_header(text: str) -> dict[str, str]:
@@ -57,12 +60,15 @@ def read(file: BinaryIO, header: BinaryIO, selection: Selection) -> Dataset:
 
     def integer(name: str, default: str = "") -> int:
         value = fields.get(name, default)
-        if not re.fullmatch("[0-9]{1,15}", value):
+        if not _WHOLE_NUMBER.fullmatch(value):
             found = f"is {value!r:.40}" if name in fields else "is absent"
             raise FormatError(f"{name!r} in its ENVI header must be a whole number, but {found}.")
         return int(value)
 
     lengths = {"C": integer("bands"), "Y": integer("lines"), "X": integer("samples")}
+    if 0 in lengths.values():
+        # An empty cube would pass the limit on size, however long its other axes are.
+        raise FormatError("'bands', 'lines' and 'samples' in its ENVI header must be at least 1.")
     interleave = fields.get("interleave", "bsq" if lengths["C"] == 1 else "").lower()
     if interleave not in _STORED_AXES:
         raise FormatError("'interleave' in its ENVI header must be bsq, bil or bip.")
@@ -92,17 +98,19 @@ def read(file: BinaryIO, header: BinaryIO, selection: Selection) -> Dataset:
     per_band = [lengths["C"] if axis == "C" else 1 for axis in axes]
 
     def by_band(name: str, usual: float) -> Array:
-        values = [_number(text) for text in re.findall(r"[^,\s]+", fields.get(name, ""))]
+        texts = itertools.islice(re.finditer(r"[^,\s]+", fields.get(name, "")), lengths["C"] + 1)
+        values = np.fromiter((_number(text[0]) for text in texts), float)
         if len(values) not in (0, lengths["C"]):
             raise FormatError(f"{name!r} in its ENVI header must have a value for each band.")
-        return np.reshape(values or [usual] * lengths["C"], per_band)
+        return values.reshape(per_band) if len(values) else np.full((1, 1, 1), usual)
 
     nodata = _number(fields["data ignore value"]) if "data ignore value" in fields else None
     whole = _number(fields.get("reflectance scale factor", "1")) or 1
-    gains, offsets = (
-        by_band("data gain values", 1) / whole,
-        by_band("data offset values", 0) / whole,
-    )
+    if not sys.float_info.min <= abs(whole) < math.inf:
+        raise FormatError(f"its ENVI header has the unusable 'reflectance scale factor' {whole}.")
+    with np.errstate(over="ignore"):
+        gains = by_band("data gain values", 1) / whole
+        offsets = by_band("data offset values", 0) / whole
     if (bad := by_band("bbl", 1) == 0).any() and not bad.all():
         warning, fate = (
             ("not_applied", "restored like the others")
@@ -114,8 +122,7 @@ def read(file: BinaryIO, header: BinaryIO, selection: Selection) -> Dataset:
         )
         gains = gains if selection.is_image else np.where(bad, np.nan, gains)
     names = tuple(name.strip() for name in fields.get("band names", "").split(","))
-    place = geo.from_envi(fields.get("map info", ""), fields.get("coordinate system string", ""))
-    meta = Metadata(axes=axes, channel_names=names, geo_tags=place, source_format="envi")
+    meta = Metadata(axes=axes, channel_names=names, geo_tags=_place(fields), source_format="envi")
     cube = Dataset(calibrated(array, nodata, gains, offsets), meta)
     return cube.described(**_pixel_size(fields)).with_checked_channels()
 
@@ -126,7 +133,7 @@ def is_compressed(file: BinaryIO, header: BinaryIO) -> bool:
     fields = parse_header(decode(header.read(_LARGEST_HEADER)))
     sizes = [fields.get(name, "") for name in ("bands", "lines", "samples")]
     count, size = (
-        math.prod(int(n) if n.isdecimal() else 1 for n in sizes),
+        math.prod(int(n) if _WHOLE_NUMBER.fullmatch(n) else 1 for n in sizes),
         file.seek(0, io.SEEK_END),
     )
     file.seek(0)
@@ -139,6 +146,18 @@ def _number(text: str) -> float:
         return float(text)
     except ValueError:
         raise FormatError(f"its ENVI header has {text!r:.40} where a number belongs.") from None
+
+
+def _place(fields: dict[str, str]) -> geo.Tags | None:
+    """Where the cube lies on the ground. A `map info` that gives no finite place is ignored."""
+    system = fields.get("coordinate system string", "")
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            tags = geo.from_envi(fields.get("map info", ""), system)
+    except ValueError:
+        return None
+    numbers = [values for values in (tags or {}).values() if not isinstance(values, str)]
+    return tags if all(np.isfinite(values).all() for values in numbers) else None
 
 
 def _pixel_size(fields: dict[str, str]) -> dict[str, object]:

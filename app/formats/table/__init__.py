@@ -14,7 +14,7 @@ from app.formats.table import numbers
 from app.formats.table.axis import find_axis
 from app.formats.table.encoding import decode
 from app.formats.table.layout import Block, extent, find_block, without_wavelengths
-from app.formats.table.rows import Row, Rows, split
+from app.formats.table.rows import Row, Rows
 from worker.dataset import Array, Dataset, Metadata, TableAxis
 
 _MOST_SIGNALS = 16
@@ -23,7 +23,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 
 
 def read(file: BinaryIO, selection: Selection) -> Dataset:
-    rows = Rows(decode(file.read()), selection.table)
+    rows = Rows(decode(file.read()), selection)
     block = find_block(rows, selection)
     cells = ((row.line, cell) for row in _body(rows, block, None) for cell in row.cells)
     decimal = selection.table.decimal or numbers.decimal_mark(cells, rows.delimiter, selection)
@@ -81,7 +81,7 @@ def _axis_by_heading(
 
 def _note_commented_rows(rows: Rows, block: Block, selection: Selection) -> None:
     for line, text in rows.comments.items():
-        cells = split(text, rows.delimiter)
+        cells = rows.cells(text, line)
         if len(cells) == block.width > 1 and not any(map(numbers.is_text, cells[1:])):
             selection.note("row_dropped", f"line {line} was taken for a comment, and left out.")
             return
@@ -128,11 +128,12 @@ def _body(rows: Rows, block: Block, selection: Selection | None) -> Iterator[Row
 
 
 def _values(body: Iterator[Row], block: Block, decimal: str, selection: Selection) -> Array:
-    real, imaginary = packed.array("d"), dict[int, float]()
+    # The imaginary parts reach only as far as the last complex number.
+    real, imaginary = packed.array("d"), packed.array("d")
     width = len(block.columns)
     for line, cells in body:
-        if 8 * (len(real) + width) > selection.max_bytes:
-            selection.admit((len(real) // width + 1, width), float)
+        if (16 if imaginary else 8) * (len(real) + width) > selection.max_bytes:
+            selection.admit((len(real) // width + 1, width), complex if imaginary else float)
         # Python's own parser is many times faster, where it means the same by the text.
         joined = "\n".join(cells)
         if joined.isascii() and "_" not in joined and (decimal == "." or "." not in joined):
@@ -158,12 +159,14 @@ def _values(body: Iterator[Row], block: Block, decimal: str, selection: Selectio
                     f"number.{hint}"
                 )
             if isinstance(value, complex):
-                imaginary[len(real)] = value.imag
+                imaginary.extend(itertools.repeat(0.0, len(real) - len(imaginary)))
+                imaginary.append(value.imag)
             real.append(value.real)
     table = np.frombuffer(real)
     if imaginary:
+        selection.admit((len(real) // width, width), complex)
         table = table.astype(complex)
-        table.imag[list(imaginary)] = list(imaginary.values())
+        table.imag[: len(imaginary)] = imaginary
     return table.reshape(-1, width)
 
 

@@ -27,7 +27,8 @@ def find_axis(table: Array, names: tuple[str, ...] | None) -> int | None:
         return None
     for column in (0, width - 1):
         is_named = names and _NAME.fullmatch(names[column].replace("_", " "))
-        steps = np.diff(table[np.isfinite(table[:, column]), column])
+        with np.errstate(over="ignore"):
+            steps = np.diff(table[np.isfinite(table[:, column]), column])
         is_ordered = steps.any() and (np.all(steps >= 0) or np.all(steps <= 0))
         is_long = steps.size >= _FEWEST_ROWS - 1 and np.mean(steps != 0) > 0.9
         if is_ordered and (is_named or (is_long and width == 2)):

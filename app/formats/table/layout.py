@@ -1,7 +1,6 @@
 """Finds the block of numbers in a table: below its title and header, and beside its labels."""
 
 import collections
-import itertools
 import re
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from app.formats.format import FormatError, Selection
 from app.formats.table.numbers import is_number, is_text
-from app.formats.table.rows import SAMPLE_CELLS, SAMPLE_LINES, Row, Rows, split
+from app.formats.table.rows import SAMPLE_CELLS, SAMPLE_LINES, Row, Rows
 from worker.dataset import Array
 
 # What a column is called that says where a row was measured, and not what.
@@ -24,6 +23,10 @@ _COORDINATE = re.compile(
 _SLIP = re.compile(
     r"\s*(#[A-Z/0]+[!?]|[^\w]{0,3}[0-9]+[.,][0-9]+[^\w]{1,3}|(about|ca\.?) [0-9.,]+)\s*"
 )
+# A number with signs around it, such as a percentage. No part gives back what it has matched,
+# since trying every division of a long run of digits takes quadratic time.
+_NEARLY_NUMBER = re.compile(r"\W*+[0-9]++(?:[.,][0-9]++)?\s*+[^\w\s]*+")
+_MOST_NOTES = 20
 _KEEP = "To keep it, set the read option 'skip_columns' to 0."
 
 
@@ -52,7 +55,7 @@ class Block:
 
 
 def find_block(rows: Rows, selection: Selection) -> Block:
-    sample = list(itertools.islice((row for row in rows if extent(row)), SAMPLE_LINES))
+    sample = _sample(rows)
     numeric = [row for row in sample if any(map(is_number, row.cells))]
     numeric = numeric or [row for row in sample if not any(map(is_text, row.cells))]
     if not numeric:
@@ -102,21 +105,17 @@ def find_block(rows: Rows, selection: Selection) -> Block:
     )
 
     columns = [c for c in range(margin, width) if c not in labels]
-    names = [row.cells for row in headers] or [split(rows.caption, rows.delimiter)]
+    names = [row.cells for row in headers] or [rows.cells(rows.caption, sample[0].line)]
     if start and len(sample[start - 1].cells) == length - 1 > 1 and rows.delimiter:
         # R leaves the name of its row labels out altogether.
         names = [["", *sample[start - 1].cells]]
     names, axis = [row for row in names if len(row) >= width], None
     if selection.table.skip_columns is None and len(columns) > 1:
-        for column, name in _coordinates(names, columns, margin):
-            axis = column if name and axis is None else axis
-            selection.note(
-                "column_dropped",
-                f"column {column + 1}, {name!r:.40}, was taken for labels or positions, and not "
-                f"for data. {_KEEP}",
-            )
-            columns.remove(column)
-            had_scale |= bool(name) and not re.match(_COUNTER, name, re.IGNORECASE)
+        dropped = dict(_coordinates(names, columns, margin))
+        _note_dropped(dropped, selection)
+        columns = [c for c in columns if c not in dropped]
+        axis = next((column for column, name in dropped.items() if name), None)
+        had_scale |= any(n and not re.match(_COUNTER, n, re.IGNORECASE) for n in dropped.values())
     if not columns:
         raise FormatError(f"line {sample[start].line} has labels, but no column of numbers.")
     if stray := [c for c in labels if c > columns[0]]:
@@ -135,6 +134,29 @@ def find_block(rows: Rows, selection: Selection) -> Block:
         heading and [n.strip() for n in heading],
         axis,
     )
+
+
+def _sample(rows: Rows) -> list[Row]:
+    """The first rows that are not blank."""
+    sample, cells = [], 0
+    for row in filter(extent, rows):
+        cells += len(row.cells)
+        rows.admit(cells, row.line)
+        sample.append(row)
+        if len(sample) == SAMPLE_LINES:
+            break
+    return sample
+
+
+def _note_dropped(names: dict[int, str], selection: Selection) -> None:
+    for column, name in list(names.items())[:_MOST_NOTES]:
+        selection.note(
+            "column_dropped",
+            f"column {column + 1}, {name!r:.40}, was taken for labels or positions, and not "
+            f"for data. {_KEEP}",
+        )
+    if (more := len(names) - _MOST_NOTES) > 0:
+        selection.note("column_dropped", f"{more:,} more such column(s) were left out. {_KEEP}")
 
 
 def extent(row: Row) -> int:
@@ -164,6 +186,7 @@ def without_wavelengths(spectra: Array, selection: Selection) -> Array:
     return spectra
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _begins_with_scale(table: Array) -> bool:
     scale, rest = table[:, 0], table[:, 1:]
     if (
@@ -186,9 +209,7 @@ def _is_label_column(rows: list[Row], column: int) -> bool:
     cells = [row.cells[column] for row in rows]
     texts = [cell for cell in cells if is_text(cell)]
     # Percentages and the like are numbers that cannot be read, and get a message.
-    nearly = sum(
-        bool(re.fullmatch(r"\W*[-+]?[0-9]*[.,]?[0-9]+\s*[^\w\s]*", cell)) for cell in texts
-    )
+    nearly = sum(bool(_NEARLY_NUMBER.fullmatch(cell)) for cell in texts)
     # One bad cell in a short table is a slip, unless it begins the only row.
     fewest = 1 if column == 0 else 2
     return len(texts) - nearly >= max(2 * sum(map(is_number, cells)), fewest)

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from app.formats.format import FormatError, Selection
 
 _MISSING = {"", "nan", "+nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
+_LONGEST = 400
 _SPELLINGS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{RIGHT SINGLE QUOTATION MARK}", "--'")
 
 
@@ -26,6 +27,9 @@ _PLAIN = {".": str.maketrans("d", "e", ",' "), ",": str.maketrans("d,", "e.", ".
 
 
 def _tidy(cell: str) -> str:
+    if len(cell) > _LONGEST and len(cell := cell.strip()) > _LONGEST:
+        # It is no number, and normalising a long run of accents takes quadratic time.
+        return cell
     # The normal form has plain digits and blanks for wide, narrow and unbreakable ones.
     return unicodedata.normalize("NFKC", cell).translate(_SPELLINGS).strip().lower()
 
@@ -42,7 +46,7 @@ def value(cell: str, decimal: str) -> float | complex | None:
     if text in ("true", "false"):
         return float(text == "true")
     text = text[1:-1] if text.startswith("(") and text.endswith("j)") else text
-    if len(text) > 400 or not _NUMBERS[decimal].fullmatch(text):
+    if len(text) > _LONGEST or not _NUMBERS[decimal].fullmatch(text):
         return None
     text = text.translate(_PLAIN[decimal])
     return complex(text[:-1] + "j") if text[-1] in "ij" else float(text)

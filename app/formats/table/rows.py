@@ -6,17 +6,19 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from app.formats.format import FormatError, TableHints
+from app.formats.format import FormatError, Selection, TableHints
 from app.formats.table.numbers import is_number, is_text
 
 _LINE = re.compile(r"([^\r\n]*)(?:\r\r\n|\r\n|\r|\n|\Z)")
 _COMMENT = re.compile(r'\s*"?(?:#(?!N/A|NV|[A-ZÀ-Ý/0¡¿]+[!?]|##)|%|//|!)+')
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
+_ANY_WORD = re.compile(r'"[^"]*"|[^ \t\v\f\x1c-\x1f]+')
 _TWO_INTEGERS = re.compile(r"\s*([-+]?[0-9]+)(?:,([0-9]+(?:[eE][-+]?[0-9]+)?))?\s*")
 # Where several fit, the earlier wins: "1,5;2,5" has two cells. None stands for runs of blanks.
 _DELIMITERS = ("\t", ";", "|", ",", None)
 SAMPLE_LINES, SAMPLE_CELLS = 300, 40
+_SPARE_CELLS = 1 << 14
 
 
 class Row(NamedTuple):
@@ -33,7 +35,10 @@ class Rows:
         comments: Some that end in a digit, by line number, from the lines read so far.
     """
 
-    def __init__(self, text: str, hints: TableHints) -> None:
+    def __init__(self, text: str, selection: Selection) -> None:
+        hints, self._max_bytes = selection.table, selection.max_bytes
+        # Twice the numbers that fit the limit, and a few more, leave room for headers and labels.
+        self._most_cells = 2 * (selection.max_bytes // 8) + _SPARE_CELLS
         self._text, self._skipped, self.caption = text.rstrip("\x1a\0"), hints.skip_rows or 0, ""
         self.comments: dict[int, str] = {}
         declared = _DECLARED.fullmatch(next(_LINE.finditer(text))[1])
@@ -45,7 +50,23 @@ class Rows:
         self.delimiter = (None if stated == " " else stated) if stated else _sniff(sample, hints)
 
     def __iter__(self) -> Iterator[Row]:
-        return (Row(number, split(line, self.delimiter)) for number, line in self._lines())
+        return (Row(number, self.cells(line, number)) for number, line in self._lines())
+
+    def cells(self, text: str, line: int) -> list[str]:
+        """The cells of a line. A long one is counted first: cells take far more room than text."""
+        if len(text) > self._most_cells:
+            self.admit(_count(text, self.delimiter), line)
+        return split(text, self.delimiter)
+
+    def admit(self, cells: int, line: int) -> None:
+        """Refuse to hold more cells at once than a table within the limit would need."""
+        if cells > self._most_cells:
+            raise FormatError(
+                f"it has at least {cells:,} cells by line {line}, and the limit is "
+                f"{self._max_bytes:,} bytes. Send a smaller table, or raise "
+                "RECON_MAX_DECODED_BYTES.",
+                code="input_too_large",
+            )
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         """Lines that are no comments. One that ends inside quotes takes in a few more."""
@@ -68,7 +89,8 @@ class Rows:
             elif " #" in line and not re.search(" #[A-Z#]", line):
                 before = line.partition(" #")[0]
                 # In a label such as "Run #1", it begins no comment.
-                if not is_text(re.split(r"[,;|\s]", before.rstrip())[-1]):
+                backwards = re.split(r"[,;|\s]", before.rstrip()[::-1], maxsplit=1)[0]
+                if not is_text(backwards[::-1]):
                     line = before
             begun = begun or bool(line.strip())
             yield number, line
@@ -85,6 +107,11 @@ def split(line: str, delimiter: str | None) -> list[str]:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return [line]
+
+
+def _count(line: str, delimiter: str | None) -> int:
+    """How many cells the line has, without making them. A quoted delimiter counts too."""
+    return line.count(delimiter) + 1 if delimiter else sum(1 for _ in _ANY_WORD.finditer(line))
 
 
 def _sniff(sample: list[tuple[int, str]], hints: TableHints) -> str | None:
@@ -108,9 +135,7 @@ def _sniff(sample: list[tuple[int, str]], hints: TableHints) -> str | None:
         # One column, in which a blank may still separate thousands.
         return "\t"
     if best == "\t" and any("\t\t" in line for _, line in sample):
-        widths = [
-            {len(split(line, d)) for _, line in sample[len(sample) // 2 :]} for d in ("\t", None)
-        ]
+        widths = [{_count(line, d) for _, line in sample[len(sample) // 2 :]} for d in ("\t", None)]
         # Tabs that only line columns up.
         return None if len(widths[0]) > 1 and len(widths[1]) == 1 else best
     return "\t" if best == "," and not hints.decimal and _is_one_column(sample) else best
@@ -118,7 +143,7 @@ def _sniff(sample: list[tuple[int, str]], hints: TableHints) -> str | None:
 
 def _is_one_column(sample: list[tuple[int, str]]) -> bool:
     """Tell lines such as "12,5" apart: a decimal comma, or two whole numbers?"""
-    body = list(itertools.dropwhile(lambda entry: is_text(entry[1].split(",")[0]), sample))
+    body = list(itertools.dropwhile(lambda entry: is_text(entry[1].partition(",")[0]), sample))
     matches = [match for _, line in body if (match := _TWO_INTEGERS.fullmatch(line))]
     if not matches or len(matches) < len(body):
         return False
