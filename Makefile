@@ -13,6 +13,7 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 	--ignore tests/solvers/test_real_instruments.py --ignore tests/solvers/test_blind.py
 
 .PHONY: demo serve test quick lint bench docs
+.PHONY: image-test floors-test fuzz
 
 demo: $(VENV)/.installed
 	$(BIN)/recon demo $(ARGS)
@@ -37,6 +38,21 @@ bench: $(VENV)/.installed-bench
 
 docs: $(VENV)/.installed
 	$(BIN)/python docs/generate.py
+
+image-test:
+	$(PYTHON) .ci/image.py $(ARGS)
+
+# The environment is made afresh, since pip keeps whatever an earlier set of floors brought in.
+floors-test: FLOORS ?= build/floors
+floors-test:
+	$(PYTHON) -m venv --clear $(FLOORS)/venv
+	$(PYTHON) .ci/floors.py > $(FLOORS)/constraints.txt
+	$(FLOORS)/venv/bin/python -m pip install --quiet --constraint $(FLOORS)/constraints.txt \
+		--editable '.[test]'
+	NUMBA_CACHE_DIR=$(abspath $(FLOORS))/kernels $(FLOORS)/venv/bin/python -m pytest $(QUICK) $(ARGS)
+
+fuzz: $(VENV)/.installed-fuzz
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
