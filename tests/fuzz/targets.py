@@ -82,8 +82,8 @@ def receive_multipart(choice: int, content: bytes) -> None:
         # An HTTP server lets no longer header through.
         headers = [(b"content-type", b"multipart/form-data;" + parameters[: 1 << 16])]
         request = Request({"type": "http", "headers": headers}, receive)
-        async with receive_submission(request, _SETTINGS, sandbox=None) as submission:
-            submission.fingerprint("mm-mg")
+        async with receive_submission(request, _SETTINGS, sandbox=None) as parse:
+            parse().fingerprint("mm-mg")
 
     try:
         _LOOP.run(submit())
