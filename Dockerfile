@@ -8,7 +8,8 @@ FROM python:3.11-slim
 RUN useradd --system --uid 10001 recon && install -d -o recon /data /opt/kernels
 COPY --from=build /opt/recon /opt/recon
 ENV PATH=/opt/recon/bin:$PATH NUMBA_CACHE_DIR=/opt/kernels RECON_DATA_DIR=/data RECON_HOST=0.0.0.0
-USER recon
+# Kubernetes can tell only from a number that this is not root.
+USER 10001
 WORKDIR /data
 # For the processor that builds the image. Another kind compiles its own on the first start.
 RUN recon compile

@@ -12,8 +12,11 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 	--ignore tests/solvers/test_damaged_data.py --ignore tests/solvers/test_no_tuning.py \
 	--ignore tests/solvers/test_real_instruments.py --ignore tests/solvers/test_blind.py
 
+# The tests of a file share their servers, so they stay in one process.
+PARALLEL ?= --numprocesses 2 --dist loadfile
+
 .PHONY: demo serve test quick lint bench docs
-.PHONY: image-test floors-test fuzz
+.PHONY: spawn-test image-test floors-test fuzz
 
 demo: $(VENV)/.installed
 	$(BIN)/recon demo $(ARGS)
@@ -22,10 +25,15 @@ serve: $(VENV)/.installed-all
 	$(BIN)/recon serve $(ARGS)
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/recon compile
+	$(BIN)/python -m pytest $(PARALLEL) $(ARGS)
+
+# macOS starts a worker's processes in this way.
+spawn-test: $(VENV)/.installed-test
+	RECON_START_METHOD=spawn $(BIN)/python -m pytest $(PARALLEL) tests/service $(ARGS)
 
 quick: $(VENV)/.installed-test
-	$(BIN)/python -m pytest $(QUICK) $(ARGS)
+	$(BIN)/python -m pytest $(PARALLEL) $(QUICK) $(ARGS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

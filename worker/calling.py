@@ -205,7 +205,7 @@ def _align(array: Array, axes: str, target: str) -> Array:
 def with_alpha(data: Dataset, box: Box, piece: Array) -> tuple[Box, Array]:
     """A piece of the result, with the data's alpha channel if it ends at the last of the others."""
     (seen, alpha), axis = data.split_alpha(), (data.meta.axes or "").index("C")
-    first, last, _ = box[axis].indices(seen.shape[axis])
+    first, last = box[axis].start, box[axis].stop
     if alpha is None or last < seen.shape[axis]:
         return box, piece
     before, after = box[:axis], box[axis + 1 :]

@@ -38,8 +38,11 @@ def fetcher(file: BinaryIO) -> Callable[[int, int], bytes]:
     def fetch(start: int, stop: int) -> bytes:
         return os.pread(descriptor, stop - start, start)
 
-    file.flush()
+    if isinstance(file, io.BytesIO):
+        content = file.getvalue()
+        return lambda start, stop: content[start:stop]
     descriptor = os.dup(file.fileno())
+    file.flush()
     weakref.finalize(fetch, os.close, descriptor)
     return fetch
 

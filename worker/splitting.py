@@ -13,14 +13,26 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from solvers.declaration import Method
 from solvers.progress import Callback, Progress
-from solvers.splitting import PLANNING_SHARE, SplitPlan, Summary, gather, make_plan, solve_part
+from solvers.splitting import (
+    PLANNING_SHARE,
+    SplitPlan,
+    Summary,
+    gather,
+    make_plan,
+    run_in_parts,
+    solve_part,
+)
 from worker.blobs import Blobs, chunked, load, save
-from worker.calling import arguments_for, outcome_of, with_alpha
+from worker.calling import arguments_for, outcome_of, solve, with_alpha
 from worker.catalog import offered
 from worker.dataset import Dataset
-from worker.job import Job, Outcome
-from worker.lazy import Box
+from worker.job import Job, Order, Outcome
+from worker.lazy import Box, Lazy, slabs
+from worker.raw import Spool
 
 
 class SplitJob:
@@ -28,7 +40,6 @@ class SplitJob:
 
     def __init__(self, job: Job, blobs: Blobs) -> None:
         self.job, self._blobs, self._method = job, blobs, offered()[job.solver]
-        self._outputs: dict[str, Any] = {}
 
     def make_plan(self, folder: str, callback: Callback) -> SplitPlan:
         """Plan, and create the outputs that the parts will fill."""
@@ -42,25 +53,17 @@ class SplitJob:
         assert split is not None
         plan = make_plan(self._method, self._arguments, self.job.order.memory, split.tile, report)
         for name, output in plan.piecewise.items():
-            shape = list(output.shape)
-            chunks = [
-                n if a is None else plan.tiling.core[a]
-                for a, n in zip(output.axes, shape, strict=True)
-            ]
-            if self._has_alpha(name):
+            shape, core = list(output.pieces.shape), list(output.pieces.core)
+            if name == "result" and _has_alpha(self._method, data):
                 axis = (data.meta.axes or "").index("C")
-                chunks[axis] += chunks[axis] == shape[axis]
+                core[axis] += core[axis] == shape[axis]
                 shape[axis] += 1
             letters = "".join(
                 "C" if a is None or not data.meta.axes else data.meta.axes[a] for a in output.axes
             )
+            pieces = replace(output.pieces, shape=tuple(shape), core=tuple(core))
             chunked.create(
-                self._blobs,
-                f"{folder}/{name}{chunked.SUFFIX}",
-                tuple(shape),
-                output.dtype,
-                chunks,
-                letters,
+                self._blobs, f"{folder}/{name}{chunked.SUFFIX}", pieces, output.dtype, letters
             )
         self._blobs.put(f"{folder}/plan.json", plan.to_json())
         return plan
@@ -68,15 +71,13 @@ class SplitJob:
     def solve(self, index: int, callback: Callback) -> tuple[dict[str, tuple[Box, Any]], str]:
         """The pieces of a part, and its summary as JSON."""
         pieces, summary = solve_part(self._method, self._arguments, self._plan, index, callback)
-        if self._has_alpha("result"):
+        if _has_alpha(self._method, self._inputs["data"]):
             pieces["result"] = with_alpha(self._inputs["data"], *pieces["result"])
         return pieces, summary.to_json().decode()
 
     def store(self, pieces: Mapping[str, tuple[Box, Any]]) -> None:
         for name, (box, piece) in pieces.items():
-            if name not in self._outputs:
-                self._outputs[name] = chunked.opened(self._blobs, self._key(name))
-            self._outputs[name][box] = piece
+            chunked.write_piece(self._blobs, self._key(name), box, piece)
 
     def gather(self, summaries: list[str], folder: str) -> Outcome:
         plan, blobs = self._plan, self._blobs
@@ -97,10 +98,6 @@ class SplitJob:
             outcome.outputs[name] = save(blobs, key, dataset, is_stored=is_stored)
         return outcome
 
-    def _has_alpha(self, name: str) -> bool:
-        is_image = self._method.outputs["result"].kind == "image"
-        return name == "result" and is_image and self._inputs["data"].meta.alpha
-
     def _key(self, name: str) -> str:
         return f"{self.job.folder}/{name}{chunked.SUFFIX}"
 
@@ -115,3 +112,28 @@ class SplitJob:
     @cached_property
     def _arguments(self) -> dict[str, Any]:
         return arguments_for(self._method, self._inputs, self.job.order.params)
+
+
+def solve_here(
+    method: Method, inputs: Mapping[str, Dataset], order: Order, callback: Callback
+) -> tuple[Outcome, dict[str, Dataset]]:
+    """Run a job in this process. The large outputs of a split one go to temporary files."""
+    if order.split is None:
+        whole = {
+            name: Dataset(np.asarray(d.array), d.meta) if isinstance(d.array, Lazy) else d
+            for name, d in inputs.items()
+        }
+        return solve(method, whole, order.params, callback)
+    arguments, began = arguments_for(method, inputs, order.params), time.perf_counter()
+    result = run_in_parts(method, arguments, order.memory, order.split.tile, callback, Spool)
+    if _has_alpha(method, inputs["data"]):
+        joined = Spool(inputs["data"].array.shape, result.result.dtype)
+        for box in slabs(result.result):
+            place, piece = with_alpha(inputs["data"], box, np.asarray(result.result[box]))
+            joined[place] = piece
+        result = result.with_outputs({"result": joined})
+    return outcome_of(method, inputs, order.params, result, time.perf_counter() - began)
+
+
+def _has_alpha(method: Method, data: Dataset) -> bool:
+    return data.meta.alpha and method.outputs["result"].kind == "image"

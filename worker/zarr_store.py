@@ -58,5 +58,5 @@ class FunctionStore(Store):
 
 
 async def _nothing() -> AsyncIterator[str]:
-    for key in ():
+    for key in list[str]():
         yield key

@@ -13,6 +13,7 @@ from app.documents.names import PARTICIPLES
 from recon.client import Refused
 from recon.client.folders import is_one_image, is_zarr
 from recon.client.job import extension_of
+from recon.client.uploads import is_reference
 
 # The formats that can hold a result as they held its input, and those that a task may round to.
 _KEPT = (
@@ -78,7 +79,7 @@ def plan_task(options: argparse.Namespace, task: str) -> tuple[list[Item], bool]
     items = []
     for source in _sources(given, options) if is_batch else given:
         stem, extension = _result_name(source, options.format, kept)
-        folder = Path(options.output or ("." if source.startswith("job:") else Path(source).parent))
+        folder = Path(options.output or ("." if is_reference(source) else Path(source).parent))
         if source in given or not stem.endswith(ending):
             items.append(Item(source, folder / f"{stem}{ending}.{extension}", source not in given))
     return items, is_batch
@@ -125,7 +126,7 @@ def _is_many(source: str, options: argparse.Namespace) -> bool:
         own = read_options(options).get("data")
         is_stacked = isinstance(own, dict) and own.get("stack")
         return not (is_one_image(Path(source)) or is_stacked)
-    return not Path(source).exists() and any(c in source for c in "*?[")
+    return not (Path(source).exists() or is_reference(source)) and any(c in source for c in "*?[")
 
 
 def _expand(source: str, options: argparse.Namespace) -> list[str]:

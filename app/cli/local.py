@@ -11,18 +11,19 @@ from app import formats
 from app.documents.problems import Problem
 from app.documents.views import JobView, SolverView
 from app.inputs.intake import Intake, find_method, take_in
+from app.inputs.sizing import Room
 from app.inputs.submission import Submission, Upload, base_name
 from app.outputs.export import export_output
 from recon.client import JobFailed, Refused
 from recon.client.job import extension_of, whole_file
-from recon.client.uploads import header_beside, open_source
+from recon.client.uploads import header_beside, is_reference, open_source
 from solvers.declaration import Method, suggest
 from solvers.errors import SolverError
-from worker.calling import solve
 from worker.catalog import TASKS
 from worker.dataset import Dataset
-from worker.job import FORMAT_VERSION, Job, Order, Outcome, Progress, Status, StoredArray, new_id
+from worker.job import Job, Order, Outcome, Progress, Status, StoredArray, new_id
 from worker.settings import Settings
+from worker.splitting import solve_here
 
 
 class LocalClient:
@@ -39,13 +40,19 @@ class LocalClient:
             return SolverView.of(_find(name)).model_dump()
 
     def submit(
-        self, solver: str, *, params: Mapping[str, Any], read: Mapping[str, Any], **inputs: Any
+        self,
+        solver: str,
+        *,
+        params: Mapping[str, Any],
+        read: Mapping[str, Any],
+        tile: int | None = None,
+        **inputs: Any,
     ) -> "LocalJob":
         method, uploads = _find(solver), {}
         with contextlib.ExitStack() as opened, _as_refusals():
 
             def upload(path: str, header: str | Path | None) -> Upload | str:
-                if str(path).startswith("job:"):
+                if is_reference(path):
                     return path
                 file = cast(BinaryIO, open_source(Path(path), opened))
                 beside = opened.enter_context(Path(header).open("rb")) if header else None
@@ -56,8 +63,17 @@ class LocalClient:
                 for number, path in enumerate(paths, 1):
                     header = inputs.get(f"{name}_header") or header_beside(path)
                     uploads[name if number == 1 else f"{name}-{number}"] = upload(path, header)
+            if tile is not None and tile < 16:
+                raise Problem("invalid_request", "A tile must be at least 16 samples a side.")
+            settings = Settings()
+            room = Room(settings.job_memory, settings.job_memory, tile)
             intake = take_in(
-                method, Submission(uploads, params, read), Settings(), formats.read, _no_references
+                method,
+                Submission(uploads, params, read),
+                settings,
+                formats.read,
+                _no_references,
+                room,
             )
         return LocalJob(method, intake, dict(params))
 
@@ -67,9 +83,15 @@ class LocalJob:
 
     def __init__(self, method: Method, intake: Intake, params: dict[str, Any]) -> None:
         self._method, self._inputs, self._outputs = method, intake.inputs, dict[str, Dataset]()
-        order = Order(params=params, inputs=_entries(intake.inputs), warnings=intake.warnings)
+        order = Order(
+            params=params,
+            inputs=_entries(intake.inputs),
+            warnings=intake.warnings,
+            memory=intake.memory,
+            split=intake.split,
+        )
         self._job = Job.model_construct(
-            version=FORMAT_VERSION,
+            version=order.version,
             id=new_id(),
             sequence=0,
             solver=method.name,
@@ -88,12 +110,10 @@ class LocalJob:
         job = self._job
         job.started_at = datetime.now(UTC)
         try:
-            outcome, self._outputs = solve(
-                self._method,
-                self._inputs,
-                job.order.params,
-                lambda p: on_progress(vars(p)) and None,
-            )
+            arguments = self._method, self._inputs, job.order
+            outcome, self._outputs = solve_here(*arguments, lambda p: on_progress(vars(p)) and None)
+            if job.order.split:
+                job.parts_total = job.parts_done = len(self._outputs["history"].array)
         except SolverError as error:
             raise JobFailed(error.code, error.message) from None
         job.outcome = Outcome(

@@ -23,6 +23,9 @@ def common_parser() -> argparse.ArgumentParser:
     group.add_argument("--url", help="the service (RECON_URL). With none, a task runs here")
     group.add_argument("--api-key", metavar="KEY", help="its key (RECON_API_KEY)")
     group.add_argument("--local", action="store_true", help="run here, with no service")
+    group.add_argument(
+        "--tile", type=int, metavar="N", help="solve it in tiles of about N samples a side"
+    )
     group.add_argument("--json", action="store_true", help="print each job as one line of JSON")
     return parser
 

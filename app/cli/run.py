@@ -17,6 +17,7 @@ from app.cli.batch import Item, check_targets, plan, plan_task
 from app.cli.options import EXIT_CODES, common_parser, read_options, solver_parser, task_parser
 from app.cli.terminal import complain, errors, printable
 from recon.client import Client, JobFailed, ReconError, Refused, Unavailable
+from recon.client.uploads import is_reference
 
 # Enough jobs of a batch are under way to keep workers busy while one is uploaded and one is saved.
 _IN_FLIGHT = 4
@@ -118,7 +119,7 @@ class _Run:
 
     def _check(self, outputs: Collection[str]) -> None:
         groups = (value if isinstance(value, list) else [value] for value in self._shared.values())
-        files = [name for group in groups for name in group if not name.startswith("job:")]
+        files = [name for group in groups for name in group if not is_reference(name)]
         for name in files:
             Path(name).stat()
         for name, _ in self._options.save:
@@ -172,7 +173,12 @@ class _Run:
     def _submit(self, item: Item) -> None:
         data = {"data": item.source} if item.source else {}
         job = self._client.submit(
-            self._solver, params=dict(self._options.param), read=self._read, **data, **self._shared
+            self._solver,
+            params=dict(self._options.param),
+            read=self._read,
+            tile=self._options.tile,
+            **data,
+            **self._shared,
         )
         self._flying.append((item, job))
         if not self._options.local:

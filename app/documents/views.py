@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 from app.documents.names import download_name, source_name
 from app.formats import WRITERS, default_extension
 from solvers.declaration import Method
+from solvers.splitting import PLANNING_SHARE
 from worker.catalog import TASKS
 from worker.job import Job, Message, Progress, Report, Status, StoredArray
 
@@ -53,6 +54,13 @@ class ArrayView(BaseModel):
         )
 
 
+class Parts(BaseModel):
+    """The parts of a split job. Until it has been planned, `total` is an estimate."""
+
+    total: int
+    done: int
+
+
 class JobView(BaseModel):
     """A job. Success fills `report` and `outputs`; failure fills `error`."""
 
@@ -72,6 +80,7 @@ class JobView(BaseModel):
     params: dict[str, Any]
     inputs: dict[str, ArrayView]
     progress: Progress
+    parts: Parts | None = Field(None, description="Only a job that is split has any.")
     report: Report | None
     outputs: dict[str, ArrayView]
     warnings: list[Message]
@@ -86,8 +95,7 @@ class JobView(BaseModel):
                 name: ArrayView.of(job, role, name, entry, root) for name, entry in stored.items()
             }
 
-        report = job.outcome.report
-
+        report, split = job.outcome.report, job.order.split
         return cls(
             id=job.id,
             solver=job.solver,
@@ -102,12 +110,31 @@ class JobView(BaseModel):
             attempts=job.attempts,
             params=job.order.params,
             inputs=arrays("inputs", job.order.inputs),
-            progress=job.progress,
+            progress=_progress(job),
+            parts=Parts(total=job.parts_total or split.parts, done=job.parts_done)
+            if split
+            else None,
             report=report and report.model_copy(update={"solver": report.solver or job.solver}),
             outputs=arrays("outputs", job.outcome.outputs),
             warnings=job.order.warnings + job.outcome.warnings,
             error=job.outcome.error,
         )
+
+
+def _progress(job: Job) -> Progress:
+    """Each part reports its own progress, of which only the iteration is the job's."""
+    if not job.parts_total or job.status is Status.SUCCEEDED:
+        return job.progress
+    share = job.parts_done / job.parts_total
+    return Progress(
+        fraction=PLANNING_SHARE + (0.99 - PLANNING_SHARE) * share,
+        stage=job.progress.stage
+        if "storage" in job.progress.stage
+        else "gathering"
+        if share == 1
+        else "solving",
+        iteration=job.progress.iteration,
+    )
 
 
 class JobPage(BaseModel):

@@ -1,6 +1,7 @@
 """File formats. Each is a module with a `READER`, a `WRITER` or both, listed here."""
 
 import errno
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -150,7 +151,7 @@ def read(file: BinaryIO, selection: Selection, header: BinaryIO | None = None) -
 
 def _read_plane(file: BinaryIO, selection: Selection) -> Dataset:
     # Each file would repeat the notes of the first.
-    own = replace(selection, stack=None, is_image=False, notes=[], companions={})
+    own = replace(selection, stack=None, is_image=False, notes=[], companions={}, largest=math.inf)
     plane = read(file, own)
     selection.notes.extend(note for note in own.notes if note not in selection.notes)
     return plane

@@ -4,17 +4,20 @@ import bz2
 import gzip
 import io
 import re
+import tempfile
 import zipfile
 from collections.abc import Callable
 from pathlib import PurePosixPath
-from typing import IO, BinaryIO
+from typing import IO, Any, BinaryIO, cast
 
 import numpy as np
 
 from app.formats import envi
-from app.formats.format import FormatError, Selection, head_of
+from app.formats.format import FormatError, Selection, head_of, spooled
 from app.formats.instruments import dicom, ome_zarr
 from worker.dataset import Dataset
+from worker.lazy import SLAB
+from worker.raw import Spool
 
 ReadFile = Callable[[BinaryIO, Selection], Dataset]
 
@@ -59,7 +62,9 @@ def read_folder(file: BinaryIO, selection: Selection, read_file: ReadFile) -> Da
         names = _files(archive)
         if not selection.stack and any(name.endswith(".npy") for name in names):
             return None
-        selection.admit([sum(archive.getinfo(name).file_size for name in names) // 2], np.uint8)
+        selection.admit(
+            [sum(archive.getinfo(name).file_size for name in names) // 2], np.uint8, can_stream=True
+        )
         if scans := [name for name in names if dicom.matches(archive.open(name).read(132))]:
             return dicom.read_series([archive.open(name) for name in scans], selection)
         if selection.stack:
@@ -102,15 +107,16 @@ def _stacked(
         plane = read_file(_unpack(archive.open(name), selection), selection)
         if not index:
             first = plane
-            selection.admit((len(planes), *plane.array.shape), plane.array.dtype)
-            array = np.empty((len(planes), *plane.array.shape), plane.array.dtype)
+            shape = len(planes), *plane.array.shape
+            streams = selection.admit(shape, plane.array.dtype, can_stream=True)
+            array: Any = (Spool if streams else np.empty)(shape, plane.array.dtype)
         if plane.array.shape != first.array.shape:
             raise FormatError(
                 f"{name!r:.80} has the shape {plane.array.shape}, but {planes[0]!r:.80} has "
                 f"{first.array.shape}. The planes of a stack must be alike."
             )
-        array = array.astype(np.promote_types(array.dtype, plane.array.dtype), copy=False)
-        array[index] = plane.array
+        array = spooled(array.astype(np.promote_types(array.dtype, plane.array.dtype), copy=False))
+        array[slice(index, index + 1), *[slice(None)] * plane.array.ndim] = plane.array[None]
     own = first.meta.axes or "?YX"[-min(first.array.ndim, 2) :].rjust(first.array.ndim, "?")
     if str(selection.stack) in own:
         raise FormatError(
@@ -126,9 +132,13 @@ def _stacked(
 
 
 def _unpack(stream: IO[bytes] | gzip.GzipFile | bz2.BZ2File, selection: Selection) -> BinaryIO:
-    file = io.BytesIO()
+    file: BinaryIO = io.BytesIO()
     while block := stream.read(1 << 20):
         file.write(block)
+        if isinstance(file, io.BytesIO) and file.tell() > max(selection.largest / 4, SLAB):
+            content, file = file, cast(BinaryIO, tempfile.TemporaryFile())  # noqa: SIM115
+            file.write(content.getbuffer())
+            del content
         if file.tell() > selection.max_bytes + (1 << 20):
             raise FormatError(
                 f"it unpacks to more than the limit of {selection.max_bytes:,} bytes. Send a "

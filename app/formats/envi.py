@@ -8,7 +8,7 @@ import itertools
 import math
 import re
 import sys
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from app.formats import geo
 from app.formats.format import FormatError, Reader, Selection, calibrated, is_plausible
 from app.formats.table.encoding import decode
 from worker.dataset import Array, Dataset, Metadata
+from worker.raw import fetcher, raw_array
 
 _TYPES = {
     1: "u1",
@@ -83,7 +84,7 @@ def read(file: BinaryIO, header: BinaryIO, selection: Selection) -> Dataset:
         )
     axes, dtype = _STORED_AXES[interleave], np.dtype("<>"[order] + _TYPES[code])
     shape = [lengths[axis] for axis in axes]
-    selection.admit(shape, dtype)
+    streams = selection.admit(shape, dtype, can_stream=True)
 
     size, expected = file.seek(0, io.SEEK_END), offset + dtype.itemsize * int(np.prod(shape))
     if size != expected:
@@ -92,9 +93,13 @@ def read(file: BinaryIO, header: BinaryIO, selection: Selection) -> Dataset:
             f"it {cause}: it has {size:,} bytes, where its ENVI header describes {expected:,}."
         )
     file.seek(offset)
-    array = np.frombuffer(file.read(), dtype).reshape(shape)
+    array: Any = (
+        raw_array(fetcher(file), offset, shape, dtype)
+        if streams
+        else np.frombuffer(file.read(), dtype).reshape(shape)
+    )
     if axes == "YCX":
-        array, axes = array.swapaxes(0, 1), "CYX"
+        array, axes = array.transpose([1, 0, 2]), "CYX"
     per_band = [lengths["C"] if axis == "C" else 1 for axis in axes]
 
     def by_band(name: str, usual: float) -> Array:

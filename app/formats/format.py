@@ -17,6 +17,8 @@ from scipy import sparse
 
 from worker.dataset import AXES, Array, Dataset, Metadata
 from worker.job import Message
+from worker.lazy import SLAB, Lazy, mapped, slabs
+from worker.raw import Spool
 
 Shape = tuple[int, ...]
 
@@ -86,6 +88,7 @@ class Selection:
         notes: Collects what the user should know of how the file was read.
         arrays: Collects the shape of each array, by its key, if the file may hold several.
         memory: The bytes that the decoder may take.
+        largest: An array of more bytes may come back as a `Lazy`.
     """
 
     max_bytes: int
@@ -99,12 +102,16 @@ class Selection:
     companions: dict[str, tuple[str, Dataset]] = field(default_factory=dict)
     arrays: dict[str, Shape] = field(default_factory=dict)
     memory: float = math.inf
+    largest: float = math.inf
 
     def note(self, code: str, message: str) -> None:
         self.notes.append(Message(code=code, message=f"In input {self.role!r}, {message}"))
 
-    def admit(self, shape: Sequence[int], dtype: DTypeLike) -> None:
-        """Refuse an array from its header, before a small file can decode into a huge one."""
+    def admit(self, shape: Sequence[int], dtype: DTypeLike, *, can_stream: bool = False) -> bool:
+        """Refuse an array from its header, before a small file can decode into a huge one.
+
+        Tells a reader that `can_stream` whether to do so.
+        """
         size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
         if size > self.max_bytes:
             raise FormatError(
@@ -112,7 +119,9 @@ class Selection:
                 f"{self.max_bytes:,}. Send a smaller array, or raise RECON_MAX_DECODED_BYTES.",
                 code="input_too_large",
             )
-        self.require(_COPIES * size)
+        streams = can_stream and size > self.largest
+        self.require(_COPIES * (3 * SLAB if streams else size))
+        return streams
 
     def require(self, memory: float) -> None:
         """Ask for more memory now, which saves running out of it half way."""
@@ -229,12 +238,14 @@ class Writer:
 
     Attributes:
         sample_bytes: The memory that it takes for each sample, besides one copy of the array.
+        streams: It takes a lazy array, and then needs only a few slabs.
     """
 
     media_type: str
     write: Callable[[BinaryIO, Dataset], Remarks]
     holds_sparse: bool = False
     sample_bytes: int = 0
+    streams: bool = False
 
 
 def describe(meta: Metadata) -> str:
@@ -261,6 +272,15 @@ def calibrated(
     stored: Array, nodata: ArrayLike | None, scale: ArrayLike = 1.0, offset: ArrayLike = 0.0
 ) -> Array:
     """The values that stored numbers stand for, with NaN for each of the `nodata` values."""
+    if isinstance(stored, Lazy):
+        if not (
+            np.any(np.not_equal(scale, 1))
+            or np.any(offset)
+            or np.size(nodata) * (nodata is not None)
+        ):
+            return stored
+        dtype = np.result_type(stored.dtype, np.float32)
+        return mapped(lambda s, *line: calibrated(s, nodata, *line), dtype, stored, scale, offset)
     with np.errstate(over="ignore", invalid="ignore"):
         absent = np.False_
         for mark in [] if nodata is None else np.ravel(nodata).tolist():
@@ -274,6 +294,16 @@ def calibrated(
         values += offset
     values[absent] = np.nan
     return values
+
+
+def spooled(array: Any) -> Any:
+    """A lazy array as one that outlives its reader, in a temporary file. Any other as it is."""
+    if not isinstance(array, Lazy) or isinstance(array, Spool):
+        return array
+    spool = Spool(array.shape, array.dtype.newbyteorder("="))
+    for box in slabs(array):
+        spool[box] = np.asarray(array[box])
+    return spool
 
 
 def is_plausible(step: float) -> bool:

@@ -1,7 +1,7 @@
 """HDF5. Only what lies in the file itself is read: no link, external or virtual storage."""
 
 from pathlib import PurePosixPath
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import h5py
 import numpy as np
@@ -17,14 +17,18 @@ from app.formats.format import (
     describe,
     is_plausible,
     recall,
+    spooled,
 )
 from worker.dataset import AXES, SPATIAL_AXES, Array, Dataset
+from worker.lazy import Lazy, mapped, slabs
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # A user block of one of these sizes may come first.
 _OFFSETS = (0, 512, 1024, 2048)
 # Soft links can form a loop.
 _MOST_STEPS = 64
+# The attributes by which a sample can become NaN.
+_MARKING = ("_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
 _ELSEWHERE = "its data are kept in other files, which are never opened. Copy them into one file."
 
 
@@ -38,17 +42,21 @@ def children(group: Any) -> dict[str, Any]:
     return {str(name): group[name] for name in hard}
 
 
-def load(node: Any, selection: Selection) -> Array:
+def load(node: Any, selection: Selection, can_stream: bool = False) -> Array:
     """The values of a dataset, with MATLAB's pairs as complex numbers."""
     if node.is_virtual or node.external:
         raise FormatError(_ELSEWHERE)
-    selection.admit(node.shape, node.dtype)
+    streams = selection.admit(
+        node.shape, node.dtype, can_stream=can_stream and not node.dtype.names
+    )
     filters = node.id.get_create_plist()
     codes = [filters.get_filter(index)[0] for index in range(filters.get_nfilters())]
     if not all(map(h5py.h5z.filter_avail, codes)):
         library("hdf5plugin", "its compression")
         if not all(map(h5py.h5z.filter_avail, codes)):
             raise NotImplementedError(f"the HDF5 filter {max(codes)}")
+    if streams:
+        return cast(Array, Lazy(node.shape, node.dtype, node.__getitem__, node.chunks))
     array = np.asarray(node[()])
     return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
@@ -75,7 +83,11 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         if links and (not nodes or str(selection.key).lstrip("/") in links):
             raise FormatError(_ELSEWHERE)
         node = nodes[selection.choose({name: node.shape for name, node in nodes.items()})]
-        array = _unpacked(load(node, selection), node.attrs)
+        stored, attributes = load(node, selection, can_stream=True), node.attrs
+        dtype = _unpacked(np.zeros(1, stored.dtype), attributes).dtype
+        if any(name in attributes for name in _MARKING):
+            dtype = np.result_type(dtype, np.float32)
+        array = spooled(mapped(lambda slab: _unpacked(slab, attributes), dtype, stored))
         if "recon" in node.attrs:
             return Dataset(array, recall(_text(node.attrs["recon"]), array.shape, "h5"))
         return Dataset(array, recall(None, array.shape, "h5")).described(**_conventions(node))
@@ -151,7 +163,9 @@ def _text(value: object) -> str:
 def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     meta = dataset.meta
     with h5py.File(file, "w") as root:
-        node = root.create_dataset("data", data=dataset.array)
+        node = root.create_dataset("data", dataset.array.shape, dataset.array.dtype)
+        for box in slabs(dataset.array):
+            node[box] = np.asarray(dataset.array[box])
         node.attrs["recon"] = describe(meta)
         for dimension, axis in zip(node.dims, meta.axes or "", strict=False):
             dimension.label = axis.lower()
@@ -161,4 +175,4 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
 
 
 READER = Reader("HDF5", matches, read, keyed=True)
-WRITER = Writer("application/x-hdf5", write)
+WRITER = Writer("application/x-hdf5", write, streams=True)

@@ -1,5 +1,7 @@
 """NumPy's NPY: any shape and type, exactly, and no metadata."""
 
+import io
+import math
 from typing import IO, Any, BinaryIO
 
 import numpy as np
@@ -7,6 +9,7 @@ from numpy.lib import format as npy
 
 from app.formats.format import FormatError, Reader, Remarks, Selection, Writer, begins
 from worker.dataset import Dataset, Metadata
+from worker.raw import fetcher, lazy_npy, write_npy
 
 
 def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -25,15 +28,19 @@ def refuse_pickles(dtype: np.dtype[Any]) -> None:
 def read(file: BinaryIO, selection: Selection) -> Dataset:
     shape, dtype = read_header(file)
     refuse_pickles(dtype)
-    selection.admit(shape, dtype)
+    if selection.admit(shape, dtype, can_stream=True):
+        if file.tell() + math.prod(shape) * dtype.itemsize > file.seek(0, io.SEEK_END):
+            raise EOFError("it ends before its last sample")
+        array: Any = lazy_npy(fetcher(file))
+        return Dataset(array, Metadata(source_format="npy"))
     file.seek(0)
     return Dataset(npy.read_array(file, allow_pickle=False), Metadata(source_format="npy"))
 
 
 def write(file: BinaryIO, dataset: Dataset) -> Remarks:
-    np.save(file, dataset.array, allow_pickle=False)
+    write_npy(file, dataset.array)
     return {}
 
 
 READER = Reader("NPY", begins(b"\x93NUMPY"), read)
-WRITER = Writer("application/octet-stream", write)
+WRITER = Writer("application/octet-stream", write, streams=True)

@@ -9,10 +9,11 @@ from PIL import Image, ImageOps
 
 from app.formats.format import FormatError, Remarks, Selection
 from worker.dataset import Array, Dataset, Metadata
+from worker.lazy import slabs
 
 # Those of cameras and screens take a few kilobytes, and those of printers a few megabytes.
 _LARGEST_PROFILE = 1 << 23
-_ROUNDED_AT_ONCE = 1 << 18
+_ROUNDED_AT_ONCE = 1 << 20
 
 
 def read_upright(image: Image.Image, selection: Selection, source_format: str) -> Dataset:
@@ -73,28 +74,40 @@ def quantised(dataset: Dataset, kind: str, deepest: DTypeLike) -> tuple[Array, R
             f"{kind} holds one real picture of up to three channels and transparency, and this is "
             f"{array.dtype} of shape {array.shape}. Ask for tif or npy."
         )
-    pixels, remarks = rounded(
-        pixels.reshape(-1, extent[-1] if extent else 1, channels), meta, deepest
-    )
+    rounding = Rounding(meta, deepest)
+    pixels = rounding(pixels.reshape(-1, extent[-1] if extent else 1, channels))
     if channels == 2 and not meta.alpha:
         # Green and magenta, which colour-blind readers can tell apart too.
         pixels = pixels[..., [1, 0, 1]]
-    return np.ascontiguousarray(pixels[..., 0] if channels == 1 else pixels), remarks
+    return np.ascontiguousarray(pixels[..., 0] if channels == 1 else pixels), rounding.remarks()
 
 
-def rounded(array: Array, meta: Metadata, deepest: DTypeLike) -> tuple[Array, Remarks]:
-    """Round to the source's 8- or 16-bit range. Data that had no such range are stretched."""
-    dtype: np.dtype[Any] = np.dtype(np.uint8 if meta.source_dtype == "uint8" else deepest)
-    if meta.source_dtype in ("uint8", "uint16") and (meta.is_picture or dtype == meta.source_dtype):
-        black, white = 0.0, float(np.iinfo(meta.source_dtype).max)
-    else:
-        finite = array[np.isfinite(array)]
-        black, white = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
-    top = np.iinfo(dtype).max
-    pixels, clipped = np.empty(array.shape, dtype), 0
-    rows = max(_ROUNDED_AT_ONCE * len(array) // max(array.size, 1), 1)
-    for band in (slice(start, start + rows) for start in range(0, len(array), rows)):
-        levels = np.rint((array[band].astype(np.float64) - black) / (white - black or 1.0) * top)
-        clipped += int(np.atleast_3d(~((levels >= 0) & (levels <= top))).any(axis=-1).sum())
-        pixels[band] = np.nan_to_num(levels).clip(0, top)
-    return pixels, {"X-Clipped-Pixels": str(clipped), "X-Value-Range": f"{black!r}, {white!r}"}
+class Rounding:
+    """Rounds to the source's 8- or 16-bit range, and counts the pixels that this clips.
+
+    Data that had no such range are stretched, for which it has to be given them whole.
+    """
+
+    def __init__(self, meta: Metadata, deepest: DTypeLike) -> None:
+        self.dtype: np.dtype[Any] = np.dtype(np.uint8 if meta.source_dtype == "uint8" else deepest)
+        self._range, self._clipped, source = None, 0, meta.source_dtype
+        if source in ("uint8", "uint16") and (meta.is_picture or self.dtype == source):
+            self._range = 0.0, float(np.iinfo(source).max)
+
+    def __call__(self, array: Array) -> Array:
+        if self._range is None:
+            finite = array[np.isfinite(array)]
+            self._range = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+        (black, white), top = self._range, np.iinfo(self.dtype).max
+        pixels = np.empty(array.shape, self.dtype)
+        for box in slabs(array, most=_ROUNDED_AT_ONCE):
+            levels = np.rint((array[box].astype(np.float64) - black) / (white - black or 1.0) * top)
+            self._clipped += int(
+                np.atleast_3d(~((levels >= 0) & (levels <= top))).any(axis=-1).sum()
+            )
+            pixels[box] = np.nan_to_num(levels).clip(0, top)
+        return pixels
+
+    def remarks(self) -> Remarks:
+        black, white = self._range or (0.0, 0.0)
+        return {"X-Clipped-Pixels": str(self._clipped), "X-Value-Range": f"{black!r}, {white!r}"}

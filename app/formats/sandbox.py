@@ -2,11 +2,12 @@
 
 Most decoders are C code that a damaged file can crash or hang, and many hold the GIL. In a process
 of its own, neither touches the API. Files go there and back as descriptors, and arrays come back as
-memory maps, so nothing large passes through the socket.
+memory maps or as further files, so nothing large passes through the socket.
 """
 
 import contextlib
 import errno
+import math
 import mmap
 import os
 import pickle
@@ -18,16 +19,16 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol, TypeVar
 
 import numpy as np
 
-from app.formats import read
-from app.formats.format import Damage, FormatError, Selection, Shortage, head_of
+from app.formats import answers, read
+from app.formats.format import Damage, FormatError, Selection, Shortage, head_of, spooled
 from worker.dataset import Dataset
+from worker.lazy import Lazy
 
 T = TypeVar("T")
 
@@ -41,10 +42,10 @@ _SLACK, _SMALL_FILE = 96e6, 16e6
 # A decoder gets this much of the processor's time, and a second more for so many bytes, which may
 # be packed this many times smaller. On a busy machine it may wait that many times as long.
 _SECONDS, _BYTES_PER_SECOND, _PACKING, _PATIENCE = 20, 500_000, 100, 10
-_ALIGNMENT = 64
+# A large array may take a second more for so many bytes.
+_DECODED_PER_SECOND = 5_000_000
+_MOST_SPOOLS = 8
 _LEAN, _BLOATED, _NO_ROOM = b"!", b"+", b"-"
-# Python's objects take up to this many times the bytes of their pickle.
-_UNPICKLED = 40
 
 
 class Allowance(Protocol):
@@ -78,10 +79,10 @@ class Sandbox:
     def read(self, file: BinaryIO, selection: Selection, header: BinaryIO | None) -> Dataset:
         """`formats.read`, in safety."""
         files = [file, header] if header else [file]
-        outcome, theirs = self.run(_read_with_findings, files, selection)
-        selection.notes.extend(theirs.notes)
-        selection.arrays.update(theirs.arrays)
-        selection.companions.update(theirs.companions)
+        outcome, (notes, arrays, companions) = self.run(_read_with_findings, files, selection)
+        selection.notes.extend(notes)
+        selection.arrays.update(arrays)
+        selection.companions.update(companions)
         if isinstance(outcome, FormatError):
             raise outcome
         return outcome
@@ -173,12 +174,12 @@ class _Child:
             for file in files:
                 file.flush()
             socket.send_fds(self._socket, [b"?"], descriptors)
-            answer = b""
+            answer, spools = b"", list[int]()
             with contextlib.suppress(ConnectionError):
-                answer = self._socket.recv(1)
+                answer, spools, *_ = socket.recv_fds(self._socket, 1, _MOST_SPOOLS)
             if answer in (_LEAN, _BLOATED):
                 self.is_fit = answer == _LEAN
-                return _mapped(exchange)
+                return answers.load(exchange, spools)
         if answer == _NO_ROOM:
             raise OSError(errno.ENOSPC, "The decoded array could not be written to a file.")
         ending = -self.process.wait()
@@ -194,43 +195,34 @@ class _Child:
         self.process.wait()
 
 
+@dataclass(frozen=True)
+class _Timed(Selection):
+    """Gives the decoder the time that each array needs which it has admitted."""
+
+    def admit(self, shape: Sequence[int], dtype: Any, *, can_stream: bool = False) -> bool:
+        streams = super().admit(shape, dtype, can_stream=can_stream)
+        if more := math.prod(map(int, shape)) * np.dtype(dtype).itemsize // _DECODED_PER_SECOND:
+            signal.setitimer(signal.ITIMER_PROF, signal.getitimer(signal.ITIMER_PROF)[0] + more)
+            signal.alarm(signal.alarm(0) + _PATIENCE * more)
+        return streams
+
+
 def _read_with_findings(
     file: BinaryIO, selection: Selection, header: BinaryIO | None = None
-) -> tuple[Dataset | FormatError, Selection]:
+) -> tuple[Dataset | FormatError, Any]:
+    findings = selection.notes, selection.arrays, selection.companions
     try:
-        dataset = read(file, selection, header)
-        # Pickle would put any other array into the skeleton, which is not mapped but copied.
-        if isinstance(dataset.array, np.ndarray):
-            dataset = Dataset(np.asarray(dataset.array, order="C"), dataset.meta)
-        return dataset, selection
+        array: Any = (dataset := read(file, selection, header)).array
     except (Shortage, Damage):
         raise
     except FormatError as error:
-        return error, selection
-
-
-def _dump(value: object, file: BinaryIO) -> None:
-    buffers: list[pickle.PickleBuffer] = []
-    skeleton = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-    pieces = [memoryview(skeleton), *(buffer.raw() for buffer in buffers)]
-    file.seek(0)
-    pickle.dump([piece.nbytes for piece in pieces], file)
-    for piece in pieces:
-        file.write(bytes(-file.tell() % _ALIGNMENT))
-        file.write(piece)
-    file.flush()
-
-
-def _mapped(file: Any) -> tuple[Callable[[], Any], int]:
-    memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
-    sizes = pickle.load(memory)
-    pieces, end = [], memory.tell()
-    for size in sizes:
-        start = end + -end % _ALIGNMENT
-        end = start + size
-        pieces.append(memoryview(memory)[start:end])
-    skeleton, *buffers = pieces
-    return partial(pickle.loads, skeleton, buffers=buffers), _UNPICKLED * sizes[0] + sum(sizes)
+        return error, findings
+    if isinstance(array, np.ndarray) and array.nbytes > selection.largest:
+        array = Lazy(array.shape, array.dtype, array.__getitem__)
+    elif isinstance(array, np.ndarray):
+        # Pickle would put any other array into the skeleton, which is not mapped but copied.
+        array = np.asarray(array, order="C")
+    return Dataset(spooled(array), dataset.meta), findings
 
 
 def _serve() -> None:
@@ -238,6 +230,7 @@ def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent, (_, ceiling) = socket.socket(fileno=0), resource.getrlimit(resource.RLIMIT_DATA)
     while descriptors := socket.recv_fds(parent, 1, 3)[1]:
+        spools: list[Any] = []
         try:
             with contextlib.ExitStack() as stack:
                 exchange = stack.enter_context(os.fdopen(descriptors[0], "r+b"))
@@ -254,19 +247,21 @@ def _serve() -> None:
                 seconds = _SECONDS + unpacked // _BYTES_PER_SECOND
                 signal.setitimer(signal.ITIMER_PROF, seconds)
                 signal.alarm(_PATIENCE * seconds)
+                own = _Timed(**{f.name: getattr(selection, f.name) for f in fields(selection)})
                 try:
-                    _dump(function(files[0], selection, *files[1:]), exchange)
+                    spools = answers.dump(function(files[0], own, *files[1:]), exchange)
                 except FormatError as error:
-                    _dump(error.with_traceback(None), exchange)
+                    answers.dump(error.with_traceback(None), exchange)
                 except MemoryError:
-                    _dump(Shortage(), exchange)
-            del function, selection
+                    answers.dump(Shortage(), exchange)
+            del function, selection, own
             answer = _LEAN if _usage()[0] < _CHILD_BYTES else _BLOATED
         except OSError:
             answer = _NO_ROOM
         signal.alarm(0)
         signal.setitimer(signal.ITIMER_PROF, 0)
-        parent.send(answer)
+        socket.send_fds(parent, [answer], [spool.descriptor for spool in spools])
+        del spools
 
 
 def _usage() -> tuple[int, int]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from app.documents.problems import Problem
+from app.inputs.sizing import in_memory
 from solvers import allowance
 from solvers.declaration import Method
 from solvers.psf.adaptation import stacked
@@ -49,7 +50,7 @@ def adopt(
 
 def join_psfs(inputs: dict[str, Dataset]) -> None:
     """Make one input of the PSFs that were sent as a file for each channel."""
-    psfs = [inputs.pop(name) for name in list(inputs) if argument_of(name) == "psf"]
+    psfs = [in_memory(inputs.pop(name)) for name in list(inputs) if argument_of(name) == "psf"]
     if len(psfs) == 1:
         inputs["psf"] = psfs[0]
     elif psfs:

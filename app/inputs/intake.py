@@ -1,5 +1,6 @@
 """From a submission to a solver's arguments, with every check on the way. Nothing is stored."""
 
+import contextlib
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
@@ -7,20 +8,18 @@ from app.documents.problems import Problem
 from app.inputs import reading
 from app.inputs.axes import sampling_warnings, settle_axes
 from app.inputs.companions import adopt, join_psfs
+from app.inputs.roots import is_in_storage, open_in_storage
+from app.inputs.sizing import Room, size_up
 from app.inputs.submission import Submission
-from solvers import allowance
 from solvers.declaration import Method, suggest
-from worker.calling import argument_of, arguments_for
+from worker.calling import argument_of, implied_params
 from worker.catalog import CATALOG, TASKS
 from worker.dataset import Dataset
-from worker.job import Message
+from worker.job import Message, Split
 from worker.settings import Settings
 
 Follow = Callable[[str, str], tuple[str, Dataset]]
 """Given an input's name and its `job:` reference, returns the blob's key and its dataset."""
-
-# For the slabs that the checks look at, and the pieces in which NumPy writes an array.
-_SCRATCH = 24e6
 
 
 @dataclass(frozen=True)
@@ -29,17 +28,23 @@ class Intake:
 
     Attributes:
         originals: The blob of each input that is an earlier job's array, unchanged.
-        memory: The bytes that solving it is expected to need.
+        memory: The bytes that solving it is expected to need; if it is `split`, each step.
     """
 
     inputs: dict[str, Dataset]
     originals: dict[str, str]
     memory: int
     warnings: list[Message]
+    split: Split | None
 
 
 def take_in(
-    method: Method, submission: Submission, settings: Settings, read: reading.Read, follow: Follow
+    method: Method,
+    submission: Submission,
+    settings: Settings,
+    read: reading.Read,
+    follow: Follow,
+    room: Room,
 ) -> Intake:
     _check_names(method, submission.inputs, submission.read)
     # A mistyped parameter should not have to wait for a large file to be decoded.
@@ -49,7 +54,11 @@ def take_in(
     for name, source in submission.inputs.items():
         options = reading.parse_options(name, submission.read.get(name, {}))
         selection = options.selection(argument_of(name), settings, restores and name == "data")
-        if isinstance(source, str):
+        if is_in_storage(source):
+            with contextlib.ExitStack() as opened:
+                upload = open_in_storage(name, source, settings, opened)
+                blob, dataset = None, reading.decode(name, upload, selection, read)
+        elif isinstance(source, str):
             blob, dataset = follow(name, source)
         else:
             blob, dataset = None, reading.decode(name, source, selection, read)
@@ -67,12 +76,11 @@ def take_in(
     if "psf-2" in inputs:
         join_psfs(inputs)
         originals = {name: blob for name, blob in originals.items() if argument_of(name) != "psf"}
-    arguments = arguments_for(method, inputs, submission.params)
-    # The checks make masks of the inputs.
-    allowance.borrow(_SCRATCH + max(dataset.array.size for dataset in inputs.values()))
-    memory = method.check(**arguments)
-    notes += guesses + sampling_warnings(inputs, "psf_spacing" in arguments)
-    return Intake(inputs, originals, memory, notes)
+    memory, split = size_up(method, inputs, submission.params, room)
+    given = {name: value for name, value in submission.params.items() if value is not None}
+    is_resampled = "psf_spacing" in given | implied_params(method, inputs, submission.params)
+    notes += guesses + sampling_warnings(inputs, is_resampled)
+    return Intake(inputs, originals, memory, notes, split)
 
 
 def find_method(name: str, status: int = 404) -> Method:

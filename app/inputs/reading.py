@@ -6,24 +6,27 @@ from collections.abc import Callable
 from typing import Annotated, BinaryIO, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveInt, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
 from scipy import sparse
 
 from app import formats
 from app.documents.problems import Problem
 from app.formats import npy
 from app.formats.format import calibrated, head_of
+from app.inputs.sizing import in_memory
 from app.inputs.submission import Upload
 from solvers import allowance
 from solvers.arrays import size_in_bytes
 from solvers.complaints import explain
 from solvers.declaration import suggest
 from worker.dataset import AXES, Array, Dataset, Metadata
+from worker.lazy import LARGE, SLAB, Lazy
 from worker.settings import Settings
 
 Read = Callable[[BinaryIO, formats.Selection, BinaryIO | None], Dataset]
 Count = Annotated[int, Field(ge=0, le=10**9)]
 
+_MOST_MEMBERS = 100
 _SOURCE = {"source_dtype", "source_format", "source_name"}
 # Long doubles differ between machines, and neither the solvers nor most formats have them.
 _NARROWED = {"g": np.dtype(np.float64), "G": np.dtype(np.complex128)}
@@ -38,7 +41,7 @@ class ReadOptions(BaseModel):
     axes: str | None = Field(None, description="A letter from TCZYX for each axis.")
     scale: FiniteFloat | None = Field(None, description="A factor for every value.")
     nodata: float | None = Field(None, description="The stored value that marks a missing sample.")
-    shape: list[PositiveInt] | None = Field(
+    shape: list[Annotated[int, Field(gt=0, le=10**15)]] | None = Field(
         None, min_length=1, max_length=5, description="The shape to fold the pixels into."
     )
     order: Literal["C", "F"] = Field("C", description="Folding goes by rows (C) or columns (F).")
@@ -79,11 +82,16 @@ class ReadOptions(BaseModel):
             settings.max_json_depth,
             is_image=is_image and not (self.axes or self.shape),
             stack=self.stack,
+            largest=LARGE,
         )
 
 
 def parse_options(name: str, given: object) -> ReadOptions:
     """The read options of the input `name`."""
+    # Pydantic makes an error of each unknown member, which for many thousands takes seconds.
+    members = [given, *given.values()] if isinstance(given, dict) else []
+    if any(isinstance(m, dict | list) and len(m) > _MOST_MEMBERS for m in members):
+        raise _bad_option(name, f"there are more than {_MOST_MEMBERS} members in one place.")
     try:
         return ReadOptions.model_validate(given)
     except ValidationError as error:
@@ -111,7 +119,7 @@ def decode(
             dataset = Dataset(source, Metadata(source_format="json"))
         elif source.header is None and npy.READER.matches(head_of(source.file)):
             # No decoder is involved, and reading releases the GIL.
-            allowance.keep(source.file.seek(0, os.SEEK_END))
+            allowance.keep(size if (size := source.file.seek(0, os.SEEK_END)) <= 1.1 * LARGE else 0)
             dataset = formats.read(source.file, selection)
         else:
             dataset = read(source.file, selection, source.header)
@@ -124,7 +132,8 @@ def decode(
         cause = "is empty" if array.ndim else "is a single number"
         raise _bad_input(name, f"{cause}: its shape is {array.shape}. Send an array of samples.")
     dtype = _NARROWED.get(array.dtype.char, array.dtype.newbyteorder("="))
-    if dtype != array.dtype or not (sparse.issparse(array) or array.flags.c_contiguous):
+    is_scattered = isinstance(array, np.ndarray) and not array.flags.c_contiguous
+    if (dtype != array.dtype and not isinstance(array, Lazy)) or is_scattered:
         allowance.keep(size_in_bytes(array))
     if sparse.issparse(array):
         array = array.astype(dtype, copy=False)
@@ -169,7 +178,8 @@ def apply_options(name: str, dataset: Dataset, options: ReadOptions) -> Dataset:
 
 def _revalue(dataset: Dataset, nodata: float | None, scale: float | None) -> Dataset:
     # The values as floats, a quotient and its size, and two masks.
-    allowance.keep(dataset.array.size * (3 * max(dataset.array.itemsize, 4) + 2))
+    held = SLAB // dataset.array.itemsize if isinstance(dataset.array, Lazy) else dataset.array.size
+    allowance.keep(held * (3 * max(dataset.array.itemsize, 4) + 2))
     values = calibrated(dataset.array, nodata, 1.0 if scale is None else scale)
     source = dataset.meta.source_dtype if scale is None else values.dtype.name
     return Dataset(values, dataset.meta).described(source_dtype=source)
@@ -189,6 +199,7 @@ def _fold(name: str, dataset: Dataset, shape: list[int], order: Literal["C", "F"
     else:
         cause = f"'shape' {shape} has {pixels} samples, which fits no axis of {array.shape}."
         raise _bad_option(name, cause)
+    array = in_memory(dataset).array
     allowance.keep(2 * array.nbytes * (order == "F"))
     meta = Metadata(axes=axes, **dataset.meta.model_dump(include=_SOURCE))
     return Dataset(np.ascontiguousarray(array.reshape(folded, order=order)), meta)

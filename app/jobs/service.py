@@ -10,18 +10,22 @@ from typing import NamedTuple, NoReturn
 
 import redis
 
-from app.documents.problems import Problem, amount
+from app.documents.problems import Problem
 from app.formats.sandbox import Sandbox
-from app.inputs.intake import take_in
+from app.inputs.intake import Intake, take_in
+from app.inputs.sizing import Room
 from app.inputs.submission import Submission
 from app.jobs.metrics import Metrics
 from solvers import allowance
+from solvers.arrays import size_in_bytes
 from solvers.declaration import Method, suggest
+from solvers.splitting import PER_SAMPLE
 from worker import presence
-from worker.blobs import load, open_blobs, save
+from worker.blobs import chunked, load, open_blobs, save
 from worker.catalog import offered
 from worker.dataset import Dataset
-from worker.job import Job, Order, Status, StoredArray, new_id
+from worker.job import Job, Lane, Order, Status, StoredArray, new_id
+from worker.lazy import SLAB
 from worker.logs import JobLog
 from worker.queue import JobQueue
 from worker.reaper import Reaper
@@ -31,6 +35,10 @@ from worker.store import JobStore
 
 log = logging.getLogger(__name__)
 
+# A job counts as long from this many samples times iterations, as a picture of 724x724 has. An
+# automatic run takes about the second number of iterations.
+_LONG_WORK, _USUAL_ITERATIONS = 5e7, 100
+
 
 class Terms(NamedTuple):
     """What comes with a submission, outside its body."""
@@ -38,6 +46,7 @@ class Terms(NamedTuple):
     owner: str
     idempotency_key: str | None
     time_limit: float | None
+    tile: int | None = None
 
 
 class Service:
@@ -111,7 +120,7 @@ class Service:
             detail = f"Job {job.id} has no {role} {name!r:.80}. {suggest(name, arrays)}"
             raise Problem(f"{role}_not_found", detail, 404)
         try:
-            return load(self._blobs, arrays[name])
+            return load(self._blobs, arrays[name], sparingly=True)
         except FileNotFoundError:
             detail = f"The arrays of job {job.id} have been deleted. Submit it again."
             raise Problem(f"{role}_not_found", detail, 404) from None
@@ -123,16 +132,15 @@ class Service:
         if self.store.queue_depth() >= self.settings.max_queued_jobs:
             raise self._queue_is_full()
         follow = functools.partial(self._follow, terms.owner)
-        intake = take_in(method, submission, self.settings, self.sandbox.read, follow)
-        memory = self._admit(intake.memory)
+        workers = presence.workers(self._redis)
+        # With no worker alive, go by this machine.
+        sizes = [worker.memory for worker in workers] or [self._own_memory]
+        room = Room(min(sizes), max(sizes), terms.tile)
+        intake = take_in(method, submission, self.settings, self.sandbox.read, follow, room)
 
-        job_id, began = new_id(), time.monotonic()
+        job_id = new_id()
         try:
-            stored = self._save_inputs(job_id, intake.inputs, intake.originals)
-            if time.monotonic() - began > self.settings.orphan_seconds:
-                raise OSError(
-                    "Writing took so long that the reaper may have taken the first arrays."
-                )
+            stored = self._save_inputs(job_id, intake)
         except BaseException:
             self._blobs.delete(job_id)
             raise
@@ -141,13 +149,17 @@ class Service:
             inputs=stored,
             warnings=intake.warnings,
             fingerprint=fingerprint,
-            memory=memory,
+            memory=intake.memory,
             time_limit=min(terms.time_limit or math.inf, self.settings.time_limit_seconds),
+            split=intake.split,
         )
+        # Workers of version 0.1.0 would never take a job from the long lane.
+        is_long = _is_long(order) and any(worker.has_lanes for worker in workers)
+        lane = Lane.LONG if is_long else Lane.SHORT
         # If this fails, Redis may still have the record. So the arrays stay, for the reaper to
         # judge.
         job = self.store.create(
-            job_id, method.name, order, self.settings, terms.owner, terms.idempotency_key
+            job_id, method.name, order, self.settings, terms.owner, terms.idempotency_key, lane
         )
         if job is None or job.id != job_id:
             # Other requests took the last place, or the same key, in the meantime.
@@ -159,20 +171,6 @@ class Service:
             raise self._queue_is_full()
         return job
 
-    def _admit(self, need: int) -> int:
-        """Refuse a job that no worker has the memory for. With none alive, go by this machine."""
-        limit = max(
-            (worker.memory for worker in presence.workers(self._redis)), default=self._own_memory
-        )
-        if need > limit:
-            detail = (
-                f"This job needs about {amount(need)} of memory, and the limit is "
-                f"{amount(limit)}. Send a smaller part, or run a worker with more "
-                "(RECON_MEMORY_BYTES)."
-            )
-            raise Problem("job_too_large", detail)
-        return need
-
     def _queue_is_full(self) -> Problem:
         detail = (
             f"The queue is full, with {self.settings.max_queued_jobs} jobs waiting. Try again "
@@ -180,18 +178,29 @@ class Service:
         )
         return Problem("queue_full", detail, 429, {"Retry-After": "5"})
 
-    def _save_inputs(
-        self, job_id: str, inputs: Mapping[str, Dataset], originals: Mapping[str, str]
-    ) -> dict[str, StoredArray]:
-        stored = {}
-        for name, dataset in inputs.items():
-            key = f"{job_id}/inputs/{name}.npy"
+    def _save_inputs(self, job_id: str, intake: Intake) -> dict[str, StoredArray]:
+        """The largest goes first, since the reaper spares arrays only for a while."""
+        inputs, stored, deadline = intake.inputs, {}, math.inf
+        allowance.borrow(min(4 * SLAB, 4 * max(size_in_bytes(d.array) for d in inputs.values())))
+        for name in sorted(inputs, key=lambda name: -inputs[name].array.size):
+            suffix = chunked.SUFFIX if intake.split and name in PER_SAMPLE else ".npy"
+            key, original = f"{job_id}/inputs/{name}{suffix}", intake.originals.get(name)
             try:
-                stored[name] = save(self._blobs, key, dataset, copy_of=originals.get(name))
+                stored[name] = save(self._blobs, key, inputs[name], copy_of=original)
             except FileNotFoundError:
-                # The earlier job was deleted just now, but its array is still open.
-                stored[name] = save(self._blobs, key, dataset)
-        return stored
+                stored[name] = self._save_orphan(name, key, inputs[name])
+            deadline = min(deadline, time.monotonic() + self.settings.orphan_seconds)
+        if time.monotonic() > deadline:
+            raise OSError("Writing took so long that the reaper may have taken the first arrays.")
+        return {name: stored[name] for name in inputs}
+
+    def _save_orphan(self, name: str, key: str, dataset: Dataset) -> StoredArray:
+        """The earlier job was deleted just now, but a small array of it is still open."""
+        try:
+            return save(self._blobs, key, dataset)
+        except FileNotFoundError:
+            detail = f"Input {name!r} refers to a job that was deleted while it was being copied."
+            raise Problem("invalid_reference", detail) from None
 
     def _follow(self, owner: str, name: str, reference: str) -> tuple[str, Dataset]:
         """The blob and the dataset that `job:ID/NAME` stands for. An output hides an input."""
@@ -200,7 +209,8 @@ class Service:
             raise Problem(
                 "invalid_reference",
                 f"Input {name!r} is the text {reference!r:.80}. Send a file (with curl: "
-                f"-F {name}=@FILE), or refer to an earlier job as job:ID/NAME.",
+                f"-F {name}=@FILE), refer to an earlier job as job:ID/NAME, or name a file in "
+                "the service's storage as file:PATH.",
             )
         job_id, role, wanted = match.groups()
         try:
@@ -216,6 +226,13 @@ class Service:
             detail = f"Input {name!r} refers to {reference!r:.120}. {problem.detail}"
             raise Problem("invalid_reference", detail) from None
         return arrays[wanted].key, dataset
+
+
+def _is_long(order: Order) -> bool:
+    samples = max(math.prod(stored.shape) for stored in order.inputs.values())
+    is_endless = order.params.get("tol") == 0
+    iterations = float(order.params.get("max_iter") or 1000) if is_endless else _USUAL_ITERATIONS
+    return bool(order.split) or samples * iterations >= _LONG_WORK
 
 
 def _no_job(job_id: str) -> NoReturn:

@@ -3,6 +3,7 @@
 import math
 from typing import BinaryIO
 
+import numpy as np
 from scipy import sparse
 
 from app.documents.problems import Problem
@@ -14,6 +15,7 @@ from solvers.arrays import size_in_bytes
 from worker.catalog import offered
 from worker.dataset import Dataset
 from worker.job import Job
+from worker.lazy import SLAB, Lazy
 
 _MOST_DENSIFIED_BYTES = 1 << 28
 _SCRATCH, _CELL_BYTES = 16e6, 400
@@ -45,6 +47,8 @@ def export_output(file: BinaryIO, job: Job, name: str, dataset: Dataset, extensi
 def export(file: BinaryIO, name: str, dataset: Dataset, extension: str) -> Remarks:
     writer = find_writer(extension)
     try:
+        if isinstance(dataset.array, Lazy) and not writer.streams:
+            dataset = _in_memory(dataset, writer)
         allowance.borrow(memory_to_write(dataset, writer))
         return writer.write(file, dataset if writer.holds_sparse else _densify(dataset))
     except FormatError as error:
@@ -55,6 +59,8 @@ def export(file: BinaryIO, name: str, dataset: Dataset, extension: str) -> Remar
 
 def memory_to_write(dataset: Dataset, writer: Writer) -> float:
     array, meta = dataset.array, dataset.meta
+    if isinstance(array, Lazy):
+        return _SCRATCH + 6 * SLAB
     if sparse.issparse(array) and writer.holds_sparse:
         return _SCRATCH + 4 * size_in_bytes(array)
     size = math.prod(array.shape)
@@ -67,6 +73,17 @@ def memory_to_write(dataset: Dataset, writer: Writer) -> float:
     return (
         _SCRATCH + size * (array.dtype.itemsize + writer.sample_bytes + 2 * meta.is_rounded) + text
     )
+
+
+def _in_memory(dataset: Dataset, writer: Writer) -> Dataset:
+    array = dataset.array
+    if (2 * array.itemsize + writer.sample_bytes) * array.size + 4 * SLAB > allowance.most():
+        streaming = ", ".join(name for name, other in WRITERS.items() if other.streams)
+        raise FormatError(
+            f"That format needs it all in memory at once. Ask for one of: {streaming}."
+        )
+    allowance.keep(array.nbytes + 3 * SLAB)
+    return Dataset(np.asarray(array), dataset.meta)
 
 
 def _densify(dataset: Dataset) -> Dataset:

@@ -7,15 +7,19 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from PIL import Image, ImageDraw
 
+from app.outputs.binning import binned
 from solvers import allowance
 from worker.dataset import Array, Dataset, spatial_axes
+from worker.lazy import slabs
 
 _AXIS_NAMES = {"T": "Time", "C": "Channel", "Z": "Slice"}
 _PLOT_SIZE = (512, 256)
 _GAP = 8
 _PER_ROW = 5
 _MOST_COMPONENTS = 19
-_BYTES_PER_PIXEL = 32
+_PREVIEW_SIDE, _PANEL_SIDE, _LONGEST_CURVE = 768, 4096, 1 << 20
+# The bytes that each point of a plot takes to draw, and the most values that set a window.
+_PLOT_BYTES, _WINDOW_SAMPLES = 150, 1 << 22
 _PAPER, _INK = "white", "#1f4e79"
 
 Window = tuple[float, float]
@@ -56,8 +60,10 @@ def render_panel(
     plane = min(count // 2 * (kind != "components") if plane is None else plane, count - 1)
     alike = before.array.shape == after.array.shape and kind != "components"
     views = [
-        _visible_part(before, plane, split) if alike else _visible_part(before),
-        _visible_part(after, plane, split),
+        _visible_part(before, plane, split, _PANEL_SIDE)
+        if alike
+        else _visible_part(before, largest=_PANEL_SIDE),
+        _visible_part(after, plane, split, _PANEL_SIDE),
     ]
     view = views[side == "after"]
     window = _window(*views) if alike else _window(view)
@@ -73,7 +79,7 @@ def render_panel(
         "X-Plot": str(len(view) == 1).lower(),
     }
     return _encode(
-        _plot(view, window) if len(view) == 1 else _picture(view, window, 1, 4096)
+        _plot(view, window) if len(view) == 1 else _picture(view, window, 1, _PANEL_SIDE)
     ), facts
 
 
@@ -99,14 +105,22 @@ def _paint_components(before: Dataset, after: Dataset) -> list[Image.Image]:
     axis = axes.index("C") if "C" in axes else int(resized.argmax())
     maps = np.moveaxis(after.array, axis, 0)[:_MOST_COMPONENTS]
     flat = after.described(axes=axes[:axis] + axes[axis + 1 :], alpha=False).meta
-    views = [_visible_part(before), *(_visible_part(Dataset(part, flat)) for part in maps)]
+    views = [
+        _visible_part(before),
+        *(_visible_part(Dataset(maps[n], flat)) for n in range(len(maps))),
+    ]
     return [(_plot if len(view) == 1 else _picture)(view, _window(view)) for view in views]
 
 
 def _paint_coefficients(before: Dataset, after: Dataset) -> list[Image.Image]:
     """The first measurement as a curve, and its coefficients, or the size of all, as stems."""
-    allowance.keep(_BYTES_PER_PIXEL * after.array.size + 200 * len(before.array))
-    data, x = (part.array.reshape(len(part.array), -1) for part in (before, after))
+    # Of very many measurements, the first ones stand for all.
+    most = max(_WINDOW_SAMPLES // max(len(before.array), len(after.array)), 2)
+    arrays = [
+        part.array[:, :most] if part.array.ndim == 2 else part.array for part in (before, after)
+    ]
+    allowance.keep(sum(32 * array.size + _PLOT_BYTES * len(array) for array in arrays))
+    data, x = (np.asarray(array).reshape(len(array), -1) for array in arrays)
     first = data[0] if len(data) == 1 else data[:, 0]
     curve = (np.abs(first) if first.dtype.kind == "c" else first.astype(float))[None, :, None]
     heights = x[:, 0] if x.shape[1] == 1 and x.dtype.kind != "c" else np.linalg.norm(x, axis=1)
@@ -143,7 +157,10 @@ def _planes(dataset: Dataset, *, split_channels: bool) -> tuple[Array, str]:
 
 
 def _visible_part(
-    dataset: Dataset, plane: int | None = None, split_channels: bool = False
+    dataset: Dataset,
+    plane: int | None = None,
+    split_channels: bool = False,
+    largest: int = 2 * _PREVIEW_SIDE,
 ) -> Array:
     """Rows by columns by one or three channels. By default, from the middle of every other axis."""
     array, _ = _planes(dataset, split_channels=split_channels)
@@ -153,19 +170,20 @@ def _visible_part(
         if plane is None
         else np.unravel_index(plane, extent or (1,))[: len(extent)]
     ]
-    array = array.reshape((1,) * (3 - array.ndim) + array.shape)
+    array = array[(np.newaxis,) * (3 - array.ndim)]
     if array.shape[1] == 1:
-        array = array.swapaxes(0, 1)
-    allowance.keep(_BYTES_PER_PIXEL * math.prod(array.shape[:2]) * min(array.shape[2], 3))
-    values = np.abs(array) if array.dtype.kind == "c" else array
-    if values.shape[-1] == 3:
-        return values.astype(np.float64)
-    return np.asarray(values.mean(axis=-1, keepdims=True, dtype=np.float64))
+        array = array.transpose([1, 0, 2])
+    step = math.ceil(max(array.shape[:2]) / (_LONGEST_CURVE if len(array) == 1 else largest))
+    view = binned(array, step, keeps_channels=array.shape[-1] == 3)
+    allowance.keep(view.size * (_PLOT_BYTES if len(view) == 1 else 2))
+    return view
 
 
 def _window(*views: Array) -> Window:
     """A range that a few hot pixels cannot ruin, unless those few are all there is to see."""
-    values = np.concatenate([view[np.isfinite(view)] for view in views])
+    allowance.borrow(32 * sum(min(view.size, _WINDOW_SAMPLES) for view in views))
+    thinned = (view.reshape(-1)[:: -(-view.size // _WINDOW_SAMPLES) | 1] for view in views)
+    values = np.concatenate([view[np.isfinite(view)] for view in thinned])
     if not values.size:
         return 0.0, 1.0
     is_plot = len(views[0]) == 1
@@ -181,8 +199,12 @@ def _normalise(view: Array, window: Window) -> Array:
     return np.asarray(np.nan_to_num((view - low) / (high - low)).clip(0, 1))
 
 
-def _picture(view: Array, window: Window, smallest: int = 256, largest: int = 768) -> Image.Image:
-    levels = np.rint(255 * _normalise(view, window)).astype(np.uint8)
+def _picture(
+    view: Array, window: Window, smallest: int = 256, largest: int = _PREVIEW_SIDE
+) -> Image.Image:
+    levels: Array = np.empty(view.shape, np.uint8)
+    for box in slabs(view, most=1 << 22):
+        levels[box] = np.rint(255 * _normalise(view[box], window))
     image = Image.fromarray(levels if levels.shape[-1] == 3 else levels[..., 0])
     longest = max(image.size)
     zoom = min(-(-smallest // longest), largest / longest)

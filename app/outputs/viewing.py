@@ -1,18 +1,21 @@
 """What an interactive viewer needs of an array: an overview, and its values plane by plane."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, Field
 
 from app.documents.problems import Problem
+from app.outputs.binning import binned, real
 from solvers import allowance
 from worker.dataset import AXES, Array, Dataset, spatial_axes
+from worker.lazy import SLAB, Box, Lazy, slabs
 
 # The overview reads about this many samples of each channel, and of at most so many channels.
 _SAMPLES, _MOST_CHANNELS = 1 << 21, 32
 _MOST_VALUES = 1 << 23
+_CROPS = 4
 _RGB = ("Red", "Green", "Blue"), ("#ff0000", "#00ff00", "#0000ff")
 _PALETTE = ("#00ff00", "#ff00ff", "#00bfff", "#ffbf00", "#ff4040", "#ffffff")
 
@@ -61,15 +64,13 @@ def overview(dataset: Dataset, is_components: bool) -> Overview:
     numbered = [f"{'Component' if is_components else 'Channel'} {n + 1}" for n in range(count)]
     names = _RGB[0] if is_colour else _fitting(meta.channel_names, count) or numbered
     colours = _RGB[1] if is_colour else _fitting(meta.channel_colours, count) or _PALETTE
-    stride = math.ceil(math.sqrt(stack[:1, 0].size / _SAMPLES))
-    times = stack[:: math.ceil(len(stack) / 4), :, :, ::stride, ::stride]
-    allowance.borrow(32 * times[:, :_MOST_CHANNELS].size)
+    times = _thinned(stack)
     if is_colour or count > _MOST_CHANNELS:
-        whole = _window(times[:, :: math.ceil(count / _MOST_CHANNELS)])
+        whole = _window(times)
         windows = [(0.0, 255.0) if is_colour and meta.source_dtype == "uint8" else whole] * count
     else:
         windows = [_window(times[:, index]) for index in range(count)]
-    planes = np.nan_to_num(_real(times[0, :_MOST_CHANNELS]), posinf=0, neginf=0)
+    planes = np.nan_to_num(real(times[0]), posinf=0, neginf=0)
     return Overview(
         sizes=dict(zip(AXES, stack.shape, strict=True)),
         is_colour=is_colour,
@@ -86,9 +87,9 @@ def overview(dataset: Dataset, is_components: bool) -> Overview:
 def cut_out(dataset: Dataset, cut: Cut) -> Array:
     """Channels by rows by columns, in float32. An index past the end means the last."""
     stack = _as_stack(dataset)
-    t, z, y = np.minimum((cut.t, cut.z, cut.y), np.take(stack.shape, (0, 2, 3)) - 1)
+    t, z, y = np.minimum((cut.t, cut.z, cut.y), np.take(stack.shape, (0, 2, 3)) - 1).tolist()
     rows, columns, planes = slice(cut.top, cut.bottom), slice(cut.left, cut.right), []
-    for channel in np.clip(cut.channel, 0, stack.shape[1] - 1):
+    for channel in np.clip(cut.channel, 0, stack.shape[1] - 1).tolist():
         volume = stack[t, channel]
         part = volume[rows, y, columns][None] if cut.view == "xz" else volume[:, rows, columns]
         part = part[z : z + 1] if cut.view == "xy" else part
@@ -97,8 +98,8 @@ def cut_out(dataset: Dataset, cut: Cut) -> Array:
                 "The part that you asked for is empty or too large. Change it, or raise `step`."
             )
             raise Problem("invalid_request", detail)
-        allowance.borrow(24 * part[0].size + 8 * _MOST_VALUES)
-        planes.append(_binned(np.fmax.reduce(_real(part), axis=0), cut.step))
+        planes.append(binned(_projected(part)[..., None], cut.step)[..., 0])
+    allowance.borrow(4 * sum(plane.size for plane in planes))
     with np.errstate(over="ignore"):
         return np.array(planes, "<f4")
 
@@ -107,7 +108,7 @@ def _as_stack(dataset: Dataset) -> Array:
     """A view with the axes TCZYX."""
     array, _ = dataset.split_alpha()
     axes = dataset.meta.axes or spatial_axes(array.ndim)
-    if not (axes and isinstance(array, np.ndarray)):
+    if not (axes and isinstance(array, np.ndarray | Lazy)):
         raise Problem("unsuitable_format", "This array is no image. Download it instead.")
     ordered = array.transpose([axes.index(axis) for axis in AXES if axis in axes])
     return np.expand_dims(ordered, [index for index, axis in enumerate(AXES) if axis not in axes])
@@ -115,7 +116,7 @@ def _as_stack(dataset: Dataset) -> Array:
 
 def _window(values: Array) -> tuple[float, float]:
     """A range that a few hot pixels cannot ruin, unless those few are all there is to see."""
-    finite = (real := _real(values))[np.isfinite(real)].astype(float)
+    finite = (values := real(values))[np.isfinite(values)].astype(float)
     if not finite.size:
         return 0.0, 1.0
     low, high = np.percentile(finite, [0.1, 99.999])
@@ -123,23 +124,53 @@ def _window(values: Array) -> tuple[float, float]:
     return float(low), float(high if low < high else low + (abs(low) or 1))
 
 
-def _binned(plane: Array, step: int) -> Array:
-    if step == 1:
-        return plane
-    for axis, length in enumerate(plane.shape):
-        starts = np.arange(0, length, step)
-        counts = np.expand_dims(np.diff(starts, append=length), 1 - axis)
-        plane = np.add.reduceat(plane, starts, axis, np.float64) / counts
-    return plane
+def _projected(volume: Any) -> Any:
+    """The largest value along the first axis, read a slab at a time."""
+
+    def read(box: Box) -> Array:
+        part = volume[:, *box]
+        largest = np.full(part.shape[1:], np.nan)
+        for own in slabs(part):
+            piece = np.fmax.reduce(real(np.asarray(part[own])), axis=0)
+            np.fmax(largest[own[1:]], piece, out=largest[own[1:]])
+        return largest
+
+    return Lazy(volume.shape[1:], float, read, getattr(volume, "grain", (1, 1, 1))[1:])
 
 
-def _real(values: Array) -> Array:
-    return (
-        np.abs(values)
-        if values.dtype.kind == "c"
-        else values.view("u1")
-        if values.dtype == bool
-        else values
+def _thinned(stack: Any) -> Array:
+    """A few time points and channels, and about `_SAMPLES` of each, with every plane."""
+    times = range(0, len(stack), math.ceil(len(stack) / 4))
+    channels = range(0, stack.shape[1], math.ceil(stack.shape[1] / _MOST_CHANNELS))
+    share = max(
+        stack.shape[2]
+        * stack.shape[3]
+        * stack.shape[4]
+        * len(channels)
+        / _SAMPLES
+        / min(len(channels), 4),
+        1,
+    )
+    allowance.borrow(4 * SLAB + 40 * len(times) * 4 * _SAMPLES)
+    if not isinstance(stack, Lazy):
+        stride = math.ceil(math.sqrt(share))
+        return stack[:: times.step, :: channels.step, :, ::stride, ::stride]
+    # A stride would read every chunk, so this takes a lattice of crops.
+    spans = []
+    for n in stack.shape[3:]:
+        side = math.ceil(n / (share if 1 in stack.shape[3:] else math.sqrt(share)) / _CROPS)
+        firsts = np.unique(
+            ((np.arange(_CROPS) + 0.5) * n / _CROPS - side / 2).clip(0, n - side).astype(int)
+        )
+        spans.append([slice(first, first + side) for first in firsts.tolist()])
+    return np.array(
+        [
+            [
+                np.block([[np.asarray(stack[t, c, :, y, x]) for x in spans[1]] for y in spans[0]])
+                for c in channels
+            ]
+            for t in times
+        ]
     )
 
 

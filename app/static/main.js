@@ -106,7 +106,9 @@ function showState(record) {
     queued: isWarm
       ? "Waiting for a worker"
       : "The service is starting. It first compiles its code, which takes about a minute, once.",
-    running: `${progress.stage}, iteration ${progress.iteration}`,
+    running: record.parts
+      ? `${progress.stage}, ${record.parts.done} of ${record.parts.total} parts done`
+      : `${progress.stage}, iteration ${progress.iteration}`,
     failed: "Failed",
     canceled: "Canceled",
   };

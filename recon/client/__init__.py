@@ -224,16 +224,17 @@ class Client:
         params: Mapping[str, Any] | None = None,
         read: Mapping[str, Any] | None = None,
         time_limit: float | None = None,
+        tile: int | None = None,
         idempotency_key: str | None = None,
         wait: float = 0,
         **arguments: Any,
     ) -> Job:
         """Start a job, and return without waiting for its result.
 
-        An input is an array, a masked array, a sparse matrix, a path, a binary file or a
-        `Job.reference`. A repeatable input may be a list of those, and `psf` a list of files with
-        one for each channel. Files are streamed, a folder goes as a zip, and the header that lies
-        beside a raw ENVI file is sent with it.
+        An input is an array, a masked array, a sparse matrix, a path, a binary file, a
+        `Job.reference`, or a `file:` or `s3://` address in the service's own storage. A repeatable
+        input may be a list of those, and `psf` a list of files with one for each channel. Files are
+        streamed, a folder goes as a zip, and the header beside a raw ENVI file is sent with it.
 
         Args:
             solver: The name of a solver or a task, such as "mm-mg" or "deblur".
@@ -242,6 +243,8 @@ class Client:
                 keyword of the same name takes precedence.
             read: For each input, what its file cannot say, as in `{"data": {"axes": "ZYX"}}`.
             time_limit: For how many seconds the job may run, within the service's own limit.
+            tile: Spread the job over the workers, in tiles of about this many samples a side. A
+                job that no worker can hold is split without being asked.
             idempotency_key: Submitting the same content under the same key returns the first job.
                 By default each call has a new key.
             wait: For how many seconds to wait for the job to end before returning, up to 60.
@@ -269,6 +272,7 @@ class Client:
             for name in list(given)
             if name.removesuffix("_header") in declared
         }
+        terms = {"time_limit": time_limit, "tile": tile}
         with contextlib.ExitStack() as opened:
             parts: list[tuple[str, Any]] = [
                 ("params", (None, as_json({**(params or {}), **given}))),
@@ -286,7 +290,7 @@ class Client:
                 "POST",
                 f"{_path_of(solver)}/jobs",
                 files=parts,
-                params={} if time_limit is None else {"time_limit": time_limit},
+                params={name: value for name, value in terms.items() if value is not None},
                 headers={
                     "Idempotency-Key": quote(
                         idempotency_key or uuid.uuid4().hex, string.punctuation

@@ -17,6 +17,7 @@ _PASSING = (429, 502, 503, 504)
 # An address that has never answered is more likely wrong than restarting.
 _FIRST_CONTACT = 2.0
 _LONGEST_PAUSE = 5.0
+_LONGEST_CODING = 6 * 3600
 _ERRORS: dict[int, type[ReconError]] = {401: Unauthorized, 403: Unauthorized, 404: NotFound}
 
 
@@ -29,7 +30,6 @@ class Connection:
             self._http = httpx.Client(
                 base_url=base,
                 headers={"Authorization": f"Bearer {api_key.strip()}"} if api_key else {},
-                # Decoding a large upload takes a while, and the answer waits for it.
                 timeout=httpx.Timeout(600, connect=10),
                 trust_env=base.host not in ("127.0.0.1", "localhost", "::1"),
             )
@@ -58,6 +58,9 @@ class Connection:
     ) -> T:
         """Return what `consume` makes of the streamed answer. It starts over if that breaks off."""
         troubled_since = None
+        if "files" in options or "/outputs/" in path:
+            # The answer waits until a file has been decoded or encoded, however large it is.
+            options["timeout"] = httpx.Timeout(600, connect=10, read=_LONGEST_CODING)
         for attempt in itertools.count():
             pause = min(0.1 * 2 ** min(attempt, 10), _LONGEST_PAUSE) * random.uniform(0.5, 1)
             try:

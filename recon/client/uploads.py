@@ -20,19 +20,29 @@ _RAW_SUFFIXES = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip")
 
 def header_beside(source: object) -> Path | None:
     """The ENVI header that belongs to `source`, if that is the path of a raw file."""
-    if (
-        not isinstance(source, str | os.PathLike)
-        or Path(source).is_dir()
-        or Path(source).suffix.lower() not in _RAW_SUFFIXES
-    ):
+    if not isinstance(source, str | os.PathLike) or is_reference(source) or Path(source).is_dir():
         return None
-    candidates = (Path(f"{source}.hdr"), Path(source).with_suffix(".hdr"))
+    candidates = (Path(source).with_name(name) for name in header_names(Path(source).name))
     return next((path for path in candidates if path.is_file()), None)
+
+
+def header_names(name: str) -> list[str]:
+    """What the ENVI header of a file of this name may be called. Only a raw file has one."""
+    stem, suffix = os.path.splitext(name)  # noqa: PTH122 (a name need not be a valid path)
+    return [f"{name}.hdr", f"{stem}.hdr"] if suffix.lower() in _RAW_SUFFIXES else []
+
+
+def is_reference(source: object) -> bool:
+    """Whether `source` names an array of an earlier job, or a file in the service's storage."""
+    if not isinstance(source, str):
+        return False
+    is_remote = source.startswith(("file:", "s3://")) and not Path(source).exists()
+    return is_remote or source.startswith("job:")
 
 
 def as_part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str | IO[bytes]]:
     """An input as the file name and content of a part. `opened` closes what is opened here."""
-    if isinstance(value, str) and value.startswith("job:"):
+    if is_reference(value):
         return None, value
     if isinstance(value, str | os.PathLike):
         return _shown(Path(value).name), open_source(Path(value), opened)

@@ -5,14 +5,18 @@ piece of the result, in any process, and `gather` the report. An input may be an
 `shape` and a `dtype`, takes slices, and is read by `numpy.asarray`; none is ever read whole.
 """
 
+from solvers.splitting.blending import Pieces
 from solvers.splitting.checking import check_large, estimate_parts
 from solvers.splitting.gathering import gather
 from solvers.splitting.in_turn import PLANNING_SHARE, run_in_parts
 from solvers.splitting.parts import Summary, solve_part
 from solvers.splitting.planning import SplitPlan, make_plan
+from solvers.splitting.whole import PER_SAMPLE
 
 __all__ = [
+    "PER_SAMPLE",
     "PLANNING_SHARE",
+    "Pieces",
     "SplitPlan",
     "Summary",
     "check_large",

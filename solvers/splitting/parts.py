@@ -13,9 +13,10 @@ from solvers.layout import Window, volume_shape
 from solvers.methods import METHODS
 from solvers.progress import Callback, Monitor
 from solvers.result import Array, Notice, Result, Shape
+from solvers.splitting.blending import Box
 from solvers.splitting.planning import SplitPlan
 from solvers.splitting.tiling import Tiling, within
-from solvers.splitting.whole import Box, Whole
+from solvers.splitting.whole import Whole
 from solvers.stages import PlainArray, Run, Stages
 from solvers.tasks.delegation import Delegation
 from solvers.tuning.misfit import Misfit
@@ -71,7 +72,7 @@ def solve_part(
 ) -> tuple[dict[str, tuple[Box, Array]], Summary]:
     """For each output that comes in pieces, this part's box and piece; and how it went."""
     whole, (core, tile) = Whole(method, arguments), plan.tiling.boxes(index)
-    inner, given = within(core, tile), whole.inside(tile)
+    given = whole.inside(tile)
     if plan.plans:
         outputs, summary = _under_plan(whole, plan, given, core, tile, Monitor(callback))
     else:
@@ -79,23 +80,20 @@ def solve_part(
         outputs, summary = result.outputs, _summarise(result, chosen=dict(result.chosen))
     pieces = {}
     for name, output in plan.piecewise.items():
-        box, cut = (
-            tuple(slice(None) if a is None else b[a] for a in output.axes) for b in (core, inner)
-        )
-        shape = [
-            n if a is None else tile[a].stop - tile[a].start
-            for a, n in zip(output.axes, output.shape, strict=True)
-        ]
-        piece = (
-            outputs[name].reshape(shape)
-            if name in outputs
-            else np.full(
-                shape, plan.level * (name == "result" and output.shape == whole.shape), output.dtype
+        own_core, own_tile = (
+            tuple(
+                slice(0, n) if a is None else b[a]
+                for a, n in zip(output.axes, output.pieces.shape, strict=True)
             )
+            for b in (core, tile)
         )
+        shape = [side.stop - side.start for side in own_tile]
+        level = plan.level if name == "result" and output.pieces.shape == whole.shape else 0
+        piece = outputs[name].reshape(shape) if outputs else np.full(shape, level, output.dtype)
         if name == "result" and (task := _task_of(method)):
             piece = task.finish(piece, given)
-        pieces[name] = box, piece[cut]
+        box = output.pieces.with_rim(own_core)
+        pieces[name] = box, piece[within(box, own_tile)]
     return pieces, summary
 
 
@@ -173,7 +171,7 @@ def _shares(metrics: Mapping[str, Any], share: float) -> dict[str, float]:
 
 
 def _cut_edges(whole: Whole, tile: Box, psf: Array) -> Array:
-    """The samples that the boundary's rule would explain wrongly, where a tile ends in the frame."""
+    """The samples that the boundary's rule explains wrongly, where a tile ends in the frame."""
     edges, space = np.zeros([side.stop - side.start for side in tile], bool), whole.axes(Role.SPACE)
     for axis, length in zip(space, psf.shape[-len(space) :], strict=True):
         line = np.moveaxis(edges, axis, 0)

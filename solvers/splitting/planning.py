@@ -9,9 +9,10 @@ import numpy as np
 from solvers.declaration import Method
 from solvers.division import Reach, Role
 from solvers.progress import Callback, Monitor
-from solvers.result import Notice, Shape
+from solvers.result import Notice
+from solvers.splitting.blending import Pieces
 from solvers.splitting.sampling import draw_sample
-from solvers.splitting.tiling import Tiling, choose_tiling
+from solvers.splitting.tiling import Tiling, choose_tiling, memory_of
 from solvers.splitting.whole import Whole
 from solvers.stages import PlainArray, Plan
 from solvers.tasks.delegation import Delegation
@@ -19,6 +20,8 @@ from solvers.tasks.delegation import Delegation
 # The reach of a blur that is yet to be found is not known, and this gap parts most.
 _WIDEST_GAP = 32
 _PROBE_SAMPLES = 1 << 21
+# Pieces are blended over up to this many samples on each side of a border.
+_WIDEST_RIM = 8
 # The kinds of output that parts give, and the warnings that only they can give rightly.
 _PIECEWISE = ("image", "components")
 _FROM_PARTS = ("max_iter", "samples_screened")
@@ -32,7 +35,7 @@ class Piecewise:
         axes: For each of its axes, that of the data along which it is cut, if any.
     """
 
-    shape: Shape
+    pieces: Pieces
     dtype: str
     axes: tuple[int | None, ...]
 
@@ -42,6 +45,7 @@ class SplitPlan(Plan):
     """All that a part needs besides the inputs, and what the sample contributes to the report.
 
     Attributes:
+        memory: The bytes that a part needs.
         solver: The method that the parts run. A task gives it the further parameters `settings`.
         plans: That method's own plans, as JSON. Without any, each part makes its own.
         saw_all: Whether the sample was the whole input.
@@ -87,7 +91,7 @@ def make_plan(
         result, plans = (stages := job).rehearse(monitor)
 
     reach = stages.reach(plans)
-    tiling = choose_tiling(whole.for_method(solver, settings), reach, memory, side)
+    tiling = choose_tiling(job_of_parts := whole.for_method(solver, settings), reach, memory, side)
     pieces = {n: a for n, a in result.outputs.items() if solver.outputs[n].kind in _PIECEWISE}
     is_listed = len(plans) > 1 or len(plans[0].calibrations) > 1
     channels = whole.channels(tuple(slice(0, n) for n in whole.shape), pooled=True)
@@ -100,13 +104,13 @@ def make_plan(
             for name, value in result.chosen.items()
         },
         tiling=tiling,
-        memory=memory,
+        memory=memory_of(job_of_parts, reach, tiling.largest, memory),
         solver=solver.name,
         settings=settings,
         plans=tuple(plan.to_json().decode() for plan in plans),
         saw_all=saw_all,
         level=float(np.median(data[np.isfinite(data)][::97])),
-        piecewise={name: _piecewise(whole, array) for name, array in pieces.items()},
+        piecewise={name: _piecewise(whole, tiling, array) for name, array in pieces.items()},
         shared={
             name: array
             for name, array in result.outputs.items()
@@ -118,7 +122,7 @@ def make_plan(
     )
 
 
-def _piecewise(whole: Whole, sampled: Any) -> Piecewise:
+def _piecewise(whole: Whole, tiling: Tiling, sampled: Any) -> Piecewise:
     """An output has the data's axes. It may lack those that are not cut, or differ along them."""
     axes = [
         a
@@ -126,20 +130,26 @@ def _piecewise(whole: Whole, sampled: Any) -> Piecewise:
         if r is not Role.WHOLE or sampled.ndim == len(whole.shape)
     ]
     cut = tuple(None if whole.roles[axis] is Role.WHOLE else axis for axis in axes)
-    shape = (
-        n if axis is None else whole.shape[axis] for axis, n in zip(cut, sampled.shape, strict=True)
-    )
-    return Piecewise(tuple(shape), sampled.dtype.name, cut)
+    lengths = []
+    for axis, own in zip(cut, sampled.shape, strict=True):
+        if axis is None:
+            lengths.append((own, own, 0))
+        else:
+            side, margin = tiling.core[axis], tiling.margin[axis] * (tiling.grid[axis] > 1)
+            lengths.append((whole.shape[axis], side, min(_WIDEST_RIM, margin // 2, side // 2)))
+    return Piecewise(Pieces(*zip(*lengths, strict=True)), sampled.dtype.name, cut)
 
 
 def _for_measurements(whole: Whole, reach: Reach, memory: int, side: int | None) -> SplitPlan:
     [axis], operator = whole.axes(Role.MEASUREMENT), whole.arguments["operator"]
     is_complex = "c" in (operator.dtype.kind, whole.arguments["data"].dtype.kind)
     shape = operator.shape[1], whole.shape[axis]
-    result = Piecewise(shape, "complex128" if is_complex else "float64", (None, axis))
+    tiling = choose_tiling(whole, reach, memory, side)
+    pieces = Pieces(shape, (shape[0], tiling.core[axis]), (0, 0))
+    result = Piecewise(pieces, "complex128" if is_complex else "float64", (None, axis))
     return SplitPlan(
         chosen={},
-        tiling=choose_tiling(whole, reach, memory, side),
+        tiling=tiling,
         memory=memory,
         solver=whole.method.name,
         piecewise={"result": result, "support": replace(result, dtype="bool")},

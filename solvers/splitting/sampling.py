@@ -12,7 +12,8 @@ from solvers.imaging.observation import Observation
 from solvers.layout import Layout
 from solvers.progress import Monitor
 from solvers.result import Array, Shape
-from solvers.splitting.whole import Box, Whole
+from solvers.splitting.blending import Box
+from solvers.splitting.whole import Whole
 from solvers.tuning.calibration import Latitude
 from solvers.tuning.floor import render_floor
 

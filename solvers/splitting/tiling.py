@@ -7,7 +7,8 @@ import numpy as np
 
 from solvers.division import Reach, Role, cannot_split
 from solvers.result import Shape
-from solvers.splitting.whole import Box, Whole
+from solvers.splitting.blending import Box
+from solvers.splitting.whole import Whole
 
 # A tile's data begin at a multiple of this, so that its patches are those of the whole image.
 _ALIGNMENT = 4
@@ -83,22 +84,23 @@ def choose_tiling(whole: Whole, reach: Reach, memory: int, side: int | None) -> 
         margins[axis] = reach.frames
     margin = tuple(margins)
 
-    def fits(shape: Shape) -> bool:
-        # The part holds its inputs, their masks, and its pieces as they are stored.
-        held = _HELD_BYTES * math.prod(shape) * (not whole.axes(Role.MEASUREMENT))
-        if held > memory:
-            return False
-        arguments = whole.for_tile(whole.stand_in(shape), reach.psf)
-        return whole.method.memory(**arguments) + held <= memory
-
     tiling = Tiling(whole.shape, _usual_core(whole, margin, side), margin)
-    while not fits(tiling.largest):
+    while memory_of(whole, reach, tiling.largest, memory) > memory:
         tiling = _smaller(whole, tiling, margin)
     if tiling.count > MOST_PARTS:
         raise cannot_split(f"it would have over {MOST_PARTS:,} parts. Ask for larger tiles")
     # The same number of cores, as equal as they can be.
     even = (-(-n // count) for n, count in zip(whole.shape, tiling.grid, strict=True))
     return replace(tiling, core=tuple(even))
+
+
+def memory_of(whole: Whole, reach: Reach, shape: Shape, most: int) -> int:
+    """The bytes for a tile of this shape; or just more than `most`, if it plainly needs that."""
+    # Beside the method's own work, a part holds its masks, and its pieces as they are stored.
+    held = _HELD_BYTES * math.prod(shape)
+    if held > most:
+        return held
+    return held + whole.method.memory(**whole.for_tile(whole.stand_in(shape), reach.psf))
 
 
 def _usual_core(whole: Whole, margin: Shape, side: int | None) -> Shape:

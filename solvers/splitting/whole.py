@@ -11,11 +11,10 @@ from solvers.declaration import Method
 from solvers.division import Role, cannot_split, listed_by_channel
 from solvers.errors import InputError
 from solvers.result import Array, Shape
+from solvers.splitting.blending import Box
 
-Box = tuple[slice, ...]
-
-# The inputs that have a value for each sample of the data.
-_PER_SAMPLE = ("data", "missing", "sigma_map", "start", "default_model")
+PER_SAMPLE = ("data", "missing", "sigma_map", "start", "default_model")
+"""The inputs that have a value for each sample of the data."""
 # The arguments that say how the data are blurred.
 _BLUR = ("psf", "psf_model", "psf_spacing", "psf_width", "recenter_psf")
 
@@ -37,7 +36,7 @@ class Whole:
             raise cannot_split(f"{method.name} does not say how")
         self.method, self.arguments, self.roles = method, arguments, method.roles(arguments)
         self.shape: Shape = arguments["data"].shape
-        names = _PER_SAMPLE if Role.MEASUREMENT not in self.roles else _PER_SAMPLE[:1]
+        names = PER_SAMPLE if Role.MEASUREMENT not in self.roles else PER_SAMPLE[:1]
         self.per_sample = [name for name in names if arguments.get(name) is not None]
         self._followed = {name: self._axes_followed(name) for name in self.per_sample}
 

@@ -11,7 +11,9 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from app.documents.problems import Problem
 from app.formats import FormatError, Selection, envi, table
+from app.inputs.reading import parse_options
 
 LIMIT = 1 << 16
 HEADER = "ENVI\nsamples = 2\nlines = 2\nbands = 3\ndata type = 1\ninterleave = bsq\n"
@@ -132,3 +134,12 @@ def test_a_gain_that_overflows_spoils_only_its_band():
     cube = read_envi("reflectance scale factor = 0.5\ndata gain values = {1, 1, 1e308}")
     assert cube.array[:2].ravel().tolist() == list(range(0, 16, 2))
     assert np.isinf(cube.array[2]).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"shape": [10**3000] * 2}, {"voxel_size": dict.fromkeys(map(str, range(80_000)), 1)}],
+)
+def test_huge_read_options_are_refused_at_once(options):
+    with pytest.raises(Problem, match=r"more than 100 members|'shape'"):
+        parse_options("data", options)

@@ -32,7 +32,9 @@ def test_two_apis_and_two_workers_share_only_redis_and_a_bucket(
         "AWS_REGION": "us-east-1",
         "NO_PROXY": "127.0.0.1",
     }
-    cluster = Cluster(tmp_path, storage_url="s3://bucket/recon", concurrency=1)
+    cluster = Cluster(
+        tmp_path, storage_url="s3://bucket/recon", concurrency=1, input_roots="s3://inputs/lab"
+    )
     with (
         contextlib.closing(cluster),
         connect(variables["AWS_ENDPOINT_URL_S3"]) as s3,
@@ -71,6 +73,22 @@ def test_two_apis_and_two_workers_share_only_redis_and_a_bucket(
         jobs.append(
             second.solve("focuss", data=np.ones(4), operator=f"job:{jobs[-1]['id']}/operator")
         )
+        stack = np.random.default_rng(0).normal(size=(40, 128, 128))
+        s3.put("/inputs").raise_for_status()
+        for key in ("lab/stack.npy", "lab-2/stack.npy"):
+            s3.put(f"/inputs/{key}", content=saved(np.save, stack)).raise_for_status()
+        for key in ("lab-2/stack.npy", "lab/../lab-2/stack.npy", "lab/absent.npy"):
+            assert first.submit(data=f"s3://inputs/{key}").json()["code"] == "invalid_reference"
+        request = {
+            "inputs": {"data": "s3://inputs/lab/stack.npy"},
+            "params": {"weight": 1, "delta": 1},
+        }
+        jobs.append(first.post("/v1/solvers/mm-mg/jobs?tile=64", json=request).json())
+        assert second.poll(jobs[-1], wait=60)["parts"] == {"total": 4, "done": 4}
+        whole = CATALOG["mm-mg"].function(stack, weight=1, delta=1).result
+        np.testing.assert_allclose(second.array(jobs[-1]), whole, atol=0.05)
+        assert second.get(f"/v1/jobs/{jobs[-1]['id']}/preview.png").is_success
+
         assert "<Key>" in s3.get("/bucket").text
         for job, api in zip(jobs, itertools.cycle([first, second])):
             api.delete(f"/v1/jobs/{job['id']}")

@@ -69,6 +69,7 @@ WIDE = {"psf_model": {"type": "gaussian", "sigma": 60}}
             "missing": png(8000),
             "start": png(8000),
             "sigma_map": png(12_000),
+            "params": PERIODIC,
         },
         lambda: {"data": gzip.compress(b"[" + b"[]," * 20_000_000 + b"[]]")},
         lambda: {"data": np.ones((200, 200, 200), "u1"), "params": WIDE},

@@ -10,7 +10,7 @@ from prometheus_client import generate_latest
 from app.jobs.metrics import Metrics
 from worker.blobs import LocalBlobs
 from worker.dataset import Metadata
-from worker.job import Order, Outcome, Progress, Status, StoredArray, new_id
+from worker.job import Lane, Order, Outcome, Progress, Status, StoredArray, new_id, part_id
 from worker.queue import QUEUE, JobQueue
 from worker.reaper import Reaper
 from worker.redis_link import connect
@@ -191,3 +191,68 @@ def test_a_job_of_under_a_second_is_in_the_histograms(client, store):
     client.hset("recon:totals", "ran:mm-mg:-0", 2)
     text = generate_latest(Metrics(store.census(), 0)).decode()
     assert 'recon_job_duration_seconds_count{solver="mm-mg"} 3.0' in text
+
+
+@pytest.fixture
+def split(store, job):
+    """A job of three parts that has been planned."""
+    store.claim(job.id, "plan", OVER)
+    assert store.spread(job.id, "plan", "folder", 3, ORDER)
+    assert store.spread(job.id, "plan", "folder", 3, ORDER)
+    return job
+
+
+def keys_of_jobs(client):
+    return {
+        key
+        for key in client.scan_iter()
+        if not key.startswith(("recon:reached", "recon:totals", "recon:sequence"))
+    }
+
+
+def test_a_split_job_has_one_part_waiting_and_is_gathered_after_the_last(client, store, split):
+    assert store.expire_leases(3) == []
+    for index in range(3):
+        assert client.zrange("recon:queued", 0, -1) == [part_id(split.id, index)]
+        assert store.claim(part_id(split.id, index), "token", LONG).index == index
+    assert store.queue_depth() == 0
+    done = [store.finish_part(part_id(split.id, n), "token", f"summary {n}") for n in (2, 0, 0, 1)]
+    assert done == [1, 2, 0, 3]
+    assert store.summaries(split.id) == ["summary 0", "summary 1", "summary 2"]
+    store.claim(last := part_id(split.id, 3), "gather", LONG)
+    for _ in range(2):
+        assert store.finish(last, "gather", Outcome(), Progress(), split.id)
+    assert (store.get(split.id).status, store.take_litter()) == (Status.SUCCEEDED, [])
+    assert store.census().totals["ended:one:succeeded"] == 1
+    store.delete(split.id)
+    assert not keys_of_jobs(client)
+
+
+def test_a_lost_part_is_the_only_one_to_run_again(store, split):
+    first, second = (part_id(split.id, index) for index in range(2))
+    store.claim(first, "lost", OVER)
+    store.claim(second, "kept", LONG)
+    assert store.expire_leases(3) == [first]
+    assert (store.finish_part(first, "lost", ""), store.finish_part(second, "kept", "")) == (0, 1)
+    assert store.claim(first, "again", LONG).attempts == 2
+    assert store.queue_depth() == 1
+
+
+@pytest.mark.parametrize("ending", ["canceled", "failed", "deleted"])
+def test_a_split_job_that_ends_early_leaves_no_part(client, store, split, ending):
+    store.claim(first := part_id(split.id, 0), "token", OVER)
+    if ending == "failed":
+        store.expire_leases(1)
+    else:
+        (store.cancel if ending == "canceled" else store.delete)(split.id)
+    assert not store.renew(first, "token", LONG, Progress())
+    assert (store.census().queued, store.census().running) == (0, 0)
+    if ending != "deleted":
+        assert (store.get(split.id).status, store.take_litter()) == (ending, ["folder"])
+        store.delete(split.id)
+    assert not keys_of_jobs(client)
+
+
+def test_a_part_s_lost_message_is_sent_again_in_its_own_lane(store, split):
+    assert store.unsent(0, queue_is_empty=True) == []
+    assert store.unsent(0, queue_is_empty=True, lane=Lane.LONG) == [part_id(split.id, 0)]

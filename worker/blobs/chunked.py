@@ -1,16 +1,19 @@
 """Large arrays, as Zarr 3: a folder of compressed chunks, which are read and written apart.
 
-An array's key is that of its `zarr.json`.
+An array's key is that of its `zarr.json`. The chunks of an output overlap, as the attribute
+`pieces` says; see `solvers/splitting/blending.py`.
 """
 
 import math
-from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from worker.lazy import Lazy, Shape, slabs
+from solvers.splitting import Pieces
+from worker.lazy import Box, Lazy, Shape, slabs
 
 if TYPE_CHECKING:
     from worker.blobs import Blobs
@@ -22,15 +25,14 @@ _CHUNK_BYTES, _DEEPEST = 1 << 21, 16
 _LEAST_PIECE = 1 << 18
 
 
-def create(
-    blobs: "Blobs", key: str, shape: Shape, dtype: DTypeLike, chunks: Sequence[int], axes: str = ""
-) -> Any:
-    """A new Zarr array. Each chunk must be written whole, and at one go.
+def create(blobs: "Blobs", key: str, pieces: Pieces, dtype: DTypeLike, axes: str = "") -> Any:
+    """A new Zarr array with a chunk for each of the `pieces`, which must be written at one go.
 
     Where `axes` name planes, a large chunk is a shard, of which a few planes can be read alone.
     """
     import zarr
 
+    chunks = pieces.block
     inner, width = list(chunks), np.dtype(dtype).itemsize
     for axis in (axis for axis, letter in enumerate(axes) if letter in "TZ"):
         plane = width * math.prod(inner) // inner[axis]
@@ -38,7 +40,8 @@ def create(
         inner[axis] = next((n for n in enough if inner[axis] % n == 0), inner[axis])
     return zarr.create_array(
         _store(blobs, key),
-        shape=shape,
+        shape=pieces.stored_shape,
+        attributes={"pieces": asdict(pieces)},
         dtype=dtype,
         chunks=tuple(inner),
         shards=None if inner == list(chunks) else tuple(chunks),
@@ -48,26 +51,33 @@ def create(
     )
 
 
-def opened(blobs: "Blobs", key: str) -> Any:
+def write_piece(blobs: "Blobs", key: str, box: Box, piece: Any) -> None:
+    """Store the core with its rim that covers `box`."""
     import zarr
 
     array = zarr.open_array(_store(blobs, key), zarr_format=3)
-    return array.with_config({"write_empty_chunks": True})
+    array.with_config({"write_empty_chunks": True})[_pieces_of(array).place(box)] = piece
 
 
 def read(blobs: "Blobs", key: str) -> Lazy:
     import zarr
 
     array = zarr.open_array(_store(blobs, key, is_complete=True), mode="r", zarr_format=3)
-    return Lazy(array.shape, array.dtype, array.__getitem__, array.chunks)
+    pieces = _pieces_of(array)
+    grain = list(map(min, pieces.core, array.chunks))
+    return Lazy(pieces.shape, array.dtype, partial(pieces.read, array.__getitem__), grain)
 
 
 def write(blobs: "Blobs", key: str, array: Any, axes: str) -> None:
     """Copy `array` a slab at a time, in chunks that suit both tiles and planes."""
     chunks = _chunks_for(array.shape, array.dtype.itemsize, axes)
-    stored = create(blobs, key, array.shape, array.dtype, chunks)
+    stored = create(blobs, key, Pieces(array.shape, tuple(chunks), (0,) * array.ndim), array.dtype)
     for box in slabs(array, chunks):
         stored[box] = np.asarray(array[box])
+
+
+def _pieces_of(array: Any) -> Pieces:
+    return Pieces(**{name: tuple(lengths) for name, lengths in array.attrs["pieces"].items()})
 
 
 def _chunks_for(shape: Shape, width: int, axes: str) -> list[int]:

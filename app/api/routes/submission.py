@@ -18,6 +18,10 @@ TimeLimit = Annotated[
     float | None,
     Query(gt=0, description="The seconds that the job may run, within the service's limit."),
 ]
+Tile = Annotated[
+    int | None,
+    Query(ge=16, description="Spread the job over the workers, in tiles of about this side."),
+]
 
 
 def add_submission_route(router: APIRouter, method: Method) -> None:
@@ -38,8 +42,9 @@ def add_submission_route(router: APIRouter, method: Method) -> None:
         wait: Wait,
         idempotency_key: IdempotencyKey = None,
         time_limit: TimeLimit = None,
+        tile: Tile = None,
     ) -> JobView:
-        service, terms = backend.service, Terms(backend.owner, idempotency_key, time_limit)
+        service, terms = backend.service, Terms(backend.owner, idempotency_key, time_limit, tile)
         async with receive_submission(request, service.settings, service.sandbox) as parse:
             job = await backend.heavy(lambda: service.submit(method, parse(), terms))
         if wait:

@@ -4,7 +4,9 @@ Astropy takes most of a second to import, so that waits until a FITS file turns 
 """
 
 import base64
+import io
 import math
+import os
 import re
 import warnings
 from typing import Any, BinaryIO
@@ -22,10 +24,13 @@ from app.formats.format import (
     describe,
     is_plausible,
     recall,
+    spooled,
 )
 from worker.dataset import SPATIAL_AXES, Dataset, Metadata
+from worker.lazy import Lazy
+from worker.raw import write_raw
 
-_LARGEST_HEADER = 3000
+_LARGEST_HEADER, _BLOCK = 3000, 2880
 # Cards about how the samples were stored, and not about what they show.
 _STORAGE = re.compile(
     "SIMPLE|XTENSION|BITPIX|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATA(SUM|MIN|MAX)|INHERIT|NEXTEND|EXTVER|EXTNAME|REC(ON|SOLVE)"
@@ -41,6 +46,11 @@ _CELESTIAL = re.compile("RA-|DEC-|.L(ON|AT)|..L[NT]-")
 def read(file: BinaryIO, selection: Selection) -> Dataset:
     from astropy.io import fits
 
+    if "+" in getattr(file, "mode", ""):
+        # Astropy refuses a file that could also be written, as one that was unpacked can.
+        file.flush()
+        with os.fdopen(os.dup(file.fileno()), "rb") as own:
+            return read(own, selection)
     # Real headers break many small rules, which astropy mends with a warning each.
     options = {"memmap": False, "do_not_scale_image_data": True, "ignore_blank": True}
     with warnings.catch_warnings(action="ignore"), fits.open(file, **options) as units:
@@ -62,7 +72,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         if meta.axes is None:
             meta = _geometry(header, array.ndim)
         cards = header.tostring(endcard=False, padding=False)
-        return Dataset(array, meta).described(
+        return Dataset(spooled(array), meta).described(
             fits_header=cards, fits_tables=extensions.wcs_tables(units)
         )
 
@@ -203,12 +213,39 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     storable: dict[str, Any] = {"bool": np.uint8, "float16": np.float32}
     # A copy, since astropy swaps the bytes of what it writes in place.
     samples = array.astype(storable.get(array.dtype.name, array.dtype))
-    units = fits.HDUList([fits.PrimaryHDU(samples, header)])
+    first = (
+        np.asarray(samples[(slice(0, 1),) * array.ndim]).copy()
+        if isinstance(samples, Lazy)
+        else samples
+    )
+    units = fits.HDUList([fits.PrimaryHDU(first, header)])
     if meta.fits_tables and meta.fits_header:
         units.extend(fits.HDUList.fromstring(base64.b64decode(meta.fits_tables))[1:])
-    units.writeto(file, output_verify="silentfix+ignore")
+    if isinstance(samples, Lazy):
+        _write_around(file, units, samples)
+    else:
+        units.writeto(file, output_verify="silentfix+ignore")
     return {}
 
 
+def _write_around(file: BinaryIO, units: Any, samples: Lazy) -> None:
+    """Write `units`, whose image is one sample, with all the `samples` in its place."""
+    from astropy.io import fits
+
+    units.writeto(small := io.BytesIO(), output_verify="silentfix+ignore")
+    small.seek(0)
+    header = fits.Header.fromfile(small)
+    header.update({f"NAXIS{n}": length for n, length in enumerate(samples.shape[::-1], 1)})
+    file.write(header.tostring().encode("ascii"))
+    zero = np.array(header.get("BZERO", 0)).astype(samples.dtype)
+
+    def stored(slab: Any) -> Any:
+        # Integers of the other signedness are stored with their top bit flipped.
+        return (slab ^ zero if zero else slab).astype(samples.dtype.newbyteorder(">"))
+
+    write_raw(file, file.tell(), samples, stored)
+    file.write(bytes(-file.tell() % _BLOCK) + small.read()[_BLOCK:])
+
+
 READER = Reader("FITS", begins(b"SIMPLE  ="), read, keyed=True)
-WRITER = Writer("image/fits", write)
+WRITER = Writer("image/fits", write, streams=True)

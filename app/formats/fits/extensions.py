@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from app.formats.format import Selection
+from app.formats.format import Selection, spooled
 from worker.dataset import Array, Dataset, Metadata
+from worker.lazy import Lazy, mapped, slabs
 
 ROLES = {
     "sigma_map": re.compile("ERR(ORS?)?|UNCERT.*|SIGMA|RMS|VAR(IANCE)?|IVAR|STAT"),
@@ -28,8 +29,20 @@ def samples(unit: Any, selection: Selection) -> Array:
     header = unit.header
     scale, zero, blank = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
     width = abs(header["BITPIX"]) // 8
-    selection.admit(unit.shape, f"V{max(width, 4 * ((scale, zero, blank) != (1, 0, None)))}")
-    stored = np.asarray(unit.data)
+    widest = f"V{max(width, 4 * ((scale, zero, blank) != (1, 0, None)))}"
+    if not selection.admit(unit.shape, widest, can_stream=True):
+        return _as_values(np.asarray(unit.data), scale, zero, blank)
+    corner = np.asarray(unit.section[(slice(0, 1),) * len(unit.shape)])
+    stored = Lazy(
+        unit.shape, corner.dtype, unit.section.__getitem__, getattr(unit, "tile_shape", None)
+    )
+    dtype = _as_values(corner, scale, zero, None).dtype
+    dtype = dtype if blank is None else np.result_type(dtype, np.float32)
+    return mapped(lambda slab: _as_values(slab, scale, zero, blank), dtype, stored)
+
+
+def _as_values(stored: Array, scale: float, zero: float, blank: object) -> Array:
+    width = stored.itemsize
     is_blank = (
         stored == blank if stored.dtype.kind in "iu" and isinstance(blank, int) else np.False_
     )
@@ -51,10 +64,11 @@ def in_role(unit: Any, role: str, header: Any, selection: Selection) -> Array:
     """An extension as the input `role`: standard deviations, or true for the bad pixels."""
     values = samples(unit, selection)
     if role == "missing":
-        return np.asarray(
-            values != 0
-            if values.dtype.kind == "f"
-            else values.astype(np.int64) & _bad_bits(header) != 0
+        bits = _bad_bits(header)
+        return mapped(
+            lambda v: np.asarray(v != 0 if v.dtype.kind == "f" else v.astype(np.int64) & bits != 0),
+            bool,
+            values,
         )
     kind = str(unit.header.get("UTYPE", unit.name)).upper()
     power = (
@@ -65,10 +79,8 @@ def in_role(unit: Any, role: str, header: Any, selection: Selection) -> Array:
         else 1
     )
     # An error of zero is how pipelines say that there is none to give.
-    return (
-        np.where(values > 0, values, np.nan).astype(np.result_type(values.dtype, np.float32))
-        ** power
-    )
+    dtype = np.result_type(values.dtype, np.float32)
+    return mapped(lambda v: np.where(v > 0, v, np.nan).astype(dtype) ** power, dtype, values)
 
 
 def offer_companions(units: Any, image: Any, header: Any, selection: Selection) -> None:
@@ -80,8 +92,8 @@ def offer_companions(units: Any, image: Any, header: Any, selection: Selection) 
     ]
     for role, names in ROLES.items():
         if unit := next((unit for unit in own if names.fullmatch(unit.name)), None):
-            values = in_role(unit, role, header, selection)
-            if np.any(values > 0):
+            values = spooled(in_role(unit, role, header, selection))
+            if any(np.any(np.asarray(values[box]) > 0) for box in slabs(values)):
                 selection.companions[role] = (
                     unit.name,
                     Dataset(values, Metadata(source_format="fits")),

@@ -1,16 +1,20 @@
 """OME-Zarr 0.4 and 0.5, as a zip of the folder. Only the full resolution is read and written."""
 
+import io
 import json
+import os
+import struct
+import threading
 import zipfile
 from pathlib import PurePosixPath
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from app.formats.extras import library
-from app.formats.format import FormatError, Remarks, Selection, Writer
+from app.formats.format import FormatError, Remarks, Selection, Writer, spooled
 from app.formats.instruments.stacks import assemble, choose_scene, in_order
 from worker.dataset import AXES, MICROMETRES, Array, Dataset
+from worker.lazy import Lazy, slabs
 
 _GROUPS, _ARRAYS = (".zattrs", "zarr.json"), (".zarray", "zarr.json")
 _LARGEST_DOCUMENT = 1 << 22
@@ -132,32 +136,45 @@ def _array_document(
 def _load(
     archive: zipfile.ZipFile, folder: PurePosixPath, document: Any, selection: Selection
 ) -> Array:
-    zarr = library("zarr", "reading OME-Zarr")
+    import zarr
+
+    from worker.zarr_store import FunctionStore
+
     if unknown := _codecs(document) - _SAFE_CODECS:
         raise FormatError(
             f"it uses the codec {min(unknown)!r:.40}. Save it with blosc, zstd or gzip."
         )
-    members = [
-        m for m in archive.infolist() if m.filename.startswith(f"{folder}/") and not m.is_dir()
-    ]
-    selection.admit([sum(member.file_size for member in members) // 2], np.uint8)
-    buffer, store = zarr.core.buffer.default_buffer_prototype().buffer, dict[str, Any]()
-    described = [member for member in members if PurePosixPath(member.filename).name in _ARRAYS]
+    members = {m.filename: m for m in archive.infolist() if m.filename.startswith(f"{folder}/")}
+    unpacked = sum(member.file_size for member in members.values())
+    selection.admit([unpacked // 2], np.uint8, can_stream=True)
 
-    def fetch(wanted: list[zipfile.ZipInfo]) -> None:
-        for member in wanted:
-            store[member.filename.removeprefix(f"{folder}/")] = buffer.from_bytes(
-                archive.read(member)
-            )
+    def get(key: str, start: int, stop: int | None) -> bytes | None:
+        if key in _ARRAYS:
+            # Only the document whose codecs have been checked may describe the array.
+            return json.dumps(document).encode()
+        member = members.get(f"{folder}/{key}")
+        return None if member is None else _part_of(archive, member, slice(start, stop))
 
-    fetch(described)
-    array = zarr.open_array(zarr.storage.MemoryStore(store, read_only=True), mode="r")
+    array = zarr.open_array(FunctionStore(get), mode="r", zarr_format=document.get("zarr_format"))
     if array.dtype.kind not in "biufc":
         raise FormatError("its image does not hold numbers.")
-    for shape in (array.shape, array.chunks):
-        selection.admit(shape, array.dtype)
-    fetch(members)
+    selection.admit(array.chunks, array.dtype)
+    if selection.admit(array.shape, array.dtype, can_stream=True):
+        return spooled(Lazy(array.shape, array.dtype, array.__getitem__, array.chunks))
     return np.asarray(array[...])
+
+
+def _part_of(archive: zipfile.ZipFile, member: zipfile.ZipInfo, span: slice) -> bytes:
+    """Seeking within a member would read all that comes before, for each chunk of a shard."""
+    start, stop, _ = span.indices(member.file_size)
+    is_plain = member.compress_type == zipfile.ZIP_STORED and not member.flag_bits & 1
+    if stop - start == member.file_size or not is_plain or isinstance(archive.fp, io.BytesIO):
+        return archive.read(member)[span]
+    assert archive.fp is not None
+    lengths = struct.unpack("<26xHH", os.pread(archive.fp.fileno(), 30, member.header_offset))
+    return os.pread(
+        archive.fp.fileno(), stop - start, member.header_offset + 30 + sum(lengths) + start
+    )
 
 
 def _codecs(value: Any) -> set[str]:
@@ -173,15 +190,12 @@ def _codecs(value: Any) -> set[str]:
 
 def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     """Version 0.5 if the data came in that, and otherwise 0.4, which more programs read."""
-    zarr, (array, letters) = (
-        library("zarr", "Writing OME-Zarr"),
-        in_order(dataset, AXES, "OME-Zarr"),
-    )
-    is_new, notes, store = (
-        dataset.meta.source_format == "zarr3",
-        _attributes(dataset, letters),
-        dict[str, Any](),
-    )
+    import zarr
+
+    from worker.zarr_store import FunctionStore
+
+    array, letters = in_order(dataset, AXES, "OME-Zarr")
+    is_new, notes = dataset.meta.source_format == "zarr3", _attributes(dataset, letters)
     if is_new:
         notes = {"ome": notes | {"version": "0.5"}}
         options = {"dimension_names": list(letters.lower())}
@@ -189,16 +203,24 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
         notes["multiscales"][0]["version"] = "0.4"
         options = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}  # type: ignore[dict-item]
     notes["recon"] = dataset.meta.provenance
-    group = zarr.create_group(
-        zarr.storage.MemoryStore(store), zarr_format=2 + is_new, attributes=notes
-    )
     chunks = [min(n, _CHUNKS.get(axis, 1)) for axis, n in zip(letters, array.shape, strict=True)]
-    group.create_array("0", shape=array.shape, dtype=array.dtype, chunks=chunks, **options)[...] = (
-        array
-    )
     with zipfile.ZipFile(file, "w") as archive:
-        for name in sorted(store):
-            archive.writestr(name, store.pop(name).to_bytes())
+        lock, names = threading.Lock(), set[str]()
+
+        def put(name: str, content: Any) -> None:
+            # Creating the array describes its group once more, without the attributes.
+            with lock:
+                if name not in names:
+                    names.add(name)
+                    archive.writestr(name, bytes(content))
+
+        store = FunctionStore(lambda *_: None, put)
+        group = zarr.create_group(store, zarr_format=2 + is_new, attributes=notes)
+        stored = group.create_array(
+            "0", shape=array.shape, dtype=array.dtype, chunks=chunks, **options
+        )
+        for box in slabs(array, chunks):
+            stored[box] = np.asarray(array[box])
     return {}
 
 
@@ -227,11 +249,11 @@ def _attributes(dataset: Dataset, letters: str) -> dict[str, Any]:
         ]
     }
     if meta.channel_names or meta.channel_colours:
-        finite = np.isfinite(dataset.array)
-        low, high = (
-            float(dataset.array.min(where=finite, initial=0)),
-            float(dataset.array.max(where=finite, initial=0)),
-        )
+        low = high = 0.0
+        for slab in (np.asarray(dataset.array[box]) for box in slabs(dataset.array)):
+            finite = np.isfinite(slab)
+            low = min(low, float(slab.min(where=finite, initial=0)))
+            high = max(high, float(slab.max(where=finite, initial=0)))
         window = {"min": low, "max": high, "start": low, "end": high}
         count = len(meta.channel_names or meta.channel_colours or ())
         pairs = zip(
@@ -245,4 +267,4 @@ def _attributes(dataset: Dataset, letters: str) -> dict[str, Any]:
     return notes
 
 
-WRITER = Writer("application/zip", write, sample_bytes=16)
+WRITER = Writer("application/zip", write, sample_bytes=16, streams=True)

@@ -28,7 +28,7 @@ def assemble(
     """
     kept = [index for index, a in enumerate(letters) if array.shape[index] > 1 or a in "YX"]
     array, letters = (
-        array.reshape([array.shape[i] for i in kept]),
+        array[tuple(slice(None) if i in kept else 0 for i in range(array.ndim))],
         "".join(letters[i] for i in kept),
     )
     if unknown := set(letters) - set(AXES + "S"):
@@ -74,4 +74,4 @@ def in_order(dataset: Dataset, order: str, kind: str) -> tuple[Array, str]:
         )
     letters = "".join(axis for axis in order if axis in axes)
     array = array.transpose([axes.index(axis) for axis in letters])
-    return array.view(np.uint8) if array.dtype == bool else array, letters
+    return array.astype(np.uint8) if array.dtype == bool else array, letters

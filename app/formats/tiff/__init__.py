@@ -5,5 +5,5 @@ from app.formats.tiff.reading import read
 from app.formats.tiff.writing import write, write_ome
 
 READER = Reader("TIFF", begins(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), read, keyed=True)
-WRITER = Writer("image/tiff", write)
-OME_WRITER = Writer("image/tiff", write_ome)
+WRITER = Writer("image/tiff", write, streams=True)
+OME_WRITER = Writer("image/tiff", write_ome, streams=True)

@@ -14,9 +14,12 @@ from app.formats.format import (
     calibrated,
     is_plausible,
     recall,
+    spooled,
 )
 from app.formats.tiff import imagej, ome
 from worker.dataset import AXES, MICROMETRES, SPATIAL_AXES, Array, Dataset, Metadata
+from worker.lazy import Lazy, mapped
+from worker.raw import fetcher, raw_array
 
 RESOLUTION_UNITS = {"inch": RESUNIT.INCH, "cm": RESUNIT.CENTIMETER}
 # A resolution this close to one of these dots per inch is a printer's or a screen's.
@@ -39,13 +42,15 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         selection.arrays.update({str(n): own.shape for n, own in enumerate(tiff.series)})
         index = _choose_series(tiff, selection.key)
         series = tiff.series[index]
-        selection.admit(series.shape, series.dtype)
-        _require_whole(tiff, series)
         page = series.keyframe
-        array, axes = _as_intensities(series.asarray(), series.axes, page, selection)
+        is_coded = page.photometric == PHOTOMETRIC.PALETTE and not (page.is_imagej or page.is_ome)
+        streams = selection.admit(series.shape, series.dtype, can_stream=not is_coded)
+        _require_whole(tiff, series)
+        samples = _lazily(file, tiff, series) if streams else series.asarray()
+        array, axes = _as_intensities(samples, series.axes, page, selection)
         bands = geo.read_bands(page, page.samplesperpixel)
         array = _as_declared(array, page, tiff.imagej_metadata or {}, selection)
-        array = _with_band_scales(array, axes, bands)
+        array = spooled(_with_band_scales(array, axes, bands))
         steps, unit = _read_steps(tiff, index, page)
         facts = _read_facts(tiff, index, bands) | {"geo_tags": geo.read_tags(page)}
         only_looks_coloured = (tiff.shaped_metadata or [{}])[0].get("colour") is False
@@ -89,6 +94,16 @@ def _open(file: BinaryIO) -> tifffile.TiffFile:
         file.seek(0)
         return tifffile.TiffFile(file, omexml=own, **options)
     return tiff
+
+
+def _lazily(file: BinaryIO, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Any:
+    if series.dataoffset is not None:
+        dtype = series.dtype.newbyteorder(tiff.byteorder)
+        return raw_array(fetcher(file), series.dataoffset, series.shape, dtype)
+    import zarr
+
+    array = zarr.open_array(series.aszarr(level=0), mode="r")
+    return Lazy(array.shape, array.dtype, array.__getitem__, array.chunks)
 
 
 def _read_facts(
@@ -154,10 +169,10 @@ def _as_intensities(
     ):
         return array, axes
     if page.photometric == PHOTOMETRIC.MINISWHITE and array.dtype.kind == "u":
-        return (2**page.bitspersample - 1) - array, axes
+        return mapped(lambda s: (2**page.bitspersample - 1) - s, array.dtype, array), axes
     if page.photometric == PHOTOMETRIC.MINISWHITE:
         # Signed samples are mirrored about -1/2. Floats run from 0 to 1.
-        return (1 - array if array.dtype.kind == "f" else ~array), axes
+        return mapped(lambda s: 1 - s if s.dtype.kind == "f" else ~s, array.dtype, array), axes
     if page.photometric == PHOTOMETRIC.YCBCR and page.compression not in _JPEG:
         raise FormatError("its colours are stored as YCbCr without JPEG. Save it as RGB.")
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:

@@ -15,6 +15,8 @@ from app.formats.instruments.stacks import in_order
 from app.formats.tiff import imagej, ome
 from app.formats.tiff.reading import FACTS, RESOLUTION_UNITS
 from worker.dataset import AXES, Array, Dataset, Metadata
+from worker.lazy import Lazy, mapped
+from worker.raw import write_raw
 
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 _OME_TYPES = (*_IMAGEJ_TYPES, "int8", "int32", "uint32", "float64")
@@ -25,9 +27,9 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     array, meta = dataset.array, dataset.meta
     if not array.size:
         raise FormatError(f"TIFF cannot hold an empty array of shape {array.shape}. Ask for npy.")
-    remarks: Remarks = {}
+    rounding = picture.Rounding(meta, np.uint16)
     if meta.is_rounded:
-        array, remarks = picture.rounded(array, meta, np.uint16)
+        array = mapped(rounding, rounding.dtype, array)
     axes, options = _sample_layout(array, meta)
     options["iccprofile"] = picture.profile_of(meta)
     notes: dict[str, Any] = {"axes": axes} if axes else {}
@@ -54,12 +56,17 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     if meta.provenance:
         notes[field] = meta.provenance if field == "recon" else json.dumps(meta.provenance)
         options["software"] = f"recon {meta.provenance.get('solver', '')}".strip()
-    samples = array.view(np.uint8) if array.dtype == bool else array
+    samples = array.astype(np.uint8) if array.dtype == bool else array
     # A temporary file has a number for a name, which tifffile would take for a path.
-    tifffile.imwrite(
-        tifffile.FileHandle(file, "wb", name="array.tif"), samples, metadata=notes, **options
-    )
-    return remarks
+    handle = tifffile.FileHandle(file, "wb", name="array.tif")
+    if isinstance(samples, Lazy):
+        options |= {"shape": samples.shape, "dtype": samples.dtype, "returnoffset": True}
+        place = tifffile.imwrite(handle, metadata=notes, **options)
+        assert place is not None
+        write_raw(file, place[0], samples)
+    else:
+        tifffile.imwrite(handle, samples, metadata=notes, **options)
+    return rounding.remarks() if meta.is_rounded else {}
 
 
 def write_ome(file: BinaryIO, dataset: Dataset) -> Remarks:
