@@ -1,4 +1,4 @@
-"""The methods and tasks that the service offers. A new method needs only an entry here."""
+"""The methods and tasks that the service offers."""
 
 import logging
 from collections.abc import Mapping

@@ -2,7 +2,7 @@
 
 `make_plan` decides everything once, from a sample of the whole input. `solve_part` then gives one
 piece of the result, in any process, and `gather` the report. An input may be any object that has a
-`shape` and a `dtype`, takes slices, and is read by `numpy.asarray`; none is ever read whole.
+`shape` and a `dtype`, takes slices, and is read by `numpy.asarray`; none is read whole.
 """
 
 from solvers.splitting.blending import Pieces
