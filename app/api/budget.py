@@ -124,7 +124,7 @@ class _Claim(allowance.Allowance):
                 f"limit is {amount(self._budget.total)}. Use a smaller array, or a format such "
                 "as NPY, or raise RECON_API_MEMORY_BYTES."
             )
-            raise Problem("request_too_large", detail)
+            raise Problem("input_too_large", detail)
         if need > self.size and not self._budget.resize(self, min(need, self._budget.capacity)):
             raise _NoRoom(min(need, self._budget.capacity))
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Annotated, BinaryIO, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveInt, ValidationError
 from scipy import sparse
 
 from app import formats
@@ -41,7 +41,7 @@ class ReadOptions(BaseModel):
     axes: str | None = Field(None, description="A letter from TCZYX for each axis.")
     scale: FiniteFloat | None = Field(None, description="A factor for every value.")
     nodata: float | None = Field(None, description="The stored value that marks a missing sample.")
-    shape: list[Annotated[int, Field(gt=0, le=10**15)]] | None = Field(
+    shape: list[PositiveInt] | None = Field(
         None, min_length=1, max_length=5, description="The shape to fold the pixels into."
     )
     order: Literal["C", "F"] = Field("C", description="Folding goes by rows (C) or columns (F).")
@@ -188,6 +188,8 @@ def _revalue(dataset: Dataset, nodata: float | None, scale: float | None) -> Dat
 def _fold(name: str, dataset: Dataset, shape: list[int], order: Literal["C", "F"]) -> Dataset:
     """Reshape the whole array, or the axis of a bands-by-pixels matrix that holds the pixels."""
     array, pixels = dataset.array, math.prod(shape)
+    if pixels > 10**18:
+        raise _bad_option(name, f"'shape' has far more samples than the array of {array.shape}.")
     letters = "ZYX"[-len(shape) :]
     axes: str | None
     if pixels == array.size:

@@ -13,7 +13,8 @@ import pytest
 
 from app.documents.problems import Problem
 from app.formats import FormatError, Selection, envi, table
-from app.inputs.reading import parse_options
+from app.inputs.reading import apply_options, parse_options
+from worker.dataset import Dataset, Metadata
 
 LIMIT = 1 << 16
 HEADER = "ENVI\nsamples = 2\nlines = 2\nbands = 3\ndata type = 1\ninterleave = bsq\n"
@@ -141,5 +142,6 @@ def test_a_gain_that_overflows_spoils_only_its_band():
     [{"shape": [10**3000] * 2}, {"voxel_size": dict.fromkeys(map(str, range(80_000)), 1)}],
 )
 def test_huge_read_options_are_refused_at_once(options):
-    with pytest.raises(Problem, match=r"more than 100 members|'shape'"):
-        parse_options("data", options)
+    dataset = Dataset(np.ones((2, 2)), Metadata())
+    with pytest.raises(Problem, match=r"more than 100 members|far more samples"):
+        apply_options("data", dataset, parse_options("data", options))

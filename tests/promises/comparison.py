@@ -5,6 +5,8 @@ from tests.promises.schemas import LOWER_BOUNDS, UPPER_BOUNDS
 _RESTRICTIONS = (*LOWER_BOUNDS, *UPPER_BOUNDS, "enum", "pattern")
 # The keys of these are chosen by the code that is described, so none of them is special.
 _LISTINGS = ("arguments", "members", "inputs", "outputs")
+# The defaults of these settings are upper bounds on what may be sent, so they may grow.
+_SIZES, _LIMIT = ("max_upload_bytes", "max_decoded_bytes"), "maximum"
 
 
 def broken_promises(released, current, path=()):
@@ -26,7 +28,9 @@ def broken_promises(released, current, path=()):
         # The catalog's list of formats is a default only in form, and may grow as any list may.
         elif (rule != "default" or path[-1] == "formats") and isinstance(old, list):
             broken += [f"{where} has lost {item!r}" for item in old if item not in new]
-        elif not _allows_as_much(rule, old, new):
+        elif not _allows_as_much(
+            _LIMIT if rule == "default" and path[-1] in _SIZES else rule, old, new
+        ):
             broken.append(f"{where} was {old!r}, and is now {new!r}")
     return broken
 

@@ -67,3 +67,12 @@ def test_a_schema_may_only_grow(fields, keeps_requests, keeps_responses):
     for is_response, is_kept in ((False, keeps_requests), (True, keeps_responses)):
         trees = (describe_schema(schema, schema, is_response=is_response) for schema in schemas)
         assert (not broken_promises(*trees)) == is_kept
+
+
+@pytest.mark.parametrize(
+    ("name", "default", "is_kept"),
+    [("max_upload_bytes", 9, True), ("max_upload_bytes", 1, False), ("port", 9, False)],
+)
+def test_of_the_defaults_only_a_limit_on_size_may_grow(name, default, is_kept):
+    trees = ({"members": {name: {"default": value}}} for value in (5, default))
+    assert (not broken_promises(*trees)) == is_kept

@@ -84,12 +84,15 @@ def test_with_no_keys_other_sites_are_refused(api, headers, status):
 
 
 @pytest.mark.parametrize("solver", CATALOG)
-def test_a_job_that_cannot_fit_is_refused_with_the_estimate_and_the_limit(ada, solver):
-    large = np.ones((2500, 2500), "uint8")
+def test_a_job_that_can_neither_fit_nor_be_split_is_refused_with_the_estimate_and_the_limit(
+    ada, solver
+):
+    large, periodic = np.ones((2500, 2500), "uint8"), {"boundary": "periodic"}
     inputs = {
-        "gmrf-admm": {"data": large[None], "basis": np.ones((1, 1))},
+        "gmrf-admm": {"data": large[None], "basis": np.ones((1, 1)), "params": periodic},
+        "mocod": {"signals": np.ones((64, 100_000), "uint8")},
         "focuss": {"data": large[0], "operator": large},
-    }.get(solver, {"data": large})
+    }.get(solver, {"data": large, "params": periodic})
     problem = ada.submit(solver, **inputs).json()
     assert (problem["status"], problem["code"]) == (422, "job_too_large")
     assert "MB of memory, and the limit is 100 MB" in problem["detail"]

@@ -90,7 +90,7 @@ def test_a_large_struct_beside_the_image_is_not_opened(api, image):
     np.testing.assert_array_equal(api.array(job, "inputs/data"), image)
     assert "'log'" in job["warnings"][0]["message"]
     asked = api.submit(data=file.getvalue(), read={"data": {"key": "log.frames"}})
-    assert asked.json()["code"] == "request_too_large"
+    assert asked.json()["code"] == "input_too_large"
 
 
 def test_too_many_open_uploads_get_503_and_polls_go_on(api, cluster, image, eventually):
