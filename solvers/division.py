@@ -82,7 +82,11 @@ def image_roles(arguments: Mapping[str, Any]) -> Roles:
     roles = [
         Role.CHANNEL if a in layout.channel_axes else Role.SPACE for a in range(len(layout.shape))
     ]
-    if (colour := layout.colour_role(arguments.get("colour_axis", "auto"))) is not None:
+    if (
+        colour := layout.colour_role(
+            arguments.get("colour_axis", "auto"), arguments.get("time_axis")
+        )
+    ) is not None:
         roles[layout.channel_axes[colour]] = Role.WHOLE
     if (time := layout.role("time_axis", arguments.get("time_axis"))) is not None:
         axis, psf = layout.channel_axes[time], np.shape(arguments.get("psf", ()))

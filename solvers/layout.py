@@ -66,10 +66,13 @@ class Layout:
             raise InputError("bad_shape", message)
         return self.channel_axes.index(axis % len(self.shape))
 
-    def colour_role(self, axis: int | Literal["auto"] | None) -> int | None:
+    def colour_role(
+        self, axis: int | Literal["auto"] | None, time_axis: int | None = None
+    ) -> int | None:
         """As `role`. `auto` follows the custom that a picture's colours are its last axis."""
         if axis == "auto":
             is_picture = len(self.spatial_shape) == 2 and self.shape[-1] == 3
+            is_picture &= time_axis not in (-1, len(self.shape) - 1)
             axis = -1 if is_picture and len(self.shape) - 1 in self.channel_axes else None
         return self.role("colour_axis", axis)
 
@@ -80,6 +83,19 @@ class Layout:
         place: list[Any] = list(np.unravel_index(index, self.channel_shape))
         place[role] = np.arange(self.channel_shape[role])
         return list(np.ravel_multi_index(place, self.channel_shape).tolist())
+
+    def bundles(self, colour: int | None, time: int | None) -> list[Array]:
+        """The channels that share their patches, each bundle as colours by time points.
+
+        A bundle has one colour or three. Only the frames of a time-lapse of pictures are bundled.
+        """
+        colour = colour if colour is not None and self.channel_shape[colour] == 3 else None
+        time = time if len(self.spatial_shape) == 2 and time != colour else None
+        numbers = np.arange(self.channels).reshape(self.channel_shape)
+        joined = [role for role in (colour, time) if role is not None]
+        numbers = np.moveaxis(numbers, joined, range(-len(joined), 0))
+        sizes = [1 if role is None else self.channel_shape[role] for role in (colour, time)]
+        return list(numbers.reshape(-1, *sizes))
 
     def with_spatial_shape(self, shape: Shape) -> "Layout":
         """The layout of other images with the same channels."""

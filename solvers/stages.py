@@ -17,6 +17,9 @@ from solvers.result import Array, Notice, Result
 PlainArray = Annotated[Array, PlainValidator(np.asarray), PlainSerializer(np.ndarray.tolist)]
 """An array in a plan, which JSON holds as nested lists."""
 
+PLAN_TYPES: dict[str, type["Plan"]] = {}
+"""Each kind of plan by its name, for a process that is to read one."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
@@ -37,6 +40,9 @@ class Plan:
     def psf(self) -> Array | None:
         """The PSF, if the plan holds one."""
         return None
+
+    def __init_subclass__(cls) -> None:
+        PLAN_TYPES[cls.__name__] = cls
 
     def to_json(self) -> bytes:
         return self._adapter().dump_json(self)
@@ -88,7 +94,6 @@ class Stages(ABC, Generic[PlanT]):
     """
 
     parts = 1
-    plan_type: type[PlanT]
 
     @abstractmethod
     def workspace(self) -> float:

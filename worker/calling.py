@@ -51,7 +51,9 @@ def arguments_for(
         arguments["channel_axis"] = channels[0] if len(channels) == 1 else channels or None
     if "colour_axis" in method.keywords:
         is_colour = inputs[main_input(method, inputs)].meta.colour and "C" in axes
-        arguments["colour_axis"] = axes.index("C") if is_colour else None
+        arguments["colour_axis"] = (
+            axes.index("C") if is_colour else "auto" if axes.endswith("YXC") else None
+        )
         arguments["time_axis"] = axes.index("T") if "T" in axes else None
     return arguments
 

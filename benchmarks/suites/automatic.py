@@ -122,7 +122,7 @@ def microscopes(data: Datasets) -> Table:
         "Real fluorescence frames",
         "PSNR in dB against the mean of 50 frames, from the FMD set. Total variation is "
         "scikit-image's, with its weight tuned on that mean.",
-        ["Frame", "Noise found", "Raw", "Tuned TV", "mm-mg", "mocod"],
+        ["Frame", "Noise found", "Raw", "Tuned TV", "mm-mg", "mocod, `effort` best"],
     )
     for name in ("Confocal_BPAE_G", "TwoPhoton_MICE", "WideField_BPAE_G"):
         raw, truth = (data.picture(f"fmd/{name}_{kind}.png") for kind in ("raw", "gt"))
@@ -131,7 +131,7 @@ def microscopes(data: Datasets) -> Table:
             return -psnr(restoration.denoise_tv_chambolle(raw, 10**log_weight), truth)
 
         tuned = -optimize.minimize_scalar(loss, bounds=(0, 2), options={"xatol": 0.02}).fun
-        first, second = mm_mg(raw), mocod(raw)
+        first, second = mm_mg(raw), mocod(raw, effort="best")
         noise = first.chosen
         found = (
             f"Poisson, gain {noise['gain']:.2g}"

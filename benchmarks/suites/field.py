@@ -52,27 +52,45 @@ def without_a_psf(_: Datasets) -> Table:
 def tasks(_: Datasets) -> Table:
     table = Table(
         "The task against the best method",
-        f"The field trial through `deblur`. It is level if it is within {_NEAR} dB of the better "
-        "of MM-MG and maximum entropy for that case, each with no parameters.",
-        ["Cases", "Count", "Sent to maximum entropy", "Its gain", "The best method's", "Level"],
+        f"The field trial through `deblur`. It is level if it is within {_NEAR} dB of the best of "
+        "MM-MG, maximum entropy and, where the task picks it, MOCOD, each with no parameters.",
+        [
+            "Cases",
+            "Count",
+            "Sent to maximum entropy",
+            "Its gain",
+            "The best method's",
+            "Level",
+            "Over MM-MG: mean, least",
+            "Worse than the input",
+        ],
     )
     outcomes = _in_parallel(_rivals)
     for kind in (*SCENES, "all"):
         own = np.array([row for scene, *row in outcomes if kind in (scene, "all")])
-        (to_entropy, ours, best), count = own.T, len(own)
+        (to_entropy, ours, best, lead), count = own.T, len(own)
         gains, level = (f"{ours.mean():.1f}", f"{best.mean():.1f}"), np.mean(ours >= best - _NEAR)
-        table.add(kind.capitalize(), count, int(to_entropy.sum()), *gains, f"{level:.0%}")
+        table.add(
+            kind.capitalize(),
+            count,
+            int(to_entropy.sum()),
+            *gains,
+            f"{level:.0%}",
+            f"{lead.mean():+.2f}, {lead.min():+.2f}",
+            int(np.sum(ours < 0)),
+        )
     return table
 
 
-def _rivals(seed: int) -> tuple[str, bool, float, float]:
+def _rivals(seed: int) -> tuple[str, bool, float, float, float]:
     case = draw(seed)
     before, run = case.score(case.arguments["data"]), deblur(**case.arguments)
     ours = case.score(run.result)
     # Where the task picks MM-MG, it adds no settings, and so gives that method's own result.
-    edges = run if run.solver == "mm-mg" else mm_mg(**case.arguments)
-    best = max(case.score(edges.result), case.score(max_entropy(**case.arguments).result))
-    return case.scene, run.solver == "max-entropy", ours - before, best - before
+    edges = case.score((run if run.solver == "mm-mg" else mm_mg(**case.arguments)).result)
+    best = max(edges, case.score(max_entropy(**case.arguments).result))
+    best = max(best, ours) if run.solver == "mocod" else best
+    return case.scene, run.solver == "max-entropy", ours - before, best - before, ours - edges
 
 
 def _in_parallel(work: Callable[[int], T]) -> list[T]:

@@ -1,5 +1,6 @@
 """MOCOD: restoration, the coders' and the learning's speed, and the paper's claims."""
 
+import itertools
 import time
 from collections.abc import Callable
 from functools import partial
@@ -15,11 +16,13 @@ from sklearn.decomposition import MiniBatchDictionaryLearning
 
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, psnr, ratio, timed
-from solvers import mocod
+from solvers import mm_mg, mocod, scenes
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.parallel import serial_blas
 from solvers.priors.coefficients import CoefficientPrior, fit_moments
 from solvers.result import Array
+
+_EFFORTS = ("fast", "normal", "best")
 
 
 def _patches(images: list[Array], count: int) -> Array:
@@ -53,19 +56,75 @@ def _score(method: Callable[[Array], Array], inputs: list[Array], truths: list[A
 def denoising(data: Datasets) -> Table:
     table = Table(
         "Denoising Set12",
-        "Noise of sigma 25: the mean PSNR and the total time. Only BM3D is told sigma.",
-        ["Method", "PSNR", "Time"],
+        "The mean PSNR and the total time. Only BM3D is told sigma. The group filter was tuned on "
+        "crops of five of these twelve pictures, with other noise.",
+        ["Sigma", *(f"`effort` {effort}" for effort in _EFFORTS), "`bm3d`"],
     )
     images, rng = data.set12(), np.random.default_rng(0)
-    noisy = [image + rng.normal(0, 25, image.shape) for image in images]
-    mocod(noisy[0][:32, :32])
+    mocod(images[0][:32, :32])
+    for sigma in (10, 25, 50):
+        noisy = [image + rng.normal(0, sigma, image.shape) for image in images]
+        methods = [*map(_with_effort, _EFFORTS), partial(bm3d.bm3d, sigma_psd=sigma)]
+        table.add(sigma, *(" in ".join(_score(method, noisy, images)) for method in methods))
+    return table
+
+
+def _with_effort(effort: Any, **arguments: Any) -> Callable[[Array], Array]:
+    return lambda image: mocod(image, effort=effort, **arguments).result
+
+
+def colour(data: Datasets) -> Table:
+    table = Table(
+        "Denoising colour",
+        "Six 500x500 crops of the Kodak photographs under noise of sigma 25: the mean PSNR and the "
+        "total time. Only CBM3D is told sigma. A fifteenth of four of them was used in tuning.",
+        ["Method", "PSNR", "Time"],
+    )
+    images = [
+        data.picture(f"kodak/{path.name}") for path in sorted(data.path("kodak").glob("*.png"))
+    ]
+    noisy = [np.random.default_rng(0).normal(image, 25) for image in images]
     methods: dict[str, Callable[[Array], Array]] = {
-        "Ours": lambda y: mocod(y).result,
-        "Ours, `groups` false": lambda y: mocod(y, groups=False).result,
-        "`bm3d`": lambda y: bm3d.bm3d(y, 25),
+        "`mm-mg`, colours apart": lambda y: mm_mg(y, channel_axis=-1, colour="apart").result,
+        "`mm-mg`": lambda y: mm_mg(y, channel_axis=-1).result,
+        **{f"`mocod`, `effort` {e}": _with_effort(e, channel_axis=-1) for e in _EFFORTS},
+        "CBM3D": lambda y: bm3d.bm3d_rgb(y, 25),
     }
     for name, method in methods.items():
         table.add(name, *_score(method, noisy, images))
+    return table
+
+
+def deblurring(data: Datasets) -> Table:
+    table = Table(
+        "Deblurring Set12",
+        "Mean PSNR without a border of 30 pixels, and the total time. Image i has Levin kernel i "
+        "mod 8. IDD-BM3D's published figure for the first row is 31.43 dB. The last column is the "
+        "least that either effort gains over `mm-mg` on any picture.",
+        ["Blur", "Sigma", "`mm-mg`", "`effort` normal", "`effort` best", "Least gain"],
+    )
+    levin, gaussian, inner = (
+        data.levin_kernels(),
+        [scenes.gaussian(19, 2.24)],
+        np.s_[30:-30, 30:-30],
+    )
+    solvers = mm_mg, mocod, partial(mocod, effort="best")
+    for name, psfs, sigma in (
+        ("Levin", levin, 2.55),
+        ("Levin", levin, 7.65),
+        ("Gaussian", gaussian, 4.4),
+    ):
+        scores, seconds = [], np.zeros(len(solvers))
+        for seed, (scene, psf) in enumerate(zip(data.set12(), itertools.cycle(psfs))):
+            blurred, truth = scenes.photograph(scene, psf, sigma, seed)
+            runs = [timed(partial(solver, blurred, psf=psf), 1) for solver in solvers]
+            scores.append([psnr(run.result[inner], truth[inner]) for _, run in runs])
+            seconds += [spent for spent, _ in runs]
+        cells = (
+            f"{s:.2f} dB in {duration(t)}" for s, t in zip(np.mean(scores, 0), seconds, strict=True)
+        )
+        least = min(min(own[1:]) - own[0] for own in scores)
+        table.add(name, sigma, *cells, f"{least:+.2f} dB")
     return table
 
 
@@ -196,4 +255,4 @@ def memory(_: Datasets) -> Table:
     return table
 
 
-TABLES = [denoising, inpainting, coders, learning, paper_claims, memory]
+TABLES = [denoising, colour, deblurring, inpainting, coders, learning, paper_claims, memory]

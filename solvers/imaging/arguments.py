@@ -203,13 +203,19 @@ class ImageArguments:
 
 
 @declared
-class BlurArguments:
-    """The data, and how they were measured."""
-
+class _Measured:
     data: Data = field(kw_only=False)
     psf: Psf = None
     operator: ExplicitOperator = None
     sigma_map: SigmaMap = None
+    shape: UnknownShape = None
+
+
+@declared
+class BlurArguments:
+    """How the data were blurred."""
+
+    psf: Psf = None
     psf_model: PsfModel = None
     refine_psf: RefinePsf = "auto"
     psf_spacing: PsfSpacing = None
@@ -232,10 +238,9 @@ class BlurArguments:
     boundary: Boundary = "unknown"
     normalize_psf: NormalizePsf = True
     recenter_psf: RecenterPsf = False
-    shape: UnknownShape = None
     spacing: Spacing = None
 
 
 @declared
-class DeconvolutionArguments(ImageArguments, BlurArguments):
+class DeconvolutionArguments(ImageArguments, BlurArguments, _Measured):
     """What every method that undoes a blur takes."""

@@ -95,7 +95,18 @@ class Deconvolution(Stages[PlanT]):
         self._refine = (
             arguments.refine_psf if is_automatic or arguments.refine_psf is True else False
         )
-        self.observation = Observation(
+        self.observation = self._observe(arguments)
+        layout = self.observation.layout
+        self.parts = layout.channels
+        self._transfers = layout.per_channel("transfer", arguments.transfer)
+        self._floors = layout.per_channel("floor", arguments.floor)
+        self._colour = layout.colour_role(arguments.colour_axis, arguments.time_axis)
+        self._time = layout.role("time_axis", arguments.time_axis)
+        # What each search has found, by its first channel and its model.
+        self._found_blurs: dict[tuple[int, str], FoundBlur] = {}
+
+    def _observe(self, arguments: DeconvolutionArguments) -> Observation:
+        return Observation(
             arguments.data,
             pick(ForwardArguments, arguments)._replace(refine_psf=bool(self._refine)),
             pick(NoiseArguments, arguments),
@@ -105,14 +116,6 @@ class Deconvolution(Stages[PlanT]):
             channel_axis=arguments.channel_axis,
             dtype=arguments.dtype,
         )
-        layout = self.observation.layout
-        self.parts = layout.channels
-        self._transfers = layout.per_channel("transfer", arguments.transfer)
-        self._floors = layout.per_channel("floor", arguments.floor)
-        self._colour = layout.colour_role(arguments.colour_axis)
-        self._time = layout.role("time_axis", arguments.time_axis)
-        # What each search has found, by its first channel and its model.
-        self._found_blurs: dict[tuple[int, str], FoundBlur] = {}
 
     @abstractmethod
     def regularise(

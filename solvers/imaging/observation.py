@@ -120,6 +120,10 @@ class Observation:
         chosen = self.forward.chosen[index] | found.chosen
         return replace(found, psf=psf if found.psf is None else found.psf, chosen=chosen)
 
+    def volume(self, index: int) -> Array:
+        """Channel `index` as it was sent."""
+        return self._data[index]
+
     def localise(self, index: int, shared: Calibration, window: Window | None) -> Calibration:
         """The calibration of a sample of the job, for channel `index` of this tile."""
         return localised(self._raw(index), shared, window)

@@ -8,22 +8,34 @@ import numpy as np
 
 from solvers.compute.jit import kernel
 from solvers.priors.patches import Patches
-from solvers.result import Array
+from solvers.result import Array, Shape
 
 # Both were set by trial: the patches in a group, and the places that a search covers along each
 # axis, by the number of axes that the image has.
 _SIZE = 32
 _WINDOWS = {0: 1, 1: 256, 2: 32, 3: 8}
+_IN_FRAMES = (3, 20, 20)
+
+
+def match(patches: Patches, starts: Array, size: int, window: Shape) -> Array:
+    """For each of `starts`: itself, and then the patches most like it within `window`."""
+    extent, volume = np.minimum(patches.spans, window), patches.volume
+    members = np.empty((starts.size, min(size, extent.prod())), np.intp)
+    scratch = np.empty(extent[2], volume.dtype), np.empty(members.shape[1])
+    image, spans = volume.reshape(-1), patches.spans
+    _match(image, volume.shape, spans, extent, patches.offsets, starts, scratch, members)
+    return members
 
 
 def code_groups(noisy: Patches, pilot: Patches, sigma: float, starts: Array) -> tuple[Array, Array]:
     """The patches most like each of `starts`, and their estimates."""
     window = _WINDOWS[sum(span > 1 for span in pilot.spans)]
-    extent = np.minimum(pilot.spans, window)
-    members = np.empty((starts.size, min(_SIZE, extent.prod())), np.intp)
-    scratch = np.empty(extent[2], pilot.volume.dtype), np.empty(members.shape[1])
-    image, shape = pilot.volume.reshape(-1), pilot.volume.shape
-    _match(image, shape, pilot.spans, extent, pilot.offsets, starts, scratch, members)
+    members = match(
+        pilot,
+        starts,
+        _SIZE,
+        (window,) * 3 if pilot.shape[1] > 1 or window != _WINDOWS[3] else _IN_FRAMES,
+    )
     atoms, signals = pilot.cut(members), noisy.cut(members)
     size = members.shape[1]
     average = np.full((1, size), 1 / size, atoms.dtype)

@@ -50,26 +50,29 @@ class Patches:
 
     def rebuild(
         self,
-        estimate: Callable[[Array], tuple[Array, Array]],
+        estimate: Callable[[Array], tuple[Array, ...]],
         stride: int,
         block: int,
         interrupt: Callable[[float], bool],
+        shift: int = 0,
     ) -> Array:
         """The mean of the patches that `estimate` gives for a grid that covers the volume.
 
-        `estimate` takes starts, and returns starts and their patches. Only a few blocks exist at a
-        time. Where an interrupted run has not reached, the volume stays as it is.
+        `estimate` takes starts, and returns starts, their patches and perhaps their weights. The
+        grid is moved by `shift`. Only a few blocks exist at a time. Where an interrupted run has
+        not reached, the volume stays as it is.
         """
         sums, counts = np.zeros_like(self.volume), np.zeros_like(self.volume)
 
-        def add(estimates: Sequence[tuple[Array, Array]]) -> None:
-            for starts, patches in estimates:
+        def add(estimates: Sequence[tuple[Array, ...]]) -> None:
+            for starts, patches, *given in estimates:
                 rows, flat = patches.reshape(starts.size, -1), starts.reshape(-1)
-                _scatter(rows, flat, self.offsets, sums.reshape(-1), counts.reshape(-1))
+                weights = (given[0] if given else np.ones(flat.size)).astype(sums.dtype)
+                _scatter(rows, flat, weights, self.offsets, sums.reshape(-1), counts.reshape(-1))
 
         # Estimates overlap, so one thread adds them up, while the others begin the next batch.
         pending: list[Any] = []
-        for done, batch in self._batches(stride, block):
+        for done, batch in self._batches(stride, block, shift):
             steps: list[Callable[[], Any]] = [partial(add, pending)]
             steps += [partial(estimate, starts) for starts in batch]
             pending = each(operator.call, steps)[1:]
@@ -77,11 +80,11 @@ class Patches:
                 break
         add(pending)
         np.copyto(sums, self.volume, where=counts == 0)
-        return np.divide(sums, np.maximum(counts, 1, out=counts), out=sums)
+        return np.divide(sums, counts, out=sums, where=counts > 0)
 
-    def _batches(self, stride: int, block: int) -> Iterator[tuple[float, list[Array]]]:
+    def _batches(self, stride: int, block: int, shift: int) -> Iterator[tuple[float, list[Array]]]:
         lines = [
-            np.unique([*range(0, span, min(stride, side)), span - 1])
+            np.unique([0, *range(shift % min(stride, side), span, min(stride, side)), span - 1])
             for span, side in zip(self.spans, self.shape[1:], strict=True)
         ]
         total = math.prod(map(len, lines))
@@ -102,9 +105,11 @@ def _gather(volume: Array, starts: Array, offsets: Array, out: Array) -> None:
 
 
 @kernel
-def _scatter(patches: Array, starts: Array, offsets: Array, sums: Array, counts: Array) -> None:
+def _scatter(
+    patches: Array, starts: Array, weights: Array, offsets: Array, sums: Array, counts: Array
+) -> None:
     for s in range(starts.size):
         patch, total, count = patches[s], sums[starts[s] :], counts[starts[s] :]
         for i in range(offsets.size):
-            total[np.uintp(offsets[i])] += patch[i]
-            count[np.uintp(offsets[i])] += 1
+            total[np.uintp(offsets[i])] += weights[s] * patch[i]
+            count[np.uintp(offsets[i])] += weights[s]

@@ -17,7 +17,7 @@ from solvers.splitting.blending import Box
 from solvers.splitting.planning import SplitPlan
 from solvers.splitting.tiling import Tiling, within
 from solvers.splitting.whole import Whole
-from solvers.stages import PlainArray, Run, Stages
+from solvers.stages import PLAN_TYPES, PlainArray, Run, Stages
 from solvers.tasks.delegation import Delegation
 from solvers.tuning.misfit import Misfit
 
@@ -101,7 +101,7 @@ def _under_plan(
     whole: Whole, plan: SplitPlan, given: dict[str, Any], core: Box, tile: Box, monitor: Monitor
 ) -> tuple[Mapping[str, Array], Summary]:
     method, shape = METHODS[plan.solver], given["data"].shape
-    plans = [method.stages_type.plan_type.from_json(text.encode()) for text in plan.plans]
+    plans = [PLAN_TYPES[plan.plan_type].from_json(text.encode()) for text in plan.plans]
     channels, inner = whole.channels(tile, pooled=True), within(core, tile)
     absent = ~np.isfinite(given["data"])
     if "missing" in whole.per_sample:
@@ -110,7 +110,7 @@ def _under_plan(
     own_job = whole.for_method(method, plan.settings)
     arrays = {name: given[name] for name in whole.per_sample if name in method.inputs}
     arguments = own_job.for_tile(own_job.parameters(tile) | arrays, plans[0].psf)
-    if "psf" in arguments and arguments.get("boundary", "unknown") != "unknown":
+    if plans[0].psf is not None and arguments.get("boundary", "unknown") != "unknown":
         arguments["missing"] = absent | _cut_edges(whole, tile, plans[0].psf)
     empty = absent.all(axis=tuple(whole.axes(Role.SPACE)), keepdims=True)
     if empty.all():
@@ -141,7 +141,8 @@ def _under_plan(
 
 
 def _task_of(method: Method) -> type[Delegation] | None:
-    return method.stages_type if issubclass(method.stages_type, Delegation) else None
+    kind = method.stages_type
+    return kind if isinstance(kind, type) and issubclass(kind, Delegation) else None
 
 
 def _summarise(result: Result, **fields: Any) -> Summary:

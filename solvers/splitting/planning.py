@@ -58,6 +58,7 @@ class SplitPlan(Plan):
     solver: str
     piecewise: dict[str, Piecewise]
     settings: dict[str, Any] = field(default_factory=dict)
+    plan_type: str = ""
     plans: tuple[str, ...] = ()
     saw_all: bool = False
     level: float = 0.0
@@ -107,6 +108,7 @@ def make_plan(
         memory=memory_of(job_of_parts, reach, tiling.largest, memory),
         solver=solver.name,
         settings=settings,
+        plan_type=type(plans[0]).__name__,
         plans=tuple(plan.to_json().decode() for plan in plans),
         saw_all=saw_all,
         level=float(np.median(data[np.isfinite(data)][::97])),

@@ -8,15 +8,14 @@ from solvers import scenes
 from solvers.declaration import Example, Method, Task, declared, staged
 from solvers.imaging import arguments as shared
 from solvers.imaging.deconvolution import Deconvolution
-from solvers.methods import max_entropy, mm_mg
+from solvers.methods import max_entropy, mm_mg, mocod
 from solvers.progress import Monitor
 from solvers.psf.models import NoBlur
 from solvers.result import Result
 from solvers.stages import Stages
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
 
-# The tolerance of mm-mg is 0.01 for most images. Halving it gained nothing in the field trial, so
-# the best effort is the normal one.
+# The tolerance of mm-mg is 0.01 for most images.
 _HURRIED = {"tol": 0.06, "max_iter": 20}
 # With nothing but stars, there is no extended light for entropy to keep smooth. The field trial's
 # star fields gained about 0.5 dB from this share of the usual strength, and little more from less.
@@ -29,7 +28,8 @@ class DeblurArguments(ImageTaskArguments):
     """Sharpen a blurred picture, micrograph, stack or star field, with or without its PSF.
 
     With no `psf` and no `psf_model`, the blur is found from the data. A field of stars goes to
-    maximum entropy, and anything else to MM-MG. Samples that are NaN stay so.
+    maximum entropy, other images to MOCOD, and stacks and signals to MM-MG. Samples that are NaN
+    stay so.
 
     Returns:
         A `Result`. Its `solver` and `reason` say which method ran and why, and its outputs `psf`
@@ -42,7 +42,7 @@ class DeblurArguments(ImageTaskArguments):
         True
 
     Reference:
-        `mm_mg` and `max_entropy` cite their papers.
+        `mm_mg`, `mocod` and `max_entropy` cite their papers.
     """
 
     psf: shared.FindablePsf = field(default=None, kw_only=False)
@@ -57,7 +57,7 @@ class DeblurArguments(ImageTaskArguments):
 class _Deblur(Delegation):
     def __init__(self, arguments: DeblurArguments) -> None:
         super().__init__(arguments)
-        self._strength = arguments.strength
+        self._strength, self._has_map = arguments.strength, arguments.sigma_map is not None
         self._is_blind = arguments.psf is None and arguments.psf_model is None
 
     def candidates(self) -> Sequence[Assignment]:
@@ -65,7 +65,12 @@ class _Deblur(Delegation):
         reason = "the data show extended structure, whose edges it keeps sharp"
         edges = Assignment(mm_mg.METHOD, blur | (_HURRIED if self.effort == "fast" else {}), reason)
         if len(self.layout.spatial_shape) != 2:
-            return [edges._replace(reason="it restores stacks and signals best")]
+            edges = edges._replace(reason="it restores stacks and signals best")
+        if self.suits_patches and self.affords_patches and not self._has_map:
+            reason = "the data show extended structure, which similar patches restore best"
+            edges = Assignment(mocod.METHOD, blur | {"effort": self.effort}, reason)
+        if len(self.layout.spatial_shape) != 2:
+            return [edges]
         strength = max(self._strength * _STAR_STRENGTH, 1e-3)
         reason = "the data show stars or other points on a dark background"
         return [edges, Assignment(max_entropy.METHOD, blur | {"strength": strength}, reason)]

@@ -1,5 +1,6 @@
 """What the tasks share: their common arguments, and how one hands its work to a method."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import field, fields, replace
@@ -22,6 +23,8 @@ Effort = Literal["fast", "normal", "best"]
 
 # Patches need a picture of this side to find their like.
 _SMALLEST_FOR_PATCHES = 48
+# Beyond this many samples in a channel, patches take long, so only the best effort uses them.
+_MOST_FOR_PATCHES = 1 << 24
 _UNFINISHED = Notice(
     "max_iter",
     "The run reached its limit of iterations before it had converged, so the result may be a "
@@ -89,9 +92,17 @@ class Delegation(ABC):
 
     @property
     def suits_patches(self) -> bool:
-        """Whether the data are a picture in which similar patches can be found."""
+        """Whether the data are a picture, or at the best effort a stack, with patches to match."""
         shape = self.layout.spatial_shape
-        return len(shape) == 2 and min(shape) >= _SMALLEST_FOR_PATCHES
+        is_image = len(shape) == 2 or (len(shape) == 3 and self.effort == "best")
+        return is_image and min(shape[-2:]) >= _SMALLEST_FOR_PATCHES
+
+    @property
+    def affords_patches(self) -> bool:
+        """Whether the effort allows for the time that patches take on data of this size."""
+        return self.effort == "best" or (
+            self.effort == "normal" and math.prod(self.layout.spatial_shape) <= _MOST_FOR_PATCHES
+        )
 
     @abstractmethod
     def candidates(self) -> Sequence[Assignment]:

@@ -12,8 +12,6 @@ from solvers.methods import mm_mg, mocod
 from solvers.result import Notice, Result
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
 
-# Beyond this many samples in a channel, patches take long, so only the best effort uses them.
-_MOST_SAMPLES = 1 << 24
 # Noise whose neighbours are this alike cannot be told from a smooth texture that fills the frame.
 _COARSE = 0.7
 _GRAIN = Notice(
@@ -59,10 +57,16 @@ class _Denoise(Delegation):
             reason = "it is the quickest"
         elif not self.suits_patches:
             reason = "it suits stacks, signals and small images"
-        elif np.prod(self.layout.spatial_shape) > _MOST_SAMPLES and self.effort != "best":
+        elif not self.affords_patches:
             reason = "the image is large, and the better method would take much longer"
         else:
-            return [Assignment(mocod.METHOD, {}, "the similar patches of an image denoise it best")]
+            return [
+                Assignment(
+                    mocod.METHOD,
+                    {"effort": self.effort},
+                    "the similar patches of an image denoise it best",
+                )
+            ]
         return [Assignment(mm_mg.METHOD, {}, reason)]
 
     def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:

@@ -51,7 +51,11 @@ class _Fill(Delegation):
             return [Assignment(mm_mg.METHOD, {}, "it is the quickest")]
         if not self.suits_patches:
             return [Assignment(mm_mg.METHOD, {}, "it suits stacks, signals and small images")]
-        return [Assignment(mocod.METHOD, {}, "it carries an image's texture into the gaps")]
+        return [
+            Assignment(
+                mocod.METHOD, {"effort": self.effort}, "it carries an image's texture into the gaps"
+            )
+        ]
 
     @staticmethod
     def finish(result: Array, given: Mapping[str, Any]) -> Array:

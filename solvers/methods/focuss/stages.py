@@ -31,8 +31,6 @@ class FocussPlan(Plan):
 
 
 class Focuss(Stages[FocussPlan]):
-    plan_type = FocussPlan
-
     def __init__(self, arguments: FocussArguments) -> None:
         self._arguments, self._diversity = arguments, Diversity.of(arguments.p, arguments.terms)
         measurements = Measurements(arguments.data, arguments.operator, arguments.joint)

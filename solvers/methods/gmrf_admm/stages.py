@@ -38,8 +38,6 @@ class GmrfAdmmPlan(Plan):
 
 
 class GmrfAdmm(Stages[GmrfAdmmPlan]):
-    plan_type = GmrfAdmmPlan
-
     def __init__(self, arguments: GmrfAdmmArguments) -> None:
         self._arguments, stencils, weight = arguments, arguments.stencils, arguments.weight
         cube = Cube(arguments.data, arguments.basis, arguments.missing, arguments.channel_axis)

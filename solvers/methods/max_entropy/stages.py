@@ -54,7 +54,6 @@ class MaxEntropyPlan(ChannelPlan):
 
 class MaxEntropy(Deconvolution[MaxEntropyPlan]):
     columns = ("iteration", "lambda", "Q", "entropy", "chi2_ratio")
-    plan_type = MaxEntropyPlan
 
     def __init__(self, arguments: MaxEntropyArguments) -> None:
         super().__init__(arguments, arguments.noise_scale is None and arguments.multiplier is None)

@@ -61,6 +61,14 @@ class MmMgArguments(shared.DeconvolutionArguments):
         Transform | Sequence[Transform | None] | None,
         Field(description="The differences that the potential is applied to."),
     ] = None
+    colour: Annotated[
+        Literal["auto", "joint", "apart"],
+        Field(
+            description="`joint` restores a picture as brightness and two colour differences, to "
+            "which values for each channel then refer. `auto` does so where you leave the prior "
+            "open and the noise is Gaussian."
+        ),
+    ] = "auto"
     fidelity: Annotated[
         Literal["quadratic", "huber"],
         Field(description="The misfit. `huber` resists outliers such as hot pixels."),

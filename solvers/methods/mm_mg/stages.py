@@ -1,15 +1,16 @@
 """MM-MG's stages: each channel gets a prior, a start, and a descent."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from solvers.bounds import clip_exactly, interval
 from solvers.channel import Channel
 from solvers.compute.vectors import dot
+from solvers.division import Place
 from solvers.errors import InputError
 from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
-from solvers.methods.mm_mg import planning
+from solvers.methods.mm_mg import colour, planning
 from solvers.methods.mm_mg.arguments import MmMgArguments
 from solvers.methods.mm_mg.objective import Objective, PhotonObjective, Terms, objective_for
 from solvers.methods.mm_mg.photons import run_rounds
@@ -29,15 +30,20 @@ _POOR_DISPERSION = 4
 
 @dataclass(frozen=True, kw_only=True)
 class MmMgPlan(ChannelPlan):
-    """In the user's units. A photon stack starts with a short round under each of `rounds`."""
+    """In the user's units. A photon stack starts with a short round under each of `rounds`.
+
+    If it `is_joint`, its channel is one of the opponent colours.
+    """
 
     prior: EdgePrior
     huber_delta: float | None = None
     rounds: tuple[EdgePrior, ...] = ()
+    is_joint: bool = False
 
 
 class MmMg(Deconvolution[MmMgPlan]):
-    columns, plan_type = DescentStep._fields, MmMgPlan
+    columns = DescentStep._fields
+    _is_joint = False
 
     def __init__(self, arguments: MmMgArguments) -> None:
         super().__init__(arguments, is_automatic=arguments.weight is None)
@@ -60,6 +66,52 @@ class MmMg(Deconvolution[MmMgPlan]):
         self._terms = Terms(None, arguments.ridge, interval(arguments.bounds), arguments.inner_iter)
         # Where the plan's rounds have already been run here, the state that they led to.
         self._head_start: dict[tuple[int, bytes], Array | None] = {}
+        is_picture = len(observation.layout.bundles(self._colour, None)[0]) == 3
+        cause = colour.obstacle(arguments, observation.layout, observation.forward.psf)
+        if arguments.colour == "joint" and (cause or not is_picture):
+            message = (
+                f"The joint 'colour' excludes {cause or 'data with no axis of three colours'}."
+            )
+            raise InputError("conflict", message)
+        is_wanted = arguments.colour == "joint" or (
+            arguments.colour == "auto" and colour.is_left_open(arguments)
+        )
+        self._may_join = is_picture and is_wanted and not cause
+
+    def plan(self, part: int, monitor: Monitor) -> MmMgPlan:
+        if self._may_join and not self._is_joint and not part:
+            # The search for a blur needs the mean of the colours as they were sent.
+            blurs = [self._find_blur(index, monitor) for index in range(self.parts)]
+            green = self.observation.layout.along(0, self._colour)[1]
+            found, latitude = blurs[green], self.latitude(green)
+            psf = None if found is None else found.psf
+            latitude = latitude if psf is None else latitude._replace(resize=False)
+            if self._arguments.colour == "joint" or colour.suits(
+                self.observation.calibrate(green, None, latitude, psf)
+            ):
+                self._join()
+        return super().plan(part, monitor)
+
+    def _join(self) -> None:
+        if not self._is_joint:
+            sent, self._is_joint = self.observation, True
+            rotated = colour.rotated(self._arguments, sent.samples, sent.layout, self._colour_axis)
+            self.observation = self._observe(rotated)
+            self.observation.missing_samples = sent.missing_samples
+
+    @property
+    def _colour_axis(self) -> int:
+        return self.observation.layout.channel_axes[self._colour or 0]
+
+    def solve(self, part: int, plan: MmMgPlan, monitor: Monitor) -> Run:
+        if plan.is_joint:
+            self._join()
+        return super().solve(part, plan, monitor)
+
+    def localise(self, plans: Sequence[MmMgPlan], place: Place) -> list[MmMgPlan]:
+        if plans[0].is_joint:
+            self._join()
+        return super().localise(plans, place)
 
     def workspace(self) -> float:
         arguments, (fixed, scene, frame) = self._arguments, self.observation.sizes()
@@ -71,6 +123,7 @@ class MmMg(Deconvolution[MmMgPlan]):
         scenes, frames = (9, 5) if photons else (4.2, 2.5)
         scenes += 2 * any(given.transform == "gradient" for given in self._given)
         scenes += 3 * (arguments.inner_iter > 1)
+        fixed += 2 * self._may_join * self.parts * frame
         return fixed + scenes * scene + (frames + 2 * self._huber) * frame
 
     def regularise(
@@ -99,6 +152,7 @@ class MmMg(Deconvolution[MmMgPlan]):
             prior=replace(prior, **fixed),
             huber_delta=huber_delta if self._huber else None,
             rounds=() if self._starts else choice.rounds,
+            is_joint=self._is_joint,
         )
         self._head_start = {(part, plan.to_json()): choice.state} if plan.rounds else {}
         return plan
@@ -150,6 +204,8 @@ class MmMg(Deconvolution[MmMgPlan]):
 
     def latitude(self, part: int) -> Latitude:
         latitude, given = super().latitude(part), self._arguments
+        if self._is_joint:
+            return Latitude()
         if not self.is_automatic:
             latitude = latitude._replace(screen=False)
         # A floor or a curve makes the root of the scene the unknown, which changes these terms.
@@ -171,12 +227,19 @@ class MmMg(Deconvolution[MmMgPlan]):
         result = super().gather(runs)
         if self._terms.bounds:
             clip_exactly(result.result, *self._terms.bounds)
-        return result
+        if not self._is_joint:
+            return result
+        colour.rotate_back(result.result, self._colour_axis)
+        return replace(result, chosen={**result.chosen, "colour": "joint"})
 
     def noise(self, part: int) -> GivenNoise:
         noise, robust = self.observation.noises[part], self._huber or self._arguments.ridge
         # Photon noise changes the objective, so it is not presumed of one that is written out.
-        if noise.noise == "auto" and not noise.gain and (self._given[part].is_complete or robust):
+        if (
+            noise.noise == "auto"
+            and not noise.gain
+            and (self._given[part].is_complete or robust or self._is_joint)
+        ):
             noise = noise._replace(noise="gaussian")
         # Gaussian noise only serves to choose the prior, so with none to choose it is not measured.
         complete = all(given.is_complete for given in self._given)

@@ -6,11 +6,18 @@ from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
 from solvers.division import image_roles
 from solvers.methods.mocod.arguments import MocodArguments
+from solvers.methods.mocod.deblurring import MocodDeblurring
 from solvers.methods.mocod.stages import Mocod
 
 __all__ = ["METHOD", "gaps_example", "mocod"]
 
-mocod = staged("mocod", MocodArguments, Mocod)
+
+def _check(arguments: MocodArguments) -> Mocod | MocodDeblurring:
+    is_sharp = arguments.psf is None and arguments.psf_model is None
+    return Mocod(arguments) if is_sharp else MocodDeblurring(arguments)
+
+
+mocod = staged("mocod", MocodArguments, _check)
 
 
 def _example() -> Example:
@@ -36,6 +43,7 @@ def _texture() -> Example:
 def _warm_up() -> None:
     for dtype in ("float32", "float64"):
         mocod(scenes.leaves(16), coder="reweighted", atoms=8, max_iter=1, dtype=dtype)
+        mocod(scenes.leaves(16), effort="fast", atoms=8, max_iter=1, dtype=dtype)
 
 
 METHOD = Method(
@@ -46,7 +54,11 @@ METHOD = Method(
         "result": Output("The restored image, or the signals as their codes give them.", "image"),
         "dictionary": Output("Atoms as columns. As a PNG, a mosaic of them.", "dictionary"),
         "codes": Output("For signals: the coefficients, atoms by signals.", "matrix"),
-        "history": Output("The cost at each round of learning.", "table"),
+        "psf": Output("Under a blur: the PSF that was used.", "psf"),
+        "misfit": Output("Under a blur: a coarse map of the residual over the noise.", "map"),
+        "history": Output(
+            "The cost at each round of learning; under a blur, that of the first estimate.", "table"
+        ),
     },
     tasks=[
         Task("denoise", "Denoise", "Remove noise and keep texture.", ("data",), _example, rank=20),

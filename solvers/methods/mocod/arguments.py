@@ -23,7 +23,8 @@ class _Inputs:
         Input("An image or volume to restore. NaN marks a missing sample.", "image"),
     ] = field(default=None, kw_only=False)
     signals: Annotated[
-        ArrayLike | None, Input("In place of `data`: one signal per column.", "matrix")
+        ArrayLike | None,
+        Input("In place of `data`: one signal per column. NaN marks a missing sample.", "matrix"),
     ] = None
     dictionary: Annotated[
         ArrayLike | None, Input("Atoms as columns, to start from or to code with.", "matrix")
@@ -35,15 +36,17 @@ class _Inputs:
 
 
 @declared
-class MocodArguments(shared.ImageArguments, _Inputs):
-    """Learn an incoherent dictionary, and denoise or fill in an image with it.
+class MocodArguments(shared.ImageArguments, shared.BlurArguments, _Inputs):
+    """Learn an incoherent dictionary, and denoise, fill in or deblur an image.
 
     With X the signals or the image's patches, D the dictionary and A the codes, this minimises
 
         F(D, A) = |X - DA|^2 + tau sum log(|a| + beta) + zeta |D'D - I|^2 + eta sum (|d_k|^2 - 1)^2
 
     where tau = 2 sigma^2 (kappa + 1), by alternating between D and A. It then codes every signal
-    or patch over the dictionary, whose atoms it has scaled to norm 1.
+    or patch over the dictionary, whose atoms it has scaled to norm 1. An image is then refined
+    by the statistics of groups of similar patches. Under a `psf` or a `psf_model`, the result of
+    `mm_mg` takes the place of that coding.
 
     Returns:
         A `Result`. Its `result` is the restored image, or DA. Its output `dictionary` has the atoms
@@ -60,6 +63,13 @@ class MocodArguments(shared.ImageArguments, _Inputs):
         dictionaries, whose update they call MOCOD.
     """
 
+    effort: Annotated[
+        Literal["fast", "normal", "best"] | None,
+        Field(
+            description="How many rounds refine an image. By default `normal`, or `fast` if you "
+            "give `patch_size` or `dictionary`."
+        ),
+    ] = None
     noise_scale: shared.NoiseScale = None
     atoms: Annotated[
         int | None, Field(ge=1, le=MOST_ATOMS, description="The size of the dictionary.")

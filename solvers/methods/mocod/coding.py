@@ -1,6 +1,6 @@
 """Sparse coding of signals, which are the rows of an array here, as atoms are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,20 @@ class Coder:
         """A CSR array of signals by atoms, computed on all threads."""
         parts = each(lambda rows: self.code_block(signals[rows]), blocks(len(signals), BLOCK))
         return sparse.vstack(parts, format="csr")
+
+    def code_seen(self, signals: Array, seen: Array) -> Any:
+        """As `code`, fitting only the `seen` samples. Signals with the same gaps share a coder."""
+        patterns, kinds = np.unique(seen, axis=0, return_inverse=True)
+        members = np.split(
+            order := np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1]
+        )
+
+        def code(index: int) -> Any:
+            rule = replace(self._rule, error=self._rule.error * patterns[index].mean())
+            coder = Coder(self.atoms[:, patterns[index]], rule, self.atoms.dtype)
+            return coder.code(signals[members[index]][:, patterns[index]])
+
+        return sparse.vstack(each(code, range(len(patterns))), format="csr")[np.argsort(order)]
 
     def code_block(self, signals: Array) -> Any:
         rule, gram, count = self._rule, self._gram, len(self.atoms)

@@ -41,9 +41,20 @@ def head_start(
 
 
 class Learning:
-    """The cost never rises: each signal keeps its old code unless the new one costs less."""
+    """The cost never rises: each signal keeps its old code unless the new one costs less.
 
-    def __init__(self, signals: Array, atoms: Array, rule: Rule, incoherence: Incoherence) -> None:
+    The cost leaves out the `gaps`. They are filled with the current fit, which majorises it.
+    """
+
+    def __init__(
+        self,
+        signals: Array,
+        atoms: Array,
+        rule: Rule,
+        incoherence: Incoherence,
+        gaps: Array | None = None,
+    ) -> None:
+        self._gaps = gaps
         self._signals, self._rule, self._incoherence = signals, rule, incoherence
         penalised = incoherence.zeta or incoherence.eta
         self._update = incoherence.update if penalised else update_unit_atoms
@@ -60,6 +71,9 @@ class Learning:
             better = self._costs(fresh, self._residuals(fresh)) <= costs
             rows = np.arange(len(signals)) + len(signals) * better
             codes = sparse.vstack([codes, fresh], format="csr")[rows]
+            if self._gaps is not None:
+                np.copyto(exact, codes @ self.atoms, where=self._gaps)
+                np.copyto(signals, exact, "same_kind", where=self._gaps)
             columns = codes.T.tocsr().astype(float)
             usage, target = (columns @ codes).toarray(), columns @ exact
             for _ in range(_UPDATES):
@@ -78,7 +92,8 @@ class Learning:
         return "max_iter"
 
     def _residuals(self, codes: Any) -> Array:
-        return np.asarray(self._signals - codes @ self.atoms.astype(codes.dtype))
+        residuals = np.asarray(self._signals - codes @ self.atoms.astype(codes.dtype))
+        return residuals if self._gaps is None else residuals * ~self._gaps
 
     def _costs(self, codes: Any, residuals: Array) -> Array:
         running = np.concatenate([[0], np.cumsum(self._rule.prior.value(np.abs(codes.data)))])

@@ -24,6 +24,9 @@ _NOISE_LEFT = 1.15
 # noise, as a share of their norm.
 _IMAGE_THRESHOLD = 3.0
 _SIGNAL_THRESHOLD = 0.1
+# With a given sigma, the threshold is at least this many sigmas. A few large coefficients, such as
+# patches' means, would otherwise put it far below the noise, and every code would be dense.
+_LEAST_THRESHOLD = 1.5
 # Eta as a multiple of zeta, from a trial on image patches.
 _ETA = 50.0
 
@@ -63,7 +66,7 @@ def make_plan(
             prior = CoefficientPrior("mol", 2 * _SIGNAL_THRESHOLD * beta, beta, 1)
             gentle = Rule(prior, 2, 0.0, count)
             atoms = head_start(sample, atoms, gentle, terms, lambda: monitor.report("starting", 0))
-        learning = Learning(sample, atoms, rule, terms)
+        learning = Learning(sample, atoms, rule, terms, source.gaps)
         history, tol = learning.history, source.tol if given.tol is None else given.tol
 
         def interrupt() -> bool:
@@ -104,6 +107,8 @@ def _rule(source: Source, choices: _Choices, unit: float, sample: Array, atoms: 
         beta = choices.settle("beta", (kappa + 1) / _IMAGE_THRESHOLD, unit)
         sigma, residual, greedy = 1.0, _NOISE_LEFT, given.coder != "reweighted"
     else:
+        if isinstance(given.sigma, float) and given.sigma:
+            beta = min(beta, given.sigma / unit * (kappa + 1) / _LEAST_THRESHOLD)
         beta = choices.settle("beta", beta, unit)
         sigma = math.sqrt(given.strength * _SIGNAL_THRESHOLD * beta / (kappa + 1))
         greedy = given.coder == "omp" or (given.coder is None and limited)

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from solvers.methods.mocod.coding import BLOCK, Coder, Rule
+from solvers.priors import group_filter
+from solvers.priors.group_filter import Grouping
 from solvers.priors.patch_groups import code_groups
 from solvers.priors.patches import Patches
 from solvers.result import Array, Shape
@@ -22,6 +24,9 @@ _HALVINGS, _PATCHES_TO_HALVE = 2, 6
 _COARSE_MARGIN = 1.04
 # The width of the Gaussian below whose frequencies the smaller volume's estimate takes over.
 _CROSSOVER = 2.0
+_COARSE_ROUNDS = 3
+# A scene whose spread is below this many sigmas gets larger patches, and more of them in a group.
+_NOISY = 1.4
 _FILLING_PASSES = 8
 # Filling treats the guesses as noisy: from the first of these shares of the data's spread, down to
 # the second.
@@ -30,10 +35,14 @@ _FILLING_NOISE = (0.5, 0.08)
 
 @dataclass(frozen=True)
 class Restorer:
+    """`rounds` of the group filter follow the coding. With none, groups are coded once."""
+
     atoms: Array
     rule: Rule
     shape: Shape
     groups: bool
+    rounds: int = 0
+    is_lapse: bool = False
 
     def restore(
         self, volume: Array, seen: Array | None, interrupt: Callable[[float], bool]
@@ -48,8 +57,12 @@ class Restorer:
             def report(done: float, index: int = index) -> bool:
                 return interrupt((index + done) / len(levels))
 
-            halvings = _HALVINGS if self.groups and index == len(levels) - 1 else 0
-            estimate = self._denoise_by_scale(volume, max(float(level), 1.0), halvings, report)
+            is_last = index == len(levels) - 1
+            halvings, own = (
+                _HALVINGS * (self.groups and is_last),
+                replace(self, rounds=self.rounds * is_last),
+            )
+            estimate = own._denoise_by_scale(volume, max(float(level), 1.0), halvings, report)
             if seen is not None:
                 np.copyto(volume, estimate, where=~seen)
             if report(1.0):
@@ -69,7 +82,7 @@ class Restorer:
             return estimate
         # Scaled so that the smaller volume's noise is as strong as this one's.
         factor = math.sqrt(2 ** len(axes)) / _COARSE_MARGIN
-        coarse = self._denoise_by_scale(
+        coarse = replace(self, rounds=min(self.rounds, _COARSE_ROUNDS))._denoise_by_scale(
             factor * _halve(volume, axes),
             sigma,
             halvings - 1,
@@ -97,6 +110,13 @@ class Restorer:
         pilot = noisy.rebuild(code, _CODING_STRIDE, BLOCK, lambda done: interrupt(done / 2))
         if interrupt(1 / 2):
             return pilot
+        if self.rounds:
+            grouping = Grouping.for_volume(
+                volume.shape[1:], self.is_lapse, float(pilot.std()) < _NOISY
+            )
+            return group_filter.denoise(
+                volume, pilot, grouping, self.rounds, lambda x: interrupt((1 + x) / 2)
+            )
         groups = partial(code_groups, noisy, Patches(pilot, self.shape), sigma)
         return noisy.rebuild(groups, _GROUP_STRIDE, _GROUP_BLOCK, lambda x: interrupt((1 + x) / 2))
 

@@ -12,9 +12,9 @@ from solvers.arrays import numeric
 from solvers.compute.filling import fill_missing
 from solvers.division import Place
 from solvers.errors import InputError
-from solvers.imaging.noise import PerChannel
 from solvers.imaging.observation import Calibration, Observation
 from solvers.layout import merge, volume_shape
+from solvers.methods.mocod.arguments import MocodArguments
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import cosines, sampled
 from solvers.methods.mocod.restoration import Restorer
@@ -28,6 +28,7 @@ Report = Callable[[float], bool]
 # by trial. The least sigma is a safeguard.
 _SAMPLE = 8000
 _COLOURS = 3
+_ROUNDS = {"fast": 0, "normal": 3, "best": 8}
 # The side of a patch, by its number of axes: in grey, and in colour.
 _SIDES = {0: (1, 1), 1: (16, 16), 2: (7, 5), 3: (4, 4)}
 _LEAST_SIGMA = 1e-6
@@ -54,22 +55,35 @@ class Signals:
 
     Attributes:
         length: That of a signal.
+        gaps: True for the samples that are missing, with a row for each signal; None if none is.
         count: How many of them are learned from.
         zeta: Its default, as a share of their energy.
         tol: Its default.
         learning_share: About how much of a run is learning.
     """
 
-    zeta, tol, learning_share, missing_samples = 7e-5, 3e-4, 0.95, 0
+    zeta, tol, learning_share = 7e-5, 3e-4, 0.95
 
-    def __init__(self, signals: ArrayLike, dtype: str) -> None:
+    def __init__(self, signals: ArrayLike, missing: ArrayLike | None, dtype: str) -> None:
         array = numeric("signals", signals)
         if array.ndim > 2:
             remedy = "it must have one signal per column"
             raise InputError("bad_shape", f"Input 'signals' has shape {array.shape}; {remedy}.")
-        if not (np.isfinite(array.min()) and np.isfinite(array.max())):
-            message = "Input 'signals' holds NaN or infinity. Remove those signals."
-            raise InputError("bad_values", message)
+        self.gaps, self.missing_samples = None, 0
+        if missing is not None or not (np.isfinite(array.min()) and np.isfinite(array.max())):
+            marked = False if missing is None else numeric("missing", missing) != 0
+            if np.shape(marked) not in ((), array.shape):
+                message = (
+                    f"Input 'missing' has shape {np.shape(marked)}, and 'signals' {array.shape}."
+                )
+                raise InputError("bad_shape", message)
+            gaps = (~np.isfinite(array) | marked).reshape(len(array), -1).T
+            if gaps.all(axis=1).any():
+                message = (
+                    "One of the 'signals' has no sample left. NaN and infinity count as missing."
+                )
+                raise InputError("all_missing", message)
+            self.gaps, self.missing_samples = gaps if gaps.any() else None, int(gaps.sum())
         self._array, self._dtype = array, dtype
         self.length, self.count = len(array), array.size // len(array)
 
@@ -89,41 +103,57 @@ class Signals:
 
     def restore(self, scaling: Scaling, atoms: Array, rule: Rule, _: Report) -> dict[str, Array]:
         """The outputs that coding over `atoms` gives."""
-        codes = Coder(atoms, rule, self._dtype).code(self.sample(scaling)) * scaling.unit
+        rows, coder = self.sample(scaling), Coder(atoms, rule, self._dtype)
+        codes = coder.code(rows) if self.gaps is None else coder.code_seen(rows, ~self.gaps)
+        codes = codes * scaling.unit
         result = (codes @ atoms).T.astype(self._dtype, order="C").reshape(self._array.shape)
         return {"result": result, "codes": codes.T.toarray().astype(self._dtype, copy=False)}
 
     def _rows(self) -> Array:
-        return self._array.reshape(self.length, -1).T.astype(float, order="C")
+        """With each signal's mean in its gaps."""
+        rows = self._array.reshape(self.length, -1).T.astype(float, order="C")
+        if self.gaps is not None:
+            np.copyto(rows, rows.mean(axis=1, where=~self.gaps, keepdims=True), where=self.gaps)
+        return rows
 
 
 class Images:
     """An image to restore, and others to learn from. In working units, the noise's sigma is 1 at
     every level.
 
-    Three channels are taken for colours and share their patches. Any other number are restored one
-    by one, with one dictionary.
+    The colours of a picture share their patches, and the frames of a time-lapse their groups. Any
+    other channels are restored one by one, with one dictionary.
 
     Attributes:
         patch: Channels, Z, Y and X.
     """
 
+    gaps = None
     zeta, tol, learning_share, count = 1e-6, 5e-3, 0.3, 2 * _SAMPLE
 
     def __init__(
         self,
         observation: Observation,
         training: Sequence[Observation],
-        patch_size: int | None,
+        given: MocodArguments,
         atom_length: int | None,
-        groups: bool,
-        noise_scale: PerChannel,
     ) -> None:
-        self._observation, self._training, self._groups = observation, training, groups
-        layout = observation.layout
-        self._scales = layout.per_channel("noise_scale", noise_scale)
+        self._observation, self._training, self._groups = observation, training, given.groups
+        layout, patch_size = observation.layout, given.patch_size
+        self._scales = layout.per_channel("noise_scale", given.noise_scale)
+        # A run with the user's own patches or dictionary stays what they have written out.
+        is_fixed = patch_size is not None or atom_length is not None
+        self._effort = given.effort or ("fast" if is_fixed else "normal")
+        colour = layout.colour_role(given.colour_axis, given.time_axis)
+        if colour is None and layout.channel_shape == (_COLOURS,) and atom_length:
+            # A dictionary for three channels cannot be one for patches that are squares or cubes.
+            root = atom_length ** (1 / len(layout.spatial_shape))
+            colour = None if round(root) ** len(layout.spatial_shape) == atom_length else 0
+        self._roles = colour, layout.role("time_axis", given.time_axis)
+        self._bundles = layout.bundles(*self._roles)
+        self.is_lapse = self._roles[1] is not None and len(layout.spatial_shape) == 2
         self.missing_samples = observation.missing_samples
-        depth = _COLOURS if layout.channel_shape == (_COLOURS,) else 1
+        depth = len(self._bundles[0])
         extent = volume_shape(layout.spatial_shape)
         axes = sum(n > 1 for n in extent)
         side = patch_size
@@ -133,23 +163,27 @@ class Images:
             image = f"the image, of shape {layout.spatial_shape}"
             raise InputError("bad_shape", f"patch_size {side} is larger than {image}.")
         side = side or min([_SIDES[axes][depth > 1], *(n for n in extent if n > 1)])
-        self._chosen = {} if patch_size else {"patch_size": side}
+        self._chosen: dict[str, Any] = {} if patch_size else {"patch_size": side}
+        self._chosen |= {} if given.effort else {"effort": self._effort}
         self.patch = (depth, *(min(n, side) for n in extent))
         self.length = math.prod(self.patch)
         for other in training:
             shape = volume_shape(other.layout.spatial_shape)
-            if other.layout.channels % depth or np.less(shape, self.patch[1:]).any():
+            is_alike = depth == 1 or other.layout.channel_shape[self._roles[0] or 0] == depth
+            if not is_alike or np.less(shape, self.patch[1:]).any():
                 image = f"A 'training' image of shape {other.layout.shape}"
                 raise InputError("bad_shape", f"{image} has no {self.patch} patch.")
 
     def workspace(self, atoms: int) -> float:
         fixed, _, frame = max(image.sizes() for image in (self._observation, *self._training))
-        return fixed + 6.5 * self.patch[0] * frame
+        return (
+            fixed + (6.5 if self._effort == "fast" else 13) * self._bundles[0].size * frame + 20e6
+        )
 
     def scale(self, strength: float) -> tuple[Scaling, dict[str, Any]]:
         channels, tables, sigmas = [], [], []
-        for index, scale in enumerate(self._scales):
-            calibration = self._observation.calibrate(index)
+        calibrations = self._calibrate()
+        for index, (calibration, scale) in enumerate(zip(calibrations, self._scales, strict=True)):
             channel, table = self._observation.channel(index, calibration), dict(calibration.chosen)
             if scale is None:
                 grain = channel.noise.coarse_power(channel.data.shape) ** _GRAIN_POWER
@@ -160,6 +194,28 @@ class Images:
             tables.append(table)
         return Scaling(float(np.mean(sigmas)), tuple(channels)), merge(tables) | self._chosen
 
+    def _calibrate(self) -> list[Calibration]:
+        """Frames whose noise is much alike get the same, or they would no longer match."""
+        found = list(map(self._observation.calibrate, range(len(self._scales))))
+        for frames in (row.tolist() for bundle in self._bundles for row in bundle):
+            level = (
+                np.nanmean(
+                    np.where(np.isfinite(v := self._observation.volume(frames[0])), v, np.nan)
+                )
+                if len(frames) > 1
+                else 0
+            )
+            sigmas = np.sqrt([found[index].noise.variance(np.array(level)) for index in frames])
+            middle = int(np.argsort(sigmas)[len(frames) // 2])
+            typical = found[frames[middle]]
+            for index, sigma in zip(frames, sigmas, strict=True):
+                if "sigma" in found[index].chosen and abs(sigma - sigmas[middle]) < 0.3 * sigma:
+                    own = {n: v for n, v in found[index].chosen.items() if n == "screen"}
+                    found[index] = replace(
+                        found[index], noise=typical.noise, chosen=typical.chosen | own
+                    )
+        return found
+
     def localise(self, scaling: Scaling, place: Place) -> Scaling:
         """The scaling of a sample of the job, for this tile."""
         channels = []
@@ -169,9 +225,9 @@ class Images:
 
     def sample(self, scaling: Scaling, rng: np.random.Generator) -> Array:
         places = [
-            (source, first)
+            (source, bundle)
             for source in (self._observation, *self._training)
-            for first in range(0, source.layout.channels, self.patch[0])
+            for bundle in source.layout.bundles(*self._roles)
         ]
         share = math.ceil(_SAMPLE * (2 if self._training else 1) / len(places))
         volumes = (self._volume(scaling, *place)[0] for place in places)
@@ -183,27 +239,32 @@ class Images:
     def restore(
         self, scaling: Scaling, atoms: Array, rule: Rule, report: Report
     ) -> dict[str, Array]:
-        layout, depth = self._observation.layout, self.patch[0]
+        layout, bundles = self._observation.layout, self._bundles
         image = np.empty(layout.shape, self._observation.dtype)
-        frames, restorer = layout.volumes(image), Restorer(atoms, rule, self.patch, self._groups)
-        for first in range(0, layout.channels, depth):
+        frames, rounds = layout.volumes(image), _ROUNDS[self._effort]
+        restorer = Restorer(atoms, rule, self.patch, self._groups, rounds, self.is_lapse)
+        for number, bundle in enumerate(bundles):
 
-            def interrupt(done: float, first: int = first) -> bool:
-                return report((first + depth * done) / layout.channels)
+            def interrupt(done: float, number: int = number) -> bool:
+                return report((number + done) / len(bundles))
 
-            restored = restorer.restore(*self._volume(scaling, self._observation, first), interrupt)
-            for index, channel in enumerate(restored, first):
+            restored = restorer.restore(
+                *self._volume(scaling, self._observation, bundle), interrupt
+            )
+            for index, channel in zip(
+                bundle.flat, restored.reshape(-1, *frames[0].shape), strict=True
+            ):
                 calibration, unit, scale = scaling.channels[index]
                 level = _working_noise(calibration, unit).restore(channel * scale)
                 np.multiply(level, np.float64(unit), out=frames[index])
         return {"result": image}
 
     def _volume(
-        self, scaling: Scaling, source: Observation, first: int
+        self, scaling: Scaling, source: Observation, bundle: Array
     ) -> tuple[Array, Array | None]:
         """The channels that share patches, with a first guess in their gaps; and what was seen."""
         planes, masks = [], []
-        for index in range(first, first + self.patch[0]):
+        for index in bundle.ravel().tolist():
             calibration, unit, scale = scaling.channels[index % len(scaling.channels)]
             own = calibration if source is self._observation else Calibration(calibration.noise)
             channel = source.channel(index, own)
@@ -212,7 +273,9 @@ class Images:
             # A few faulty samples are not worth the passes that fill real gaps.
             masks[-1].flat[own.faulty.astype(np.intp)] = True
             planes.append(_working_noise(calibration, unit).stabilise(filled) / scale)
-        return np.stack(planes), None if all(mask.all() for mask in masks) else np.stack(masks)
+        shape = len(bundle), -1, *planes[0].shape[1:]
+        seen = None if all(mask.all() for mask in masks) else np.stack(masks).reshape(shape)
+        return np.stack(planes).reshape(shape), seen
 
 
 Source = Signals | Images

@@ -28,8 +28,6 @@ _MARGIN = 32
 
 
 class Mocod(Stages[MocodPlan]):
-    plan_type = MocodPlan
-
     def __init__(self, arguments: MocodArguments) -> None:
         self._arguments, dictionary = arguments, arguments.dictionary
         self._atoms = None if dictionary is None else _read_dictionary(dictionary)
@@ -64,7 +62,10 @@ class Mocod(Stages[MocodPlan]):
         return [replace(plan, scaling=self._source.localise(plan.scaling, place))]
 
     def reach(self, plans: Sequence[MocodPlan]) -> Reach:
-        return Reach((_MARGIN // 4, _MARGIN, _MARGIN))
+        return Reach(
+            (_MARGIN // 4, _MARGIN, _MARGIN),
+            2 * (isinstance(self._source, Images) and self._source.is_lapse),
+        )
 
     def _run(self, plan: MocodPlan, outputs: dict[str, Array], monitor: Monitor) -> Run:
         with serial_blas():
@@ -105,15 +106,15 @@ def _source(given: MocodArguments, atom_length: int | None) -> Source:
             dtype=dtype,
         )
         others = [Observation(image, channel_axis=axis, dtype=dtype) for image in images[1:]]
-        return Images(first, others, given.patch_size, atom_length, given.groups, given.noise_scale)
-    if images or given.signals is None or given.missing is not None:
-        message = "Send either 'data', perhaps with 'missing' and 'training', or else 'signals'."
+        return Images(first, others, given, atom_length)
+    if images or given.signals is None:
+        message = "Send either 'data', perhaps with 'training', or else 'signals'."
         raise InputError("conflict", message)
     unsuited = given.noise == "poisson", given.gain, given.background, given.noise_scale
     if isinstance(given.sigma, Sequence) or any(unsuited):
         message = "With 'signals', the noise is Gaussian, and one 'sigma' describes it."
         raise InputError("invalid_parameter", message)
-    return Signals(given.signals, given.dtype)
+    return Signals(given.signals, given.missing, given.dtype)
 
 
 def _read_dictionary(dictionary: ArrayLike) -> Array:

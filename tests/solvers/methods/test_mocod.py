@@ -155,7 +155,7 @@ def test_gaps_in_a_texture_are_filled():
         ({"dictionary": np.ones((30, 5))}, r"shape \(30, 5\)"),
         ({"training": [np.ones((3, 3))]}, r"'training' image of shape \(3, 3\)"),
         ({"signals": np.ones((4, 4))}, "either 'data'"),
-        ({"data": None, "signals": [[1, np.nan]]}, "holds NaN"),
+        ({"data": None, "signals": [[1, np.nan]]}, "no sample left"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_progress(arguments, cause):

@@ -1,0 +1,59 @@
+"""Restores a picture's colours together, as brightness and two differences.
+
+The differences are far smoother than red, green and blue are, so they bear a stronger prior. The
+rotation leaves white Gaussian noise as it is, and no other kind.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from solvers.layout import Layout
+from solvers.methods.mm_mg.arguments import MmMgArguments
+from solvers.priors.group_filter import OPPONENT
+from solvers.result import Array
+from solvers.tuning.calibration import Calibration
+
+# With any of these, the user has spoken of red, green and blue, or of the objective.
+_RULING_OUT = ("operator", "sigma_map", "start", "bounds", "background", "gain", "offset")
+_OF_THE_PRIOR = ("weight", "delta", "potential", "transform")
+
+
+def obstacle(arguments: MmMgArguments, layout: Layout, psf: Array | None) -> str | None:
+    """What keeps the colours apart, whatever the data are like."""
+    for name in (name for name in _RULING_OUT if getattr(arguments, name) is not None):
+        return repr(name)
+    if psf is not None and psf.ndim > len(layout.spatial_shape):
+        return "a PSF for each channel"
+    if "poisson" in np.ravel(np.array(arguments.noise, object)) or arguments.transfer == "srgb":
+        return "poisson noise and the srgb 'transfer'"
+    return "a local 'floor'" if arguments.floor == "local" else None
+
+
+def is_left_open(arguments: MmMgArguments) -> bool:
+    lists = (getattr(arguments, name) for name in ("sigma", "correlation", "screen", "noise"))
+    is_plain = arguments.fidelity == "quadratic" and not arguments.ridge
+    is_listed = any(isinstance(value, list | tuple) for value in lists)
+    return is_plain and not is_listed and all(getattr(arguments, n) is None for n in _OF_THE_PRIOR)
+
+
+def suits(calibration: Calibration) -> bool:
+    """Whether a channel is linear light under Gaussian noise, with nothing to correct."""
+    is_corrected = calibration.faulty.size or "psf_width" in calibration.chosen
+    is_curved = calibration.noise.gain or calibration.white or calibration.floor is not None
+    return not (is_corrected or is_curved)
+
+
+def rotated(arguments: MmMgArguments, data: Array, layout: Layout, axis: int) -> MmMgArguments:
+    """The job in opponent colours. A pixel that lacks one colour lacks all three."""
+    values = np.moveaxis(data, axis, -1).astype(arguments.dtype)
+    if arguments.missing is not None:
+        values[np.moveaxis(layout.align_mask(arguments.missing), axis, -1) != 0] = np.nan
+    with np.errstate(invalid="ignore"):
+        mixed = np.moveaxis(values @ OPPONENT.T.astype(values.dtype), -1, axis)
+    return replace(arguments, data=mixed, missing=None)
+
+
+def rotate_back(result: Array, axis: int) -> None:
+    colours = np.moveaxis(result, axis, -1)
+    colours[...] = colours @ OPPONENT.astype(result.dtype)
