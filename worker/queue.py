@@ -31,7 +31,9 @@ def create_celery(redis_url: str, **transport_options: object) -> Celery:
     celery.conf.update(
         broker_url="redis://RECON_REDIS_URL",
         broker_transport="worker.redis_link:Transport",
-        broker_transport_options={"url": redis_url, **transport_options},
+        # Kombu's emulated acknowledgement is a write to Redis. If Redis goes away at that moment,
+        # the message counts as still held, and the worker never asks for another.
+        broker_transport_options={"url": redis_url, "ack_emulation": False, **transport_options},
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
         task_serializer="json",

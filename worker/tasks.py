@@ -55,7 +55,7 @@ def run_worker(settings: Settings) -> int:
     if settings.start_method:
         billiard.set_start_method(settings.start_method, force=True)
     slots = Slots(machine.cores(), settings.job_memory)
-    celery = create_celery(redis_url, visibility_timeout=2 * settings.lease_seconds)
+    celery = create_celery(redis_url)
     celery.conf.update(imports=[__name__], family=_Family(settings, slots, uuid.uuid4()))
     signals.worker_shutting_down.connect(
         lambda **_: slots.stop_in(settings.drain_seconds), weak=False

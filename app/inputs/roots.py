@@ -116,7 +116,10 @@ class _Folders(_Place):
             os.close(descriptor)
 
     def _members(self, folder: Path) -> Iterator[Member]:
-        for parent, folders, names in os.walk(folder):
+        def refuse(error: OSError) -> None:
+            raise _Unreachable(f"which holds a folder that cannot be read: {error.strerror}.")
+
+        for parent, folders, names in os.walk(folder, onerror=refuse):
             if any(Path(parent, name).is_symlink() for name in folders):
                 raise _Unreachable("which holds a link to a folder. Name that folder itself.")
             for path in sorted(Path(parent, name) for name in names):

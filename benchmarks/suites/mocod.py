@@ -64,7 +64,7 @@ def denoising(data: Datasets) -> Table:
     mocod(images[0][:32, :32])
     for sigma in (10, 25, 50):
         noisy = [image + rng.normal(0, sigma, image.shape) for image in images]
-        methods = [*map(_with_effort, _EFFORTS), partial(bm3d.bm3d, sigma_psd=sigma)]
+        methods: list[Any] = [*map(_with_effort, _EFFORTS), partial(bm3d.bm3d, sigma_psd=sigma)]
         table.add(sigma, *(" in ".join(_score(method, noisy, images)) for method in methods))
     return table
 

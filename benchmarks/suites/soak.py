@@ -84,6 +84,7 @@ class _Soak:
             try:
                 right = sum(pool.map(lambda n: self._job(client, n), range(self._count)))
             finally:
+                pool.shutdown(wait=False, cancel_futures=True)
                 self._done.set()
             faults.result()
             seconds = time.perf_counter() - began
@@ -140,7 +141,7 @@ class _Soak:
         name = "mm-mg" if is_split else list(self._problems)[index % len(self._problems)]
         job = client.submit(name, **self._problems[name], tile=_TILE if is_split else None)
         expected = self._split if is_split else self._expected[name]
-        right = np.allclose(job.wait(timeout=300).result, expected, rtol=1e-4, atol=1e-4)
+        right = np.allclose(job.wait(timeout=120).result, expected, rtol=1e-4, atol=1e-4)
         job.delete()
         return bool(right)
 

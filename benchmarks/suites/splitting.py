@@ -115,12 +115,12 @@ def _too_little(check: Callable[..., int], case: Case) -> int:
 def work(_: Datasets) -> Table:
     table = Table(
         "The work that splitting adds",
-        "A generated image of 4096x4096 with no parameters, in four parts of the usual size. The "
+        "A generated image of 3072x3072 with no parameters, in four parts of the usual size. The "
         "figure is the processor time of planning and all parts, over that of the whole run.",
         ["Data", "Solver", "Split over whole"],
     )
     shake = scenes.camera_shake(19)
-    blurred, truth = scenes.photograph(np.tile(scenes.leaves(1029), (4, 4))[2:, 2:], shake, 2.5)
+    blurred, truth = scenes.photograph(np.tile(scenes.leaves(515), (6, 6)), shake, 2.5)
     noisy = np.random.default_rng(0).normal(truth, 20)
     for name, solver, arguments in (
         ("Camera shake", "mm-mg", {"data": blurred, "psf": shake}),

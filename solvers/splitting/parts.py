@@ -26,8 +26,8 @@ _MOST_REGIONS = {1: 128, 2: 128, 3: 32}
 _REGION_SIDE = 16
 _EMPTY = Notice(
     "empty_part",
-    "At least one part of the data has no sample at all, so it was filled with the median of the "
-    "data.",
+    "At least one part of the data has no sample at all, so it was filled with the median of its "
+    "channel.",
 )
 
 
@@ -77,7 +77,10 @@ def solve_part(
         outputs, summary = _under_plan(whole, plan, given, core, tile, Monitor(callback))
     else:
         result = method.function(**given, callback=callback)
-        outputs, summary = result.outputs, _summarise(result, chosen=dict(result.chosen))
+        outputs, summary = (
+            result.outputs,
+            _summarise(result, result.warnings, chosen=dict(result.chosen)),
+        )
     pieces = {}
     for name, output in plan.piecewise.items():
         own_core, own_tile = (
@@ -88,7 +91,8 @@ def solve_part(
             for b in (core, tile)
         )
         shape = [side.stop - side.start for side in own_tile]
-        level = plan.level if name == "result" and output.pieces.shape == whole.shape else 0
+        is_image = not outputs and name == "result" and method.outputs[name].kind == "image"
+        level = _levels(whole, plan, tile) if is_image else 0
         piece = outputs[name].reshape(shape) if outputs else np.full(shape, level, output.dtype)
         if name == "result" and (task := _task_of(method)):
             piece = task.finish(piece, given)
@@ -103,9 +107,7 @@ def _under_plan(
     method, shape = METHODS[plan.solver], given["data"].shape
     plans = [PLAN_TYPES[plan.plan_type].from_json(text.encode()) for text in plan.plans]
     channels, inner = whole.channels(tile, pooled=True), within(core, tile)
-    absent = ~np.isfinite(given["data"])
-    if "missing" in whole.per_sample:
-        absent |= whole.spread("missing", given["missing"], shape) != 0
+    absent = whole.absent(given)
     metrics = {"missing_samples": int(np.count_nonzero(absent[inner]))}
     own_job = whole.for_method(method, plan.settings)
     arrays = {name: given[name] for name in whole.per_sample if name in method.inputs}
@@ -114,10 +116,14 @@ def _under_plan(
         arguments["missing"] = absent | _cut_edges(whole, tile, plans[0].psf)
     empty = absent.all(axis=tuple(whole.axes(Role.SPACE)), keepdims=True)
     if empty.all():
-        return {}, Summary(metrics=metrics, notices=(_EMPTY,) * (_task_of(whole.method) is None))
+        return {}, Summary(metrics=metrics, notices=_empty_notices(whole, given))
     if empty.any() and "screen" in method.keywords:
-        arguments["data"] = np.where(empty, plan.level, given["data"])
+        arguments["data"] = np.where(empty, _levels(whole, plan, tile), given["data"])
         arguments["missing"] = absent & ~empty
+        if "sigma_map" in arguments:
+            arguments["sigma_map"] = np.where(
+                empty, 1, whole.spread("sigma_map", given["sigma_map"], shape)
+            )
 
     stages: Stages[Any] = method.stages(**arguments)
     space = whole.axes(Role.SPACE)
@@ -134,10 +140,27 @@ def _under_plan(
     faults = (c.faulty.astype(np.intp) for local in own for c in local.calibrations)
     return result.outputs, _summarise(
         result,
+        _empty_notices(whole, given) if empty.any() and "screen" in method.keywords else (),
         screened=sum(int(np.count_nonzero(in_core.flat[faulty])) for faulty in faults),
         metrics=_shares(result.metrics, absent[inner].size / absent.size) | metrics,
         **_maps(whole, plan.tiling, [run.findings for run in runs], shape, inner),
     )
+
+
+def _levels(whole: Whole, plan: SplitPlan, tile: Box) -> Array:
+    """The median of each of the tile's channels, with the data's axes."""
+    shape = [
+        1 if role is Role.SPACE else s.stop - s.start
+        for role, s in zip(whole.roles, tile, strict=True)
+    ]
+    return np.take(plan.levels, whole.channels(tile, pooled=True)).reshape(shape)
+
+
+def _empty_notices(whole: Whole, given: Mapping[str, Any]) -> tuple[Notice, ...]:
+    """Most tasks leave NaN where the data have it, and so show nothing that was made up."""
+    keeps_gaps = _task_of(whole.method) is not None and whole.method.name != "fill"
+    is_hidden = keeps_gaps and np.array_equal(whole.absent(given), ~np.isfinite(given["data"]))
+    return () if is_hidden else (_EMPTY,)
 
 
 def _task_of(method: Method) -> type[Delegation] | None:
@@ -145,7 +168,7 @@ def _task_of(method: Method) -> type[Delegation] | None:
     return kind if isinstance(kind, type) and issubclass(kind, Delegation) else None
 
 
-def _summarise(result: Result, **fields: Any) -> Summary:
+def _summarise(result: Result, notices: Sequence[Notice], **fields: Any) -> Summary:
     history = result.outputs["history"]
     row = history[np.argmax(history[:, 0])] if len(history) else np.zeros(history.shape[1])
     return Summary(
@@ -153,7 +176,7 @@ def _summarise(result: Result, **fields: Any) -> Summary:
         converged=result.converged,
         iterations=result.iterations,
         last_row=dict(zip(result.columns["history"], np.nan_to_num(row).tolist(), strict=True)),
-        notices=tuple(n for n in result.warnings if n.code == "max_iter" or "chosen" in fields),
+        notices=(*notices, *(notice for notice in result.warnings if notice.code == "max_iter")),
         **{"metrics": dict(result.metrics), **fields},
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from solvers.declaration import Method
 from solvers.division import Reach, Role
+from solvers.layout import Layout
 from solvers.progress import Callback, Monitor
 from solvers.result import Notice
 from solvers.splitting.blending import Pieces
@@ -49,7 +50,7 @@ class SplitPlan(Plan):
         solver: The method that the parts run. A task gives it the further parameters `settings`.
         plans: That method's own plans, as JSON. Without any, each part makes its own.
         saw_all: Whether the sample was the whole input.
-        level: What a part gives that has no sample at all.
+        levels: For each channel of the sample, what a part gives that has no sample of it.
         shared: The outputs that are the same for all parts.
     """
 
@@ -61,7 +62,7 @@ class SplitPlan(Plan):
     plan_type: str = ""
     plans: tuple[str, ...] = ()
     saw_all: bool = False
-    level: float = 0.0
+    levels: tuple[float, ...] = ()
     shared: dict[str, PlainArray] = field(default_factory=dict)
     metrics: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
@@ -96,7 +97,6 @@ def make_plan(
     pieces = {n: a for n, a in result.outputs.items() if solver.outputs[n].kind in _PIECEWISE}
     is_listed = len(plans) > 1 or len(plans[0].calibrations) > 1
     channels = whole.channels(tuple(slice(0, n) for n in whole.shape), pooled=True)
-    data = sample["data"]
     return SplitPlan(
         chosen={
             name: [value[c] for c in channels]
@@ -111,7 +111,7 @@ def make_plan(
         plan_type=type(plans[0]).__name__,
         plans=tuple(plan.to_json().decode() for plan in plans),
         saw_all=saw_all,
-        level=float(np.median(data[np.isfinite(data)][::97])),
+        levels=_medians(whole, sample),
         piecewise={name: _piecewise(whole, tiling, array) for name, array in pieces.items()},
         shared={
             name: array
@@ -122,6 +122,12 @@ def make_plan(
         notices=tuple(n for n in result.warnings if n.code not in _FROM_PARTS and not n.is_local),
         reason=result.reason,
     )
+
+
+def _medians(whole: Whole, sample: Mapping[str, Any]) -> tuple[float, ...]:
+    layout = Layout(sample["data"].shape, tuple(whole.axes(Role.TIME, Role.CHANNEL, Role.WHOLE)))
+    pairs = zip(layout.volumes(sample["data"]), layout.volumes(whole.absent(sample)), strict=True)
+    return tuple(0.0 if gaps.all() else float(np.median(data[~gaps][::7])) for data, gaps in pairs)
 
 
 def _piecewise(whole: Whole, tiling: Tiling, sampled: Any) -> Piecewise:

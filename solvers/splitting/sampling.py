@@ -87,23 +87,29 @@ def _typical_boxes(whole: Whole, crop: Shape, count: int, monitor: Monitor) -> l
             slice(a, a + n) for a, n in zip(firsts.astype(int).tolist(), sides, strict=True)
         )
 
-    details = np.full(_PROBES, -1.0)
+    details, seen = np.full(_PROBES, -1.0), []
     for index, centre in enumerate(centres):
         monitor.report("sampling", 0)
-        details[index] = _detail(whole, box(centre, probe), max(free, key=probe.__getitem__))
+        absent = whole.absent(given := whole.inside(box(centre, probe)))
+        details[index] = _detail(
+            np.where(absent, np.nan, given["data"]), max(free, key=probe.__getitem__)
+        )
+        seen.append(np.mean(~absent, axis=tuple(free)).ravel())
     order = np.argsort(details, kind="stable")
     order = order[details[order] > 0] if (details > 0).any() else order
     ranks = (np.arange(count) + 0.5) / count
     ranks[-1] = 1 if count > 1 else 0.75
-    return [box(centres[order[round(rank * (order.size - 1))]], crop) for rank in ranks]
+    picks, shares = [order[round(rank * (order.size - 1))] for rank in ranks], np.array(seen)
+    # Channels may cover different parts of the frame, and each has to be planned.
+    for place in range(count - 1):
+        if (lacking := ~shares[picks].any(axis=0) & shares.any(axis=0)).any():
+            picks[place] = np.argmax(shares[:, lacking].sum(axis=1))
+    return [box(centres[pick], crop) for pick in picks]
 
 
-def _detail(whole: Whole, box: Box, axis: int) -> float:
-    """The mean square of differences three samples apart; -1 if most samples are missing."""
-    data = whole.read("data", box).astype(float)
-    if "missing" in whole.per_sample and np.mean(whole.read("missing", box) != 0) > 0.9:
-        return -1.0
-    line = np.moveaxis(np.where(np.isfinite(data), data, np.nan), axis, 0)
+def _detail(data: Array, axis: int) -> float:
+    """The mean square of differences three samples apart; -1 if nearly all are missing."""
+    line = np.moveaxis(data.astype(float), axis, 0)
     squares = (line[3:] - line[:-3]) ** 2
     known = np.isfinite(squares)
     return float(squares[known].mean()) if known.size and known.mean() > 0.01 else -1.0

@@ -87,6 +87,15 @@ class Whole:
         lengths = [shape[axis] if axis in followed else 1 for axis in range(len(shape))]
         return np.broadcast_to(array.reshape(lengths), shape)
 
+    def absent(self, given: Mapping[str, Any]) -> Array:
+        """Which samples are missing, for the arguments of a box or of a mosaic."""
+        absent = ~np.isfinite(data := given["data"])
+        for name in ("missing", "sigma_map"):
+            if (array := given.get(name)) is not None:
+                array = array if array.shape == data.shape else self.spread(name, array, data.shape)
+                absent |= array != 0 if name == "missing" else ~np.isfinite(array)
+        return absent
+
     def read(self, name: str, box: Box) -> Array:
         own = tuple(slice(None) if axis is None else box[axis] for axis in self._followed[name])
         return np.asarray(self.arguments[name][own])

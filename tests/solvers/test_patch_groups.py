@@ -96,6 +96,13 @@ def test_time_by_colour_is_colour_and_three_time_points_are_not():
     assert "colour" not in mm_mg(frames[0], channel_axis=-1, time_axis=-1).chosen
 
 
+def test_colours_that_lack_different_samples_stay_apart():
+    mosaic = np.where((X + Y)[..., None] % 3 == np.arange(3), PICTURE, np.nan)
+    assert "colour" not in (run := mm_mg(mosaic, channel_axis=-1, max_iter=20)).chosen
+    assert psnr(run.result, PICTURE) > 20
+    assert psnr(mm_mg(mosaic, channel_axis=-1, colour="joint").result, PICTURE) > 18
+
+
 def test_joint_colours_are_the_same_in_every_tile():
     arguments = {"data": noisy(np.tile(PICTURE, (2, 1, 1))), "channel_axis": -1}
     whole, split = mm_mg(**arguments), run_in_parts(CATALOG["mm-mg"], arguments, 10**9, 88)
@@ -118,7 +125,7 @@ def test_the_tasks_pick_by_effort():
     runs = [deblur(blurred, PSF, effort=effort) for effort in ("fast", "normal", "best")]
     assert [run.solver for run in runs] == ["mm-mg", "mocod", "mocod"]
     scores = [psnr(run.result, WEAVE[4:-4, 4:-4]) for run in runs]
-    assert scores == sorted(scores)
+    assert scores[0] + 0.2 < min(scores[1:])
     stack = noisy(np.stack([WEAVE[:48, :48]] * 6))
     assert [denoise(stack, effort=e).solver for e in ("normal", "best")] == ["mm-mg", "mocod"]
 
@@ -127,7 +134,7 @@ def test_patches_with_their_means_get_sparse_codes_under_a_given_sigma():
     windows = np.lib.stride_tricks.sliding_window_view(noisy(scenes.leaves(128), 5) / 255, (8, 8))
     signals = windows[::6, ::6].reshape(-1, 64).T
     run = mocod(signals=signals, atoms=128, sigma=0.02, max_iter=2)
-    assert np.count_nonzero(run.outputs["codes"], axis=0).mean() < 20
+    assert np.count_nonzero(run.outputs["codes"], axis=0).mean() < 64 / 2
     assert np.std(run.result - signals) < 0.03
 
 

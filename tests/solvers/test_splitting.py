@@ -174,9 +174,9 @@ def test_a_map_of_the_noise_weighs_the_same_in_every_tile(noisy):
 
 
 def test_faults_and_gaps_are_counted_once_and_a_tile_may_be_empty():
-    data, _ = scenes.photograph(scenes.leaves(392), LENS, 2)
-    data[np.arange(20, 380, 40), 190] = 5000
-    data[:, 230:] = np.nan
+    data, _ = scenes.photograph(scenes.leaves(392)[:104], LENS, 2)
+    data[np.arange(10, 90, 20), 190] = 5000
+    data[:, 210:] = np.nan
     whole, split = both("deblur", 96, data=data, psf=LENS)
     np.testing.assert_array_equal(np.isnan(split.result), np.isnan(data))
     assert split.metrics["missing_samples"] == whole.metrics["missing_samples"]
@@ -185,6 +185,26 @@ def test_faults_and_gaps_are_counted_once_and_a_tile_may_be_empty():
     filled = run_in_parts(METHODS["mm-mg"], {"data": data, "max_iter": 5}, PLENTY, 96)
     assert np.isfinite(filled.result).all()
     assert "empty_part" in [notice.code for notice in filled.warnings]
+
+
+@pytest.mark.parametrize("marker", ["missing", "sigma_map"])
+def test_an_empty_part_gets_its_channel_s_median_and_a_warning(marker):
+    data = np.random.default_rng(0).normal([[[2000]], [[2]]], 1, (2, 32, 200))
+    gaps = np.zeros(data.shape, bool)
+    gaps[1, :, :130] = True
+    data[gaps] = -9999
+    solver, mark = ("fill", gaps) if marker == "missing" else ("denoise", np.where(gaps, np.inf, 1))
+    run = run_in_parts(METHODS[solver], {"data": data, marker: mark, "channel_axis": 0}, PLENTY, 32)
+    np.testing.assert_allclose(run.result[1, :, :64], 2, atol=0.3)
+    assert "empty_part" in [notice.code for notice in run.warnings]
+
+
+def test_a_sample_has_every_channel_wherever_it_lies():
+    data = np.random.default_rng(0).normal(size=(2, 40, 20_000)) * [[[5]], [[1]]]
+    data[0, :, 9000:], data[1, :, :19_000] = np.nan, np.nan
+    plan = make_plan(METHODS["mm-mg"], {"data": data, "channel_axis": 0}, 28_000_000, None)
+    assert not plan.saw_all
+    np.testing.assert_allclose(plan.chosen["sigma"], [5, 1], rtol=0.2)
 
 
 def test_filling_leaves_every_known_sample_as_it_is(noisy):

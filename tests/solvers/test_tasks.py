@@ -26,13 +26,13 @@ def test_stars_go_to_maximum_entropy(psf):
 
 
 @pytest.mark.parametrize("scene", [scenes.leaves, scenes.cells])
-def test_extended_scenes_go_to_mm_mg_and_what_was_chosen_repeats_the_result_there(scene):
+def test_extended_scenes_go_to_mocod_and_what_was_chosen_repeats_the_result_there(scene):
     data, truth = scenes.photograph(scene(110), PSF, 2)
     run = deblur(data, PSF)
-    assert run.solver == "mm-mg"
+    assert run.solver == "mocod"
     assert np.std(run.result - truth) < 0.9 * np.std(data - truth)
     np.testing.assert_allclose(
-        solvers.mm_mg(data, psf=PSF, **run.chosen).result, run.result, atol=0.3
+        solvers.mocod(data, psf=PSF, **run.chosen).result, run.result, atol=0.3
     )
 
 
@@ -129,7 +129,7 @@ def test_what_was_chosen_includes_what_was_asked_for():
         {"type": "gaussian", "sigma": 1.6},
     )
     run = deblur(data, psf_model=model, strength=2)
-    np.testing.assert_allclose(solvers.mm_mg(data, **run.chosen).result, run.result, atol=0.3)
+    np.testing.assert_allclose(solvers.mocod(data, **run.chosen).result, run.result, atol=0.3)
 
 
 def test_a_model_for_each_channel_serves_at_every_time():

@@ -8,10 +8,12 @@ import pytest
 from prometheus_client import generate_latest
 
 from app.jobs.metrics import Metrics
+from app.stack.embedded_redis import embedded_redis
+from app.stack.supervisor import stop_together
 from worker.blobs import LocalBlobs
 from worker.dataset import Metadata
 from worker.job import Lane, Order, Outcome, Progress, Status, StoredArray, new_id, part_id
-from worker.queue import QUEUE, JobQueue
+from worker.queue import QUEUE, JobQueue, create_celery
 from worker.reaper import Reaper
 from worker.redis_link import connect
 from worker.settings import Settings
@@ -256,3 +258,19 @@ def test_a_split_job_that_ends_early_leaves_no_part(client, store, split, ending
 def test_a_part_s_lost_message_is_sent_again_in_its_own_lane(store, split):
     assert store.unsent(0, queue_is_empty=True) == []
     assert store.unsent(0, queue_is_empty=True, lane=Lane.LONG) == [part_id(split.id, 0)]
+
+
+def test_a_worker_can_take_the_next_message_if_redis_dies_before_it_has_acknowledged(tmp_path):
+    with embedded_redis(tmp_path) as (server, url), create_celery(url).connection() as connection:
+        with (
+            connect(url) as client,
+            contextlib.closing(JobQueue(Settings(redis_url=url), client)) as queue,
+        ):
+            queue.send(new_id())
+        channel = connection.channel()
+        channel.basic_qos(prefetch_count=1)
+        message = channel.basic_get(QUEUE)
+        assert not channel.qos.can_consume()
+        stop_together([server])
+        message.ack()
+        assert channel.qos.can_consume()

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from solvers.compute.filling import fill_missing
 from solvers.layout import Layout
 from solvers.methods.mm_mg.arguments import MmMgArguments
 from solvers.priors.group_filter import OPPONENT
@@ -44,11 +45,25 @@ def suits(calibration: Calibration) -> bool:
     return not (is_corrected or is_curved)
 
 
+def share_gaps(arguments: MmMgArguments, data: Array, layout: Layout, axis: int) -> bool:
+    """Whether each pixel has all three colours or none, as it must to be rotated."""
+    absent = _absent(arguments, data, layout)
+    return bool(np.array_equal(absent.any(axis), absent.all(axis)))
+
+
+def _absent(arguments: MmMgArguments, data: Array, layout: Layout) -> Array:
+    marked = arguments.missing is not None and layout.align_mask(arguments.missing) != 0
+    return np.asarray(~np.isfinite(data) | marked)
+
+
 def rotated(arguments: MmMgArguments, data: Array, layout: Layout, axis: int) -> MmMgArguments:
-    """The job in opponent colours. A pixel that lacks one colour lacks all three."""
-    values = np.moveaxis(data, axis, -1).astype(arguments.dtype)
-    if arguments.missing is not None:
-        values[np.moveaxis(layout.align_mask(arguments.missing), axis, -1) != 0] = np.nan
+    """The job in opponent colours. A colour that a pixel alone lacks is filled in smoothly."""
+    values, absent = data.astype(arguments.dtype), _absent(arguments, data, layout)
+    if not share_gaps(arguments, data, layout, axis):
+        for volume, gaps in zip(layout.volumes(values), layout.volumes(absent), strict=True):
+            volume[...] = fill_missing(np.where(gaps, 0, volume), ~gaps)
+    values = np.moveaxis(values, axis, -1)
+    values[absent.all(axis)] = np.nan
     with np.errstate(invalid="ignore"):
         mixed = np.moveaxis(values @ OPPONENT.T.astype(values.dtype), -1, axis)
     return replace(arguments, data=mixed, missing=None)

@@ -19,6 +19,7 @@ from solvers.priors.penalty import EdgePrior
 from solvers.progress import Monitor, fraction_of_decay
 from solvers.result import Array, Notice, Result, iteration_limit
 from solvers.stages import Run
+from solvers.tuning.blind.found import FoundBlur
 from solvers.tuning.calibration import Calibration, Latitude
 from solvers.tuning.noise import GivenNoise
 
@@ -79,18 +80,23 @@ class MmMg(Deconvolution[MmMgPlan]):
         self._may_join = is_picture and is_wanted and not cause
 
     def plan(self, part: int, monitor: Monitor) -> MmMgPlan:
-        if self._may_join and not self._is_joint and not part:
+        if self._may_join and not (self._is_joint or part):
             # The search for a blur needs the mean of the colours as they were sent.
             blurs = [self._find_blur(index, monitor) for index in range(self.parts)]
-            green = self.observation.layout.along(0, self._colour)[1]
-            found, latitude = blurs[green], self.latitude(green)
-            psf = None if found is None else found.psf
-            latitude = latitude if psf is None else latitude._replace(resize=False)
-            if self._arguments.colour == "joint" or colour.suits(
-                self.observation.calibrate(green, None, latitude, psf)
-            ):
+            if self._arguments.colour == "joint" or self._suits_joining(blurs):
                 self._join()
         return super().plan(part, monitor)
+
+    def _suits_joining(self, blurs: Sequence[FoundBlur | None]) -> bool:
+        """Green stands for the three."""
+        sent = self.observation
+        if not colour.share_gaps(self._arguments, sent.samples, sent.layout, self._colour_axis):
+            return False
+        green = sent.layout.along(0, self._colour)[1]
+        latitude, psf = self.latitude(green), None
+        if found := blurs[green]:
+            latitude, psf = latitude._replace(resize=False), found.psf
+        return colour.suits(sent.calibrate(green, None, latitude, psf))
 
     def _join(self) -> None:
         if not self._is_joint:

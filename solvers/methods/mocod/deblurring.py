@@ -41,7 +41,7 @@ _GRADIENT_STEPS = 8
 _REFINING = 0.4
 # What MM-MG chose for the first estimate, which are no parameters of MOCOD.
 _OF_THE_START = ("potential", "transform", "weight", "delta", "colour")
-_OF_A_DICTIONARY = ("signals", "dictionary", "training", "atoms", "patch_size", "noise_scale")
+_OF_A_DICTIONARY = ("signals", "dictionary", "training", "atoms", "patch_size")
 
 
 class MocodDeblurring(MmMg):
@@ -55,6 +55,11 @@ class MocodDeblurring(MmMg):
             raise InputError("conflict", "A PSF needs 'data' to deblur.")
         shared = (field.name for field in fields(DeconvolutionArguments))
         given = {name: getattr(arguments, name) for name in shared if hasattr(arguments, name)}
+        if isinstance(scale := arguments.noise_scale, Sequence):
+            message = "Under a blur, 'noise_scale' is one number for all channels."
+            raise InputError("invalid_parameter", message)
+        self._chosen = {} if scale else {"noise_scale": math.sqrt(arguments.strength)}
+        given["strength"] = (scale or self._chosen["noise_scale"]) ** 2
         super().__init__(MmMgArguments(**given, colour="apart", tol=arguments.tol))
         self._rounds = _ROUNDS[arguments.effort or "normal"] * arguments.groups
         self._solved: dict[int, tuple[MmMgPlan, Monitor]] = {}
@@ -100,7 +105,7 @@ class MocodDeblurring(MmMg):
         chosen = {name: v for name, v in result.chosen.items() if name not in _OF_THE_START}
         is_stopped = any(monitor.stopped for _, monitor in self._solved.values())
         stopped: dict[str, Any] = {"converged": False, "stop_reason": "callback"}
-        return replace(result, chosen=chosen, **(stopped if is_stopped else {}))
+        return replace(result, chosen=chosen | self._chosen, **(stopped if is_stopped else {}))
 
     def _bundles(self) -> list[Array]:
         return self.observation.layout.bundles(self._colour, self._time)

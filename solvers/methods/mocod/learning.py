@@ -32,10 +32,11 @@ def head_start(
     rule: Rule,
     incoherence: Incoherence,
     interrupt: Callable[[], bool],
+    gaps: Array | None,
 ) -> Array:
     """Atoms for OMP to start from. From random ones it misses atoms that l1 coding finds."""
-    few = signals[:: math.ceil(len(signals) / _HEAD_START_SIGNALS)]
-    learning = Learning(few, atoms, rule, incoherence)
+    few = slice(None, None, math.ceil(len(signals) / _HEAD_START_SIGNALS))
+    learning = Learning(signals[few], atoms, rule, incoherence, None if gaps is None else gaps[few])
     learning.run(1e-3, _HEAD_START_ROUNDS, interrupt)
     return learning.atoms
 

@@ -65,7 +65,9 @@ def make_plan(
             beta = rule.prior.beta
             prior = CoefficientPrior("mol", 2 * _SIGNAL_THRESHOLD * beta, beta, 1)
             gentle = Rule(prior, 2, 0.0, count)
-            atoms = head_start(sample, atoms, gentle, terms, lambda: monitor.report("starting", 0))
+            atoms = head_start(
+                sample, atoms, gentle, terms, lambda: monitor.report("starting", 0), source.gaps
+            )
         learning = Learning(sample, atoms, rule, terms, source.gaps)
         history, tol = learning.history, source.tol if given.tol is None else given.tol
 
