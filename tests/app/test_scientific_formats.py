@@ -63,7 +63,8 @@ def zipped(**members):
         tiff(IMAGE, tile=(16, 16), compression="zlib", predictor=True),
         tiff(65535 - IMAGE, photometric="miniswhite"),
     ],
-    ids=lambda content: repr(content[:8]),
+    # Both test processes must find the same names, and gzip puts the time after these bytes.
+    ids=lambda content: repr(content[:4]),
 )
 def test_the_same_image_in_any_wrapping(content):
     np.testing.assert_array_equal(read(content).array, IMAGE)
