@@ -26,7 +26,12 @@ def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     if array.dtype.kind not in "buifc":
         raise InputError("bad_values", f"Input {name!r} must hold numbers, not {array.dtype}.")
     if array.dtype.kind == "c" and not allow_complex:
-        message = f"Input {name!r} is complex. Send its magnitude, or each part on its own."
+        message = (
+            f"Input {name!r} is complex. If it is an image, send its magnitude, or each part on "
+            "its own. If it holds Fourier samples (k-space), apply the inverse Fourier transform "
+            "first; or, if samples are missing, send it to `focuss` with the sampling matrix as "
+            "`operator`."
+        )
         raise InputError("bad_values", message)
     if array.size == 0 or array.ndim == 0:
         message = f"Input {name!r} must be an array with samples, but has shape {array.shape}."

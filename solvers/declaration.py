@@ -37,7 +37,8 @@ class Input:
         kind: `image` has spatial axes and perhaps channels. `companion` is laid out like the image
             or like one of its channels: a mask, a PSF, a first guess. `matrix` has no image axes.
             `operator` is a matrix that may be sparse.
-        find_channel_axis: Given every input's shape, says which of this one's axes is its channels.
+        find_channel_axis: Given the shape of every input and of every parameter that is a list,
+            says which of this one's axes is its channels.
         repeatable: The argument is a list. The service names later members NAME-2, NAME-3 and so
             on.
     """
@@ -57,11 +58,20 @@ class Output:
             sampling. `components` is an image whose channels are separate maps. `coefficients` is
             a mostly zero vector, or such vectors as columns. A `dictionary` has atoms as columns.
             A `table` is a matrix with named columns. A `map` covers the data more coarsely.
+            `spectra` have a row for each of the data's channels.
     """
 
     description: str
     kind: Literal[
-        "image", "psf", "map", "components", "coefficients", "dictionary", "table", "matrix"
+        "image",
+        "psf",
+        "map",
+        "components",
+        "coefficients",
+        "dictionary",
+        "table",
+        "matrix",
+        "spectra",
     ]
 
 

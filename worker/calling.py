@@ -17,6 +17,7 @@ from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
 from worker.job import Message, Outcome, Report
 from worker.lazy import Box, Lazy
 from worker.optics import with_stated_optics
+from worker.spectra import as_spectra, component_names, stated_sampling
 
 
 def argument_of(name: str) -> str:
@@ -36,6 +37,8 @@ def arguments_for(
     """The keyword arguments of `method.function`, all but the callback."""
     axes = inputs[main_input(method, inputs)].meta.axes or ""
     given = {name: value for name, value in params.items() if value is not None}
+    if "wavelengths" in method.keywords:
+        given |= stated_sampling(inputs, params)
     arguments = method.parse(given | implied_params(method, inputs, params))
     for name, dataset in inputs.items():
         array, _ = dataset.split_alpha()
@@ -126,7 +129,7 @@ def outcome_of(
     warnings = [Message(code=note.code, message=note.message) for note in result.warnings]
     outputs = outputs_of(method, result, inputs[main_input(method, inputs)])
     if method.outputs["result"].kind == "components":
-        outputs["result"] = _named_components(outputs["result"], inputs.get("basis"))
+        outputs |= _named_components(method, outputs, inputs, {**params, **result.chosen})
     elif result.solver:
         outputs["result"] = _as_it_came(outputs["result"])
     return Outcome(report=report, warnings=warnings), outputs
@@ -141,11 +144,23 @@ def _as_it_came(result: Dataset) -> Dataset:
     )
 
 
-def _named_components(maps: Dataset, basis: Dataset | None) -> Dataset:
-    """Each map has the name of its spectrum."""
-    names, axes = basis and (basis.meta.channel_names or basis.meta.columns), maps.meta.axes or ""
-    fits = names and "C" in axes and len(names) == maps.array.shape[axes.index("C")]
-    return maps.described(channel_names=names if fits else None)
+def _named_components(
+    method: Method,
+    outputs: Mapping[str, Dataset],
+    inputs: Mapping[str, Dataset],
+    used: Mapping[str, Any],
+) -> dict[str, Dataset]:
+    """The maps and the spectra, with the names that those had in the input `basis`."""
+    maps, axes = outputs["result"], outputs["result"].meta.axes or ""
+    names = (
+        component_names(inputs, used, maps.array.shape[axes.index("C")]) if "C" in axes else None
+    )
+    source = maps.meta.model_dump(include={"source_format", "source_name"})
+    return {"result": maps.described(channel_names=names)} | {
+        name: as_spectra(output.array, inputs, used, names).described(**source)
+        for name, output in outputs.items()
+        if method.outputs[name].kind == "spectra"
+    }
 
 
 def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Dataset]:

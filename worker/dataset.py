@@ -67,6 +67,9 @@ class Metadata(BaseModel):
         columns: The names of a table's columns.
         channel_names: The name of each channel; for spectra, that of each component.
         channel_colours: The colour in which each channel is shown, as `#rrggbb`.
+        wavelengths: The centre of each channel or of each row of spectra; in nanometres if the file
+            names a unit.
+        band_widths: Their full widths at half maximum.
         icc_profile: A picture's colour profile, in base 64.
         colour_tables: ImageJ's table of 256 colours for each channel, in base 64.
         time_step: The seconds between time points.
@@ -96,6 +99,8 @@ class Metadata(BaseModel):
     columns: tuple[str, ...] | None = None
     channel_names: tuple[str, ...] | None = None
     channel_colours: tuple[str, ...] | None = None
+    wavelengths: tuple[float, ...] | None = None
+    band_widths: tuple[float, ...] | None = None
     icc_profile: str | None = None
     colour_tables: str | None = None
     time_step: float | None = None
@@ -147,7 +152,15 @@ class Metadata(BaseModel):
     def without_channels(self) -> "Metadata":
         """For an array whose channels, if it has any, are no longer those of the file."""
         unknown = dict.fromkeys(
-            ["channel_names", "channel_colours", "colour_tables", "icc_profile", "optics"]
+            [
+                "channel_names",
+                "channel_colours",
+                "colour_tables",
+                "icc_profile",
+                "optics",
+                "wavelengths",
+                "band_widths",
+            ]
         )
         return self.model_copy(update=unknown | {"colour": False, "alpha": False})
 

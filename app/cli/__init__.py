@@ -28,7 +28,7 @@ TASKS = {
     "deblur": "Sharpen a blurred image or stack. With no PSF, the blur is found.",
     "denoise": "Remove noise and keep detail.",
     "fill": "Restore missing or dead pixels.",
-    "unmix": "Split a cube into maps of known spectra.",
+    "unmix": "Split a cube into a map for each material.",
 }
 _OWN_OPTIONS: dict[str, Any] = {
     "context_settings": {"allow_extra_args": True, "ignore_unknown_options": True},

@@ -13,7 +13,7 @@ from app.documents.names import PARTICIPLES
 from recon.client import Refused
 from recon.client.folders import is_one_image, is_zarr
 from recon.client.job import extension_of
-from recon.client.uploads import is_reference
+from recon.client.uploads import is_reference, samples_of
 
 # The formats that can hold a result as they held its input, and those that a task may round to.
 _KEPT = (
@@ -93,7 +93,11 @@ def _is_folder(output: str | None) -> bool:
 
 def _sources(patterns: Sequence[str], options: argparse.Namespace) -> list[str]:
     sources = list(
-        dict.fromkeys(source for pattern in patterns for source in _expand(pattern, options))
+        {
+            os.path.normpath(source): source
+            for pattern in patterns
+            for source in _expand(pattern, options)
+        }.values()
     )
     if not sources:
         raise Refused("no_files", f"No file matches {' '.join(patterns)}. Check the name.")
@@ -131,7 +135,9 @@ def _is_many(source: str, options: argparse.Namespace) -> bool:
 
 def _expand(source: str, options: argparse.Namespace) -> list[str]:
     if not _is_many(source, options):
-        return [] if source.lower().endswith(".hdr") else [source]
+        # A header stands for its raw file, and the pair is sent once.
+        raw = samples_of(source)
+        return [] if raw.lower().endswith(".hdr") else [raw]
     pattern = f"{glob.escape(source)}{os.sep}*" if Path(source).is_dir() else source
     found = glob.glob(pattern, recursive=True)  # noqa: PTH207 (Path.glob takes no absolute pattern)
     images = (name for name in found if Path(name).is_file() or is_zarr(Path(name)))

@@ -16,7 +16,7 @@ from app.inputs.submission import Submission, Upload, base_name
 from app.outputs.export import export_output
 from recon.client import JobFailed, Refused
 from recon.client.job import extension_of, whole_file
-from recon.client.uploads import header_beside, is_reference, open_source
+from recon.client.uploads import header_beside, is_reference, open_source, samples_of
 from solvers.declaration import Method, suggest
 from solvers.errors import SolverError
 from worker.catalog import TASKS
@@ -60,7 +60,7 @@ class LocalClient:
 
             for name in inputs.keys() & method.inputs.keys():
                 paths = inputs[name] if isinstance(inputs[name], list) else [inputs[name]]
-                for number, path in enumerate(paths, 1):
+                for number, path in enumerate(map(samples_of, paths), 1):
                     header = inputs.get(f"{name}_header") or header_beside(path)
                     uploads[name if number == 1 else f"{name}-{number}"] = upload(path, header)
             if tile is not None and tile < 16:

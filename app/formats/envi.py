@@ -3,6 +3,7 @@
 A header can name its data file. That name is never used.
 """
 
+import contextlib
 import io
 import itertools
 import math
@@ -15,6 +16,7 @@ import numpy as np
 from app.formats import geo
 from app.formats.format import FormatError, Reader, Selection, calibrated, is_plausible
 from app.formats.table.encoding import decode
+from app.formats.wavelengths import in_nanometres
 from worker.dataset import Array, Dataset, Metadata
 from worker.raw import fetcher, raw_array
 
@@ -100,6 +102,13 @@ def read(file: BinaryIO, header: BinaryIO, selection: Selection) -> Dataset:
     )
     if axes == "YCX":
         array, axes = array.transpose([1, 0, 2]), "CYX"
+    is_library = lengths["C"] == 1 and (
+        "library" in fields.get("file type", "").lower() or selection.role == "basis"
+    )
+    if is_library:
+        # Each line of its one band is a spectrum.
+        array, axes = np.asarray(array).reshape(lengths["Y"], -1).T[:, None], "CYX"
+        lengths["C"] = lengths["X"]
     per_band = [lengths["C"] if axis == "C" else 1 for axis in axes]
 
     def by_band(name: str, usual: float) -> Array:
@@ -126,10 +135,19 @@ def read(file: BinaryIO, header: BinaryIO, selection: Selection) -> Dataset:
             warning, f"the {np.count_nonzero(bad)} band(s) that are marked as bad were {fate}."
         )
         gains = gains if selection.is_image else np.where(bad, np.nan, gains)
+    values, sampling = calibrated(array, nodata, gains, offsets), _sampling(fields, lengths["C"])
+    if is_library:
+        listed = fields.get("spectra names", "").split(",", lengths["Y"])
+        names = tuple("".join(filter(str.isprintable, name.strip()))[:200] for name in listed)
+        meta = Metadata(
+            channel_names=names if all(names) else None, source_format="envi", **sampling
+        )
+        return Dataset(values[:, 0], meta)
     names = tuple(name.strip() for name in fields.get("band names", "").split(","))
     meta = Metadata(axes=axes, channel_names=names, geo_tags=_place(fields), source_format="envi")
-    cube = Dataset(calibrated(array, nodata, gains, offsets), meta)
-    return cube.described(**_pixel_size(fields)).with_checked_channels()
+    return (
+        Dataset(values, meta).described(**_pixel_size(fields), **sampling).with_checked_channels()
+    )
 
 
 def is_compressed(file: BinaryIO, header: BinaryIO) -> bool:
@@ -151,6 +169,22 @@ def _number(text: str) -> float:
         return float(text)
     except ValueError:
         raise FormatError(f"its ENVI header has {text!r:.40} where a number belongs.") from None
+
+
+def _sampling(fields: dict[str, str], bands: int) -> dict[str, Any]:
+    """The wavelengths and band widths. A list that does not fit the bands is ignored."""
+
+    def listed(name: str) -> Array:
+        texts = itertools.islice(re.finditer(r"[^,\s]+", fields.get(name, "")), bands + 1)
+        with contextlib.suppress(ValueError):
+            if len(values := np.fromiter((float(text[0]) for text in texts), float)) == bands:
+                return values
+        return np.zeros(0)
+
+    unit = fields.get("wavelength units", "")
+    return (
+        {} if unit.lower() == "index" else in_nanometres(unit, listed("wavelength"), listed("fwhm"))
+    )
 
 
 def _place(fields: dict[str, str]) -> geo.Tags | None:

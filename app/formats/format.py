@@ -37,6 +37,8 @@ _PORTABLE = {
     "columns",
     "channel_names",
     "channel_colours",
+    "wavelengths",
+    "band_widths",
     "time_step",
     "origin",
 }

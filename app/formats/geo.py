@@ -8,6 +8,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 import tifffile
 
+from app.formats.wavelengths import in_nanometres
 from app.formats.xml import parse
 from worker.dataset import Array, Metadata
 
@@ -55,8 +56,25 @@ def read_bands(page: tifffile.TiffPage, count: int) -> dict[str, dict[int, str]]
     roles: dict[str, dict[int, str]] = {}
     for item in parse(page.tags.valueof(_GDAL_NOTES) or "<none/>").iter("Item"):
         if item.get("sample", "").isdecimal() and int(band := item.get("sample", "")) < count:
-            roles.setdefault(item.get("role", ""), {})[int(band)] = item.text or ""
+            roles.setdefault(item.get("role") or item.get("name", "").lower(), {})[int(band)] = (
+                item.text or ""
+            )
     return roles
+
+
+def stated_wavelengths(bands: dict[str, dict[int, str]], count: int) -> dict[str, Any]:
+    """The metadata for the wavelengths among GDAL's notes, if each of the `count` bands has one."""
+
+    def column(name: str) -> Array:
+        try:
+            return np.array([float(bands[name][band]) for band in range(count)])
+        except (KeyError, ValueError):
+            return np.zeros(0)
+
+    if "central_wavelength_um" in bands:
+        return in_nanometres("um", column("central_wavelength_um"), column("fwhm_um"))
+    unit = bands.get("wavelength_units", {}).get(0, "")
+    return in_nanometres(unit, column("wavelength"), column("fwhm"))
 
 
 def extra_tags(array: Array, meta: Metadata) -> list[tuple[int, str, int, Any, bool]]:

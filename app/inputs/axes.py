@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from app.documents.problems import Problem
 from solvers.declaration import Method
@@ -14,7 +15,7 @@ _MOST_COLOURS = 4
 
 
 def settle_axes(
-    method: Method, inputs: Mapping[str, Dataset]
+    method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
 ) -> tuple[dict[str, Dataset], list[Message]]:
     """The inputs with their axes filled in, and a warning for each guess."""
     settled, warnings, main = dict(inputs), [], main_input(method, inputs)
@@ -28,7 +29,9 @@ def settle_axes(
         if kind == "companion":
             axes = _like(settled[main], dataset.array.ndim)
         elif find := declared.find_channel_axis:
-            axis = find({name: other.array.shape for name, other in inputs.items()})
+            lists = {key: (len(own),) for key, own in params.items() if isinstance(own, list)}
+            axis = find(lists | {name: other.array.shape for name, other in inputs.items()})
+            guessed = dataset.array.ndim > 2 and not {"basis", "wavelengths"} & {*inputs, *lists}
             space = "TZYX"[max(5 - dataset.array.ndim, 0) :]
             axes = space[:axis] + "C" + space[axis:] if dataset.array.ndim <= len(AXES) else None
         elif kind == "image" and "operator" in inputs:

@@ -72,7 +72,7 @@ def take_in(
         if blob and inputs[name].array is dataset.array:
             originals[name] = blob
     notes += adopt(method, inputs, offered, submission.params)
-    inputs, guesses = settle_axes(method, inputs)
+    inputs, guesses = settle_axes(method, inputs, submission.params)
     if "psf-2" in inputs:
         join_psfs(inputs)
         originals = {name: blob for name, blob in originals.items() if argument_of(name) != "psf"}

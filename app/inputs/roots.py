@@ -17,7 +17,7 @@ from typing import IO, BinaryIO, cast
 
 from app.documents.problems import Problem
 from app.inputs.submission import Upload, base_name
-from recon.client.uploads import header_names
+from recon.client.uploads import header_names, raw_names
 from worker.settings import Settings
 
 Member = tuple[str, Callable[[IO[bytes]], object]]
@@ -78,6 +78,8 @@ class _Place:
 class _Folders(_Place):
     def open(self, text: str) -> Upload:
         path = self._resolved(_path_of(text))
+        raw = (path.with_name(name) for name in raw_names(path.name))
+        path = next((self._resolved(p) for p in raw if p.is_file()), path)
         if path.is_dir():
             return Upload(self._zipped(self._members(path)), filename=base_name(path.name))
         file = self._opened.enter_context(self._file(path))

@@ -21,6 +21,7 @@ export function inWords(name) {
 }
 
 export function brief(value) {
+  if (Array.isArray(value) && value.length > 32) return `${value.length} values`;
   if (Array.isArray(value)) return `[${value.map(brief).join(", ")}]`;
   if (value && typeof value === "object")
     return Object.entries(value)

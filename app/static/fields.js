@@ -80,7 +80,7 @@ export function parameterField(name, schema, definitions = {}) {
 
   const choices = members.some((member) => member.type === "boolean")
     ? [true, false]
-    : members.find((member) => member.enum)?.enum;
+    : members.find((member) => member.enum && !members.some(({ items }) => items))?.enum;
   const fallback = schema.default == null ? "automatic" : String(schema.default);
   const control = choices
     ? element(

@@ -1,6 +1,6 @@
-// The convergence plot: one column of a job's history, by iteration.
+// Line plots: one column of a job's history by iteration, and the spectra of an unmixing.
 
-import { byId, fillSelect } from "./dom.js";
+import { byId, element, fillSelect } from "./dom.js";
 
 const [LEFT, RIGHT, TOP, BOTTOM] = [62, 392, 10, 146];
 const COUNTERS = ["iteration", "channel", "measurement"];
@@ -11,6 +11,38 @@ export function showHistory(columns, rows) {
   fillSelect(select, names, names[0]);
   select.onchange = () => draw(rows.map((row) => [row[0], row[columns.indexOf(select.value)]]));
   select.onchange();
+}
+
+/** Each column of `rows` as a curve over the bands, with gaps where a band was left out. */
+export function showSpectra(names, rows) {
+  const values = rows.flat().filter((value) => value !== null);
+  const low = values.reduce((a, b) => Math.min(a, b), 0);
+  const high = values.reduce((a, b) => Math.max(a, b));
+  const x = (band) => LEFT + ((RIGHT - LEFT) * band) / (rows.length - 1 || 1);
+  const y = (value) => BOTTOM - ((BOTTOM - TOP) * (value - low)) / (high - low || 1);
+  const colour = (index) => `hsl(${(210 + 137.5 * index) % 360} 65% 45%)`;
+  const curve = (index) =>
+    rows.map((row, band) => {
+      const pen = (rows[band - 1]?.[index] ?? null) === null ? "M" : "L";
+      return row[index] === null ? "" : `${pen}${x(band)},${y(row[index])}`;
+    });
+  byId("spectra").replaceChildren(
+    ...[low, high].map((value) =>
+      shape("text", { x: LEFT - 6, y: y(value) + 4, "text-anchor": "end" }, label(value)),
+    ),
+    shape("text", { x: LEFT, y: 165 }, 1),
+    shape("text", { x: RIGHT, y: 165, "text-anchor": "end" }, `band ${rows.length}`),
+    ...names.map((_, index) =>
+      shape("path", { d: curve(index).join(""), fill: "none", stroke: colour(index) }),
+    ),
+  );
+  byId("spectra-names").replaceChildren(
+    ...names.map((name, index) => {
+      const entry = element("span", {}, name);
+      entry.style.borderBottom = `3px solid ${colour(index)}`;
+      return entry;
+    }),
+  );
 }
 
 function draw(history) {

@@ -11,6 +11,8 @@ const REMEDIES = {
     "Sharpen it a little anyway",
     () => ({ psf_model: { type: "gaussian", sigma: 0.9 } }),
   ],
+  reference_mismatch: ["Ignore the reference", () => ({ reference: "average" })],
+  ill_conditioned_basis: ["Keep the spectra that are present", () => ({ components: "auto" })],
   coarse_noise: ["Keep the texture", () => ({ correlation: 0 })],
   poor_fit: ["Make it smoother", smoother],
   flat_solution: ["Make it sharper", ({ strength = 1 }) => ({ strength: strength / 2 })],

@@ -3,7 +3,7 @@
 import { fetchBlob, fetchJson } from "./api.js";
 import { brief, byId, element, fillSelect, showBlob } from "./dom.js";
 import { colourBar, fetchTile, mapRamp, paint, viewPath } from "./painting.js";
-import { showHistory } from "./plot.js";
+import { showHistory, showSpectra } from "./plot.js";
 import { prepareImages, showImages } from "./viewer.js";
 
 // A misfit of 1 is a perfect fit, and one of 3 gets a warning.
@@ -33,6 +33,7 @@ export async function showResult(job, entry, formats, keepView) {
   const isImage = kind !== "coefficients" && /Y.*X|X.*Y/.test(job.outputs.result.axes ?? "");
   [byId("viewer").hidden, byId("plots").hidden] = [!isImage, isImage];
   byId("atoms-box").hidden = Boolean(job.task) || !job.outputs.dictionary;
+  byId("spectra-box").hidden = !job.outputs.basis;
   // The controls appear only once they are set, or setting them would undo what the user did.
   if (isImage) await prepareImages(job, kind === "components", keepView);
   byId("result").hidden = false;
@@ -43,6 +44,10 @@ export async function showResult(job, entry, formats, keepView) {
     fetchJson(outputPath(job, "history", "json")).then((rows) =>
       showHistory(job.outputs.history.columns, rows),
     ),
+    job.outputs.basis &&
+      fetchJson(outputPath(job, "basis", "json")).then((rows) =>
+        showSpectra(job.outputs.basis.columns, rows),
+      ),
     byId("atoms-box").hidden ||
       fetchBlob(outputPath(job, "dictionary", "png")).then((blob) => showBlob(byId("atoms"), blob)),
   ]);

@@ -1,4 +1,4 @@
-"""GMRF-ADMM: the paper's experiment, a real scene, and a large cube."""
+"""GMRF-ADMM: the paper's experiment, its speed, and a real scene."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ from scipy.io import loadmat
 from skimage import data as pictures
 
 from benchmarks.datasets import Datasets
-from benchmarks.measure import Table, duration, peak_memory, ratio, timed
+from benchmarks.measure import Table, duration, ratio, timed
 from benchmarks.peers import unmixing
 from solvers import gmrf_admm, scenes
 from solvers.result import Array
@@ -118,26 +118,4 @@ def jasper_ridge(data: Datasets) -> Table:
     return table
 
 
-def _large_cube() -> Callable[[], object]:
-    rng = np.random.default_rng(0)
-    basis = rng.random((200, 8), "float32")
-    maps = np.array([np.tile(scenes.leaves(256, seed), (4, 4)) / 1000 for seed in range(8)], "f4")
-    cube = np.tensordot(basis, maps, 1)
-    for band in cube:
-        band += 0.1 * rng.standard_normal(band.shape, "float32")
-    gmrf_admm(cube[:, :16, :16], basis=basis)
-    return partial(gmrf_admm, cube, basis=basis)
-
-
-def memory(_: Datasets) -> Table:
-    added, seconds = peak_memory(_large_cube)
-    table = Table(
-        "GMRF-ADMM on a large cube",
-        "1024x1024 pixels, 200 bands and 8 components, with no parameters.",
-        ["The float32 cube", "Peak memory beyond it", "Time"],
-    )
-    table.add(f"{200 * 4 * 1024**2 / 1e6:.0f} MB", f"{added / 1e6:.0f} MB", duration(seconds))
-    return table
-
-
-TABLES = [textures, convergence, jasper_ridge, memory]
+TABLES = [textures, convergence, jasper_ridge]

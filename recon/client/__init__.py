@@ -24,7 +24,7 @@ from recon.client.errors import (
     Unavailable,
 )
 from recon.client.job import Job
-from recon.client.uploads import as_json, as_part, header_beside
+from recon.client.uploads import as_json, as_part, header_beside, samples_of
 
 __all__ = [
     "Client",
@@ -131,7 +131,7 @@ class Client:
 
         Args:
             data: The cube, as an array or the path of a file.
-            basis: The spectra, bands by components.
+            basis: Known spectra, bands by components. Without them, they are found in the cube.
             **arguments: As for `deblur`.
 
         Returns:
@@ -278,7 +278,8 @@ class Client:
                 ("params", (None, as_json({**(params or {}), **given}))),
                 ("read", (None, as_json(read or {}))),
             ]
-            for name, value in inputs.items():
+            for name, source in inputs.items():
+                value = source if name.endswith("_header") else samples_of(source)
                 is_list = isinstance(value, list | tuple)
                 are_files = is_list and all(isinstance(item, str | os.PathLike) for item in value)
                 repeated = are_files or (is_list and declared.get(name, {}).get("repeatable"))

@@ -15,7 +15,7 @@ from recon.client.errors import Refused
 from recon.client.folders import pack
 
 _LARGEST_IN_MEMORY = 1 << 24
-_RAW_SUFFIXES = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip")
+_RAW_SUFFIXES = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip", ".sli")
 
 
 def header_beside(source: object) -> Path | None:
@@ -26,10 +26,28 @@ def header_beside(source: object) -> Path | None:
     return next((path for path in candidates if path.is_file()), None)
 
 
+def samples_of(source: Any) -> Any:
+    """The raw file beside `source`, if that is the path of an ENVI header; or else `source`."""
+    if not isinstance(source, str | os.PathLike) or is_reference(source):
+        return source
+    candidates = (Path(source).with_name(name) for name in raw_names(Path(source).name))
+    return next((str(path) for path in candidates if path.is_file()), source)
+
+
+def raw_names(name: str) -> list[str]:
+    """What the raw file may be called whose ENVI header has this name."""
+    suffixes = (*_RAW_SUFFIXES, *map(str.upper, _RAW_SUFFIXES[1:]))
+    return [name[:-4] + own for own in suffixes] if name[1:].lower().endswith(".hdr") else []
+
+
 def header_names(name: str) -> list[str]:
     """What the ENVI header of a file of this name may be called. Only a raw file has one."""
     stem, suffix = os.path.splitext(name)  # noqa: PTH122 (a name need not be a valid path)
-    return [f"{name}.hdr", f"{stem}.hdr"] if suffix.lower() in _RAW_SUFFIXES else []
+    return (
+        [f"{own}.{ending}" for ending in ("hdr", "HDR") for own in (name, stem)]
+        if suffix.lower() in _RAW_SUFFIXES
+        else []
+    )
 
 
 def is_reference(source: object) -> bool:

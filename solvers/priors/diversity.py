@@ -10,6 +10,7 @@ from solvers.result import Array
 
 # A safeguard: powers far below this overflow for small sizes.
 LEAST_POWER = -4
+_MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -54,3 +55,16 @@ class Diversity:
         """The weight at which a lone unit column drops out once its fit is below `threshold`."""
         sizes = threshold * np.linspace(1e-6, 1, 200)
         return float(np.max((threshold - sizes) * self.scaling(sizes) / sizes))
+
+    def threshold_for(self, weight: float) -> float:
+        """The inverse of `weight_for`."""
+        threshold = 1.0
+        for _ in range(_MOST_STEPS):
+            # The weight goes as the threshold to the power 2 - p, so each step gains on the answer.
+            factor = (weight / self.weight_for(threshold)) ** (
+                1 / (2 - min(p for _, p in self.terms))
+            )
+            threshold *= factor
+            if abs(factor - 1) < 1e-6:
+                break
+        return threshold

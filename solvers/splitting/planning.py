@@ -116,7 +116,7 @@ def make_plan(
         shared={
             name: array
             for name, array in result.outputs.items()
-            if solver.outputs[name].kind in ("psf", "dictionary", "matrix")
+            if solver.outputs[name].kind in ("psf", "dictionary", "matrix", "spectra")
         },
         metrics=dict(result.metrics),
         notices=tuple(n for n in result.warnings if n.code not in _FROM_PARTS and not n.is_local),

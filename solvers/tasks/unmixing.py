@@ -6,26 +6,40 @@ from typing import Any
 
 import numpy as np
 
+from solvers.arrays import numeric
 from solvers.declaration import Method, Task, declared, staged
 from solvers.imaging import arguments as shared
 from solvers.layout import ChannelAxis
 from solvers.methods import gmrf_admm
-from solvers.methods.gmrf_admm.arguments import Basis, Constraint, Cube
-from solvers.methods.gmrf_admm.cube import cube_roles, find_bands
-from solvers.result import Array
+from solvers.methods.gmrf_admm.arguments import (
+    BandWidths,
+    Basis,
+    BasisWavelengths,
+    Components,
+    Constraint,
+    Cube,
+    Wavelengths,
+)
+from solvers.methods.gmrf_admm.cube import band_axis, cube_roles
+from solvers.result import Array, Result
 from solvers.tasks.delegation import Assignment, Delegation, TaskArguments
 
+# No scene that was tried holds this many materials that can be told apart.
+_MOST_SPECTRA = 24
 _SETTINGS = {"fast": {"tol": 2e-3}, "normal": {}, "best": {"tol": 1e-5, "stencil_size": 5}}
 
 
 @declared
 class UnmixArguments(TaskArguments):
-    """Split a multichannel or hyperspectral cube into one map for each known spectrum.
+    """Split a multichannel or hyperspectral cube into one map for each material.
 
-    The band axis is the one that fits the spectra. A pixel that is NaN in every band stays so.
+    Without `basis`, the spectra are found in the cube. Of a library with more than 24, only those
+    that are present are used. The band axis is the one that fits the spectra. A pixel that is NaN
+    in every band stays so.
 
     Returns:
-        A `Result`. Its `result` has the cube's layout, with components where the bands were.
+        A `Result`. Its `result` has the cube's layout, with components where the bands were, and
+        its output `basis` has their spectra.
 
     Example:
         >>> from solvers import scenes, unmix
@@ -39,20 +53,43 @@ class UnmixArguments(TaskArguments):
     """
 
     data: Cube = field(kw_only=False)
-    basis: Basis = field(kw_only=False)
+    basis: Basis = field(default=None, kw_only=False)
     missing: shared.Missing = None
+    components: Components = None
+    wavelengths: Wavelengths = None
+    basis_wavelengths: BasisWavelengths = None
+    band_widths: BandWidths = None
     constraint: Constraint = "nonnegative"
 
 
 class _Unmix(Delegation):
     def candidates(self) -> Sequence[Assignment]:
-        reason = "the spectra are known, and it keeps the maps smooth where the noise would not"
-        return [Assignment(gmrf_admm.METHOD, _SETTINGS[self.effort], reason)]
+        basis, settings = self._given["basis"], dict[str, Any](_SETTINGS[self.effort])
+        is_library = (
+            basis is not None
+            and min(numeric("basis", basis).shape) > _MOST_SPECTRA
+            and np.ndim(basis) == 2
+        )
+        if is_library and self._given["components"] is None:
+            settings["components"] = "auto"
+        source = (
+            "it finds the spectra in the cube"
+            if basis is None
+            else "it picks the spectra that are present"
+            if settings.get("components") or self._given["components"]
+            else "the spectra are known"
+        )
+        reason = f"{source}, and it keeps the maps smooth where the noise would not"
+        return [Assignment(gmrf_admm.METHOD, settings, reason)]
+
+    def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
+        """The spectra that were picked stand in place of the request to pick some."""
+        settings = {name: v for name, v in assignment.settings.items() if name != "components"}
+        return assignment._replace(settings=settings), result
 
     @staticmethod
     def finish(result: Array, given: Mapping[str, Any]) -> Array:
-        data = given["data"]
-        bands = find_bands(data.shape, np.shape(given["basis"]), given.get("channel_axis"))[0]
+        data, bands = given["data"], band_axis(given)
         if data.dtype.kind == "f":
             np.copyto(result, np.nan, where=~np.isfinite(data).any(axis=bands, keepdims=True))
         return result
@@ -69,8 +106,8 @@ TASK = Method.for_task(
     Task(
         "unmix",
         "Unmix",
-        "Split a cube into maps of known spectra.",
-        ("data", "basis"),
+        "Split a cube into a map for each material.",
+        ("data", "basis", "components"),
         gmrf_admm.METHOD.example,
         rank=4,
     ),

@@ -14,7 +14,7 @@ from worker.dataset import Dataset, Metadata
 
 def settle(**shapes):
     inputs = {name: Dataset(np.ones(shape), Metadata()) for name, shape in shapes.items()}
-    settled, warnings = settle_axes(CATALOG["mm-mg"], inputs)
+    settled, warnings = settle_axes(CATALOG["mm-mg"], inputs, {})
     return settled["data"].meta.axes, bool(warnings)
 
 

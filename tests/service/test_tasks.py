@@ -58,7 +58,7 @@ def test_the_catalog_and_the_command_list_the_same_tasks(api):
 def test_a_task_gives_what_its_function_gives_and_names_its_method(api, image):
     job = api.solve("deblur", data=image, psf=PSF, params={"strength": 2})
     expected = deblur(image, PSF, strength=2)
-    assert (job["task"], job["report"]["solver"]) == ("deblur", "mocod")
+    assert (job["task"], job["report"]["solver"]) == ("deblur", "mm-mg")
     assert job["report"]["reason"] == expected.reason
     np.testing.assert_array_equal(api.array(job), expected.result)
     assert api.get("/v1/jobs", params={"solver": "deblur"}).json()["jobs"][0]["id"] == job["id"]
@@ -81,7 +81,7 @@ def test_a_picture_comes_back_beside_itself_upright_and_with_its_profile(command
     Path("in", name).write_bytes(content)
     code, said = command("denoise", f"in/{name}", "--effort", "fast", "--strength", "0.01")
     assert code == 0
-    assert "The method is mocod, because" in said
+    assert "The method is mm-mg, because" in said
     with Image.open(Path("in", name.replace(".", "-denoised."))) as result:
         assert (result.format, result.mode, result.info["icc_profile"]) == (kind, "RGB", PROFILE)
         assert result.getexif().get(0x0112, 1) == 1

@@ -155,13 +155,13 @@ def test_a_large_psf_gives_a_whole_result(solve, shape, psf_shape):
 
 @deconvolvers
 @pytest.mark.parametrize("own_psfs", [False, True])
-def test_each_channel_is_restored_on_its_own(solve, own_psfs):
+def test_each_channel_that_is_no_colour_is_restored_on_its_own(solve, own_psfs):
     colours = [noisy((20, 24), seed) * 10**seed for seed in range(3)]
     psfs = [scenes.gaussian(5, 1 + own_psfs * index / 4) for index in range(3)]
-    run = solve(np.dstack(colours), psf=np.dstack(psfs) if own_psfs else psfs[0], channel_axis=-1)
+    run = solve(np.stack(colours), psf=np.stack(psfs) if own_psfs else psfs[0], channel_axis=0)
     for index, (colour, psf) in enumerate(zip(colours, psfs, strict=True)):
         alone = solve(colour, psf=psf)
-        np.testing.assert_allclose(run.result[..., index], alone.result, rtol=1e-4)
+        np.testing.assert_allclose(run.result[index], alone.result, rtol=1e-4)
         assert run.chosen["sigma"][index] == pytest.approx(alone.chosen["sigma"])
 
 

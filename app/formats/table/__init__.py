@@ -1,9 +1,10 @@
 """Text tables, as spreadsheets and instruments save them: CSV, TSV and columns between blanks."""
 
 import array as packed
+import contextlib
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import BinaryIO
 
@@ -15,10 +16,12 @@ from app.formats.table.axis import find_axis
 from app.formats.table.encoding import decode
 from app.formats.table.layout import Block, extent, find_block, without_wavelengths
 from app.formats.table.rows import Row, Rows
+from app.formats.wavelengths import in_nanometres
 from worker.dataset import Array, Dataset, Metadata, TableAxis
 
 _MOST_SIGNALS = 16
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+_WIDTH = re.compile("fwhm|band.?width", re.IGNORECASE)
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 
 
@@ -31,8 +34,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     _note_commented_rows(rows, block, selection)
     names = block.names_of(block.columns)
     if selection.role == "basis":
-        table = table if block.had_scale else without_wavelengths(table, selection)
-        return _spectra(table, names and names[-table.shape[1] :])
+        return _library(rows, block, table, decimal, selection)
     axis = _axis_by_heading(rows, block, decimal, selection) if selection.is_image else None
     may_hold_axis = selection.is_image and not axis and selection.table.skip_columns is None
     if may_hold_axis and (column := find_axis(table, names)) is not None:
@@ -56,12 +58,46 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     return Dataset(table[:, 0] if is_signal else table, meta).with_checked_channels()
 
 
+def _library(rows: Rows, block: Block, table: Array, decimal: str, selection: Selection) -> Dataset:
+    """Spectra, with the wavelengths and the names that the table has beside them."""
+    names, scale, unit = block.names_of(block.columns), None, ""
+    if block.wavelengths:
+        own, unit = replace(block, columns=[block.wavelengths[0]]), block.wavelengths[1]
+        with contextlib.suppress(FormatError):
+            scale = _values(_body(rows, own, None), own, decimal, selection)[:, 0].real
+    elif block.scale:
+        cells = [block.scale[column] for column in block.columns if column < len(block.scale)]
+        scale, unit = (
+            np.array([numbers.value(c, decimal) for c in cells], complex).real,
+            block.scale[0],
+        )
+    elif not block.had_scale:
+        table, scale = without_wavelengths(table, selection)
+        names = names and names[-table.shape[1] :]
+    if widths := [
+        c for c, name in enumerate(names or ()) if _WIDTH.match(name) and len(names or ()) > 1
+    ]:
+        selection.note(
+            "column_dropped", "a column of band widths was left out, since it is no spectrum."
+        )
+        table, names = np.delete(table, widths, 1), tuple(np.delete(names or (), widths).tolist())
+    spectra = _spectra(table, names)
+    if block.scale and block.columns[0]:
+        labels = [row.cells[0].strip() for row in _body(rows, replace(block, columns=[0]), None)]
+        if all(map(numbers.is_text, labels)):
+            spectra = spectra.described(channel_names=_printable(labels))
+    return spectra if scale is None else spectra.described(**in_nanometres(unit, scale))
+
+
+def _printable(names: Sequence[str]) -> tuple[str, ...]:
+    return tuple("".join(filter(str.isprintable, name))[:200] for name in names)
+
+
 def _spectra(table: Array, names: tuple[str, ...] | None) -> Dataset:
     for column in np.flatnonzero(np.isnan(table).all(axis=0)):
         which = repr(names[column])[:40] if names else f"number {column + 1}"
         raise FormatError(f"the column of spectrum {which} is empty. Fill it in, or remove it.")
-    labels = names and tuple("".join(filter(str.isprintable, name))[:200] for name in names)
-    return Dataset(table, Metadata(channel_names=labels, source_format="csv"))
+    return Dataset(table, Metadata(channel_names=names and _printable(names), source_format="csv"))
 
 
 def _axis_by_heading(

@@ -13,6 +13,7 @@ from worker.dataset import Array
 
 # What a column is called that says where a row was measured, and not what.
 _WAVELENGTH = "wave.*|wellen.*|longueur.*|wl|wvl|lambda|λ"
+_SPECTRAL = re.compile(rf"({_WAVELENGTH}|nm|[uµμ]m|microns?)", re.IGNORECASE)
 _COUNTER = r"bands?|channels?|index|idx|id|no\.?|nr\.?|row|unnamed: 0"
 _COORDINATE = re.compile(
     rf"({_WAVELENGTH}|nm|[uµμ]m|microns?|freq.*|energy|time|{_COUNTER})"
@@ -41,6 +42,8 @@ class Block:
         had_scale: Wavelengths or the like have been found, and are not among the numbers.
         names: The heading of each cell of a row, if there is a header.
         axis: The column that its heading shows to hold positions. It is not among `columns`.
+        wavelengths: Likewise, the one whose heading says that they are wavelengths.
+        scale: The cells of a header that is made of numbers.
     """
 
     first_line: int
@@ -49,6 +52,8 @@ class Block:
     had_scale: bool
     names: list[str] | None = None
     axis: int | None = None
+    wavelengths: tuple[int, str] | None = None
+    scale: list[str] | None = None
 
     def names_of(self, columns: list[int]) -> tuple[str, ...] | None:
         return tuple(self.names[column] for column in columns) if self.names else None
@@ -82,10 +87,11 @@ def find_block(rows: Rows, selection: Selection) -> Block:
     }
     labels |= set(range(min(selection.table.skip_columns or 0, width)))
 
-    start, had_scale = 0, False
+    start, had_scale, scale, wavelengths = 0, False, None, None
     if selection.table.skip_rows is None:
         start = next((i for i, row in enumerate(sample) if _begins_block(row, width, labels)), 0)
         had_scale = len(sample) > start + 1 and _is_numeric_header(sample[start:], labels)
+        scale = sample[start].cells if had_scale else None
         start += had_scale
         above = [row for row in sample[max(start - 1, 0) : start] if len(row.cells) >= width]
         if above and any(map(is_number, above[0].cells)):
@@ -115,6 +121,7 @@ def find_block(rows: Rows, selection: Selection) -> Block:
         _note_dropped(dropped, selection)
         columns = [c for c in columns if c not in dropped]
         axis = next((column for column, name in dropped.items() if name), None)
+        wavelengths = next((own for own in dropped.items() if _SPECTRAL.match(own[1])), None)
         had_scale |= any(n and not re.match(_COUNTER, n, re.IGNORECASE) for n in dropped.values())
     if not columns:
         raise FormatError(f"line {sample[start].line} has labels, but no column of numbers.")
@@ -133,6 +140,8 @@ def find_block(rows: Rows, selection: Selection) -> Block:
         had_scale,
         heading and [n.strip() for n in heading],
         axis,
+        wavelengths,
+        scale,
     )
 
 
@@ -167,8 +176,8 @@ def extent(row: Row) -> int:
     return count
 
 
-def without_wavelengths(spectra: Array, selection: Selection) -> Array:
-    """Drop a first column or row that has no name, but is plainly the wavelengths."""
+def without_wavelengths(spectra: Array, selection: Selection) -> tuple[Array, Array | None]:
+    """Take off a first column or row that has no name, but is plainly the wavelengths."""
     hints = selection.table
     if hints.skip_columns is None and _begins_with_scale(spectra):
         selection.note(
@@ -176,14 +185,14 @@ def without_wavelengths(spectra: Array, selection: Selection) -> Array:
             f"the first column, from {spectra[0, 0]:g} to {spectra[-1, 0]:g}, was taken for "
             f"wavelengths. {_KEEP}",
         )
-        return spectra[:, 1:]
+        return spectra[:, 1:], spectra[:, 0]
     if hints.skip_rows is None and _begins_with_scale(spectra.T):
         selection.note(
             "row_dropped",
             "the first row was taken for wavelengths. To keep it, set the read option 'skip_rows'.",
         )
-        return spectra[1:]
-    return spectra
+        return spectra[1:], spectra[0]
+    return spectra, None
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -53,6 +53,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         array = spooled(_with_band_scales(array, axes, bands))
         steps, unit = _read_steps(tiff, index, page)
         facts = _read_facts(tiff, index, bands) | {"geo_tags": geo.read_tags(page)}
+        facts |= geo.stated_wavelengths(bands, page.samplesperpixel)
         only_looks_coloured = (tiff.shaped_metadata or [{}])[0].get("colour") is False
         profile = picture.encoded_profile(page.iccprofile)
         dialect = series.kind if series.kind in ("imagej", "ome") else "tiff"

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import field
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from numpy.typing import ArrayLike
 from pydantic import Field
@@ -24,7 +24,8 @@ class FocussArguments:
         |Ax - y|^2 + weight * d(x)
 
     by an affine-scaling iteration. With neither `weight` nor `sigma`, it fits exactly if a sparse
-    exact fit exists, and otherwise estimates the noise.
+    exact fit exists, and otherwise estimates the noise. With `sigma_map` or `noise_covariance`, A
+    and y are whitened first, and `sigma` is a factor on that noise.
 
     Returns:
         A `Result`. Its `result` has a row for each column of A, with exact zeros, and its output
@@ -45,6 +46,21 @@ class FocussArguments:
         ArrayLike, Input("y: a vector, or one column per measurement. NaN is missing.", "matrix")
     ] = field(kw_only=False)
     operator: Annotated[Any, Input("A: m by n, real or complex, dense or sparse.", "operator")]
+    sigma_map: Annotated[
+        ArrayLike | None,
+        Input("The noise's standard deviation in each row. NaN leaves a row out.", "matrix"),
+    ] = None
+    noise_covariance: Annotated[
+        ArrayLike | None,
+        Input("The covariance of the noise between rows. It may lack full rank.", "matrix"),
+    ] = None
+    reference: Annotated[
+        Literal["auto", "average", "none"],
+        Field(
+            description="`average` ignores an offset that all rows share, such as that of an EEG "
+            "reference. `auto` does so if only the data or only the operator is average-referenced."
+        ),
+    ] = "auto"
     p: Annotated[
         float | None,
         Field(ge=LEAST_POWER, le=1, description="The diversity's power; by default 0, the log."),

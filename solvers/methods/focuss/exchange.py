@@ -4,6 +4,8 @@ Among nearly parallel columns the iteration often keeps a neighbour of the right
 step leads from one to the other.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from solvers.methods.focuss.problem import SparseProblem
@@ -13,18 +15,23 @@ from solvers.result import Array
 # remove, so that rounding causes none.
 _MOST_EXCHANGES = 40
 _LEAST_FALL = 1e-4
+# On lead fields, the iteration spread three fixed dipoles over at most this many single columns.
+_MOST_SEARCHED = 12
 
 
 def exchange(problem: SparseProblem, support: Array) -> Array:
-    """The support after each best exchange of one column for another, while that fits better.
+    """The support after each best exchange of one group for another, while that fits better.
 
-    Only dense systems without groups are searched.
+    Only dense systems are searched.
     """
-    columns = problem.system.columns
-    if columns is None or problem.group_size > 1 or not problem.is_sparse(support):
+    columns, search = problem.system.columns, problem.search
+    if columns is None or search is None or not (support.any() and problem.is_sparse(support)):
         return support
+    if problem.group_size > 1:
+        found = _marked(search.exchange(np.flatnonzero(support).tolist())[0], support)
+        return min(support, found, key=lambda groups: _left(problem, groups))
     support = support.copy()
-    for _ in range(_MOST_EXCHANGES if support.any() else 0):
+    for _ in range(_MOST_EXCHANGES):
         live = np.flatnonzero(support)
         falls = _falls(problem, columns, live)
         leaving, entering = np.unravel_index(np.argmax(falls), falls.shape)
@@ -32,6 +39,40 @@ def exchange(problem: SparseProblem, support: Array) -> Array:
             break
         support[live[leaving]], support[entering] = False, True
     return support
+
+
+def small_supports(
+    problem: SparseProblem,
+    support: Array,
+    cost: Callable[[int, float], float],
+    interrupt: Callable[[], bool],
+) -> Array:
+    """Of `support` and the best that a search finds among smaller ones, that of the least cost.
+
+    `cost` takes the number of groups and the norm of the residual.
+    """
+    count = int(np.count_nonzero(support))
+    if problem.search is None or not count or (count > _MOST_SEARCHED and problem.group_size == 1):
+        return support
+    least, last = cost(count, _left(problem, support)), np.inf
+    for groups in problem.search.best_supports(count + 1, interrupt):
+        if not problem.is_sparse(found := _marked(groups, support)):
+            break
+        own = cost(len(groups), _left(problem, found))
+        if own < least:
+            support, least = found, own
+        if last <= min(own, least):
+            break
+        last = own
+    return support
+
+
+def _marked(groups: list[int], like: Array) -> Array:
+    return np.isin(np.arange(len(like)), groups)
+
+
+def _left(problem: SparseProblem, support: Array) -> float:
+    return problem.residual(problem.refit(support, problem.zeros()))
 
 
 def _falls(problem: SparseProblem, columns: Array, live: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.methods.focuss.exchange import exchange
+from solvers.methods.focuss.exchange import exchange, small_supports
 from solvers.methods.focuss.problem import SparseProblem
 from solvers.result import Array
 
@@ -77,7 +77,7 @@ class Iteration:
                 break
             if not epsilon and change <= self.tol:
                 x = self._clean(x, last, weight)
-                if (better := self._exchanged(x, weight, tried)) is None:
+                if (better := self._exchanged(x, weight, tried, len(history))) is None:
                     reason = "tolerance"
                     break
                 x = better
@@ -126,14 +126,22 @@ class Iteration:
         fit = problem.refit(standing, x)
         return self._clean(fit, fit, 0.0) if problem.fits_exactly(fit) else None
 
-    def _exchanged(self, x: Array, weight: float, tried: set[bytes]) -> Array | None:
+    def _exchanged(self, x: Array, weight: float, tried: set[bytes], steps: int) -> Array | None:
         """A fit on a better support to go on from, if there is one that has not been `tried`."""
         problem = self.problem
         if not (weight and self.anneal) or problem.diversity.convex:
             return None
         support = problem.sizes(x) > 0
         tried.add(support.tobytes())
-        better = exchange(problem, support)
+        # A group is worth what a lone one removes from the squared residual where it drops out.
+        norm = problem.typical_norm
+        price = (norm * problem.diversity.threshold_for(weight / norm**2)) ** 2
+        better = small_supports(
+            problem,
+            exchange(problem, support),
+            lambda groups, residual: residual**2 + price * groups,
+            lambda: self.interrupt(steps, 1.0),
+        )
         if better.tobytes() in tried:
             return None
         tried.add(better.tobytes())

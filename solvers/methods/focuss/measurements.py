@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from solvers.arrays import numeric
 from solvers.division import Role, Roles, cannot_split
 from solvers.errors import InputError
-from solvers.methods.focuss.systems import System, selection, system_for
+from solvers.methods.focuss.arguments import FocussArguments
+from solvers.methods.focuss.systems import System, system_for
+from solvers.methods.focuss.whitening import RowNoise
 from solvers.operators.matrix import as_matrix, column_norms
 from solvers.result import Array, Notice
 
@@ -34,9 +35,9 @@ class Measurements:
         parts: The columns of `y` that share a support.
     """
 
-    def __init__(self, data: ArrayLike, operator: Any, joint: bool) -> None:
-        self.matrix = as_matrix("operator", operator, allow_complex=True)
-        samples = numeric("data", data, allow_complex=True)
+    def __init__(self, given: FocussArguments) -> None:
+        self.matrix = as_matrix("operator", given.operator, allow_complex=True)
+        samples = numeric("data", given.data, allow_complex=True)
         rows, self.unknowns = self.matrix.shape
         shapes = f"Input 'data' has shape {samples.shape} and 'operator' {self.matrix.shape}."
         if samples.ndim > 2 or rows not in samples.shape:
@@ -48,31 +49,42 @@ class Measurements:
             message = f"{shapes} Each row of the data was read as one measurement."
             self.notices.append(Notice("data_transposed", message))
         self.y = samples.reshape(rows, -1)
-        is_complex = "c" in (samples.dtype.kind, self.matrix.dtype.kind)
+        self.noise = RowNoise(given.sigma_map, given.noise_covariance, rows)
+        is_complex = "c" in (samples.dtype.kind, self.matrix.dtype.kind) or self.noise.is_complex
         self.dtype = np.dtype(complex if is_complex else float)
         self.result_shape = (self.unknowns, *samples.shape[1:])
         count = self.y.shape[1]
-        self.parts = [slice(0, count)] if joint else [slice(i, i + 1) for i in range(count)]
+        self.parts = [slice(0, count)] if given.joint else [slice(i, i + 1) for i in range(count)]
         if not all(self._seen(part).any() for part in self.parts):
             message = "A measurement has no sample left: NaN and infinity count as missing."
             raise InputError("all_missing", message)
-        self._last: tuple[Array, System, Array] | None = None
+        if given.reference == "average" and any(self._seen(part).sum() < 2 for part in self.parts):
+            message = "A measurement has only one sample, and an average reference leaves none."
+            raise InputError("all_missing", message)
+        self._normalize = given.normalize_columns
+        self._last: tuple[tuple[bytes, bool], Any, System, Array] | None = None
 
-    def system(self, index: int, normalize: bool) -> tuple[System, Array, Array]:
-        """The rows that a part has: their system, its columns' scales, and their data."""
+    def system(self, index: int, drop_offset: bool) -> tuple[System, Array, Array]:
+        """The whitened rows that a part has: their system, its columns' scales, and their data."""
         seen = self._seen(part := self.parts[index])
-        if self._last is None or not np.array_equal(seen, self._last[0]):
-            matrix = self.matrix
-            if not seen.all():
-                picker = selection(np.flatnonzero(seen), len(seen))
-                free = isinstance(matrix, LinearOperator)
-                matrix = (aslinearoperator(picker) if free else picker) @ matrix
+        if self._last is None or self._last[0] != (seen.tobytes(), drop_offset):
+            matrix, whitener = self.matrix, self.noise.whitener(seen, drop_offset)
+            if drop_offset or self.noise.is_stated or not seen.all():
+                is_dense = isinstance(matrix, np.ndarray)
+                fills_in = isinstance(matrix, LinearOperator) or isinstance(whitener, np.ndarray)
+                if fills_in and not is_dense:
+                    matrix = aslinearoperator(whitener) @ aslinearoperator(matrix)
+                else:
+                    matrix = whitener @ matrix
             norms = column_norms(matrix)
             if not norms.any():
                 raise InputError("bad_values", "Input 'operator' is zero wherever there are data.")
-            scales = 1 / np.where(normalize & (norms > 0), norms, 1)
-            self._last = seen, system_for(matrix, norms, scales), scales
-        return self._last[1], self._last[2], self.y[seen, part].astype(self.dtype)
+            scales = 1 / np.where(self._normalize & (norms > 0), norms, 1)
+            system = system_for(matrix, norms, scales)
+            self._last = (seen.tobytes(), drop_offset), whitener, system, scales
+        _, whitener, system, scales = self._last
+        y = np.where(seen[:, None], self.y[:, part], 0).astype(self.dtype)
+        return system, scales, whitener @ y
 
     def _seen(self, part: slice) -> Array:
-        return np.asarray(np.isfinite(self.y[:, part]).all(axis=1))
+        return np.asarray(np.isfinite(self.y[:, part]).all(axis=1) & self.noise.usable)

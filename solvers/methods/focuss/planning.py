@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import special
 
-from solvers.methods.focuss.exchange import exchange
+from solvers.methods.focuss.exchange import exchange, small_supports
 from solvers.methods.focuss.iteration import Iteration, Solution
 from solvers.methods.focuss.problem import EXACT, SparseProblem
 
@@ -70,8 +70,7 @@ def _fit_exactly(iteration: Iteration) -> Solution | None:
 
 def _threshold(problem: SparseProblem, sigma: float) -> tuple[float, float]:
     """The size that noise gives about one group in all, and the weight that cuts off there."""
-    norms = problem.system.norms
-    norm = float(np.median(norms[norms > 0]))
+    norms, norm = problem.system.norms, problem.typical_norm
     parts = 2 if np.iscomplexobj(problem.y) else 1
     freedom = parts * problem.group_size * problem.y.shape[1]
     chance = problem.group_size / (len(norms) + 4 * problem.group_size) / 2
@@ -87,7 +86,7 @@ def _estimate_sigma(iteration: Iteration) -> float:
     problem = iteration.problem
     total = float(np.linalg.norm(problem.y))
     sigma = best_sigma = total / math.sqrt(problem.y.size)
-    shortest, worse, x = math.inf, 0, iteration.start(1.0)
+    shortest, worse, x, best = math.inf, 0, iteration.start(1.0), None
     for level in itertools.count():
         if sigma <= EXACT**2 * total or worse == _PATIENCE:
             break
@@ -101,13 +100,22 @@ def _estimate_sigma(iteration: Iteration) -> float:
             continue
         if not problem.is_sparse(support):
             break
-        fit = problem.refit(exchange(problem, support), x)
+        fit = problem.refit(support := exchange(problem, support), x)
         if problem.fits_exactly(fit):
             return 0.0
         length, noise = _description(problem, int(support.sum()), problem.residual(fit), total)
         worse += 1
         if length < shortest:
-            shortest, best_sigma, worse = length, noise, 0
+            shortest, best_sigma, worse, best = length, noise, 0, support
+    if best is not None and problem.search:
+        best = small_supports(
+            problem,
+            best,
+            lambda groups, left: _description(problem, groups, max(left, EXACT * total), total)[0],
+            lambda: iteration.interrupt(0, 0.3),
+        )
+        left = max(problem.residual(problem.refit(best, x)), EXACT * total)
+        shortest, best_sigma = _description(problem, int(best.sum()), left, total)
     # Where no support is sparse, nothing tells noise from signal, and the data are taken as exact.
     # A matrix that can be inverted gets the benefit of the doubt, unless sparsity explains more.
     rows, columns = problem.system.shape

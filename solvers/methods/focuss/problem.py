@@ -1,9 +1,11 @@
 """One sparse problem: a system, the measurements that share a support, and the model for them."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
+from solvers.methods.focuss.search import GroupSearch
 from solvers.methods.focuss.systems import System
 from solvers.priors.diversity import Diversity
 from solvers.result import Array
@@ -26,6 +28,17 @@ class SparseProblem:
     diversity: Diversity
     group_size: int
     nonnegative: bool
+
+    @functools.cached_property
+    def search(self) -> GroupSearch | None:
+        """Only a dense system is searched."""
+        columns = self.system.columns
+        return None if columns is None else GroupSearch(columns, self.group_size, self.y)
+
+    @property
+    def typical_norm(self) -> float:
+        """That of a column."""
+        return float(np.median(self.system.norms[self.system.norms > 0]))
 
     def zeros(self) -> Array:
         return np.zeros((self.system.shape[1], self.y.shape[1]), self.y.dtype)

@@ -35,13 +35,15 @@ METHOD = Method(
     outputs={
         "result": Output("The abundance of each component, where the bands were.", "components"),
         "residual": Output("Each pixel's root-mean-square misfit; 0 where it is missing.", "image"),
+        "basis": Output("The spectra that were used, bands by components.", "spectra"),
+        "brightness": Output("For `scaled`, the factor on each pixel's fractions.", "image"),
         "history": Output("The residuals and gamma at each iteration.", "table"),
     },
     tasks=[
         Task(
             "unmix",
             "Unmix",
-            "Split a cube into maps of known spectra.",
+            "Split a cube into a map for each material.",
             ("data", "basis"),
             _example,
             rank=50,

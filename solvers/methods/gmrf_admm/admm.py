@@ -68,6 +68,9 @@ class Admm:
         self._proximity = Proximity(fit, prior, self._least_gamma * self._shares, dtype)
         self.split = np.zeros_like(self._proximity.maps)
         self._dual = np.zeros_like(self.split)
+        # Far inside a gap, the prior alone moves the maps, for thousands of iterations and to no
+        # effect on the pixels that have data. So only those are asked whether the run has settled.
+        self._seen = (fit.counts > 0).astype(dtype)
         self.history: list[AdmmStep] = []
 
     def run(
@@ -79,6 +82,8 @@ class Admm:
         # A large cube spends seconds before its first iteration. A request to stop is noted here,
         # and takes effect after that iteration, when there is a result.
         interrupt()
+        if not self._seen.all():
+            proximity.start_from_filled_data()
         proximity.settle(_INNER_REDUCTION**2, _MOST_INNER_STEPS, interrupt)
         if not free:
             proximity.set_gamma(gamma * self._shares)
@@ -108,7 +113,7 @@ class Admm:
 
     def _update(self, relaxation: float) -> list[float]:
         h, update = self._proximity, self._constraint.update
-        sums = update(h.maps, self.split, self._dual, h.downhill, h.gamma, relaxation)
+        sums = update(h.maps, self.split, self._dual, h.downhill, self._seen, h.gamma, relaxation)
         return np.sqrt(sums @ self._shares).tolist()
 
     def _scale_gamma(self, factor: float) -> None:

@@ -5,7 +5,14 @@ from dataclasses import field
 from typing import Annotated, Literal
 
 from numpy.typing import ArrayLike
-from pydantic import Field, NonNegativeFloat
+from pydantic import (
+    Field,
+    FiniteFloat,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+)
 
 from solvers.bounds import Bounds
 from solvers.declaration import Input, declared
@@ -13,37 +20,73 @@ from solvers.imaging import arguments as shared
 from solvers.methods.gmrf_admm.cube import find_bands
 from solvers.priors.markov import Edges
 
-ConstraintName = Literal["none", "nonnegative", "box", "simplex"]
+ConstraintName = Literal["none", "nonnegative", "box", "simplex", "scaled"]
 Stencil = Sequence[Sequence[float]]
 Cube = Annotated[
     ArrayLike,
     Input(
         "The cube: images with a band axis anywhere. NaN marks a missing sample.",
         "image",
-        find_channel_axis=lambda shapes: find_bands(shapes["data"], shapes["basis"])[0],
+        find_channel_axis=lambda shapes: find_bands(
+            shapes["data"], shapes.get("wavelengths") or shapes.get("basis")
+        ),
     ),
 ]
-Basis = Annotated[ArrayLike, Input("The known spectra, bands by components.", "matrix")]
+Basis = Annotated[
+    ArrayLike | None,
+    Input(
+        "Known spectra, bands by components. Without them, they are found in the cube.", "matrix"
+    ),
+]
+Components = Annotated[
+    PositiveInt | Literal["auto"] | None,
+    Field(
+        description="How many spectra to find in the cube, or to pick from a large `basis`. `auto` "
+        "counts them in the data."
+    ),
+]
 Constraint = Annotated[
     ConstraintName,
-    Field(description="What abundances must meet. `simplex`: non-negative, with sum 1."),
+    Field(
+        description="What the abundances must meet. `simplex` makes them non-negative with a sum "
+        "of 1. `scaled` does too, but lets each pixel be brighter or darker, as in shade."
+    ),
+]
+Wavelengths = Annotated[
+    Sequence[FiniteFloat] | None,
+    Field(
+        min_length=1, description="The centre of each band, if the cube's file does not state it."
+    ),
+]
+BasisWavelengths = Annotated[
+    Sequence[FiniteFloat] | None,
+    Field(
+        min_length=1,
+        description="The wavelength of each row of `basis`, if its file does not state it.",
+    ),
+]
+BandWidths = Annotated[
+    Sequence[NonNegativeFloat] | None,
+    Field(description="Each band's full width at half maximum, in the unit of `wavelengths`."),
 ]
 
 
 @declared
 class GmrfAdmmArguments:
-    """Unmix a multichannel cube into clean abundance maps of known spectra.
+    """Unmix a multichannel cube into clean abundance maps, of known spectra or of its own.
 
     With Y the cube, W the basis, h_i the map of component i and Q_i its stencil, this minimises
 
         F(H) = |Y - WH|^2 / 2 + sum_i weight_i |h_i - Q_i h_i|^2 / 2 + g(H)
 
     where g is the `constraint` plus `l1` times the l1 norm, by Algorithm 2 of the paper. The band
-    axis is the one that fits the basis, unless `channel_axis` names it.
+    axis is the one that fits the basis, unless `channel_axis` names it. Without a basis, the
+    spectra are found first. With wavelengths on both sides, the basis is resampled to the bands.
 
     Returns:
         A `Result`. Its `result` has the cube's layout, with components where the bands were, and
-        its output `residual` is each pixel's root-mean-square misfit over its bands.
+        its output `residual` is each pixel's root-mean-square misfit over its bands. The output
+        `basis` has the spectra that were used.
 
     Example:
         >>> from solvers import gmrf_admm, scenes
@@ -58,14 +101,29 @@ class GmrfAdmmArguments:
     """
 
     data: Cube = field(kw_only=False)
-    basis: Basis
+    basis: Basis = None
     missing: shared.Missing = None
+    components: Components = None
+    spectra: Annotated[
+        Sequence[NonNegativeInt] | None,
+        Field(min_length=1, description="Use only these spectra of `basis`, counting from 0."),
+    ] = None
+    wavelengths: Wavelengths = None
+    basis_wavelengths: BasisWavelengths = None
+    band_widths: BandWidths = None
     constraint: Constraint = "nonnegative"
     bounds: Bounds = None
     l1: Annotated[float, Field(ge=0, description="The weight of the abundances' l1 norm.")] = 0.0
     sigma: Annotated[float | None, Field(ge=0, description="The noise's standard deviation.")] = (
         None
     )
+    band_noise: Annotated[
+        Sequence[PositiveFloat] | Literal["auto", "equal"],
+        Field(
+            description="The noise of each band as a multiple of `sigma`. `auto` measures it, "
+            "unless `sigma` or `weight` is given."
+        ),
+    ] = "auto"
     weight: Annotated[
         NonNegativeFloat | Sequence[NonNegativeFloat] | None,
         Field(description="How much the prior counts: one value, or one per component."),

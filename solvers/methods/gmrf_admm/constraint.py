@@ -33,12 +33,14 @@ class Constraint:
         split: Array,
         dual: Array,
         downhill: Array,
+        seen: Array,
         gamma: Array,
         relaxation: float,
     ) -> Array:
         """Move U (`split`) and G (`dual`) in place, and add gamma times their move to `downhill`.
 
-        Returns the squared norms of H - U, of U's move, of U and of G, for each component.
+        Returns the squared norms of H - U, of U's move, of U and of G, for each component. They
+        count the pixels where `seen` is 1, and not those where it is 0.
         """
         arrays = [array.reshape(len(gamma), -1) for array in (maps, split, dual, downhill)]
         number = maps.dtype.type
@@ -48,7 +50,7 @@ class Constraint:
         def run(pixels: slice) -> Array:
             sums, scratch = np.zeros((4, len(gamma))), np.zeros((len(gamma) + 3, _RUN), maps.dtype)
             steps = gamma.astype(maps.dtype), number(relaxation)
-            _update(tuple(arrays), *steps, limits, pixels.start, pixels.stop, scratch, sums)
+            _update(tuple(arrays), seen, *steps, limits, pixels.start, pixels.stop, scratch, sums)
             return sums
 
         return np.sum(each(run, blocks(arrays[0].shape[1], _BLOCK)), axis=0)
@@ -57,6 +59,7 @@ class Constraint:
 @kernel
 def _update(
     arrays: tuple[Array, ...],
+    seen: Array,
     gamma: Array,
     relaxation: Any,
     limits: tuple[Any, ...],
@@ -79,7 +82,7 @@ def _update(
             _simplex_shifts(scratch, gamma, total)
         for i in range(count):
             h, u, g, v = maps[i, span], split[i, span], dual[i, span], scratch[i]
-            r, stiffness = downhill[i, span], gamma[i]
+            r, counted, stiffness = downhill[i, span], seen[span], gamma[i]
             shrink, apart, moved, size, dual_size = l1 / stiffness, zero, zero, zero, zero
             for n in range(h.size):
                 new = v[n] - shifts[n] / stiffness
@@ -87,8 +90,10 @@ def _update(
                 move, multiplier = new - u[n], new - v[n]
                 r[n] += stiffness * (move + (multiplier - g[n]))
                 u[n], g[n] = new, multiplier
-                apart, moved = apart + (h[n] - new) * (h[n] - new), moved + move * move
-                size, dual_size = size + new * new, dual_size + multiplier * multiplier
+                apart += counted[n] * (h[n] - new) * (h[n] - new)
+                moved += counted[n] * move * move
+                size += counted[n] * new * new
+                dual_size += counted[n] * multiplier * multiplier
             for k, value in enumerate((apart, moved, size, dual_size)):
                 sums[k, i] += value
 

@@ -35,7 +35,8 @@ def conditioning(basis: Array) -> Iterator[Notice]:
         cause = f"spectra {culprits} are nearly dependent"
     message = (
         f"The basis is ill-conditioned: {cause} (counting from 0). The prior and the constraint, "
-        "more than the data, decide those maps. Remove or merge spectra."
+        "more than the data, decide those maps. Remove or merge spectra, or set `components` to "
+        "`auto` to keep only those that are present."
     )
     yield Notice("ill_conditioned_basis", message)
 

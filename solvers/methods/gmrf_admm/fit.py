@@ -26,6 +26,7 @@ class Fit:
     values have no effect. Everything is in working units, where R and U'Y are of order 1.
 
     Attributes:
+        basis: W, in the bands that count. Like Y, it has been divided by their noise.
         mixing: R.
         coordinates: U'Y, with pixels as columns.
         counts: How many bands each pixel has.
@@ -33,10 +34,15 @@ class Fit:
         outside_sample: The parts outside the span of some whole pixels, as columns.
     """
 
-    def __init__(self, cube: Cube, report: Callable[[float], object]) -> None:
-        self.grid, self.bands = cube.grid, len(cube.basis)
-        self.basis_unit = binary_unit(float(np.linalg.norm(cube.basis, 2)))
-        self._basis = cube.basis / self.basis_unit
+    def __init__(
+        self, cube: Cube, basis: Array, noise: Array | None, report: Callable[[float], object]
+    ) -> None:
+        """`basis` and `noise` have a row for each band. Those with NaN are left out."""
+        used = cube.usable(basis, noise)
+        self.grid, self.bands = cube.grid, len(used)
+        self.basis = basis[used] if noise is None else basis[used] / noise[used, None]
+        self.basis_unit = binary_unit(float(np.linalg.norm(self.basis, 2)))
+        self._basis = self.basis / self.basis_unit
         left, values, right = np.linalg.svd(self._basis, full_matrices=False)
         rank = np.count_nonzero(values > _RANK_TOLERANCE * values[0])
         span, self.mixing = left[:, :rank], values[:rank, None] * right[:rank]
@@ -46,7 +52,9 @@ class Fit:
         self.coordinates, self.outside = np.empty((rank, size)), np.empty(size)
         self.counts = np.full(size, self.bands, np.int32)
         gaps, sample = [], []
-        for pixels, spectra, absent in cube.blocks():
+        for pixels, spectra, absent in cube.blocks(used):
+            if noise is not None:
+                spectra /= noise[used, None]
             if absent.any():
                 self.counts[pixels] -= absent.sum(axis=0, dtype=np.int32)
                 gaps.append(self._fill_bands(spectra, absent, pixels.start))
@@ -130,3 +138,13 @@ class Fit:
         guess = np.linalg.solve(systems, (seen.T @ basis)[..., None])[..., 0]
         spectra[:, partial] = np.where(gaps, basis @ guess.T, seen)
         return first + partial, lost, guess
+
+
+def plain_squares(cube: Cube, basis: Array, maps: Array) -> Array:
+    """Each pixel's |y - Wh|^2 with no weights on the bands, which takes a second pass."""
+    used, squares = cube.usable(basis), np.empty(maps.shape[1])
+    for pixels, spectra, absent in cube.blocks(used):
+        spectra -= basis[used] @ maps[:, pixels]
+        spectra[absent] = 0
+        squares[pixels] = np.einsum("bp,bp->p", spectra, spectra)
+    return squares

@@ -9,11 +9,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from solvers.arrays import numeric
 from solvers.compute.vectors import add_multiple, copy, dot
 from solvers.errors import InputError
 from solvers.layout import ChannelAxis
-from solvers.methods.gmrf_admm.cube import Cube
+from solvers.methods.gmrf_admm.cube import Cube, find_bands
 from solvers.methods.gmrf_admm.fit import Fit
+from solvers.methods.gmrf_admm.library import read_library
 from solvers.methods.gmrf_admm.sylvester import Sylvester
 from solvers.optimizers.conjugate_gradient import conjugate_gradient
 from solvers.priors.markov import Edges, MarkovPrior, read_stencils, read_weights
@@ -49,6 +51,12 @@ class Proximity:
         downhill = self._fit.downhill(self._flat(self.maps)).reshape(self.maps.shape)
         downhill -= self._prior.gradient(self.maps)
         self.downhill[...] = downhill + self.gamma[:, None, None, None] * (centre - self.maps)
+
+    def start_from_filled_data(self) -> None:
+        """Solve as if the fit's guesses for missing samples were data, with the centre at zero."""
+        right = (self._fit.mixing.T @ self._fit.coordinates).astype(self._dtype)
+        self.maps[...] = self._sylvester.solve(right.reshape(self.maps.shape))
+        self.recentre(np.zeros_like(self.maps))
 
     def settle(self, reduction: float, most: int, interrupt: Callable[[], bool]) -> float:
         """Cut the norm of `downhill` by `reduction` in at most `most` steps, and return it."""
@@ -112,8 +120,12 @@ def gmrf_prox(
     """
     if not gamma >= 0:
         raise InputError("invalid_parameter", f"Parameter 'gamma' cannot be {gamma}.")
-    cube = Cube(data, basis, None, channel_axis)
-    fit, count = Fit(cube, lambda _: None), cube.basis.shape[1]
+    samples = numeric("data", data)
+    cube = Cube(
+        samples, None, find_bands(samples.shape, numeric("basis", basis).shape, channel_axis)
+    )
+    spectra, _ = read_library(basis, cube)
+    fit, count = Fit(cube, spectra, None, lambda _: None), spectra.shape[1]
     weight_unit = fit.basis_unit**2
     weights = read_weights(weight, count) / weight_unit
     prior = MarkovPrior(read_stencils(stencils, count), weights, cube.grid, boundary)

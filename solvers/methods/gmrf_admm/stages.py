@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from solvers.arrays import numeric
 from solvers.bounds import clip_exactly, interval
 from solvers.division import Reach
 from solvers.errors import InputError
@@ -15,13 +15,16 @@ from solvers.methods.gmrf_admm import diagnosis
 from solvers.methods.gmrf_admm.admm import Admm, AdmmStep, natural_gamma
 from solvers.methods.gmrf_admm.arguments import ConstraintName, GmrfAdmmArguments
 from solvers.methods.gmrf_admm.constraint import Constraint
-from solvers.methods.gmrf_admm.cube import Cube
-from solvers.methods.gmrf_admm.fit import Fit
-from solvers.methods.gmrf_admm.planning import estimate_prior, noise_sigma, share_left
+from solvers.methods.gmrf_admm.cube import NAME_THE_BANDS, Cube, band_axis
+from solvers.methods.gmrf_admm.fit import Fit, plain_squares
+from solvers.methods.gmrf_admm.library import narrowed, per_band, read_library
+from solvers.methods.gmrf_admm.planning.prior import estimate_prior, noise_sigma, share_left
+from solvers.methods.gmrf_admm.planning.spectra import SAMPLE, complete_spectra, estimate_band_noise
+from solvers.methods.gmrf_admm.planning.subspace import MOST_COMPONENTS
 from solvers.parallel import serial_blas
 from solvers.priors.markov import MarkovPrior, read_stencils, read_weights
 from solvers.progress import Monitor, fraction_of_decay
-from solvers.result import Array, Result, iteration_limit
+from solvers.result import Array, Notice, Result, iteration_limit
 from solvers.stages import PlainArray, Plan, Run, Stages, combine
 
 # A rough share of the progress bar for reading the bands.
@@ -32,37 +35,100 @@ _MARGIN = 16
 
 @dataclass(frozen=True, kw_only=True)
 class GmrfAdmmPlan(Plan):
+    """`basis` has a row for each of the cube's bands, of which those in `bands` count."""
+
+    basis: PlainArray
+    bands: tuple[int, ...]
+    band_noise: PlainArray | None
     stencils: PlainArray
     weights: PlainArray
     gamma: float
+    notices: tuple[Notice, ...] = ()
+
+    @property
+    def spectra(self) -> Array:
+        """The basis, with NaN in the bands that do not count."""
+        counts = np.isin(np.arange(len(self.basis)), self.bands)
+        return np.where(counts[:, None], self.basis, np.nan)
 
 
 class GmrfAdmm(Stages[GmrfAdmmPlan]):
     def __init__(self, arguments: GmrfAdmmArguments) -> None:
-        self._arguments, stencils, weight = arguments, arguments.stencils, arguments.weight
-        cube = Cube(arguments.data, arguments.basis, arguments.missing, arguments.channel_axis)
-        self._cube, count = cube, cube.basis.shape[1]
-        self._stencils = None if stencils is None else read_stencils(stencils, count)
-        self._weights = None if weight is None else read_weights(weight, count)
-        self._limits = _limits(arguments.constraint, arguments.bounds)
-        self._fit: Fit | None = None
+        self._arguments = given = arguments
+        arrays = {"data": numeric("data", given.data)}
+        if given.basis is not None:
+            arrays["basis"] = numeric("basis", given.basis)
+        cube = self._cube = Cube(arrays["data"], given.missing, band_axis(vars(given) | arrays))
+        self._library, self._notices = None, list[Notice]()
+        if given.basis is not None:
+            sampling = given.wavelengths, given.basis_wavelengths, given.band_widths
+            self._library, self._notices = read_library(arrays["basis"], cube, *sampling)
+        self._library, self._components = narrowed(
+            self._library, given.spectra, given.components, cube
+        )
+        is_square = len(set(cube.spatial_shape[-2:])) == 1
+        if given.basis is given.wavelengths is given.channel_axis is None and not is_square:
+            message = (
+                f"The bands of 'data' were taken to be its axis of {cube.bands}. {NAME_THE_BANDS}"
+            )
+            self._notices.append(Notice("axes_guessed", message))
+        noise = given.band_noise
+        self._band_noise = None if isinstance(noise, str) else per_band("band_noise", noise, cube)
+        self._given_prior(self._most_components)
+        self._limits = _limits(given.constraint, given.bounds)
+        self._fit: tuple[bytes, Fit] | None = None
+
+    @property
+    def _most_components(self) -> int:
+        if self._components is None and self._library is not None:
+            return self._library.shape[1]
+        if isinstance(self._components, int):
+            return self._components
+        # Values for each component say how many there are to be.
+        given = self._arguments
+        listed = [
+            len(v)
+            for v, rank in ((given.weight, 1), (given.stencils, 3))
+            if isinstance(v, Sequence) and np.ndim(v) == rank
+        ]
+        return listed[0] if listed else min(MOST_COMPONENTS, len(self._cube.live))
+
+    def _given_prior(self, count: int) -> tuple[Array | None, Array | None]:
+        stencils, weight = self._arguments.stencils, self._arguments.weight
+        return (
+            None if stencils is None else read_stencils(stencils, count),
+            None if weight is None else read_weights(weight, count),
+        )
 
     def workspace(self) -> float:
-        (bands, components), given = self._cube.basis.shape, self._arguments
+        bands, pixels, given = self._cube.bands, math.prod(self._cube.grid), self._arguments
         width, masked = np.dtype(given.dtype).itemsize, given.missing is not None
-        per_pixel = components * (40 + 7 * width) + 30 + 3 * bands * masked
-        return math.prod(self._cube.grid) * per_pixel + 60e6
+        per_pixel = self._most_components * (40 + 7 * width) + 42 + 3 * bands * masked
+        sample = min(pixels, SAMPLE if self._components else SAMPLE // 4)
+        planning = (
+            8 * bands * (5 * sample + 8 * bands * (sample >= 2 * bands or bool(self._components)))
+        )
+        return max(pixels * per_pixel, planning) + 60e6
 
     def plan(self, part: int, monitor: Monitor) -> GmrfAdmmPlan:
-        (fit, term), given = self._read(monitor), self._arguments
-        taps, weights, weight_unit = self._stencils, self._weights, fit.basis_unit**2
-        chosen: dict[str, Any] = {}
+        given, cube = self._arguments, self._cube
+        searching = partial(monitor.report, "finding the spectra", 0)
+        basis, noise, chosen, notices = complete_spectra(
+            cube, self._library, self._components, self._band_noise, searching
+        )
+        if given.spectra is not None and "spectra" in chosen:
+            chosen["spectra"] = [given.spectra[index] for index in chosen["spectra"]]
+        may_weigh = given.band_noise == "auto" and given.sigma is None and given.weight is None
+        if may_weigh and (noise := estimate_band_noise(cube, basis)) is not None:
+            chosen["band_noise"] = noise.tolist()
+        fit, term = self._read(basis, noise, monitor)
+        (taps, weights), weight_unit = self._given_prior(basis.shape[1]), fit.basis_unit**2
         if taps is None or weights is None:
             if (sigma := given.sigma) is None:
                 sigma = chosen["sigma"] = noise_sigma(fit) * fit.data_unit
             stop, size = partial(monitor.report, "estimating the prior", 0), given.stencil_size
             taps, likeliest = estimate_prior(fit, sigma / fit.data_unit, taps, size, stop)
-            if self._stencils is None:
+            if given.stencils is None:
                 chosen["stencils"] = taps.tolist()
             if weights is None:
                 prior = MarkovPrior(taps, likeliest, fit.grid, "periodic")
@@ -72,10 +138,19 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
         if (gamma := given.gamma) is None:
             prior = MarkovPrior(taps, weights / weight_unit, fit.grid, "periodic")
             gamma = chosen["gamma"] = natural_gamma(fit, prior) * weight_unit
-        return GmrfAdmmPlan(chosen=chosen, stencils=taps, weights=weights, gamma=gamma)
+        return GmrfAdmmPlan(
+            chosen=chosen,
+            basis=np.nan_to_num(basis, posinf=0, neginf=0),
+            bands=tuple(cube.usable(basis).tolist()),
+            band_noise=noise,
+            stencils=taps,
+            weights=weights,
+            gamma=gamma,
+            notices=notices,
+        )
 
     def solve(self, part: int, plan: GmrfAdmmPlan, monitor: Monitor) -> Run:
-        (fit, term), given = self._read(monitor), self._arguments
+        (fit, term), given = self._read(plan.spectra, plan.band_noise, monitor), self._arguments
         weight_unit = fit.basis_unit**2
         prior = MarkovPrior(plan.stencils, plan.weights / weight_unit, fit.grid, given.boundary)
         admm = Admm(fit, prior, term, given.dtype)
@@ -91,6 +166,11 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
         maps = _feasible(admm.split, fit.unit, *self._limits, given.constraint == "simplex")
         squares = fit.squared_residuals(admm.split.reshape(len(maps), -1))
         cost = (float(squares.sum()) / 2 + prior.value(admm.split)) * fit.data_unit**2
+        weighted, outputs = squares, {"basis": plan.spectra}
+        if plan.band_noise is not None:
+            squares = plain_squares(self._cube, plan.spectra, maps.reshape(len(maps), -1))
+            squares /= fit.data_unit**2
+        outputs["residual"] = np.sqrt(squares / np.maximum(fit.counts, 1)) * fit.data_unit
         return Run(
             scene=maps,
             converged=reason == "tolerance",
@@ -101,35 +181,57 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
             metrics={
                 "cost": cost + given.l1 * float(np.abs(maps).sum(dtype=float)),
                 "residual_rms": math.sqrt(squares.sum() / fit.counts.sum()) * fit.data_unit,
-                "missing_samples": int(np.sum(fit.bands + self._cube.dead_bands - fit.counts)),
+                "missing_samples": int(np.sum(self._cube.bands - fit.counts)),
                 "missing_pixels": int(np.count_nonzero(fit.counts == 0)),
             },
             notices=[iteration_limit(given.max_iter)] if reason == "max_iter" else [],
-            outputs={"residual": np.sqrt(squares / np.maximum(fit.counts, 1)) * fit.data_unit},
+            outputs=outputs,
+            findings=weighted,
         )
 
     def verify(self, part: int, plan: GmrfAdmmPlan, run: Run, monitor: Monitor) -> Run:
-        fit, _ = self._read(monitor)
-        notices = list(diagnosis.conditioning(self._cube.basis))
+        fit, _ = self._read(plan.spectra, plan.band_noise, monitor)
+        notices = [*plan.notices, *diagnosis.conditioning(fit.basis)]
         if run.stop_reason != "callback":
-            squares = (run.outputs["residual"] / fit.data_unit) ** 2 * fit.counts
-            notices += diagnosis.misfit(fit, squares, run.scene)
+            notices += diagnosis.misfit(fit, run.findings, run.scene)
         return replace(run, notices=[*notices, *run.notices])
 
     def gather(self, runs: Iterable[Run]) -> Result:
         [run], cube = runs, self._cube
-        residual = run.outputs["residual"].astype(run.scene.dtype).reshape(cube.spatial_shape or 1)
-        outputs = {"result": cube.from_grid(run.scene), "residual": residual}
-        return combine([run], outputs, AdmmStep._fields, notices=cube.notices)
+        maps, images = run.scene, {"residual": run.outputs["residual"]}
+        if self._arguments.constraint == "scaled":
+            images["brightness"] = maps.sum(axis=0, dtype=float)
+            maps = _feasible(maps, 1.0, 0.0, math.inf, simplex=True)
+        outputs = {
+            "result": cube.from_grid(maps),
+            **{
+                name: a.astype(maps.dtype).reshape(cube.spatial_shape or 1)
+                for name, a in images.items()
+            },
+            "basis": run.outputs["basis"],
+        }
+        return combine([run], outputs, AdmmStep._fields, notices=self._notices)
 
     def reach(self, plans: Sequence[GmrfAdmmPlan]) -> Reach:
         return Reach((0, _MARGIN, _MARGIN))
 
-    def _read(self, monitor: Monitor) -> tuple[Fit, Constraint]:
+    def _read(self, basis: Array, noise: Array | None, monitor: Monitor) -> tuple[Fit, Constraint]:
         """The data term, for which the bands are read only once, and g in its working units."""
-        fit = self._fit = self._fit or Fit(
-            self._cube, lambda done: monitor.report("reading", 0, _READING * done)
-        )
+        used = self._cube.usable(basis)
+        if not len(used):
+            raise InputError("all_missing", "The data have no sample in the bands of the spectra.")
+        key = (basis[used] / (1 if noise is None else noise[used, None])).tobytes()
+        if self._fit is None or self._fit[0] != key:
+            self._fit = (
+                key,
+                Fit(
+                    self._cube,
+                    basis,
+                    noise,
+                    lambda done: monitor.report("reading", 0, _READING * done),
+                ),
+            )
+        fit = self._fit[1]
         low, high = (limit / fit.unit for limit in self._limits)
         if self._arguments.constraint == "simplex":
             # On the simplex the l1 norm is a constant.

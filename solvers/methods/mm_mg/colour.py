@@ -13,7 +13,6 @@ from solvers.layout import Layout
 from solvers.methods.mm_mg.arguments import MmMgArguments
 from solvers.priors.group_filter import OPPONENT
 from solvers.result import Array
-from solvers.tuning.calibration import Calibration
 
 # With any of these, the user has spoken of red, green and blue, or of the objective.
 _RULING_OUT = ("operator", "sigma_map", "start", "bounds", "background", "gain", "offset")
@@ -36,13 +35,6 @@ def is_left_open(arguments: MmMgArguments) -> bool:
     is_plain = arguments.fidelity == "quadratic" and not arguments.ridge
     is_listed = any(isinstance(value, list | tuple) for value in lists)
     return is_plain and not is_listed and all(getattr(arguments, n) is None for n in _OF_THE_PRIOR)
-
-
-def suits(calibration: Calibration) -> bool:
-    """Whether a channel is linear light under Gaussian noise, with nothing to correct."""
-    is_corrected = calibration.faulty.size or "psf_width" in calibration.chosen
-    is_curved = calibration.noise.gain or calibration.white or calibration.floor is not None
-    return not (is_corrected or is_curved)
 
 
 def share_gaps(arguments: MmMgArguments, data: Array, layout: Layout, axis: int) -> bool:

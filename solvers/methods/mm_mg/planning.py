@@ -15,6 +15,7 @@ from solvers.priors.penalty import EdgePrior, Transform
 from solvers.priors.potentials import Potential, omega_at_zero
 from solvers.result import Array
 from solvers.tuning import risk
+from solvers.tuning.calibration import Calibration
 from solvers.tuning.evidence import likelier_prior
 
 Family = tuple[Potential, Transform]
@@ -145,3 +146,10 @@ def _guess(objective: Objective, base: EdgePrior, family: Family, delta: float |
         weight *= 4
     weight *= _EQUIVALENT[transform]
     return replace(base, potential=potential, transform=transform, weight=weight, delta=delta)
+
+
+def suits_joint_colour(calibration: Calibration) -> bool:
+    """Whether a channel is linear light under Gaussian noise, with nothing to correct."""
+    is_corrected = calibration.faulty.size or "psf_width" in calibration.chosen
+    is_curved = calibration.noise.gain or calibration.white or calibration.floor is not None
+    return not (is_corrected or is_curved)

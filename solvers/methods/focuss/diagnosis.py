@@ -1,0 +1,104 @@
+"""Signs that the data and the matrix do not belong together, and warnings about a result."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from solvers.methods.focuss.iteration import Solution
+from solvers.methods.focuss.problem import SparseProblem
+from solvers.result import Array, Notice
+
+# Samples that were stored with seven digits add up to zero within this share of their norm.
+_ZERO_SUM = 1e-5
+# Among fewer rows, or whole numbers, a sum or a sample is zero by chance too often.
+_FEWEST_SENSORS = 8
+# Sensors of one kind differ by far less than this factor, and volts and tesla by far more.
+_UNEQUAL_ROWS = 300
+# A noisy fit that uses more than this share of the rows can fit almost anything.
+_HARDLY_SPARSE = 0.5
+
+REFERENCED = Notice(
+    "reference_matched",
+    "Either the data or the columns of the operator add up to zero over the rows, as after an "
+    "average reference, but not both. So an offset that is common to all rows was ignored. Set "
+    "`reference` to `none` to fit them as they are.",
+)
+
+
+def is_referenced_differently(matrix: Any, y: Array) -> bool:
+    """Whether the data or the matrix, but not both, have been referred to their average."""
+    if not _may_be_sensors(matrix, y) or any(unequal_rows(matrix)):
+        return False
+    seen = np.isfinite(y).all(axis=1)
+    return _sums_to_zero(y[seen]) != (_sums_to_zero(matrix) or _sums_to_zero(matrix[seen]))
+
+
+def silent_row(matrix: Any, y: Array) -> Iterator[Notice]:
+    """One row that is zero on one side alone is a reference electrode, or a dead sensor."""
+    if not _may_be_sensors(matrix, y):
+        return
+    rows = np.flatnonzero(y.any(axis=1) != matrix.any(axis=1))
+    if len(rows) == 1 and np.count_nonzero(matrix) > 0.9 * matrix.size:
+        message = (
+            f"Row {rows[0]} (counting from 0) is zero in only one of the data and the operator. If "
+            "it is the reference electrode, set `reference` to `average`. If its sensor is dead, "
+            "write NaN in the data."
+        )
+        yield Notice("reference_mismatch", message)
+
+
+def unequal_rows(matrix: Any) -> Iterator[Notice]:
+    if not (isinstance(matrix, np.ndarray) or sparse.issparse(matrix)):
+        return
+    norms = np.ravel(abs(matrix).sum(axis=1))
+    low, high = np.quantile(norms[norms > 0], [0.05, 0.95])
+    if high > _UNEQUAL_ROWS * low:
+        message = (
+            f"The rows of the operator differ in size by a factor of {high / low:.2g}, as sensors "
+            "in different units do, so the small ones hardly count. Give each row's noise as "
+            "`sigma_map`, or give `noise_covariance`."
+        )
+        yield Notice("unequal_rows", message)
+
+
+def sparsity(problem: SparseProblem, run: Solution) -> Iterator[Notice]:
+    """A warning for a result that is all zeros, or hardly sparse."""
+    sizes, rows = problem.sizes(run.x), len(problem.y)
+    used = np.count_nonzero(sizes) * problem.group_size
+    if not used:
+        yield Notice("empty_result", f"The result is all zeros, because {_why_empty(problem)}")
+    elif rows >= _FEWEST_SENSORS and (
+        used > _HARDLY_SPARSE * rows if run.weight else not problem.is_sparse(sizes)
+    ):
+        message = (
+            f"The result is hardly sparse: it uses more than {_HARDLY_SPARSE:.0%} as many unknowns "
+            "as there are samples, and so many columns can fit almost any data. The noise may be "
+            "larger than was assumed (raise `sigma` or `weight`) or differ between rows (give "
+            "`sigma_map`), or the operator may not describe these data."
+        )
+        yield Notice("not_sparse", message)
+
+
+def _why_empty(problem: SparseProblem) -> str:
+    if not problem.y.any():
+        return "the data are."
+    sign = " with a positive coefficient" if problem.nonnegative else ""
+    return (
+        f"no column{sign} explains more of the data than noise would. If you expect sources, lower "
+        "`sigma` or `weight`, and check that the noise is stated in the data's units."
+    )
+
+
+def _may_be_sensors(matrix: Any, y: Array) -> bool:
+    """Only a dense, wide and real matrix is taken for a lead field."""
+    if not isinstance(matrix, np.ndarray) or np.iscomplexobj(matrix) or np.iscomplexobj(y):
+        return False
+    seen = y[np.isfinite(y).all(axis=1)]
+    return _FEWEST_SENSORS <= len(seen) < matrix.shape[1] and bool((seen != np.rint(seen)).any())
+
+
+def _sums_to_zero(columns: Array) -> bool:
+    sums = columns.sum(axis=0, dtype=float)
+    return bool(np.linalg.norm(sums) <= _ZERO_SUM * np.linalg.norm(columns))
