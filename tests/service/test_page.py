@@ -165,6 +165,8 @@ def test_a_cube_in_a_mat_file_is_described_with_lists_and_keeps_its_names(page, 
     np.testing.assert_allclose(api.array(finished(page, api)), maps, atol=0.02)
     expect(page.locator("#band option")).to_have_text(list(names))
     expect(page.locator("#bars canvas")).to_be_visible()
+    expect(page.locator("#spectra-names span")).to_have_text(list(names))
+    expect(page.locator("#spectra path")).to_have_count(3)
 
 
 def test_many_files_are_a_batch_with_a_tally(page, image, tmp_path):

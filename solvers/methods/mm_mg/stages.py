@@ -96,7 +96,7 @@ class MmMg(Deconvolution[MmMgPlan]):
         latitude, psf = self.latitude(green), None
         if found := blurs[green]:
             latitude, psf = latitude._replace(resize=False), found.psf
-        return suits_joint_colour(sent.calibrate(green, None, latitude, psf))
+        return planning.suits_joint_colour(sent.calibrate(green, None, latitude, psf))
 
     def _join(self) -> None:
         if not self._is_joint:

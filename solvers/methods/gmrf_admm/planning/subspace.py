@@ -16,6 +16,9 @@ _PLAIN_COUNT = 10
 # Beyond that, the materials end at the last fall in variance by this factor. It was set on those
 # two cubes, whose variation falls by at most 3.5 from one direction to the next.
 _GAP = 4.0
+# Among such variation, a material has at least this share of the cube's power: a hundredth of its
+# norm.
+_LEAST_MATERIAL = 1e-4
 # The largest variance of noise is this many Tracy-Widom units above its usual place once in 500.
 _UNLIKELY = 3.0
 # With fewer bands left outside the signal, their noise cannot be told apart.
@@ -87,7 +90,9 @@ class Subspace:
         if self.is_plain:
             return self.significant
         variances = self.variances[: min(self.significant, MOST_COMPONENTS) + 1]
-        gaps = np.flatnonzero(variances[:-1] > _GAP * variances[1:])
+        may_end = variances[:-1] > _LEAST_MATERIAL * variances.sum()
+        may_end[-1] |= self.significant <= MOST_COMPONENTS
+        gaps = np.flatnonzero(may_end & (variances[:-1] > _GAP * variances[1:]))
         return max(int(gaps.max(initial=0)) + 1, min(2, self.significant))
 
     def scatter(self, count: int) -> float:
