@@ -20,7 +20,12 @@ def _open_ends(value: object) -> object:
 
 Bounds = Annotated[
     Sequence[float | None] | None,
-    Field(min_length=2, max_length=2, description="`[low, high]`; either may be null."),
+    Field(
+        min_length=2,
+        max_length=2,
+        description="The lowest and the highest value that the result may have, as `[low, high]`. "
+        "Either may be null for no limit.",
+    ),
     BeforeValidator(_open_ends),
 ]
 

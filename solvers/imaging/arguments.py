@@ -47,8 +47,8 @@ Data = Annotated[
 Psf = Annotated[
     ArrayLike | None,
     Input(
-        "The point spread function, with its origin at index n // 2 on each axis: one for all "
-        "channels, or one each. Without it there is no blur.",
+        "The point spread function (PSF), centred at index n // 2 on each axis. Send one for all "
+        "channels, or one for each. Without it, the data are taken to be sharp.",
         "companion",
     ),
 ]
@@ -61,11 +61,20 @@ FindablePsf = Annotated[
     ),
 ]
 Missing = Annotated[
-    ArrayLike | None, Input("Non-zero marks the samples to ignore and fill in.", "companion")
+    ArrayLike | None,
+    Input(
+        "A mask of the same size as the data. Samples where it is not zero are ignored and filled "
+        "in.",
+        "companion",
+    ),
 ]
 Strength = Annotated[
     float,
-    Field(ge=1e-3, le=1e3, description="Scales the automatic regularisation. Larger is smoother."),
+    Field(
+        ge=1e-3,
+        le=1e3,
+        description="Above 1 the result is smoother, and below 1 it is sharper and noisier.",
+    ),
 ]
 PositivePerChannel = PositiveFloat | Sequence[PositiveFloat | None] | None
 NonNegativePerChannel = NonNegativeFloat | Sequence[NonNegativeFloat | None] | None
@@ -73,13 +82,23 @@ Stretch = Annotated[float, Field(ge=0.02, le=8)]
 Correlation = Annotated[float, Field(ge=0, le=MOST_CORRELATION)]
 NoiseScale = Annotated[
     PositivePerChannel,
-    Field(description="The multiple of the noise to leave unfitted. `strength` sets it."),
+    Field(
+        description="The result treats this multiple of the noise as noise. Larger values give a "
+        "smoother result. It normally follows from `strength`."
+    ),
 ]
-MaxIter = Annotated[int, Field(ge=1, le=10**7, description="The most iterations to run.")]
+MaxIter = Annotated[
+    int,
+    Field(
+        ge=1,
+        le=10**7,
+        description="The run stops after this many iterations, even if it has not converged.",
+    ),
+]
 Precision = Annotated[
     Literal["float32", "float64"],
     BeforeValidator(_dtype_name),
-    Field(description="The precision of the work and the result. Sums are always in double."),
+    Field(description="The floating-point type of the calculation and of the result."),
 ]
 ChannelAxis = Annotated[layout.ChannelAxis, "The axis or axes of `data` that are not spatial."]
 Callback = Annotated[
@@ -87,30 +106,50 @@ Callback = Annotated[
 ]
 NoiseKind = Annotated[
     NoiseFamily | Sequence[NoiseFamily | None],
-    Field(description="`gaussian` noise is the same everywhere; `poisson` grows with intensity."),
+    Field(
+        description="The kind of noise. `gaussian` noise is equally strong everywhere, and "
+        "`poisson` (photon) noise grows with the intensity."
+    ),
 ]
 Sigma = Annotated[
     NonNegativePerChannel,
-    Field(description="The noise's standard deviation. For poisson noise, that in the dark."),
+    Field(
+        description="The standard deviation of the noise, in the units of the data. For photon "
+        "noise, it is the value where there is no light."
+    ),
 ]
 Gain = Annotated[
     NonNegativePerChannel,
-    Field(description="For poisson noise: what one photon adds to a sample. 1 for counts."),
+    Field(
+        description="For photon noise, how much one detected photon adds to a sample. It is 1 if "
+        "the data are counts."
+    ),
 ]
 Offset = Annotated[
     float | Sequence[float | None] | None,
-    Field(description="For poisson noise: the level of darkness. It stays in the result."),
+    Field(
+        description="For photon noise, the value that the camera gives in the dark. It is kept in "
+        "the result."
+    ),
 ]
 NoiseCorrelation = Annotated[
     Correlation | Sequence[Correlation | None] | None,
-    Field(description="The correlation of the noise between neighbours along Y or X."),
+    Field(
+        description="How strongly the noise of neighbouring pixels is correlated, as after "
+        "resampling. 0 means that it is independent."
+    ),
 ]
 Background = Annotated[
     float | Sequence[float] | None,
-    Field(description="A constant that was added to the data. It is taken off the result."),
+    Field(description="A constant background, which is subtracted from the result."),
 ]
 ExplicitOperator = Annotated[
-    Any, Input("In place of `psf`: an m-by-n matrix from the unknown to the data.", "operator")
+    Any,
+    Input(
+        "A matrix that turns the unknown image into the data, as in tomography. It replaces "
+        "`psf`, and has a row for each measurement and a column for each pixel.",
+        "operator",
+    ),
 ]
 SigmaMap = Annotated[
     ArrayLike | None, Input("The standard deviation of each sample's noise.", "companion")
@@ -128,22 +167,40 @@ Screening = bool | Literal["auto"] | None
 Screen = Annotated[
     Screening | Sequence[Screening],
     Field(
-        description="Leave out hot pixels and cosmic rays, and under a PSF also saturation and "
-        "blank borders. With no PSF, `auto` leaves out only what lies far outside the scene's "
-        "range."
+        description="Whether to ignore hot pixels and cosmic rays, and when deblurring also "
+        "saturated areas and blank borders. Without a PSF, `auto` ignores only values far outside "
+        "the range of the rest."
     ),
 ]
 Boundary = Annotated[
     interface.Boundary,
-    Field(description="What lies beyond the frame. With `unknown`, it is estimated too."),
+    Field(
+        description="What is assumed beyond the edges of the image. `unknown` suits real data, "
+        "since it lets the scene continue and avoids ringing."
+    ),
 ]
-NormalizePsf = Annotated[bool, Field(description="Scale the PSF to sum 1, which keeps flux.")]
+NormalizePsf = Annotated[
+    bool,
+    Field(
+        description="Whether to scale the PSF so that it adds up to 1, which preserves the total "
+        "flux."
+    ),
+]
 RecenterPsf = Annotated[
-    bool, Field(description="Move the PSF, by whole samples, so that its centre is its origin.")
+    bool,
+    Field(
+        description="Whether to move the PSF by whole pixels to the centre of its array, so that "
+        "the result is not shifted."
+    ),
 ]
 UnknownShape = Annotated[
     Sequence[PositiveInt] | None,
-    Field(min_length=1, max_length=3, description="With `operator`: the unknown's shape, C order."),
+    Field(
+        min_length=1,
+        max_length=3,
+        description="The shape of the image that `operator` acts on. Its pixels are numbered row "
+        "by row.",
+    ),
 ]
 Spacing = Annotated[
     Sequence[PositiveFloat] | None,
@@ -162,22 +219,23 @@ ColourAxis = Annotated[
 RefinePsf = Annotated[
     bool | Literal["auto"],
     Field(
-        description="Clean the PSF if it is an image of a bead, and correct its width where "
-        "the data contradict it. `auto` does so unless you give the regularisation. True also "
-        "widens a PSF that leaves the scene soft."
+        description="Whether to clean a PSF that is an image of a bead, and to correct its width "
+        "if the data contradict it. `auto` does so unless you set the regularisation yourself. "
+        "With true, a PSF is also widened if the result would stay soft."
     ),
 ]
 PsfSpacing = Annotated[
     Stretch | Sequence[Stretch] | None,
     Field(
-        description="The size of the PSF's samples over that of the data's: one value, or one "
-        "per axis."
+        description="The pixel size of the PSF divided by that of the data, such as 0.25 for a "
+        "PSF that is sampled four times more finely. Give one value, or one for each axis."
     ),
 ]
 Encoding = Annotated[
     Transfer | Sequence[Transfer | None],
     Field(
-        description="How the samples encode light. `auto` considers `srgb` only for 8-bit pictures."
+        description="`linear` values are proportional to the light, and `srgb` values have the "
+        "gamma curve of ordinary photographs. `auto` considers `srgb` only for 8-bit pictures."
     ),
 ]
 
@@ -223,16 +281,17 @@ class BlurArguments:
         Sequence[NonNegativeFloat] | Sequence[Sequence[NonNegativeFloat] | None] | None,
         Field(
             min_length=1,
-            description="Stretch the PSF until it is as wide as a Gaussian with this sigma along "
-            "each axis, in samples.",
+            description="The PSF is stretched to the width of a Gaussian with these standard "
+            "deviations, in pixels along each axis. It serves to repeat an automatic correction.",
         ),
     ] = None
     transfer: Encoding = "auto"
     floor: Annotated[
         Floor | Sequence[Floor | None],
         Field(
-            description="`local` finds the smooth background under the objects, and keeps the "
-            "result above it. `auto` does so where the data support that."
+            description="`local` estimates the smooth background under the objects and keeps the "
+            "result above it, which prevents dark rings. `auto` does so for objects on a dark "
+            "background."
         ),
     ] = "auto"
     boundary: Boundary = "unknown"

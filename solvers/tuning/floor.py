@@ -59,6 +59,10 @@ def find_floor(channel: Channel, insist: bool) -> Array | None:
     if clear.mean() >= _LEAST_BARE:
         # Leaving out the high bins has pulled the envelope a little below the bare background.
         coefficients = coefficients + np.average((means - level)[clear], weights=counts[clear])
+    frame, blur = channel.data.shape[1:], channel.operator.psf.shape[1:]
+    if channel.operator.mixes_planes and np.less_equal(frame, blur).all():
+        # Haze from out of focus fills such a frame, and would pass for the background's shape.
+        coefficients = np.full_like(coefficients, (bases[0] @ coefficients @ bases[1].T).min())
     excess = excess[known]
     holes, objects = np.mean(excess < -_HOLE), np.mean(excess > _HOLE)
     is_bare = np.mean(np.abs(excess) < _OBJECT) >= _LEAST_BARE

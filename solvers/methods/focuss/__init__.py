@@ -31,7 +31,10 @@ METHOD = Method(
     title="Sparse solutions (FOCUSS)",
     function=focuss,
     outputs={
-        "result": Output("x, with exact zeros: a column for each measurement.", "coefficients"),
+        "result": Output(
+            "The sources x, with a column for each measurement. Inactive ones are exactly zero.",
+            "coefficients",
+        ),
         "support": Output("True where the result is not zero.", "matrix"),
         "history": Output("The residual and the diversity at each iteration.", "table"),
     },

@@ -43,9 +43,21 @@ class FocussArguments:
     """
 
     data: Annotated[
-        ArrayLike, Input("y: a vector, or one column per measurement. NaN is missing.", "matrix")
+        ArrayLike,
+        Input(
+            "The measurements y: a vector, or a matrix with a column for each, such as sensors by "
+            "time. NaN values are treated as missing samples.",
+            "matrix",
+        ),
     ] = field(kw_only=False)
-    operator: Annotated[Any, Input("A: m by n, real or complex, dense or sparse.", "operator")]
+    operator: Annotated[
+        Any,
+        Input(
+            "The matrix A, such as a lead field, with a row for each sample and a column for each "
+            "unknown. It may be real or complex, and dense or sparse.",
+            "operator",
+        ),
+    ]
     sigma_map: Annotated[
         ArrayLike | None,
         Input("The noise's standard deviation in each row. NaN leaves a row out.", "matrix"),
@@ -63,33 +75,73 @@ class FocussArguments:
     ] = "auto"
     p: Annotated[
         float | None,
-        Field(ge=LEAST_POWER, le=1, description="The diversity's power; by default 0, the log."),
+        Field(
+            ge=LEAST_POWER,
+            le=1,
+            description="The exponent of the sparsity penalty. 1 is the l1 norm, and smaller "
+            "values give sparser results. The default, 0, stands for the logarithm.",
+        ),
     ] = None
     terms: Annotated[
         Sequence[Term] | None,
-        Field(description="In place of `p`: a sum of diversities, each as `[omega, p]`."),
+        Field(
+            description="A sum of sparsity penalties in place of `p`. Each is given as `[weight, "
+            "exponent]`."
+        ),
     ] = None
     sigma: Annotated[
         shared.NonNegativePerChannel,
-        Field(description="The noise's standard deviation: one value, or one per measurement."),
+        Field(
+            description="The standard deviation of the noise: one value, or one for each column "
+            "of the data."
+        ),
     ] = None
     weight: Annotated[
         shared.NonNegativePerChannel,
-        Field(description="How much the diversity counts; 0 fits exactly. Overrides `sigma`."),
+        Field(
+            description="The weight of the sparsity penalty. With 0 the data are fitted exactly. "
+            "If you give it, `sigma` is not used."
+        ),
     ] = None
-    joint: Annotated[bool, Field(description="All measurements share one support.")] = False
-    nonnegative: Annotated[bool, Field(description="Allow no negative entry.")] = False
+    joint: Annotated[
+        bool,
+        Field(
+            description="Whether the same sources are active in all columns of the data, as over "
+            "a stretch of time."
+        ),
+    ] = False
+    nonnegative: Annotated[
+        bool, Field(description="Whether the result must be zero or positive.")
+    ] = False
     group_size: Annotated[
-        int, Field(ge=1, description="This many adjacent unknowns switch on together.")
+        int,
+        Field(
+            ge=1,
+            description="How many adjacent unknowns form one source, and so are active together. "
+            "It is 3 for dipoles of free orientation.",
+        ),
     ] = 1
     normalize_columns: Annotated[
-        bool, Field(description="Measure diversity as if each column of A had norm 1.")
+        bool,
+        Field(
+            description="Whether to scale the operator's columns to equal length first, so that "
+            "deep or weak sources are not passed over. The result is in your units either way."
+        ),
     ] = True
     anneal: Annotated[
-        bool, Field(description="Smooth the diversity at first, which finds sparser solutions.")
+        bool,
+        Field(
+            description="Whether to start with a smoothed penalty and sharpen it step by step, "
+            "which finds sparser solutions."
+        ),
     ] = True
     max_iter: shared.MaxIter = 2000
     tol: Annotated[
-        float, Field(ge=0, description="Stop when a step is this small beside the solution.")
+        float,
+        Field(
+            ge=0,
+            description="The run stops when a step changes the solution by less than this "
+            "fraction.",
+        ),
     ] = 1e-8
     callback: shared.Callback = None

@@ -33,11 +33,19 @@ METHOD = Method(
     title="Spectral unmixing (GMRF-ADMM)",
     function=gmrf_admm,
     outputs={
-        "result": Output("The abundance of each component, where the bands were.", "components"),
+        "result": Output(
+            "A map of the abundance of each component. The components take the place of the band "
+            "axis.",
+            "components",
+        ),
         "residual": Output("Each pixel's root-mean-square misfit; 0 where it is missing.", "image"),
         "basis": Output("The spectra that were used, bands by components.", "spectra"),
-        "brightness": Output("For `scaled`, the factor on each pixel's fractions.", "image"),
-        "history": Output("The residuals and gamma at each iteration.", "table"),
+        "brightness": Output(
+            "With the constraint `scaled`, the brightness of each pixel, by which its fractions "
+            "are multiplied.",
+            "image",
+        ),
+        "history": Output("The primal and dual residuals and `gamma` at each iteration.", "table"),
     },
     tasks=[
         Task(

@@ -25,7 +25,8 @@ Stencil = Sequence[Sequence[float]]
 Cube = Annotated[
     ArrayLike,
     Input(
-        "The cube: images with a band axis anywhere. NaN marks a missing sample.",
+        "A cube with one image for each band or channel. NaN and infinite values are treated as "
+        "missing samples.",
         "image",
         find_channel_axis=lambda shapes: find_bands(
             shapes["data"], shapes.get("wavelengths") or shapes.get("basis")
@@ -113,7 +114,14 @@ class GmrfAdmmArguments:
     band_widths: BandWidths = None
     constraint: Constraint = "nonnegative"
     bounds: Bounds = None
-    l1: Annotated[float, Field(ge=0, description="The weight of the abundances' l1 norm.")] = 0.0
+    l1: Annotated[
+        float,
+        Field(
+            ge=0,
+            description="The weight of a penalty on the sum of the abundances' absolute values. "
+            "Larger values leave fewer materials in a pixel.",
+        ),
+    ] = 0.0
     sigma: Annotated[float | None, Field(ge=0, description="The noise's standard deviation.")] = (
         None
     )
@@ -126,26 +134,54 @@ class GmrfAdmmArguments:
     ] = "auto"
     weight: Annotated[
         NonNegativeFloat | Sequence[NonNegativeFloat] | None,
-        Field(description="How much the prior counts: one value, or one per component."),
+        Field(
+            description="The regularisation weight: one value, or one for each component. Larger "
+            "values give smoother maps."
+        ),
     ] = None
     strength: shared.Strength = 1.0
     stencils: Annotated[
         Sequence[Stencil] | Stencil | None,
-        Field(description="How neighbours predict a pixel: one odd-sized grid, or one each."),
+        Field(
+            description="The weights with which its neighbours predict a pixel, as a grid of odd "
+            "size with 0 in the centre. Give one grid, or one for each component."
+        ),
     ] = None
     stencil_size: Annotated[
-        Literal[3, 5, 7], Field(description="The side of the stencils, if they are estimated.")
+        Literal[3, 5, 7],
+        Field(
+            description="The side of the stencils in pixels, if they are estimated from the data."
+        ),
     ] = 3
     boundary: Annotated[
-        Edges, Field(description="Where a stencil finds the neighbours beyond the frame.")
+        Edges,
+        Field(
+            description="Whether the maps are mirrored (`reflect`) or repeated (`periodic`) "
+            "beyond their edges."
+        ),
     ] = "reflect"
     gamma: Annotated[
-        float | None, Field(gt=0, description="ADMM's first penalty. It affects only the speed.")
+        float | None,
+        Field(
+            gt=0,
+            description="The penalty parameter that ADMM starts with. It affects the speed, but "
+            "not the result.",
+        ),
     ] = None
-    adapt_gamma: Annotated[bool, Field(description="Rebalance gamma as the run goes.")] = True
+    adapt_gamma: Annotated[
+        bool,
+        Field(
+            description="Whether to adjust `gamma` during the run, which usually converges sooner."
+        ),
+    ] = True
     max_iter: shared.MaxIter = 1000
     tol: Annotated[
-        float, Field(ge=0, description="Stop when both relative residuals are this small.")
+        float,
+        Field(
+            ge=0,
+            description="The run stops when the relative primal and dual residuals of ADMM are "
+            "both below this.",
+        ),
     ] = 1e-4
     dtype: shared.Precision = "float32"
     channel_axis: shared.ChannelAxis = None

@@ -113,9 +113,10 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
     def plan(self, part: int, monitor: Monitor) -> GmrfAdmmPlan:
         given, cube = self._arguments, self._cube
         searching = partial(monitor.report, "finding the spectra", 0)
-        basis, noise, chosen, notices = complete_spectra(
-            cube, self._library, self._components, self._band_noise, searching
-        )
+        with serial_blas():
+            basis, noise, chosen, notices = complete_spectra(
+                cube, self._library, self._components, self._band_noise, searching
+            )
         if given.spectra is not None and "spectra" in chosen:
             chosen["spectra"] = [given.spectra[index] for index in chosen["spectra"]]
         may_weigh = given.band_noise == "auto" and given.sigma is None and given.weight is None

@@ -39,20 +39,30 @@ class MaxEntropyArguments(shared.DeconvolutionArguments):
 
     default_model: Annotated[
         ArrayLike | None,
-        Input("A positive image to stay close to, in place of a flat one.", "companion"),
+        Input(
+            "A positive image that the result follows wherever the data say little. By default it "
+            "is flat.",
+            "companion",
+        ),
     ] = None
     noise_scale: shared.NoiseScale = None
     multiplier: Annotated[
         shared.PositivePerChannel,
         Field(
-            description="End the path at this lambda, and not where Q is m / 2. Larger fits more "
-            "closely."
+            description="The weight of the data against the entropy, which is lambda in the "
+            "paper. Larger values fit the data more closely. If you give it, the fit need not "
+            "match the noise."
         ),
     ] = None
     total: Annotated[
-        shared.PositivePerChannel, Field(description="The sum that the result must have.")
+        shared.PositivePerChannel, Field(description="The total flux that the result must have.")
     ] = None
     max_iter: shared.MaxIter = 100
     tol: Annotated[
-        float, Field(gt=0, lt=1, description="Stop when Q is within this share of m / 2.")
+        float,
+        Field(
+            gt=0,
+            lt=1,
+            description="The run stops when the reduced chi-square is within this distance of 1.",
+        ),
     ] = 0.01

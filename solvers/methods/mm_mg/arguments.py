@@ -43,49 +43,84 @@ class MmMgArguments(shared.DeconvolutionArguments):
     """
 
     start: Annotated[
-        ArrayLike | None, Input("A first guess, shaped like the result.", "companion")
+        ArrayLike | None,
+        Input("An image to start the iteration from. It has the shape of the result.", "companion"),
     ] = None
     weight: Annotated[
         shared.NonNegativePerChannel,
-        Field(description="How much the penalty counts; larger is smoother. The paper's lambda."),
+        Field(
+            description="The regularisation weight, which is lambda in the paper. Larger values "
+            "give a smoother result."
+        ),
     ] = None
     delta: Annotated[
         shared.PositivePerChannel,
-        Field(description="The size of difference beyond which the potential keeps an edge."),
+        Field(
+            description="Differences between pixels that are larger than this are kept as edges, "
+            "and smaller ones are smoothed as noise."
+        ),
     ] = None
     potential: Annotated[
         Potential | Sequence[Potential | None] | None,
-        Field(description="The penalty on each difference. Only `hyperbolic` is convex."),
+        Field(
+            description="The function that penalises differences between pixels. `hyperbolic` is "
+            "like total variation and is convex. The others keep more contrast at edges."
+        ),
     ] = None
     transform: Annotated[
         Transform | Sequence[Transform | None] | None,
-        Field(description="The differences that the potential is applied to."),
+        Field(
+            description="What is penalised: first differences (`gradient`, `isotropic`), also "
+            "second differences (`hessian`), or local cosine coefficients (`frame`), which keep "
+            "texture."
+        ),
     ] = None
     colour: Annotated[
         Literal["auto", "joint", "apart"],
         Field(
-            description="`joint` restores a picture as brightness and two colour differences, to "
-            "which values for each channel then refer. `auto` does so where you leave the prior "
-            "open and the noise is Gaussian."
+            description="`joint` restores a colour picture as its brightness and two colour "
+            "differences. Values for each channel then refer to those three. `auto` does so if "
+            "the noise is Gaussian and you have not set the regularisation."
         ),
     ] = "auto"
     fidelity: Annotated[
         Literal["quadratic", "huber"],
-        Field(description="The misfit. `huber` resists outliers such as hot pixels."),
+        Field(
+            description="How the distance from the data is measured. `quadratic` is least "
+            "squares, and `huber` is less disturbed by outliers such as hot pixels."
+        ),
     ] = "quadratic"
     huber_delta: Annotated[
         shared.PositivePerChannel,
-        Field(description="The residual beyond which the `huber` misfit grows only linearly."),
+        Field(
+            description="With `huber`, a residual that is larger than this counts as an outlier."
+        ),
     ] = None
     ridge: Annotated[
-        float, Field(ge=0, le=1e15, description="Adds ridge^2 |x|^2 to the cost. The paper's tau.")
+        float,
+        Field(
+            ge=0,
+            le=1e15,
+            description="The weight of a further penalty that pulls the result towards zero. It "
+            "is tau in the paper, and enters the cost squared.",
+        ),
     ] = 0.0
     bounds: Bounds = None
     inner_iter: Annotated[
-        int, Field(ge=1, le=100, description="Majorants minimised per iteration. The paper's J.")
+        int,
+        Field(
+            ge=1,
+            le=100,
+            description="How many times the step length is refined in each iteration. It is J in "
+            "the paper.",
+        ),
     ] = 1
     max_iter: shared.MaxIter = 1000
     tol: Annotated[
         float | None,
-        Field(ge=0, description="Stop when the gradient is this small beside its data term."),
+        Field(
+            ge=0,
+            description="The run stops when the gradient of the cost has fallen to this fraction "
+            "of the gradient of the data term alone.",
+        ),
     ] = None

@@ -20,14 +20,27 @@ MOST_ATOMS = 8192
 class _Inputs:
     data: Annotated[
         ArrayLike | None,
-        Input("An image or volume to restore. NaN marks a missing sample.", "image"),
+        Input(
+            "An image or a stack to restore. NaN and infinite values are treated as missing "
+            "samples.",
+            "image",
+        ),
     ] = field(default=None, kw_only=False)
     signals: Annotated[
         ArrayLike | None,
-        Input("In place of `data`: one signal per column. NaN marks a missing sample.", "matrix"),
+        Input(
+            "A matrix with one signal in each column, which you send in place of `data`. NaN "
+            "values are treated as missing samples.",
+            "matrix",
+        ),
     ] = None
     dictionary: Annotated[
-        ArrayLike | None, Input("Atoms as columns, to start from or to code with.", "matrix")
+        ArrayLike | None,
+        Input(
+            "A dictionary with one atom (an elementary pattern) in each column. It is the start "
+            "of learning, or is used as it is if `learn` is false.",
+            "matrix",
+        ),
     ] = None
     training: Annotated[
         Sequence[ArrayLike] | Array | None,
@@ -72,33 +85,99 @@ class MocodArguments(shared.ImageArguments, shared.BlurArguments, _Inputs):
     ] = None
     noise_scale: shared.NoiseScale = None
     atoms: Annotated[
-        int | None, Field(ge=1, le=MOST_ATOMS, description="The size of the dictionary.")
+        int | None,
+        Field(
+            ge=1,
+            le=MOST_ATOMS,
+            description="The number of atoms (elementary patterns) in the dictionary.",
+        ),
     ] = None
     patch_size: Annotated[
-        int | None, Field(ge=1, le=64, description="The side of a patch, along each spatial axis.")
+        int | None,
+        Field(
+            ge=1,
+            le=64,
+            description="The side of the small patches that the image is cut into, in pixels.",
+        ),
     ] = None
-    learn: Annotated[bool, Field(description="False only codes, with the dictionary as it is.")] = (
-        True
-    )
+    learn: Annotated[
+        bool,
+        Field(
+            description="Whether to learn the dictionary from the data. If not, it is used as it "
+            "is."
+        ),
+    ] = True
     groups: Annotated[
-        bool, Field(description="Refine an image by coding groups of similar patches together.")
+        bool,
+        Field(
+            description="Whether to refine an image by filtering groups of similar patches "
+            "together, which is slower and better."
+        ),
     ] = True
     coder: Annotated[
         Literal["reweighted", "omp"] | None,
-        Field(description="By default `omp` for images or with `max_nonzeros`, else `reweighted`."),
+        Field(
+            description="How the atoms for each signal are chosen: by orthogonal matching pursuit "
+            "(`omp`) or by reweighted l1. The default is `omp` for images or with `max_nonzeros`."
+        ),
     ] = None
-    max_nonzeros: Annotated[int | None, Field(ge=1, description="The most atoms in a code.")] = None
-    prior: Annotated[Mixture, Field(description="The penalty on coefficients.")] = "mol"
-    kappa: Annotated[float | None, Field(gt=1, description="The prior's shape.")] = None
-    beta: Annotated[float | None, Field(gt=0, description="The prior's scale.")] = None
+    max_nonzeros: Annotated[
+        int | None,
+        Field(ge=1, description="The largest number of atoms that one patch or signal may use."),
+    ] = None
+    prior: Annotated[
+        Mixture,
+        Field(
+            description="The distribution that the atoms' coefficients are assumed to have. `mol` "
+            "is a mixture of Laplacians."
+        ),
+    ] = "mol"
+    kappa: Annotated[
+        float | None,
+        Field(
+            gt=1,
+            description="The shape parameter of the `prior`. Smaller values allow more large "
+            "coefficients.",
+        ),
+    ] = None
+    beta: Annotated[
+        float | None,
+        Field(
+            gt=0,
+            description="The scale parameter of the `prior`. Smaller values set more coefficients "
+            "to zero.",
+        ),
+    ] = None
     p: Annotated[float, Field(gt=0, le=1, description="The exponent of the `power` prior.")] = 0.5
     reweightings: Annotated[
-        int, Field(ge=1, le=1000, description="The l1 problems that `reweighted` solves in turn.")
+        int,
+        Field(
+            ge=1,
+            le=1000,
+            description="How many weighted l1 problems the coder `reweighted` solves in turn.",
+        ),
     ] = 4
-    zeta: Annotated[float | None, Field(ge=0, description="The weight of incoherence.")] = None
-    eta: Annotated[float | None, Field(ge=0, description="The weight of unit norms.")] = None
-    seed: Annotated[int, Field(ge=0, description="Decides which patches and atoms are drawn.")] = 0
+    zeta: Annotated[
+        float | None,
+        Field(ge=0, description="The weight of the penalty on atoms that resemble each other."),
+    ] = None
+    eta: Annotated[
+        float | None,
+        Field(ge=0, description="The weight of the penalty on atoms whose length is not 1."),
+    ] = None
+    seed: Annotated[
+        int,
+        Field(
+            ge=0,
+            description="The seed for the random choice of patches and atoms. The same seed gives "
+            "the same result.",
+        ),
+    ] = 0
     max_iter: shared.MaxIter = 300
     tol: Annotated[
-        float | None, Field(ge=0, description="Stop learning when the cost falls by this share.")
+        float | None,
+        Field(
+            ge=0,
+            description="Learning stops when a round lowers the cost by less than this fraction.",
+        ),
     ] = None
