@@ -66,7 +66,9 @@ def _eeg(folder: Path) -> Panels:
     sources = np.load(folder / "sources.npy")
     return {
         "The recording (µV)": _curves(1e6 * np.load(folder / "eeg.npy").T, xlabel="Sample"),
-        "The dipoles' components (nA m)": _curves(1e9 * sources[sources.any(axis=1)].T, xlabel="Sample"),
+        "The dipoles' components (nA m)": _curves(
+            1e9 * sources[sources.any(axis=1)].T, xlabel="Sample"
+        ),
     }
 
 
@@ -84,7 +86,9 @@ def main() -> None:
             _follow(DOCS / "guides" / f"{name}.md", Path(folder))
             panels = draw(Path(folder))
             figure = Figure((10, min(3.4, 0.6 + 10 / len(panels))), layout="constrained")
-            for axes, (title, paint) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+            for axes, (title, paint) in zip(
+                figure.subplots(1, len(panels)), panels.items(), strict=True
+            ):
                 paint(axes)
                 axes.set_title(title)
             figure.savefig(DOCS / "figures" / f"{name}.png", dpi=90)

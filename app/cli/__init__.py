@@ -4,7 +4,9 @@ Each command imports what it needs when it runs. That keeps `--help` quick, and 
 the supervisor and out of the Celery parent, which forks.
 """
 
+import atexit
 import contextlib
+import gc
 import itertools
 import json
 import sys
@@ -34,6 +36,7 @@ _OWN_OPTIONS: dict[str, Any] = {
     "context_settings": {"allow_extra_args": True, "ignore_unknown_options": True},
     "add_help_option": False,
 }
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _MORE, _SERVICE = "One method, and jobs on a service", "Running the service"
 
 cli = typer.Typer(
@@ -181,6 +184,10 @@ def health(half: Annotated[Literal["api", "worker"], typer.Argument()] = "api") 
 
 
 def main() -> None:
+    # Importing the libraries makes many objects that all stay, and searching them for cycles,
+    # again and again and once more at exit, takes a fifth of a short command's time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         cli(prog_name="recon")
     except (SetupError, OSError) as error:

@@ -11,7 +11,7 @@ _WAVENUMBER = re.compile(r"wavenumber|1/cm|cm\^?-1|cm⁻¹", re.IGNORECASE)
 _NANOMETRES = {
     r"(?<![a-z])[uµμ]m(?![a-z])|micro(n|met)": 1e3,
     r"(?<![a-z])mm(?![a-z])|millimet": 1e6,
-    r"angstrom|å": 0.1,
+    r"[aå]ngstr[oö]m|(?<!\w)å(?!\w)": 0.1,
 }
 
 

@@ -2,7 +2,8 @@
 
 A row's responses stay in the first-level cache, so a kernel can filter, weigh and spread them back
 without ever storing a whole filtered image. Each filter works in two stages: a *line* mixes
-neighbouring rows, and the filter's own taps then run along that line. Filters share lines.
+neighbouring rows, and the filter's own taps then run along that line. Filters share lines, and all
+lines mix the same rows.
 
 Beyond its edges the volume is periodic or mirrored. Mirrored, no difference crosses an edge.
 """
@@ -27,9 +28,10 @@ class FilterBank(NamedTuple):
     """Filters in the form that kernels read, for flattened volumes of one shape.
 
     Attributes:
-        line_sizes: How many rows each line mixes.
-        line_shifts: The (z, y) offset of each of those rows.
-        line_taps: And its factor.
+        row_shifts: The (z, y) offset of each row that the lines mix.
+        line_taps: For each line, its factor on each of those rows.
+        row_taps: The transpose of that.
+        line_starts: Where each line begins, past its halo, when all lie end to end.
         lines: The line that each filter runs along.
         sizes: How many taps each filter has.
         taps: The taps.
@@ -37,9 +39,10 @@ class FilterBank(NamedTuple):
         back_starts: Where each tap begins to read a response with 2 `HALO` zeros before it.
     """
 
-    line_sizes: Array
-    line_shifts: Array
+    row_shifts: Array
     line_taps: Array
+    row_taps: Array
+    line_starts: Array
     lines: Array
     sizes: Array
     taps: Array
@@ -52,12 +55,12 @@ class FilterBank(NamedTuple):
 def compile_bank(filters: Sequence[Filter], shape: Shape, periodic: bool, dtype: str) -> FilterBank:
     """Lay out `filters` for the kernels."""
     mixes = list(dict.fromkeys((tuple(z), tuple(y)) for z, y, _ in filters))
-    line_sizes = np.array([len(z) * len(y) for z, y in mixes], np.intp)
-    line_shifts = np.zeros((len(mixes), line_sizes.max(initial=1), 2), np.intp)
-    line_taps = np.zeros(line_shifts.shape[:2], dtype)
-    for line, (z, y) in enumerate(mixes):
-        line_shifts[line, : line_sizes[line]] = [(a, b) for a in _shifts(z) for b in _shifts(y)]
-        line_taps[line, : line_sizes[line]] = np.outer(z, y).ravel()
+    z, y = mixes[0] if mixes else ((), ())
+    row_shifts = np.array([(a, b) for a in _shifts(z) for b in _shifts(y)], np.intp).reshape(-1, 2)
+    line_taps = np.array([np.outer(z, y) for z, y in mixes], dtype).reshape(
+        len(mixes), len(row_shifts)
+    )
+    line_starts = HALO + (shape[2] + 2 * HALO) * np.arange(len(mixes))
 
     lines = np.array([mixes.index((tuple(z), tuple(y))) for z, y, _ in filters], np.intp)
     sizes = np.array([len(x) for _, _, x in filters], np.intp)
@@ -66,7 +69,9 @@ def compile_bank(filters: Sequence[Filter], shape: Shape, periodic: bool, dtype:
     for index, (_, _, x) in enumerate(filters):
         taps[index, : len(x)], shifts[index, : len(x)] = x, _shifts(x)
     along_x = lines, sizes, taps, HALO + shifts, HALO - shifts
-    return FilterBank(line_sizes, line_shifts, line_taps, *along_x, shape, periodic)
+    return FilterBank(
+        row_shifts, line_taps, line_taps.T.copy(), line_starts, *along_x, shape, periodic
+    )
 
 
 def _shifts(taps: Taps) -> range:
@@ -77,10 +82,10 @@ def _shifts(taps: Taps) -> range:
 def read_lines(bank: FilterBank, volume: Array, z: int, y: int, rows: Array, lines: Array) -> None:
     """Fill `lines` for row (z, y), with `HALO` samples on each side. `rows` is scratch."""
     width = bank.shape[2]
-    for index in range(bank.line_sizes.size):
-        line, size = lines[index], bank.line_sizes[index]
-        _locate_rows(bank, index, z, y, rows)
-        _mix(line[HALO : HALO + width], False, volume, rows, bank.line_taps[index], size)
+    _locate_rows(bank, z, y, rows)
+    for index in range(bank.line_starts.size):
+        line = lines[index]
+        _mix(line[HALO : HALO + width], False, volume, rows, bank.line_taps[index], rows.size)
         for side in range(HALO):
             for x in (-1 - side, width + side):
                 line[HALO + x] = line[HALO + inside(x, width, bank.periodic)]
@@ -102,29 +107,25 @@ def spread(bank: FilterBank, index: int, padded: Array, lines: Array) -> None:
 
 @kernel
 def write_lines(bank: FilterBank, lines: Array, z: int, y: int, rows: Array, volume: Array) -> None:
-    """Add the adjoint of `read_lines` to `volume`, and clear `lines`."""
-    width = bank.shape[2]
-    for index in range(bank.line_sizes.size):
-        line = lines[index]
+    """Add the adjoint of `read_lines` to `volume`, and clear `lines`, which lie end to end."""
+    width, starts = bank.shape[2], bank.line_starts
+    for start in starts:
         for side in range(HALO):
             for x in (-1 - side, width + side):
-                line[HALO + inside(x, width, bank.periodic)] += line[HALO + x]
-        _locate_rows(bank, index, z, y, rows)
-        middle = line[HALO:]
-        for t in range(bank.line_sizes[index]):
-            row, tap = volume[rows[t] :], bank.line_taps[index, t]
-            for x in range(width):
-                row[x] += tap * middle[x]
-        for x in range(line.size):
-            line[x] = 0
+                lines[start + inside(x, width, bank.periodic)] += lines[start + x]
+    _locate_rows(bank, z, y, rows)
+    for t in range(rows.size):
+        _mix(volume[rows[t] : rows[t] + width], True, lines, starts, bank.row_taps[t], starts.size)
+    for x in range(lines.size):
+        lines[x] = 0
 
 
 @kernel
-def _locate_rows(bank: FilterBank, line: int, z: int, y: int, rows: Array) -> None:
+def _locate_rows(bank: FilterBank, z: int, y: int, rows: Array) -> None:
     depth, height, width = bank.shape
-    for t in range(bank.line_sizes[line]):
-        plane = inside(z + bank.line_shifts[line, t, 0], depth, bank.periodic)
-        row = inside(y + bank.line_shifts[line, t, 1], height, bank.periodic)
+    for t in range(rows.size):
+        plane = inside(z + bank.row_shifts[t, 0], depth, bank.periodic)
+        row = inside(y + bank.row_shifts[t, 1], height, bank.periodic)
         rows[t] = (plane * height + row) * width
 
 

@@ -39,6 +39,8 @@ class _Terms(NamedTuple):
 class FirstOrderPenalty:
     """A `Penalty` on forward differences."""
 
+    is_majorant = True
+
     def __init__(self, prior: EdgePrior, shape: Shape, dtype: str) -> None:
         steps = np.array(prior.steps_for(shape))
         axes, size = np.flatnonzero(steps), math.prod(shape)

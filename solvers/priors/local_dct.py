@@ -20,6 +20,8 @@ from solvers.result import Array, Shape
 
 # For speed only: enough filter responses in a block of rows to pay for waking a thread.
 _BLOCK = 1 << 17
+# From this many samples, and rows of windows, the estimate of the curvature costs no iterations.
+_LARGE, _FEWEST_ROWS = 20_000, 20
 # Set by trial: the side of the window, by the number of axes that the scene has.
 _SIDES = {0: 1, 1: 7, 2: 5, 3: 3}
 
@@ -30,6 +32,7 @@ class _Terms(NamedTuple):
     bank: FilterBank
     code: int
     delta: Any
+    stride: int
 
 
 class _Scratch(NamedTuple):
@@ -40,6 +43,7 @@ class _Scratch(NamedTuple):
     rows: Array
     lines: Array
     back: Array
+    flat_back: Array
     responses: Array
     padded: Array
     squares: Array
@@ -49,14 +53,18 @@ class _Scratch(NamedTuple):
 class LocalDctPenalty:
     """A `Penalty` on the undecimated local DCT.
 
-    It has a weight per filter and sample. Computing them twice beats storing that many.
+    It has a weight per filter and sample. Computing them twice beats storing that many. In a large
+    scene the curvature is estimated from rows a window apart, which still cover every sample.
     """
 
     def __init__(self, prior: EdgePrior, shape: Shape, dtype: str) -> None:
         filters = _cosine_filters(tuple(prior.steps_for(shape)))
         bank = filter_bank.compile_bank(filters, shape, prior.periodic, dtype)
         self._weight, self._real = prior.weight, np.dtype(dtype).type
-        self._terms = _Terms(bank, CODES[prior.potential], self._real(prior.delta))
+        side = _SIDES[sum(map(bool, prior.steps_for(shape)))]
+        stride = side if shape[1] >= _FEWEST_ROWS * side and math.prod(shape) >= _LARGE else 1
+        self._terms = _Terms(bank, CODES[prior.potential], self._real(prior.delta), stride)
+        self.is_majorant = stride == 1
         self.floor = prior.floor(len(filters) * math.prod(shape))
 
         depth, height, width = shape
@@ -77,7 +85,7 @@ class LocalDctPenalty:
         flat = scene.reshape(-1), u.reshape(-1), v.reshape(-1)
         sums = each(lambda block: _curvature(self._terms, block, *flat), self._blocks)
         uu, uv, vv = np.sum(sums, axis=0)
-        return self._weight / 2 * np.array([[uu, uv], [uv, vv]])
+        return self._weight / 2 * self._terms.stride * np.array([[uu, uv], [uv, vv]])
 
 
 @functools.lru_cache(maxsize=16)
@@ -99,13 +107,15 @@ def _cosine_filters(steps: tuple[float, ...]) -> Sequence[Filter]:
 
 
 def _scratch(part: slice, bank: FilterBank, width: int) -> _Scratch:
-    dtype, lines = bank.taps.dtype, bank.line_sizes.size
+    dtype, lines = bank.taps.dtype, bank.line_starts.size
+    back = np.zeros((lines, width + 2 * HALO), dtype)
     return _Scratch(
         first=part.start,
         last=part.stop,
         rows=np.zeros(bank.line_taps.shape[1], np.intp),
         lines=np.zeros((3, lines, width + 2 * HALO), dtype),
-        back=np.zeros((lines, width + 2 * HALO), dtype),
+        back=back,
+        flat_back=back.reshape(-1),
         responses=np.zeros((2, width), dtype),
         padded=np.zeros(width + 4 * HALO, dtype),
         squares=np.zeros(width, dtype),
@@ -127,7 +137,7 @@ def _add_gradient(terms: _Terms, work: _Scratch, scene: Array, factor: Any, out:
                 for x in range(response.size):
                     flux[x] = factor * work.omega[x] * response[x]
                 filter_bank.spread(bank, index, work.padded, work.back)
-            filter_bank.write_lines(bank, work.back, z, y, work.rows, out)
+            filter_bank.write_lines(bank, work.flat_back, z, y, work.rows, out)
     return total
 
 
@@ -136,10 +146,10 @@ def _curvature(
     terms: _Terms, work: _Scratch, scene: Array, u: Array, v: Array
 ) -> tuple[float, float, float]:
     """The products of V u and V v with each other, weighted by omega."""
-    bank = terms.bank
+    bank, stride = terms.bank, terms.stride
     uu = uv = vv = 0.0
     for z in range(bank.shape[0]):
-        for y in range(work.first, work.last):
+        for y in range(work.first + (z + stride // 2 - work.first) % stride, work.last, stride):
             filter_bank.read_lines(bank, scene, z, y, work.rows, work.lines[0])
             filter_bank.read_lines(bank, u, z, y, work.rows, work.lines[1])
             filter_bank.read_lines(bank, v, z, y, work.rows, work.lines[2])

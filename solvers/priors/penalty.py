@@ -41,9 +41,11 @@ class Penalty(Protocol):
 
     Attributes:
         floor: The penalty of a flat scene, which `add_gradient` leaves out of its sum.
+        is_majorant: Whether `curvature` is exact, so that a step from it cannot raise the cost.
     """
 
     floor: float
+    is_majorant: bool
 
     def add_gradient(self, scene: Array, gradient: Array) -> float:
         """Add half the gradient at `scene` to `gradient`, and return the penalty above `floor`."""

@@ -38,6 +38,8 @@ class _Terms(NamedTuple):
 class SecondOrderPenalty:
     """A `Penalty` on the Hessian and the gradient."""
 
+    is_majorant = True
+
     def __init__(self, prior: EdgePrior, shape: Shape, dtype: str) -> None:
         omega = np.empty(shape, dtype)
         self._weight, self._real = prior.weight, omega.dtype.type

@@ -83,7 +83,11 @@ def _joined_choices(whole: Whole, plan: SplitPlan, summaries: Sequence[Summary])
         for name, values in chosen.items():
             own = summary.chosen.get(name)
             values += own if isinstance(own, list) else [own] * count
-    return chosen
+    # A choice in words is made for the whole job.
+    return {
+        name: max(own, key=bool) if any(isinstance(v, str) for v in own) else own
+        for name, own in chosen.items()
+    }
 
 
 def _assembled(whole: Whole, plan: SplitPlan, summaries: Sequence[Summary], name: str) -> Array:

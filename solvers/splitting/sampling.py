@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from solvers.division import Role
 from solvers.imaging.forward import ForwardArguments
@@ -73,6 +72,9 @@ def _fits(whole: Whole, shape: list[int], most: int, memory: int) -> bool:
 
 def _typical_boxes(whole: Whole, crop: Shape, count: int, monitor: Monitor) -> list[Box]:
     """Boxes that have each amount of detail in its share, and among them the liveliest."""
+    # Importing it takes a quarter of a second, which only a split job should pay.
+    from scipy.stats import qmc
+
     free = whole.axes(Role.SPACE, Role.TIME)
     side = round(_PROBE_SAMPLES ** (1 / max(sum(crop[a] > 1 for a in free), 1)))
     probe = [min(n, side) if axis in free else n for axis, n in enumerate(crop)]

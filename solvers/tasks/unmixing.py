@@ -12,6 +12,7 @@ from solvers.imaging import arguments as shared
 from solvers.layout import ChannelAxis
 from solvers.methods import gmrf_admm
 from solvers.methods.gmrf_admm.arguments import (
+    Background,
     BandWidths,
     Basis,
     BasisWavelengths,
@@ -24,7 +25,8 @@ from solvers.methods.gmrf_admm.cube import band_axis, cube_roles
 from solvers.result import Array, Result
 from solvers.tasks.delegation import Assignment, Delegation, TaskArguments
 
-# No scene that was tried holds this many materials that can be told apart.
+# A basis with more spectra than this is taken for a library, since they could not all be told
+# apart.
 _MOST_SPECTRA = 24
 _SETTINGS = {"fast": {"tol": 2e-3}, "normal": {}, "best": {"tol": 1e-5, "stencil_size": 5}}
 
@@ -56,6 +58,7 @@ class UnmixArguments(TaskArguments):
     basis: Basis = field(default=None, kw_only=False)
     missing: shared.Missing = None
     components: Components = None
+    background: Background = 0.0
     wavelengths: Wavelengths = None
     basis_wavelengths: BasisWavelengths = None
     band_widths: BandWidths = None
@@ -65,12 +68,7 @@ class UnmixArguments(TaskArguments):
 class _Unmix(Delegation):
     def candidates(self) -> Sequence[Assignment]:
         basis, settings = self._given["basis"], dict[str, Any](_SETTINGS[self.effort])
-        is_library = (
-            basis is not None
-            and min(numeric("basis", basis).shape) > _MOST_SPECTRA
-            and np.ndim(basis) == 2
-        )
-        if is_library and self._given["components"] is None:
+        if basis is not None and self._given["components"] is None and self._is_library(basis):
             settings["components"] = "auto"
         source = (
             "it finds the spectra in the cube"
@@ -81,6 +79,11 @@ class _Unmix(Delegation):
         )
         reason = f"{source}, and it keeps the maps smooth where the noise would not"
         return [Assignment(gmrf_admm.METHOD, settings, reason)]
+
+    def _is_library(self, basis: Any) -> bool:
+        size, stated = numeric("basis", basis).size, self._given["basis_wavelengths"]
+        rows = len(stated) if stated else self.data.shape[band_axis(self._given)]
+        return size > _MOST_SPECTRA * rows
 
     def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
         """The spectra that were picked stand in place of the request to pick some."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from solvers.channel import Channel
-from solvers.compute.jit import kernel
+from solvers.compute.jit import inlined, kernel
 from solvers.noise.estimate import CLEAN
 from solvers.noise.model import Noise
 from solvers.parallel import blocks, each
@@ -43,7 +43,7 @@ def find_faults(channel: Channel, insist: bool) -> Array:
     coarse = replace(
         noise, sigma=max(noise.sigma, steps.min(where=steps > 0, initial=steps.max(initial=0)) / 2)
     )
-    faults = _spikes(data, seen, _sharpness(psf, data.shape), noise)
+    faults = _spikes(data, seen, _sharpness(psf.astype(data.dtype), data.shape), noise)
     tracks = find_tracks(data, seen & ~faults, coarse, psf)
     if tracks.any() and not is_symmetric(psf):
         # Camera shake draws every point out into a track, so a fault must outshine the scene too.
@@ -147,16 +147,30 @@ def _stand_out(volume: Array, first: int, last: int, out: Array) -> None:
     depth, height, width = volume.shape
     for z in range(depth):
         for y in range(first, last):
-            for x in range(width):
-                top = high = -np.inf
-                bottom = low = np.inf
-                count = 0
-                for row in range(max(y - 1, 0), min(y + 2, height)):
-                    for column in range(max(x - 1, 0), min(x + 2, width)):
-                        if row != y or column != x:
-                            value, count = volume[z, row, column], count + 1
-                            top, high = max(top, value), max(high, min(top, value))
-                            bottom, low = min(bottom, value), min(low, max(bottom, value))
-                if count < 8:
-                    high, low = top, bottom
-                out[z, y, x] = max(volume[z, y, x] - high, low - volume[z, y, x], 0)
+            is_inside = 0 < y < height - 1 and width > 2
+            for x in range(0, width, width - 1 if is_inside else 1):
+                out[z, y, x] = _beyond_all(volume[z], y, x)
+            if is_inside:
+                _beyond_seven(volume[z, y - 1], volume[z, y], volume[z, y + 1], out[z, y])
+
+
+@inlined
+def _beyond_all(plane: Array, y: int, x: int) -> float:
+    top, bottom = -np.inf, np.inf
+    for row in range(max(y - 1, 0), min(y + 2, plane.shape[0])):
+        for column in range(max(x - 1, 0), min(x + 2, plane.shape[1])):
+            if row != y or column != x:
+                top, bottom = max(top, plane[row, column]), min(bottom, plane[row, column])
+    return float(max(plane[y, x] - top, bottom - plane[y, x], 0))
+
+
+@inlined
+def _beyond_seven(above: Array, line: Array, below: Array, out: Array) -> None:
+    for x in range(line.size - 2):
+        top = low = max(line[x], line[x + 2])
+        high = bottom = min(line[x], line[x + 2])
+        for step in range(6):
+            value = above[x + step] if step < 3 else below[x + step - 3]
+            top, high = max(top, value), max(high, min(top, value))
+            bottom, low = min(bottom, value), min(low, max(bottom, value))
+        out[x + 1] = max(line[x + 1] - high, low - line[x + 1], line.dtype.type(0))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from solvers.compute.extremes import highest, lowest
 from solvers.compute.filling import fill_missing
 from solvers.noise.model import Noise
 from solvers.result import Array
@@ -67,7 +68,7 @@ class _Marks(NamedTuple):
 
 def _marks(plane: Array, seen: Array, noise: Noise) -> _Marks | None:
     size = (1, _WIDEST, _WIDEST)
-    ground = ndimage.grey_opening(fill_missing(plane, seen), size)
+    ground = highest(lowest(fill_missing(plane, seen), _WIDEST), _WIDEST)
     rise = np.where(seen, plane - ground, 0)
     # The opening follows the troughs of the noise, about two standard deviations down.
     sigma: Array | float = noise.sigma
@@ -77,12 +78,11 @@ def _marks(plane: Array, seen: Array, noise: Noise) -> _Marks | None:
     if high.any():
         high &= rise > _HEIGHT / 2 * np.sqrt(noise.variance(plane))
         known = np.where(seen, plane, ground)
-        high &= rise > _DOMINANCE * ndimage.morphological_gradient(known, (1, 7, 7))
-        high &= rise > _RINGS * (ndimage.maximum_filter(known, (1, 25, 25)) - ground)
+        high &= rise > _DOMINANCE * (highest(known, 7) - lowest(known, 7))
+        high &= rise > _RINGS * (highest(known, 25) - ground)
     if not high.any():
         return None
-    highest = ndimage.maximum_filter(rise, size)
-    body = (rise > _BODY * highest + 1.5 * sigma) & ndimage.maximum_filter(high, (1, 3, 3))
+    body = (rise > _BODY * highest(rise, _WIDEST) + 1.5 * sigma) & highest(high, 3)
     labels, count = ndimage.label(body, np.ones((3, 3, 3)))
     once = ndimage.grey_dilation(labels, footprint=_CROSS)
     twice = ndimage.grey_dilation(once, footprint=_CROSS)

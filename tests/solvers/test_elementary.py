@@ -1,8 +1,10 @@
 import numba
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from solvers.compute.elementary import exp, expm1, log, log1p
+from solvers.compute.extremes import highest, lowest
 
 
 @numba.njit
@@ -22,3 +24,14 @@ def test_the_functions_match_numpy(dtype, rtol):
     expected = [np.exp(exact), np.expm1(exact), np.log1p(np.abs(exact) ** 3)]
     expected.append(np.log(np.maximum(np.abs(exact), 1e-30)))
     np.testing.assert_allclose(evaluate(x), expected, rtol=rtol)
+
+
+@pytest.mark.parametrize("side", [1, 3, 5, 7, 25])
+def test_extremes_over_squares_are_scipy_s(side):
+    planes = np.random.default_rng(0).normal(size=(2, 9, 31))
+    np.testing.assert_array_equal(
+        highest(planes, side), ndimage.maximum_filter(planes, (1, side, side))
+    )
+    np.testing.assert_array_equal(
+        lowest(planes, side), ndimage.minimum_filter(planes, (1, side, side))
+    )

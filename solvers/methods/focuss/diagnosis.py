@@ -16,6 +16,8 @@ _ZERO_SUM = 1e-5
 _FEWEST_SENSORS = 8
 # Sensors of one kind differ by far less than this factor, and volts and tesla by far more.
 _UNEQUAL_ROWS = 300
+# A quarter of the patterns hold over this share of a lead field, and about half of a random matrix.
+_SMOOTH = 0.75
 # A noisy fit that uses more than this share of the rows can fit almost anything.
 _HARDLY_SPARSE = 0.5
 
@@ -31,8 +33,14 @@ def is_referenced_differently(matrix: Any, y: Array) -> bool:
     """Whether the data or the matrix, but not both, have been referred to their average."""
     if not _may_be_sensors(matrix, y) or any(unequal_rows(matrix)):
         return False
-    seen = np.isfinite(y).all(axis=1)
-    return _sums_to_zero(y[seen]) != (_sums_to_zero(matrix) or _sums_to_zero(matrix[seen]))
+    seen, whole = np.isfinite(y).all(axis=1), y[:, np.isfinite(y).all(axis=0)]
+    is_referenced = _sums_to_zero(whole if whole.size else y[seen])
+    if _sums_to_zero(matrix) or _sums_to_zero(matrix[seen]):
+        return not is_referenced and bool(whole.size) and _is_smooth(matrix)
+    # The sum of the data is unknown if a sensor was dropped after the average was taken.
+    largest = np.count_nonzero(~seen) * 2 * np.abs(y[seen]).max(axis=0)
+    may_have_been = not whole.size and np.all(np.abs(y[seen].sum(axis=0)) <= largest)
+    return is_referenced or bool(may_have_been and _is_smooth(matrix))
 
 
 def silent_row(matrix: Any, y: Array) -> Iterator[Notice]:
@@ -40,7 +48,7 @@ def silent_row(matrix: Any, y: Array) -> Iterator[Notice]:
     if not _may_be_sensors(matrix, y):
         return
     rows = np.flatnonzero(y.any(axis=1) != matrix.any(axis=1))
-    if len(rows) == 1 and np.count_nonzero(matrix) > 0.9 * matrix.size:
+    if len(rows) == 1:
         message = (
             f"Row {rows[0]} (counting from 0) is zero in only one of the data and the operator. If "
             "it is the reference electrode, set `reference` to `average`. If its sensor is dead, "
@@ -96,7 +104,18 @@ def _may_be_sensors(matrix: Any, y: Array) -> bool:
     if not isinstance(matrix, np.ndarray) or np.iscomplexobj(matrix) or np.iscomplexobj(y):
         return False
     seen = y[np.isfinite(y).all(axis=1)]
-    return _FEWEST_SENSORS <= len(seen) < matrix.shape[1] and bool((seen != np.rint(seen)).any())
+    is_wide = _FEWEST_SENSORS <= len(seen) < matrix.shape[1]
+    return (
+        is_wide
+        and int(np.count_nonzero(matrix)) > 0.8 * matrix.size
+        and bool((seen != np.rint(seen)).any())
+    )
+
+
+def _is_smooth(matrix: Array) -> bool:
+    """Whether a few patterns make up most columns, as in a lead field and in no random matrix."""
+    powers = np.linalg.eigvalsh(matrix @ matrix.T)
+    return bool(powers[-max(len(powers) // 4, 1) :].sum() > _SMOOTH * powers.sum())
 
 
 def _sums_to_zero(columns: Array) -> bool:

@@ -9,12 +9,16 @@ from collections.abc import Callable
 import numpy as np
 
 from solvers.methods.focuss.problem import SparseProblem
+from solvers.methods.focuss.systems import Iterative
 from solvers.result import Array
 
 # Safeguards: on the number of exchanges, and on the share of the squared residual that each must
 # remove, so that rounding causes none.
 _MOST_EXCHANGES = 40
 _LEAST_FALL = 1e-4
+# A pursuit goes on while each round leaves at most this share of the residual, which fitting noise
+# does not.
+_PURSUIT_FALL = 0.7
 # On lead fields, the iteration spread three fixed dipoles over at most this many single columns.
 _MOST_SEARCHED = 12
 
@@ -65,6 +69,31 @@ def small_supports(
             break
         last = own
     return support
+
+
+def pursue(problem: SparseProblem, support: Array, x: Array) -> Array | None:
+    """An exact fit, if adding the groups that match the residual best leads to one.
+
+    This is for systems that are too large to search, where each step of the iteration is dear.
+    """
+    left, system = np.inf, problem.system
+    while (
+        isinstance(system, Iterative)
+        and 0 < support.sum() * problem.group_size <= len(problem.y) / 4
+    ):
+        x = problem.refit(support, x)
+        if problem.fits_exactly(x):
+            return x
+        residual = problem.y - system.times(np.arange(len(x)), x)
+        if (own := float(np.linalg.norm(residual))) > _PURSUIT_FALL * left:
+            break
+        matches = problem.sizes(
+            system.adjoint(residual) / np.maximum(system.norms, 1e-300)[:, None]
+        )
+        left, best = own, np.argsort(-matches)[: max(int(support.sum()) // 2, 1)]
+        support = problem.sizes(x) * problem.typical_norm > matches[best[-1]] / 2
+        support[best] = True
+    return None
 
 
 def _marked(groups: list[int], like: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.methods.focuss.exchange import exchange, small_supports
-from solvers.methods.focuss.problem import SparseProblem
+from solvers.methods.focuss.exchange import exchange, pursue, small_supports
+from solvers.methods.focuss.problem import EXACT, SparseProblem
 from solvers.result import Array
 
 # These were all set by trial. The smoothing falls tenfold when a step is this small beside its
@@ -15,6 +15,8 @@ from solvers.result import Array
 _SETTLED = 0.02
 _MOST_STEPS_PER_LEVEL = 30
 _LAST_LEVEL = 1e-12
+# Under a weight, smoothing below this share of the size at which entries drop out has no effect.
+_FINEST = 0.3
 # A column is dead below this share of the largest, and is tried as dead below the second.
 _DEAD = 1e-10
 _NEGLIGIBLE = 1e-4
@@ -63,7 +65,7 @@ class Iteration:
 
     def run(self, weight: float) -> Solution:
         problem, history = self.problem, list[FocussStep]()
-        x = self.start(weight)
+        x, threshold = self.start(weight), problem.threshold(weight)
         level, steps_here = float(self.anneal), 0
         epsilon = level * problem.sizes(x).max() ** 2
         reason, tried = "max_iter", set[bytes]()
@@ -85,8 +87,11 @@ class Iteration:
                 if not weight and (exact := self._shortcut(x, epsilon)) is not None:
                     x, reason = exact, "exact_fit"
                     break
-                level, steps_here = level / 10 * (level > _LAST_LEVEL), 0
+                goes_on = level > _LAST_LEVEL and epsilon > (_FINEST * threshold) ** 2
+                level, steps_here = level / 10 * goes_on, 0
                 epsilon = level * problem.sizes(x).max() ** 2
+        if not weight and reason != "callback":
+            x = self._sparser(x, len(history))
         x = x.clip(0) if problem.nonnegative else x
         history[-1] = self._record(len(history), x, history[-1].epsilon)
         return Solution(x, weight, reason, history)
@@ -124,7 +129,8 @@ class Iteration:
         if problem.diversity.convex or not (standing.any() and problem.is_sparse(standing)):
             return None
         fit = problem.refit(standing, x)
-        return self._clean(fit, fit, 0.0) if problem.fits_exactly(fit) else None
+        exact = fit if problem.fits_exactly(fit) else pursue(problem, standing, fit)
+        return None if exact is None else self._clean(exact, exact, 0.0)
 
     def _exchanged(self, x: Array, weight: float, tried: set[bytes], steps: int) -> Array | None:
         """A fit on a better support to go on from, if there is one that has not been `tried`."""
@@ -134,8 +140,7 @@ class Iteration:
         support = problem.sizes(x) > 0
         tried.add(support.tobytes())
         # A group is worth what a lone one removes from the squared residual where it drops out.
-        norm = problem.typical_norm
-        price = (norm * problem.diversity.threshold_for(weight / norm**2)) ** 2
+        price = (problem.typical_norm * problem.threshold(weight)) ** 2
         better = small_supports(
             problem,
             exchange(problem, support),
@@ -146,6 +151,22 @@ class Iteration:
             return None
         tried.add(better.tobytes())
         return problem.refit(better, x)
+
+    def _sparser(self, x: Array, steps: int) -> Array:
+        """An exact fit by fewer groups than `x` has, if the search finds one; or else `x`."""
+        problem, support = self.problem, self.problem.sizes(x) > 0
+        if not self.anneal or problem.diversity.convex or problem.group_size == 1:
+            return x
+        allowed = EXACT * float(np.linalg.norm(problem.y))
+        fewer = small_supports(
+            problem,
+            support,
+            lambda groups, residual: groups if residual <= allowed else len(x) + residual / allowed,
+            lambda: self.interrupt(steps, 1.0),
+        )
+        if fewer is support or not problem.fits_exactly(fit := problem.refit(fewer, x)):
+            return x
+        return fit
 
     def _clean(self, x: Array, last: Array, weight: float) -> Array:
         """Set to zero what the iteration was only taking there slowly."""

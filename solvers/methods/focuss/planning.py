@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import special
 
-from solvers.methods.focuss.exchange import exchange, small_supports
+from solvers.methods.focuss.exchange import exchange, pursue, small_supports
 from solvers.methods.focuss.iteration import Iteration, Solution
 from solvers.methods.focuss.problem import EXACT, SparseProblem
 
@@ -17,6 +17,8 @@ _SCAN_STEPS = 5
 _PATIENCE = 4
 # The scan has explained little if it leaves this share of the norm of the data.
 _UNEXPLAINED = 0.1
+# If it uses more unknowns than this share of the samples, its noise may be further small entries.
+_PLAINLY_SPARSE = 0.25
 _MOST_TRIALS = 8
 
 
@@ -51,14 +53,11 @@ def fit_blindly(iteration: Iteration) -> tuple[Solution, float]:
     problem = iteration.problem
     if not problem.y.any():
         return iteration.run(0.0), 0.0
-    if problem.y.shape[1] > 1 or not problem.system.direct:
-        # An exact fit to noise is slow here, so it is tried only if the scan explains little.
-        sigma = _estimate_sigma(iteration)
-        unexplained = sigma * math.sqrt(problem.y.size) > _UNEXPLAINED * np.linalg.norm(problem.y)
-        exact = _fit_exactly(iteration) if unexplained and problem.system.direct else None
-    else:
-        exact = _fit_exactly(iteration)
-        sigma = 0.0 if exact else _estimate_sigma(iteration)
+    # An exact fit to noise takes many steps, so it is tried only where the scan leaves a doubt.
+    sigma, used = _estimate_sigma(iteration)
+    is_doubtful = sigma * math.sqrt(problem.y.size) > _UNEXPLAINED * np.linalg.norm(problem.y)
+    is_doubtful |= problem.y.shape[1] == 1 and used > _PLAINLY_SPARSE * len(problem.y)
+    exact = _fit_exactly(iteration) if sigma and is_doubtful and problem.system.direct else None
     return (exact, 0.0) if exact else (fit_to_noise(iteration, sigma), sigma)
 
 
@@ -78,10 +77,11 @@ def _threshold(problem: SparseProblem, sigma: float) -> tuple[float, float]:
     return size, norm**2 * problem.diversity.weight_for(size)
 
 
-def _estimate_sigma(iteration: Iteration) -> float:
+def _estimate_sigma(iteration: Iteration) -> tuple[float, int]:
     """Lower the threshold step by step, and keep the support that describes the data most briefly.
 
-    Returns the noise that least squares on that support leaves, or 0 if it leaves none.
+    Returns the noise that least squares on that support leaves, or 0 if it leaves none; and its
+    number of unknowns.
     """
     problem = iteration.problem
     total = float(np.linalg.norm(problem.y))
@@ -101,10 +101,11 @@ def _estimate_sigma(iteration: Iteration) -> float:
         if not problem.is_sparse(support):
             break
         fit = problem.refit(support := exchange(problem, support), x)
-        if problem.fits_exactly(fit):
-            return 0.0
+        if problem.fits_exactly(fit) or pursue(problem, support, fit) is not None:
+            return 0.0, 0
         length, noise = _description(problem, int(support.sum()), problem.residual(fit), total)
-        worse += 1
+        # Until the threshold has come down to the noise, small entries may still be waiting.
+        worse += sigma < _SCAN_FACTOR**2 * best_sigma
         if length < shortest:
             shortest, best_sigma, worse, best = length, noise, 0, support
     if best is not None and problem.search:
@@ -114,13 +115,15 @@ def _estimate_sigma(iteration: Iteration) -> float:
             lambda groups, left: _description(problem, groups, max(left, EXACT * total), total)[0],
             lambda: iteration.interrupt(0, 0.3),
         )
-        left = max(problem.residual(problem.refit(best, x)), EXACT * total)
+        if (left := problem.residual(problem.refit(best, x))) <= EXACT * total:
+            return 0.0, 0
         shortest, best_sigma = _description(problem, int(best.sum()), left, total)
     # Where no support is sparse, nothing tells noise from signal, and the data are taken as exact.
     # A matrix that can be inverted gets the benefit of the doubt, unless sparsity explains more.
     rows, columns = problem.system.shape
     bar = _description(problem, 0, total, total)[0] if rows >= columns else math.inf
-    return best_sigma if shortest < bar else 0.0
+    used = 0 if best is None else int(best.sum()) * problem.group_size
+    return best_sigma if shortest < bar else 0.0, used
 
 
 def _description(

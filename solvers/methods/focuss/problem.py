@@ -35,10 +35,14 @@ class SparseProblem:
         columns = self.system.columns
         return None if columns is None else GroupSearch(columns, self.group_size, self.y)
 
-    @property
+    @functools.cached_property
     def typical_norm(self) -> float:
         """That of a column."""
         return float(np.median(self.system.norms[self.system.norms > 0]))
+
+    def threshold(self, weight: float) -> float:
+        """The size below which a lone typical group drops out under `weight`."""
+        return self.diversity.threshold_for(weight / self.typical_norm**2) if weight else 0.0
 
     def zeros(self) -> Array:
         return np.zeros((self.system.shape[1], self.y.shape[1]), self.y.dtype)
@@ -68,6 +72,9 @@ class SparseProblem:
         """
         scaling = np.repeat(scaling, self.group_size) * (self.system.norms > 0)
         live, x = np.flatnonzero(scaling), self.zeros()
+        if live.size and not self.nonnegative:
+            x[live] = self.system.solve(live, scaling[live], weight, self.y, guess[live], accuracy)
+            return x
         held = self._negative(guess[live])
         for _ in range(_MOST_SIGN_PASSES if live.size else 0):
             reduced = np.where(held, _NEGATIVE_SCALING, 1) * scaling[live]
@@ -93,4 +100,4 @@ class SparseProblem:
 
     def _negative(self, rows: Array) -> Array:
         """Which rows break non-negativity. One of several measurements counts by its sum."""
-        return (rows.real.sum(axis=1) < 0) & self.nonnegative
+        return rows.real.sum(axis=1) < 0

@@ -16,6 +16,8 @@ from solvers.result import Array
 # factorisable, and refinement removes its effect.
 _JITTER = 1e-14
 _REFINEMENTS = 2
+# A weight above this share of the trace leaves nine digits without any of that.
+_WELL_DAMPED = 1e-7
 _NEGLIGIBLE, _POWER_STEPS = 1e-10, 8
 _MOST_GRADIENT_STEPS = 500
 
@@ -79,8 +81,13 @@ def _is_singular(gram: Array) -> bool:
 
 
 def _solve_gram(gram: Array, weight: float, right: Array) -> Array:
-    # Equilibrating makes the jitter as small for a faint row as for a bright one.
     diagonal = gram.diagonal().real + weight
+    if weight > _WELL_DAMPED * diagonal.sum():
+        np.fill_diagonal(gram, diagonal)
+        # The transpose is in LAPACK's order, and is the conjugate of a Gram matrix.
+        factorise_and_solve = linalg.get_lapack_funcs("posv", (gram, right))
+        return factorise_and_solve(gram.T, right.conj(), overwrite_a=True)[1].conj()
+    # Equilibrating makes the jitter as small for a faint row as for a bright one.
     scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))[:, None]
     shifted = gram * scales * scales.T
     np.fill_diagonal(shifted, 1 + _JITTER * len(gram))
@@ -104,6 +111,9 @@ class Iterative:
     def times(self, live: Array, x: Array) -> Array:
         return self._part(live) @ x
 
+    def adjoint(self, y: Array) -> Array:
+        return _adjoint_of(self._matrix) @ y
+
     def solve(
         self, live: Array, scaling: Array, weight: float, y: Array, guess: Array, accuracy: float
     ) -> Array:
@@ -114,7 +124,7 @@ class Iterative:
             limits = {"atol": 1e-13, "btol": 1e-13, "conlim": 0, "iter_lim": 10 * len(y)}
             return np.transpose([roots * lsqr(scaled, column, **limits)[0] for column in y.T])
         # In x itself, the diagonal takes up the whole range of the scaling.
-        adjoint = part.H if isinstance(part, LinearOperator) else part.T.conj(copy=False)
+        adjoint = _adjoint_of(part)
         stiffness = (weight / scaling)[:, None]
         inverse = 1 / (self.norms[live, None] ** 2 + stiffness)
         x = guess.copy()
@@ -140,6 +150,10 @@ class Iterative:
         if sparse.issparse(self._matrix):
             return self._matrix[:, live]
         return self._matrix @ aslinearoperator(selection(live, self.shape[1]).T)
+
+
+def _adjoint_of(matrix: Any) -> Any:
+    return matrix.H if isinstance(matrix, LinearOperator) else matrix.T.conj(copy=False)
 
 
 System = Dense | Iterative

@@ -59,14 +59,20 @@ class RowNoise:
         picker = sparse.eye_array(len(seen), format="csr")[np.flatnonzero(seen)]
         if self._correlation is None and not drop_offset:
             return sparse.diags_array(1 / sigmas) @ picker
-        if self._correlation is None:
-            mixing = np.diag(1 / sigmas)
-        else:
-            mixing = _decorrelator(self._correlation[np.ix_(seen, seen)], sigmas)
-        offset = mixing.sum(axis=1)
-        if drop_offset and np.linalg.norm(offset) > _ROUNDING * np.linalg.norm(1 / sigmas):
-            mixing = linalg.null_space(offset[None].conj()).conj().T @ mixing
-        return mixing @ picker
+        mixing, ignored = np.eye(len(sigmas)), np.zeros((len(sigmas), 0))
+        if self._correlation is not None:
+            usable = self.usable
+            removed = _removed(self._correlation[np.ix_(usable, usable)], self._sigmas[usable])
+            # What is ignored may have any variance, so giving it some changes nothing else.
+            ignored, correlation = removed[seen[usable]], self._correlation[np.ix_(seen, seen)]
+            variances, directions = np.linalg.eigh(correlation + ignored @ ignored.conj().T)
+            mixing = (directions / np.sqrt(np.maximum(variances, _NO_VARIANCE))).conj().T
+        if drop_offset:
+            ignored = np.column_stack([ignored, 1 / sigmas / np.linalg.norm(1 / sigmas)])
+        if ignored.size:
+            span = mixing @ linalg.orth(ignored, _ROUNDING)
+            mixing = np.linalg.qr(span, "complete")[0][:, span.shape[1] :].conj().T @ mixing
+        return (mixing / sigmas) @ picker
 
 
 def _row_sigmas(sigmas: Array, rows: int) -> Array:
@@ -101,20 +107,19 @@ def _correlations(covariance: Array, rows: int) -> tuple[Array, Array]:
     )
 
 
-def _decorrelator(correlation: Array, sigmas: Array) -> Array:
-    """The whitener on the covariance's range.
+def _removed(correlation: Array, sigmas: Array) -> Array:
+    """The patterns that were projected out of the data, as columns in units of each row's sigma.
 
-    A direction without noise was projected out of the data, by an average reference for one. So the
-    same orthogonal projection comes first here, and then reaches the operator too.
+    They are the directions without noise, such as the constant after an average reference. The data
+    say nothing along them, so the operator must not be held to them either.
     """
     variances, directions = np.linalg.eigh(correlation)
-    kept = variances > max(_NO_VARIANCE * variances[-1], -3 * variances[0])
-    mixing = (directions[:, kept] / np.sqrt(variances[kept])).conj().T / sigmas
-    removed = directions[:, ~kept] @ directions[:, ~kept].conj().T
-    # Rounding would leak volts into rows of tesla, so each kind of sensor is projected by itself.
-    count, labels = connected_components(np.abs(removed) > 10 * _NO_VARIANCE, directed=False)
+    silent = directions[:, variances <= max(_NO_VARIANCE * variances[-1], -3 * variances[0])]
+    projector, patterns = silent @ silent.conj().T, [silent[:, :0]]
+    # Rounding would leak volts into rows of tesla, so each kind of sensor is taken by itself.
+    count, labels = connected_components(np.abs(projector) > 10 * _NO_VARIANCE, directed=False)
     for rows in (np.flatnonzero(labels == label) for label in range(count)):
-        shares, vectors = np.linalg.eigh(removed[np.ix_(rows, rows)])
-        null = np.linalg.qr(vectors[:, shares > 0.5] / sigmas[rows, None])[0]
-        mixing[:, rows] -= mixing[:, rows] @ null @ null.conj().T
-    return mixing
+        shares, vectors = np.linalg.eigh(projector[np.ix_(rows, rows)])
+        patterns.append(np.zeros((len(sigmas), np.count_nonzero(shares > 0.5)), vectors.dtype))
+        patterns[-1][rows] = np.linalg.qr(vectors[:, shares > 0.5] / sigmas[rows, None] ** 2)[0]
+    return np.hstack(patterns)

@@ -53,6 +53,13 @@ Constraint = Annotated[
         "of 1. `scaled` does too, but lets each pixel be brighter or darker, as in shade."
     ),
 ]
+Background = Annotated[
+    FiniteFloat,
+    Field(
+        description="A constant that is subtracted from every band first, such as the camera's "
+        "offset."
+    ),
+]
 Wavelengths = Annotated[
     Sequence[FiniteFloat] | None,
     Field(
@@ -109,6 +116,7 @@ class GmrfAdmmArguments:
         Sequence[NonNegativeInt] | None,
         Field(min_length=1, description="Use only these spectra of `basis`, counting from 0."),
     ] = None
+    background: Background = 0.0
     wavelengths: Wavelengths = None
     basis_wavelengths: BasisWavelengths = None
     band_widths: BandWidths = None

@@ -94,8 +94,10 @@ class Cube:
         live: The indices of the bands that are not missing everywhere.
     """
 
-    def __init__(self, samples: Array, missing: ArrayLike | None, axis: int) -> None:
-        self._axis, self.bands = axis, samples.shape[axis]
+    def __init__(
+        self, samples: Array, missing: ArrayLike | None, axis: int, background: float = 0.0
+    ) -> None:
+        self._axis, self.bands, self._background = axis, samples.shape[axis], background
         self.spatial_shape = samples.shape[:axis] + samples.shape[axis + 1 :]
         layout = Layout.of(samples if self.spatial_shape else samples[:, None], axis)
         self.grid = volume_shape(self.spatial_shape)
@@ -129,6 +131,8 @@ class Cube:
             for top in range(0, rows, height):
                 where = (slice(None), plane, slice(top, top + height))
                 spectra = self._samples[where][kept].astype(float).reshape(len(bands), -1)
+                if self._background:
+                    spectra -= self._background
                 absent = self._absent(where)[kept].reshape(spectra.shape)
                 first = (plane * rows + top) * columns
                 yield slice(first, first + spectra.shape[1]), spectra, absent
@@ -150,7 +154,7 @@ class Cube:
         if self._marked is not None:
             spectra[self._marked[where] != 0] = np.nan
         spectra[np.isinf(spectra)] = np.nan
-        return spectra[bands]
+        return spectra[bands] - self._background
 
     def _absent(self, where: tuple[int | slice | Array, ...]) -> Array:
         absent = ~np.isfinite(self._samples[where])

@@ -75,8 +75,12 @@ def narrowed(
         library = library[:, list(columns)]
     if library is not None and components in (None, library.shape[1]):
         return library, None
-    limits = {"bands with data": len(cube.usable(library)), "pixels": math.prod(cube.grid)}
-    limits |= {} if library is None else {"spectra in 'basis'": library.shape[1]}
+    limits = {"bands with data": len(cube.usable(library))}
+    limits |= (
+        {"pixels": math.prod(cube.grid)}
+        if library is None
+        else {"spectra in 'basis'": library.shape[1]}
+    )
     for what, most in limits.items():
         if isinstance(components, int) and components > most:
             message = f"Parameter 'components' is {components}, but there are only {most} {what}."

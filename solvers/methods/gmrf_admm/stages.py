@@ -58,7 +58,9 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
         arrays = {"data": numeric("data", given.data)}
         if given.basis is not None:
             arrays["basis"] = numeric("basis", given.basis)
-        cube = self._cube = Cube(arrays["data"], given.missing, band_axis(vars(given) | arrays))
+        cube = self._cube = Cube(
+            arrays["data"], given.missing, band_axis(vars(given) | arrays), given.background
+        )
         self._library, self._notices = None, list[Notice]()
         if given.basis is not None:
             sampling = given.wavelengths, given.basis_wavelengths, given.band_widths
@@ -66,7 +68,7 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
         self._library, self._components = narrowed(
             self._library, given.spectra, given.components, cube
         )
-        is_square = len(set(cube.spatial_shape[-2:])) == 1
+        is_square = len(set(cube.spatial_shape)) == 1
         if given.basis is given.wavelengths is given.channel_axis is None and not is_square:
             message = (
                 f"The bands of 'data' were taken to be its axis of {cube.bands}. {NAME_THE_BANDS}"

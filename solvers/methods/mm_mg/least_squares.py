@@ -104,7 +104,7 @@ class LeastSquaresDescent(Descent):
             add_multiple(self.residual, 1, self._move_image)
         else:
             sweep(_step, self.residual, self._move_image, self._gradient_image, a, b)
-        return clipped
+        return clipped or not self.penalty.is_majorant
 
     def _retreat(self) -> None:
         self.state -= self._move

@@ -233,3 +233,47 @@ def test_a_corner_without_data_costs_no_iterations():
 def test_what_cannot_be_matched_is_refused_with_its_cause(arguments, cause):
     with pytest.raises(InputError, match=cause):
         gmrf_admm(scenes.mixture(spectra(3), patches(3, 8), 30), **arguments)
+
+
+@pytest.mark.parametrize("bands", [5, 6, 8, 10])
+def test_dyes_are_counted_in_a_few_bands_of_photons(bands):
+    dyes = np.exp(-(((np.linspace(0, 1, bands)[:, None] - [0.2, 0.5, 0.75]) / 0.2) ** 2))
+    light = np.tensordot(dyes, patches(3) * scenes.leaves(48) / 255, 1)
+    found = unmix(np.random.default_rng(0).poisson(200 * light)).outputs["basis"]
+    assert found.shape == (bands, 3)
+    assert angles(found, dyes).max() < 3
+
+
+def test_a_camera_s_offset_is_noticed_and_can_be_taken_off():
+    light = np.tensordot(spectra(3), patches(3) * (scenes.leaves(48) / 255 - 0.3).clip(0), 1)
+    cube = np.random.default_rng(0).poisson(1000 * light) + 100
+    assert "camera_offset" in codes(unmix(cube))
+    run = unmix(cube, background=100)
+    assert (len(run.result), codes(run)) == (3, [])
+    assert angles(run.outputs["basis"], spectra(3)).max() < 2
+
+
+def test_bands_without_noise_of_their_own_are_left_out():
+    cube = scenes.mixture(spectra(3), patches(3), 30)
+    cube[4], cube[20], cube[30] = (cube[3] + cube[5]) / 2, cube[21], 5
+    run = unmix(cube)
+    assert (len(run.result), codes(run)) == (3, ["bands_left_out"])
+    assert error(run.result, patches(3)) < 0.02
+
+
+def test_a_uniform_cube_has_one_spectrum():
+    run = unmix(np.ones((5, 8, 8)))
+    np.testing.assert_allclose(np.tensordot(run.outputs["basis"], run.result, 1), 1, rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(), (9, 9)])
+def test_materials_in_a_fixed_ratio_are_all_picked(shape):
+    fractions = np.multiply.outer([0.5, 0.3, 0.2], np.ones(shape))
+    cube = scenes.mixture(spectra(50)[:, [3, 20, 41]], fractions, 50)
+    assert unmix(cube, spectra(50)).chosen["spectra"] == [3, 20, 41]
+
+
+def test_a_library_is_picked_from_however_few_its_bands():
+    library = spectra(50)[::3]
+    run = unmix(scenes.mixture(library[:, [3, 20]], patches(2), 35), library)
+    assert run.chosen["spectra"] == [3, 20]

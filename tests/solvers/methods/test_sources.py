@@ -173,3 +173,19 @@ def test_unusable_noise_is_refused(inputs, cause):
 def test_the_advice_on_complex_data_is_right_for_k_space():
     with pytest.raises(InputError, match=r"k-space.*inverse Fourier transform"):
         mm_mg(np.fft.fft2(scenes.leaves(16)))
+
+
+@pytest.mark.parametrize("has_covariance", [False, True])
+def test_a_sensor_that_was_dropped_after_the_average_was_taken(has_covariance):
+    y, sigma = measured(EEG)
+    y -= y.mean()
+    y[3] = np.nan
+    noise = {"noise_covariance": sigma**2 * (np.eye(64) - 1 / 64), "reference": "none"}
+    assert found(focuss(y, operator=EEG, **(noise if has_covariance else {}))) == PLACES
+
+
+def test_free_dipoles_without_noise_are_fitted_exactly():
+    y = ELECTRIC[:, PLACES].sum(axis=(1, 2))
+    run = focuss(y, operator=ELECTRIC.reshape(64, -1), group_size=3)
+    assert (found(run, 3), run.metrics["fit"]) == (PLACES, "exact")
+    np.testing.assert_allclose(run.result[run.result != 0], 1, rtol=1e-6)

@@ -72,6 +72,8 @@ def _centres(points: Array, seed: int) -> Array:
     while len(seeds) < _CLUSTERS * len(points) and distances.any():
         seeds.append(rows[random.choice(len(rows), p=distances / distances.sum())])
         distances = np.minimum(distances, np.sum((rows - seeds[-1]) ** 2, axis=1))
+    if len(seeds) == 1:
+        return seeds[0][:, None]
     return vq.kmeans(rows, np.array(seeds), thresh=0.01 * math.sqrt(distances.mean()))[0].T
 
 

@@ -1,9 +1,10 @@
 """Settles the spectra and the noise of each band, from a sample of the cube's pixels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from solvers.arrays import binary_unit
 from solvers.errors import InputError
@@ -24,6 +25,10 @@ _NOISE_SAMPLE = 1 << 12
 # Gaps are filled in if fewer than this share of the pixels have all their bands.
 _FEWEST_WHOLE = 0.25
 _FILLING_PASSES = 12
+# Shares of a variance: of the typical band's own, and of the strongest direction's.
+_REDUNDANT, _NO_NOISE = 1e-5, 1e-11
+# The darkest pixels of real scenes vary between bands by several times this share.
+_FLAT = 0.05
 
 
 class Spectra(NamedTuple):
@@ -49,21 +54,27 @@ def complete_spectra(
     pixels, unit = _whole_pixels(cube, bands, SAMPLE)
     if not pixels.size:
         raise InputError("bad_values", "Input 'data' is all zeros, so it has no spectra to find.")
+    notices, is_asked = list[Notice](), isinstance(components, int)
+    kept = _independent_bands(pixels)
+    if len(kept) < len(bands) and not (isinstance(components, int) and components > len(kept)):
+        notices += [_redundant(len(bands) - len(kept))] * (library is None)
+        bands, pixels = bands[kept], pixels[kept]
     subspace = Subspace.of(pixels, None if band_noise is None else band_noise[bands])
     interrupt()
     count = components if isinstance(components, int) else subspace.count
-    notices = () if isinstance(components, int) or subspace.is_plain else (_uncertain(count),)
+    notices += [_uncertain(count)] * (not is_asked and not subspace.is_plain)
     if library is not None:
-        count = min(count, library.shape[1])
-        picks = pick_spectra(subspace, library[bands], count, interrupt)
-        return Spectra(library[:, picks], band_noise, {"spectra": picks}, notices)
+        count, may_add = min(count, library.shape[1]), subspace.is_plain and not is_asked
+        picks = pick_spectra(subspace, library[bands], count, may_add, interrupt)
+        return Spectra(library[:, picks], band_noise, {"spectra": picks}, tuple(notices))
     if count > subspace.significant and subspace.is_plain:
-        notices = (_too_many(count, subspace.significant),)
+        notices.append(_too_many(count, subspace.significant))
+    notices += _offset(pixels, subspace.noise, unit)
     basis = np.full((cube.bands, count), np.nan)
     found = find_spectra(subspace, count, interrupt) * unit
     # Noise alone takes a few values below zero. Data that are truly signed keep their sign.
     basis[bands] = found.clip(0) if found.min() > -0.1 * found.max() else found
-    return Spectra(basis, band_noise, {} if count == components else {"components": count}, notices)
+    return Spectra(basis, band_noise, {} if is_asked else {"components": count}, tuple(notices))
 
 
 def estimate_band_noise(cube: Cube, basis: Array) -> Array | None:
@@ -94,6 +105,44 @@ def _whole_pixels(cube: Cube, bands: Array, most: int) -> tuple[Array, float]:
         span = np.linalg.eigh(pixels @ pixels.T)[1][:, -min(1 + step, most_rank) :]
         np.copyto(pixels, span @ (span.T @ pixels), where=gaps)
     return pixels, unit
+
+
+def _independent_bands(pixels: Array) -> Array:
+    """Those with noise of their own: not constant, and no copy or interpolation of others."""
+    everything, centred = np.arange(len(pixels)), pixels - pixels.mean(axis=1, keepdims=True)
+    if pixels.shape[1] < 2 * len(pixels):
+        return everything
+    triangle, order = linalg.qr(centred @ centred.T, mode="r", pivoting=True)
+    own = np.abs(triangle.diagonal())
+    typical = own[len(own) * 2 // 3]
+    # Without noise, most bands follow from the others.
+    if typical <= _NO_NOISE * own[0]:
+        return everything
+    return np.sort(order[own > _REDUNDANT * typical])
+
+
+def _offset(pixels: Array, noise: Array, unit: float) -> Iterator[Notice]:
+    """A warning if the darkest pixels have one level in all bands, well above their noise."""
+    darkest = np.argsort(pixels.sum(axis=0))[: max(pixels.shape[1] // 100, 1)]
+    dark = pixels[:, darkest].mean(axis=1)
+    level = float(np.median(dark))
+    if (
+        level > 3 * np.median(noise)
+        and dark.std() < _FLAT * level
+        and pixels.mean() > (1 + _FLAT) * level
+    ):
+        message = (
+            f"The darkest pixels have about {level * unit:.3g} in every band. If that is the "
+            "camera's offset, it distorts the spectra that were found: give it as `background`."
+        )
+        yield Notice("camera_offset", message)
+
+
+def _redundant(count: int) -> Notice:
+    message = (
+        f"{count} band(s) were left out, since they are constant or follow exactly from others."
+    )
+    return Notice("bands_left_out", message)
 
 
 def _uncertain(count: int) -> Notice:

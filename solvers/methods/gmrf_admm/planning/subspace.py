@@ -1,9 +1,11 @@
 """The noise of each band, and the directions in which a cube's spectra vary by more than noise."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from solvers.result import Array
 
@@ -21,6 +23,9 @@ _GAP = 4.0
 _LEAST_MATERIAL = 1e-4
 # The largest variance of noise is this many Tracy-Widom units above its usual place once in 500.
 _UNLIKELY = 3.0
+# Mineral spectra keep most of their differences in this fraction of the cosines along the bands.
+# Faint directions are rare, so more than two are a sign of noise that is itself smooth.
+_SMOOTHING, _MOST_FAINT = 8, 2
 # With fewer bands left outside the signal, their noise cannot be told apart.
 _FEWEST_FREE_BANDS = 6
 # Bands are weighted if that lowers the variance of a typical abundance by this factor.
@@ -29,7 +34,10 @@ _WORTH_WEIGHTING = 1.1
 _MOST_LEVERAGE = 0.3
 # Safeguards. Noise counts as at least this share of the signal's power, and of the median band's.
 _LEAST_NOISE, _LEAST_SHARE = 1e-12, 1e-3
-_PASSES = 6
+_PASSES, _FACTOR_PASSES = 6, 60
+# The variance of the faintest band, as a share of what the brightest has more. The steps are finer
+# than the test can resolve.
+_PEDESTALS = np.geomspace(0.01, 10, 40)
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,14 @@ class Subspace:
     @classmethod
     def of(cls, spectra: Array, relative_noise: Array | None) -> "Subspace":
         """`spectra` has pixels as columns."""
-        noise = _regression_noise(spectra) if relative_noise is None else relative_noise
+        if relative_noise is not None:
+            noise = relative_noise
+        elif len(spectra) >= 2 * _FEWEST_FREE_BANDS:
+            noise = _regression_noise(spectra)
+        else:
+            noise = min(
+                _noise_models(spectra), key=lambda own: cls._under(spectra, own).significant
+            )
         found = cls._under(spectra, noise)
         inside = found.directions[:, : found.count].T @ found.pixels
         shares = inside**2 / np.maximum(np.sum(inside**2, axis=1, keepdims=True), 1e-300)
@@ -64,8 +79,8 @@ class Subspace:
             # Regression overrates a band that the others cannot predict, and this does not.
             span = found.directions[:, : found.significant] * found.noise[:, None]
             if (refined := unexplained_noise(spectra, span)) is not None:
-                return cls._under(spectra, refined)
-        return found
+                found = cls._under(spectra, refined)
+        return found._with_faint_directions()
 
     @classmethod
     def _under(cls, spectra: Array, noise: Array) -> "Subspace":
@@ -79,10 +94,34 @@ class Subspace:
         pixels /= math.sqrt(level)
         return cls(noise * math.sqrt(level), directions, variances / level, significant, pixels)
 
+    def _with_faint_directions(self) -> "Subspace":
+        """Test again among smooth spectra alone, where far less noise competes with a material."""
+        bands, known = len(self.noise), self.significant
+        if not self.is_plain or bands < _SMOOTHING * 2 * _FEWEST_FREE_BANDS:
+            return self
+        cosines = fft.idct(np.eye(bands, bands // _SMOOTHING), norm="ortho", axis=0)
+        joined = np.hstack([self.directions[:, :known], cosines / self.noise[:, None]])
+        smooth = np.linalg.qr(joined)[0][:, known:]
+        inside = smooth.T @ self.pixels
+        variances, turns = np.linalg.eigh(inside @ inside.T / inside.shape[1])
+        faint = variances > _noise_edge(len(variances), _effective_count(inside))
+        if not 0 < faint.sum() <= min(_PLAIN_COUNT - known, _MOST_FAINT):
+            return self
+        directions, all_variances = self.directions.copy(), self.variances.copy()
+        added = slice(known, known + int(faint.sum()))
+        directions[:, added] = (smooth @ turns[:, faint])[:, ::-1]
+        all_variances[added] = variances[faint][::-1]
+        return replace(self, directions=directions, variances=all_variances, significant=added.stop)
+
     @property
     def is_plain(self) -> bool:
         """Whether a few directions stand above a level floor of noise."""
         return self.significant <= min(_PLAIN_COUNT, len(self.variances) - 2)
+
+    @property
+    def knows_noise(self) -> bool:
+        """Whether there are pixels enough to have measured it."""
+        return self.pixels.shape[1] > 2 * MOST_COMPONENTS
 
     @property
     def count(self) -> int:
@@ -127,7 +166,7 @@ def unexplained_noise(spectra: Array, basis: Array) -> Array | None:
 def _regression_noise(spectra: Array) -> Array:
     """What the other bands cannot predict of each, as in HySime; or ones if that is all alike."""
     bands, size = spectra.shape
-    if bands < 2 * _FEWEST_FREE_BANDS or size < 2 * bands:
+    if size < 2 * bands:
         return np.ones(bands)
     moments = spectra @ spectra.T
     moments += _LEAST_NOISE * moments.diagonal().mean() * np.eye(bands)
@@ -138,6 +177,31 @@ def _regression_noise(spectra: Array) -> Array:
     spread = 1 + 6 * math.sqrt(2 / (size - bands))
     is_even = high < _WORTH_WEIGHTING * spread * low and variances.max() < _GAP * high
     return np.ones(bands) if is_even else np.sqrt(variances)
+
+
+def _noise_models(spectra: Array) -> Iterator[Array]:
+    """What the noise of a few bands may be, from the simplest model on.
+
+    So few bands do not predict each other. Their noise may be equal; or photon noise over a
+    constant part; or anything, if the bands are enough for a factor analysis to be tested.
+    """
+    (bands, size), means = spectra.shape, spectra.mean(axis=1)
+    yield np.ones(bands)
+    if size < 10 * bands:
+        return
+    if means.min() > 0 and np.ptp(means):
+        for least in (means.min(), *np.ptp(means) * _PEDESTALS):
+            yield np.sqrt(means - means.min() + least)
+    moments = spectra @ spectra.T / size
+    for count in (k for k in range(1, bands) if (bands - k) ** 2 > bands + k + 2):
+        variances = np.full(bands, moments.diagonal().mean())
+        for _ in range(_FACTOR_PASSES):
+            whitened = moments / np.sqrt(np.outer(variances, variances))
+            values, vectors = (part[..., :-count] for part in np.linalg.eigh(whitened))
+            shares = vectors**2 + _LEAST_NOISE
+            variances = variances * (shares @ np.maximum(values, _LEAST_NOISE)) / shares.sum(axis=1)
+            variances = np.maximum(variances, _LEAST_SHARE * np.median(variances))
+        yield np.sqrt(variances)
 
 
 def _effective_count(noise: Array) -> float:
@@ -153,9 +217,13 @@ def _significant(variances: Array, size: float) -> int:
     This is the test of Kritchman and Nadler (2008), with the Tracy-Widom law.
     """
     for count in range(1, len(variances) - 1):
-        free = len(variances) - count
-        root = 1 + math.sqrt(free / size)
-        unit = root * (size**-0.5 + free**-0.5) ** (1 / 3) / math.sqrt(size)
-        if variances[count] <= (root**2 + _UNLIKELY * unit) * variances[count:].mean():
+        if variances[count] <= _noise_edge(len(variances) - count, size) * variances[count:].mean():
             return count
     return max(len(variances) - 1, 1)
+
+
+def _noise_edge(dimensions: int, size: float) -> float:
+    """What the largest variance of `size` samples of unit white noise hardly ever exceeds."""
+    root = 1 + math.sqrt(dimensions / size)
+    unit = root * (size**-0.5 + dimensions**-0.5) ** (1 / 3) / math.sqrt(size)
+    return float(root**2 + _UNLIKELY * unit)
