@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# These take under two minutes once the kernels are compiled. The real service runs for the
+# These take a few minutes once the kernels are compiled. The real service runs for the
 # promises and for the files of tests/service.
 QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 	tests/service/test_jobs.py tests/service/test_refusals.py \
@@ -15,7 +15,7 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 # The tests of a file share their servers, so they stay in one process.
 PARALLEL ?= --numprocesses 2 --dist loadfile
 
-.PHONY: demo serve test quick lint bench docs
+.PHONY: demo serve test quick lint bench docs figures
 .PHONY: spawn-test image-test floors-test fuzz
 
 demo: $(VENV)/.installed
@@ -46,6 +46,9 @@ bench: $(VENV)/.installed-bench
 
 docs: $(VENV)/.installed
 	$(BIN)/python docs/generate.py
+
+figures: $(VENV)/.installed-bench
+	$(BIN)/python docs/illustrate.py
 
 image-test:
 	$(PYTHON) .ci/image.py $(ARGS)

@@ -40,7 +40,7 @@ def main() -> None:
                 print(f"Left out {name}: it needs {missing} under --data.\n", file=sys.stderr)
                 continue
             if (stolen := getattr(psutil.cpu_times_percent(), "steal", 0)) > _MOST_STOLEN:
-                text += f"\nThe host withheld {stolen:.0f} % of the processor time in this run.\n"
+                print(f"The host withheld {stolen:.0f} % of the time in {name}.", file=sys.stderr)
             print(text, flush=True)
             if options.write:
                 _publish(name, text)

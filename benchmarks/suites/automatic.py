@@ -10,9 +10,11 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import optimize
 from skimage import restoration
 
+from app.stack.local import local_service
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, psnr, ratio, timed
 from benchmarks.peers.deconvolution import best_iterate, best_wiener, richardson_lucy
+from recon import Client
 from solvers import mm_mg, mocod, scenes
 from solvers.result import Array
 
@@ -102,7 +104,8 @@ def _text(size: int) -> Array:
 def speed(data: Datasets) -> Table:
     table = Table(
         "The time of an automatic deblur",
-        "A 512x512 frame at sigma 2.55, against scikit-image's Richardson-Lucy with its defaults.",
+        "A 512x512 frame at sigma 2.55, against scikit-image's Richardson-Lucy with its defaults. "
+        "Our time is over HTTP, with upload and download.",
         ["Blur", "mm-mg", "Richardson-Lucy", "Our time over theirs"],
     )
     scene = np.pad(data.set12()[9], 20, "reflect")
@@ -111,7 +114,8 @@ def speed(data: Datasets) -> Table:
         ("Gaussian", scenes.gaussian(19, 2.24)),
     ):
         blurred = scenes.photograph(scene, psf, 2.55)[0][:512, :512]
-        ours, _ = timed(partial(mm_mg, blurred, psf=psf), 3)
+        with local_service() as url, Client(url) as client:
+            ours, _ = timed(partial(client.solve, "mm-mg", blurred, psf=psf), 4)
         theirs, _ = timed(partial(restoration.richardson_lucy, blurred / 255, psf), 3)
         table.add(name, duration(ours), duration(theirs), ratio(ours / theirs))
     return table

@@ -12,7 +12,7 @@ from sklearn.linear_model import LassoCV, orthogonal_mp
 
 from app.stack.local import local_service
 from benchmarks.datasets import Datasets
-from benchmarks.measure import Table, duration, peak_memory, timed
+from benchmarks.measure import Table, duration, peak_memory, ratio, timed
 from recon import Client
 from solvers import focuss, scenes
 from solvers.result import Array
@@ -71,7 +71,7 @@ def noisy(_: Datasets) -> Table:
     table = Table(
         "Sparse recovery in noise",
         f"The same matrices with 20 non-zeros at 30 dB: medians of {2 * _DRAWS} draws.",
-        ["Method", "Relative error", "Time"],
+        ["Method", "Relative error", "Time", "Time over that of `LassoCV`"],
     )
     methods: dict[str, Callable[[Array, Array, Array], Array]] = {
         "Least squares on the true support": lambda a, x, y: np.linalg.lstsq(a * (x != 0), y)[0],
@@ -79,10 +79,21 @@ def noisy(_: Datasets) -> Table:
         "`LassoCV`": lambda a, _, y: LassoCV(fit_intercept=False, max_iter=9999).fit(a, y).coef_,
     }
     draws = [scenes.sparse_problem(100, 256, 20, 30, seed) for seed in range(2 * _DRAWS)]
-    for name, method in methods.items():
-        runs = [(*timed(partial(method, *draw), 1), draw[1]) for draw in draws]
-        seconds, error = np.median([(t, _error(found, x)) for t, found, x in runs], axis=0)
-        table.add(name, f"{20 * np.log10(error):.1f} dB", duration(seconds))
+    runs = [
+        [
+            (t, _error(found, draw[1]))
+            for t, found in (timed(partial(m, *draw), 2) for m in methods.values())
+        ]
+        for draw in draws
+    ]
+    medians = np.median(runs, axis=0)
+    for name, (seconds, error) in zip(methods, medians, strict=True):
+        table.add(
+            name,
+            f"{20 * np.log10(error):.1f} dB",
+            duration(seconds),
+            ratio(seconds / medians[-1, 0]),
+        )
     return table
 
 

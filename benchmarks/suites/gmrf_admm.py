@@ -37,9 +37,9 @@ def textures(_: Datasets) -> Table:
     table = Table(
         "Unmixing three textures",
         "The paper's experiment on scikit-image's 512x512 `brick`, `grass` and `gravel`: five "
-        "bands, two similar spectra, 25 dB. The paper gains 6.4x, with stencils fitted to the "
-        "truth.",
-        ["Method", "NMSE", "Gain", "Time"],
+        "bands, two similar spectra, 25 dB. The paper reaches 0.16 times the error of least "
+        "squares, with stencils fitted to the truth.",
+        ["Method", "NMSE", "Over that of least squares", "Time"],
     )
     solve = partial(gmrf_admm, CUBE, basis=BASIS)
     methods: dict[str, Callable[[], Array]] = {
@@ -54,7 +54,7 @@ def textures(_: Datasets) -> Table:
     for name, method in methods.items():
         seconds, maps = timed(method, 2)
         errors.append(_relative(maps, TEXTURES) ** 2)
-        table.add(name, f"{errors[-1]:.4f}", ratio(errors[0] / errors[-1]), duration(seconds))
+        table.add(name, f"{errors[-1]:.4f}", ratio(errors[-1] / errors[0]), duration(seconds))
     return table
 
 
@@ -75,7 +75,7 @@ def convergence(_: Datasets) -> Table:
         "The same cube with the truth's stencils and the paper's weight of 0.05, periodic and in "
         "[0, 1]: the time to come within 1e-4 of the minimiser. The peers are in NumPy, with "
         "their longest safe steps. Our time includes all set-up and the choice of gamma.",
-        ["Algorithm", "Iterations", "Time", "Over ours"],
+        ["Algorithm", "Iterations", "Time", "Our time over theirs"],
     )
     prior: dict[str, Any] = _oracle() | {"weight": np.full(3, 0.05)}
     solve = partial(gmrf_admm, CUBE, basis=BASIS, **prior, constraint="box", boundary="periodic")
@@ -91,7 +91,12 @@ def convergence(_: Datasets) -> Table:
         )
         seconds, steps = _time_to(iterates, solution)
         more = "over " if seconds >= _PATIENCE else ""
-        table.add(name, f"{more}{steps}", more + duration(seconds), more + ratio(seconds / ours))
+        table.add(
+            name,
+            f"{more}{steps}",
+            more + duration(seconds),
+            "under " * bool(more) + ratio(ours / seconds),
+        )
     return table
 
 

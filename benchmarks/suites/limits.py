@@ -75,7 +75,7 @@ def memory(_: Datasets) -> Table:
         "Memory estimates",
         "The estimate that admits a job, over its inputs plus what solving adds to the resident "
         "memory at its peak. Runs are cut short at three iterations.",
-        ["Solver", "Problem", "Measured", "Estimate", "Ratio"],
+        ["Solver", "Problem", "Measured", "Estimate", "Estimate over measured"],
     )
     for name, (solver, build) in CASES.items():
         method, arguments = CATALOG[solver], build()

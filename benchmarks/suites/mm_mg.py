@@ -43,7 +43,15 @@ def against_lbfgs(_: Datasets) -> Table:
         "sigma 2.55. Hyperbolic potential, `gradient` transform, default `tol`. SciPy's L-BFGS-B "
         "gets the same objective in NumPy and the same start, and stops on reaching our final "
         "cost. The HTTP time includes upload and download.",
-        ["Problem", "L-BFGS-B", "Ours", "Ratio", "Ours by HTTP", "Ratio", "PSNR"],
+        [
+            "Problem",
+            "L-BFGS-B",
+            "Ours",
+            "Our time over theirs",
+            "Ours by HTTP",
+            "That over theirs",
+            "PSNR",
+        ],
     )
     cases: list[tuple[str, dict[str, Any], dict[str, Any]]] = [
         ("Denoise", {"data": _noisy(25)}, {"weight": 32, "delta": 2}),
@@ -62,9 +70,9 @@ def against_lbfgs(_: Datasets) -> Table:
                 name,
                 f"{duration(peer)}, {steps} iterations",
                 f"{duration(ours)}, {run.iterations} iterations",
-                ratio(peer / ours),
+                ratio(ours / peer),
                 duration(remote),
-                ratio(peer / remote),
+                ratio(remote / peer),
                 f"{psnr(run.result, CAMERA):.2f} dB",
             )
     return table
@@ -89,7 +97,7 @@ def against_chambolle(_: Datasets) -> Table:
         "The same noisy picture. scikit-image's `denoise_tv_chambolle` has "
         "its default stopping rule and the weight of best PSNR. Ours (`isotropic`, float32) has "
         "the weight and delta that reach that PSNR soonest, and stops there.",
-        ["Its precision", "Chambolle", "Its PSNR", "Ours", "Our PSNR", "Ratio"],
+        ["Its precision", "Chambolle", "Its PSNR", "Ours", "Our PSNR", "Our time over theirs"],
     )
     for dtype in ("float64", "float32"):
         peer, smooth = timed(
@@ -101,7 +109,7 @@ def against_chambolle(_: Datasets) -> Table:
             f"{psnr(smooth, CAMERA):.2f} dB",
             f"{duration(ours)}, {steps} iterations",
             f"{psnr(run.result, CAMERA):.2f} dB",
-            ratio(peer / ours),
+            ratio(ours / peer),
         )
     return table
 
@@ -125,7 +133,7 @@ def iteration_cost(_: Datasets) -> Table:
     table = Table(
         "The cost of a deblurring iteration",
         "The deblurring problem above, beside SciPy's four real 540x540 float32 FFTs alone.",
-        ["Iteration", "Its FFTs", "Ratio"],
+        ["Iteration", "Its FFTs", "The iteration over its FFTs"],
     )
     table.add(duration(iteration), duration(ffts), ratio(iteration / ffts))
     return table
@@ -138,7 +146,7 @@ def paper_comparison(_: Datasets) -> Table:
         "image, until the gradient's root mean square is below 1e-4. The three algorithms share "
         "one NumPy objective, so the ratios compare algorithms and not code. The paper's ratios "
         "are in brackets. The objective is not convex, so final costs differ.",
-        ["Problem", "Algorithm", "Iterations", "Time", "Over MM-MG", "Final cost"],
+        ["Problem", "Algorithm", "Iterations", "Time", "MM-MG's time over this", "Final cost"],
     )
     psf = scenes.gaussian(17, 2.24)
     denoise = penalised.Objective(_noisy(25.2), None, "zero", "welsch", 2028, 30)
@@ -157,8 +165,8 @@ def paper_comparison(_: Datasets) -> Table:
             iterates = algorithm(objective, np.zeros_like(CAMERA))
             seconds, (steps, cost) = timed(partial(_until_stationary, iterates), 1)
             times.append(seconds)
-            slower = f"{ratio(seconds / times[0])} ({claim}x)"
-            table.add(problem, name, steps, duration(seconds), slower, f"{cost:.5g}")
+            share = f"{ratio(times[0] / seconds)} ({1 / claim:.2g}x)"
+            table.add(problem, name, steps, duration(seconds), share, f"{cost:.5g}")
     return table
 
 

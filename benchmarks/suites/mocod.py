@@ -148,7 +148,7 @@ def coders(_: Datasets) -> Table:
     table = Table(
         "Sparse coding against SPAMS",
         "12,000 8x8 patches over 256 learned atoms, in float32 on two threads.",
-        ["Coder", "SPAMS", "Its residual", "Ours", "Our residual", "Ratio"],
+        ["Coder", "SPAMS", "Its residual", "Ours", "Our residual", "Our time over theirs"],
     )
     atoms = np.asfortranarray(mocod(signals=TRAINING, max_iter=5).outputs["dictionary"])
     signals, laplace = np.asfortranarray(UNSEEN, "float32"), CoefficientPrior("laplace", 0.1, 1, 1)
@@ -162,7 +162,7 @@ def coders(_: Datasets) -> Table:
             ours, codes = timed(partial(Coder(atoms.T, rule, "float32").code, signals.T))
         misfits = [f"{np.linalg.norm(signals - atoms @ a):.3f}" for a in (expected, codes.T)]
         table.add(
-            name, duration(theirs), misfits[0], duration(ours), misfits[1], ratio(theirs / ours)
+            name, duration(theirs), misfits[0], duration(ours), misfits[1], ratio(ours / theirs)
         )
     return table
 
@@ -179,14 +179,14 @@ def learning(_: Datasets) -> Table:
         "Learning against scikit-learn",
         "256 atoms from 12,000 patches. `MiniBatchDictionaryLearning` makes one pass; ours runs "
         "until its 12-atom fit to unseen images is as good.",
-        ["Its time", "Its fit", "Our time", "Our fit", "Ratio"],
+        ["Its time", "Its fit", "Our time", "Our fit", "Our time over theirs"],
     )
     table.add(
         duration(theirs),
         f"{quality:.2f} dB",
         duration(ours),
         f"{reached:.2f} dB",
-        ratio(theirs / ours),
+        ratio(ours / theirs),
     )
     return table
 

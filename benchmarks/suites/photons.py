@@ -32,8 +32,18 @@ def stacks(data: Datasets) -> Table:
         "32x64x64 voxels under the EPFL bars' PSF, with Poisson noise at a peak of 200 over a "
         "background of 5. mm-mg is given `noise`, `background` and `boundary`. Richardson-Lucy "
         "runs in float32 on both cores: 1,000 iterations on the bars, and elsewhere as many as "
-        "are best. Quality is the signal-to-noise ratio in dB.",
-        ["Scene", "Richardson-Lucy", "Iterations", "Time", "mm-mg", "Time", "Our time over theirs"],
+        "are best. Quality is the signal-to-noise ratio in dB. The last column gives the quality "
+        "and the time for a run that is told nothing, not even that these stacks wrap round.",
+        [
+            "Scene",
+            "Richardson-Lucy",
+            "Iterations",
+            "Time",
+            "mm-mg",
+            "Time",
+            "Our time over theirs",
+            "With no parameters",
+        ],
     )
     psf = data.stack("epfl_bars/kernel.tif")
     transfer = fft.rfftn(fft.ifftshift(psf / psf.sum()))
@@ -56,6 +66,7 @@ def stacks(data: Datasets) -> Table:
             "boundary": "periodic",
         }
         ours, run = timed(partial(mm_mg, counts, psf=psf, **options), 3)
+        automatic, plain = timed(partial(mm_mg, counts, psf=psf), 2)
         table.add(
             name,
             f"{quality(last):.1f}",
@@ -64,6 +75,7 @@ def stacks(data: Datasets) -> Table:
             f"{quality(run.result):.1f}",
             duration(ours),
             ratio(ours / theirs),
+            f"{quality(plain.result - _BACKGROUND):.1f}, {ratio(automatic / theirs)}",
         )
     return table
 

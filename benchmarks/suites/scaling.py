@@ -69,9 +69,9 @@ def threads(_: Datasets) -> Table:
         "Two threads against one",
         "Whole runs at 2048x2048 with no parameters; the best of three. The first row has no "
         "serial part, so it shows what this machine allows. The last column is processor time "
-        "over elapsed time on two threads: where it is well above the ratio, the cores are at "
-        "work but slow each other down.",
-        ["Solver", "Problem", "One thread", "Two", "Ratio", "Cores busy"],
+        "over elapsed time on two threads: where it is near 2 and the time has not halved, the "
+        "cores are at work but slow each other down.",
+        ["Solver", "Problem", "One thread", "Two", "Two over one", "Cores busy"],
     )
     planes = list(np.random.default_rng(0).random((40, 256, 256), "float32"))
     transforms = partial(each, lambda plane: fft.rfft2(plane)[0, 0], planes * 100)
@@ -89,7 +89,7 @@ def _speed_up(call: Callable[[], object]) -> list[str]:
         runs.append((timed(call, 1)[0], time.process_time() - began))
     set_thread_count(None)
     (one, _), (two, busy) = min(runs[::2]), min(runs[1::2])
-    return [duration(one), duration(two), ratio(one / two), f"{busy / two:.2f}"]
+    return [duration(one), duration(two), ratio(two / one), f"{busy / two:.2f}"]
 
 
 def sizes(_: Datasets) -> Table:

@@ -21,7 +21,8 @@ import numpy as np
 import tifffile
 
 from app.stack.cluster import Cluster
-from app.stack.local import local_service
+from app.stack.local import environment_for, local_service
+from app.stack.serve import RECON
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, timed
 from benchmarks.watching import MemoryWatch
@@ -222,10 +223,45 @@ def starting(_: Datasets) -> Table:
     return table
 
 
+def command(_: Datasets) -> Table:
+    table = Table(
+        "A command without a service",
+        "`recon run mm-mg --local` on a 128x128 TIFF with its PSF and no parameters, from start "
+        "to exit.",
+        ["First call, which compiles", "Later calls"],
+    )
+    psf = scenes.gaussian(9, 1.5)
+    words = [
+        "run",
+        "mm-mg",
+        "--data",
+        "data.tif",
+        "--psf",
+        "psf.tif",
+        "-o",
+        "result.tif",
+        "--local",
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        tifffile.imwrite(f"{folder}/data.tif", scenes.photograph(scenes.leaves(136), psf, 2)[0])
+        tifffile.imwrite(f"{folder}/psf.tif", psf)
+        environment = environment_for({}) | {"NUMBA_CACHE_DIR": folder}
+        call = partial(
+            subprocess.run,
+            [*RECON, *words],
+            cwd=folder,
+            env=environment,
+            check=True,
+            capture_output=True,
+        )
+        table.add(duration(timed(call, 1)[0]), duration(timed(call)[0]))
+    return table
+
+
 def _curl(url: str, *options: str) -> str:
     command = ["curl", "-sS", "--fail", "--noproxy", "*", "-o", os.devnull, *options, url]
     location = subprocess.check_output([*command, "-w", "%header{location}"], text=True)
     return location.rpartition("/")[2]
 
 
-TABLES = [small_jobs, polling, budget, overhead, starting]
+TABLES = [small_jobs, polling, budget, overhead, starting, command]

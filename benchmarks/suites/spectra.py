@@ -40,7 +40,6 @@ def real_scene(data: Datasets) -> Table:
         loadmat(data.path("jasper/jasperRidge2_R198.mat"))["SlectBands"].ravel() - 1
     ]
     runs = {
-        "Its spectra, `simplex`": unmix(cube, basis, constraint="simplex"),
         "Its spectra, `scaled`": unmix(cube, basis, constraint="scaled"),
         "Its spectra among 498 minerals, `scaled`": unmix(
             cube, np.hstack([library, basis]), constraint="scaled"

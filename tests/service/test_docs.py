@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 from PIL import Image
 
 from app.stack.local import environment_for
@@ -16,14 +17,59 @@ from solvers import scenes
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"```(sh|python)\n(.*?)```", re.DOTALL)
 # These install or start the service, which the tests of processes and deployments cover.
 SETUP = re.compile(r"^(make|pip|docker|recon (serve|worker))\b", re.MULTILINE)
 EXAMPLES = [
     pytest.param(language, code, id=f"{page.stem}-{language}")
     for page in PAGES
-    for language, code in re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.DOTALL)
-    if not SETUP.search(code)
+    for language, code in BLOCK.findall(page.read_text())
+    if not SETUP.search(code) and page.parent.name != "guides"
 ]
+# For each guide, whether the files that it leaves show what it says.
+PROMISES = {
+    "photographs": lambda: (
+        _edges(Image.open("card-deblurred.png")) > 1.5 * _edges(Image.open("card.png"))
+    ),
+    "microscopy": lambda: (
+        tifffile.imread("cell-deblurred.ome.tif").max() > 3 * tifffile.imread("cell.ome.tif").max()
+    ),
+    "astronomy": lambda: (
+        fits.getdata("field-deblurred.fits").max() > 3 * fits.getdata("field.fits").max()
+    ),
+    "spectral-cubes": lambda: (
+        tifffile.imread("scene-unmixed.tif").shape
+        == tifffile.imread("fractions.tif").shape
+        == (3, 96, 96)
+    ),
+    "eeg": lambda: (
+        np.flatnonzero(np.load("sources.npy").reshape(-1, 120).any(axis=1)).tolist() == [40, 171]
+    ),
+}
+
+
+def _edges(picture):
+    with picture:
+        return np.quantile(np.abs(np.diff(np.asarray(picture, float), axis=0)), 0.999)
+
+
+def _run(language, code, stack, folder):
+    environment = environment_for({"url": stack.url}) | {"no_proxy": "127.0.0.1"}
+    environment["PATH"] = f"{Path(sys.executable).parent}:{environment['PATH']}"
+    code = code.replace("http://127.0.0.1:8000", stack.url).replace("curl ", "curl --fail ")
+    command = ["sh", "-ec"] if language == "sh" else [sys.executable, "-c"]
+    run = subprocess.run([*command, code], cwd=folder, env=environment, capture_output=True)
+    assert run.returncode == 0, run.stderr.decode()
+
+
+@pytest.mark.parametrize(
+    "page", sorted((ROOT / "docs/guides").glob("*.md")), ids=lambda page: page.stem
+)
+def test_a_guide_can_be_followed(stack, tmp_path, monkeypatch, page):
+    for language, code in BLOCK.findall(page.read_text()):
+        _run(language, code, stack, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert PROMISES[page.stem]()
 
 
 @pytest.mark.parametrize(("language", "code"), EXAMPLES)
@@ -35,13 +81,7 @@ def test_an_example_runs(stack, tmp_path, language, code):
         tifffile.imwrite(tmp_path / f"{name}.tif", array)
     Image.fromarray(blurred.clip(0, 255).astype("u1")).save(tmp_path / "photo.jpg")
     np.save(tmp_path / "stack.npy", np.stack([blurred] * 5))
-
-    environment = environment_for({"url": stack.url}) | {"no_proxy": "127.0.0.1"}
-    environment["PATH"] = f"{Path(sys.executable).parent}:{environment['PATH']}"
-    code = code.replace("http://127.0.0.1:8000", stack.url).replace("curl ", "curl --fail ")
-    command = ["sh", "-ec"] if language == "sh" else [sys.executable, "-c"]
-    run = subprocess.run([*command, code], cwd=tmp_path, env=environment, capture_output=True)
-    assert run.returncode == 0, run.stderr.decode()
+    _run(language, code, stack, tmp_path)
 
 
 def test_the_generated_pages_are_current():

@@ -32,7 +32,9 @@ class LeastSquaresDescent(Descent):
 
     The residual and the image of the last move are kept up to date, so an iteration applies H once
     and its adjoint once. With bounds, samples held at a bound leave the gradient, and a move that
-    crosses one is cut back to it, which costs one more product.
+    crosses one is cut back to it, which costs one more product. The gradient is not preconditioned,
+    since a diagonal preconditioner costs about as much as the fifth of the iterations that it
+    saves.
     """
 
     def __init__(
