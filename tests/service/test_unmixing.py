@@ -150,3 +150,10 @@ def test_found_spectra_serve_a_later_job_that_is_split(stack):
         assert error(later.result, MAPS) < 0.02
         assert later.output("basis").shape == (28, 3)
         np.testing.assert_allclose(later.output("brightness"), 1, atol=0.1)
+
+
+def test_a_wavelength_that_is_no_number_is_not_passed_over_in_silence(api):
+    job = api.solve(
+        "unmix", **cube_parts(), basis=columns(WAVELENGTHS).replace(b"\n400.0", b"\nNaN")
+    )
+    assert "matched_by_row" in [warning["code"] for warning in job["warnings"]]

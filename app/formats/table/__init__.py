@@ -65,6 +65,9 @@ def _library(rows: Rows, block: Block, table: Array, decimal: str, selection: Se
         own, unit = replace(block, columns=[block.wavelengths[0]]), block.wavelengths[1]
         with contextlib.suppress(FormatError):
             scale = _values(_body(rows, own, None), own, decimal, selection)[:, 0].real
+        if scale is None or not np.isfinite(scale).all():
+            message = "a row has no wavelength that is a number, so the rows are matched to the bands in their order."
+            selection.note("matched_by_row", message)
     elif block.scale:
         cells = [block.scale[column] for column in block.columns if column < len(block.scale)]
         scale, unit = (

@@ -43,7 +43,8 @@ def find_bands(data: Shape, basis: Shape | None, channel_axis: ChannelAxis = Non
         "bad_shape",
         f"{shapes} The basis needs one row for each band, but {where} of the data fits it. Spectra "
         "that are sampled otherwise need wavelengths on both sides: in the files, or as "
-        "`wavelengths` and `basis_wavelengths`.",
+        "`wavelengths` and `basis_wavelengths`. A file with any row whose wavelength is no number "
+        "counts as having none.",
     )
 
 
