@@ -66,7 +66,7 @@ def _library(rows: Rows, block: Block, table: Array, decimal: str, selection: Se
         with contextlib.suppress(FormatError):
             scale = _values(_body(rows, own, None), own, decimal, selection)[:, 0].real
         if scale is None or not np.isfinite(scale).all():
-            message = "a row has no wavelength that is a number, so the rows are matched to the bands in their order."
+            message = "a wavelength is no number, so the rows are matched to the bands in order."
             selection.note("matched_by_row", message)
     elif block.scale:
         cells = [block.scale[column] for column in block.columns if column < len(block.scale)]
