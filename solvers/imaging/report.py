@@ -43,6 +43,7 @@ def gather_channels(
         listed = [own or (given and given.members()) for own, given in pairs]
         is_shared = all(model == listed[0] for model in listed)
         chosen["psf_model"] = listed[0] if is_shared else listed
+    if isinstance(metrics.get("blur"), list):
         metrics["blur"] = "; ".join(dict.fromkeys(filter(None, metrics["blur"])))
     return replace(result, chosen=chosen, metrics=metrics)
 

@@ -39,6 +39,9 @@ def draw_sample(
     most = _MOST_SAMPLES * (1 if len(space) == 3 else 4)
     if tuple(shape) == whole.shape and _fits(whole, shape, most, memory):
         return whole.inside(tuple(slice(0, n) for n in shape)), True
+    if _seeks_blur(whole) and _fits(whole, shape, most, memory):
+        # The gaps of a mosaic make a blur read too wide, so one detailed frame stands for all.
+        return whole.inside(_typical_boxes(whole, tuple(shape), 1, monitor)[0]), False
     plane = [axis for axis in space if shape[axis] > 1][-2:]
     for axis in plane:
         # Small frames go side by side.
@@ -62,6 +65,13 @@ def draw_sample(
     ):
         _level_floors(crops)
     return _mosaic(whole, crops, counts, gap), False
+
+
+def _seeks_blur(whole: Whole) -> bool:
+    given = whole.arguments
+    return given.get("psf") is None and (
+        whole.method.name == "deblur" or bool(given.get("psf_model"))
+    )
 
 
 def _fits(whole: Whole, shape: list[int], most: int, memory: int) -> bool:

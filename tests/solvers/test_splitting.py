@@ -278,3 +278,33 @@ def test_the_values_of_a_large_input_are_checked_a_slab_at_a_time(code):
             check_large(METHODS[solver], arguments)
         assert refusal.value.code == code
     assert max(sizes, default=0) <= data.size / 4
+
+
+@pytest.mark.parametrize(
+    ("solver", "blur"),
+    [
+        ("deblur", {}),
+        ("deblur", {"psf": LENS}),
+        ("denoise", {}),
+        ("fill", {}),
+        ("max-entropy", {"psf_model": "gaussian"}),
+    ],
+)
+@pytest.mark.parametrize(
+    ("shape", "axes"),
+    [
+        ((64, 96, 3), {"channel_axis": -1}),
+        ((2, 64, 96), {"channel_axis": 0}),
+        ((2, 64, 96), {"channel_axis": 0, "time_axis": 0}),
+    ],
+    ids=["colour", "channels", "time"],
+)
+def test_each_task_splits_each_kind_of_channel(solver, blur, shape, axes):
+    frames = [
+        scenes.photograph(scenes.leaves(104), LENS, 2, seed)[0][:64] for seed in range(min(shape))
+    ]
+    data = np.stack(frames, axes["channel_axis"]).round().astype("f4" if solver == "fill" else "u1")
+    if solver == "fill":
+        data.flat[::53] = np.nan
+    whole, split = both(solver, 64, data=data, **blur, **axes)
+    assert np.std(split.result - whole.result) < 0.05 * data[np.isfinite(data)].std()
