@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 
 from solvers.methods.focuss.problem import SparseProblem
-from solvers.methods.focuss.systems import Iterative
 from solvers.result import Array
 
 # Safeguards: on the number of exchanges, and on the share of the squared residual that each must
@@ -20,7 +19,7 @@ _LEAST_FALL = 1e-4
 # does not.
 _PURSUIT_FALL = 0.7
 # On lead fields, the iteration spread three fixed dipoles over at most this many single columns.
-_MOST_SEARCHED = 12
+MOST_SEARCHED = 12
 
 
 def exchange(problem: SparseProblem, support: Array) -> Array:
@@ -56,7 +55,7 @@ def small_supports(
     `cost` takes the number of groups and the norm of the residual.
     """
     count = int(np.count_nonzero(support))
-    if problem.search is None or not count or (count > _MOST_SEARCHED and problem.group_size == 1):
+    if problem.search is None or not count or (count > MOST_SEARCHED and problem.group_size == 1):
         return support
     least, last = cost(count, _left(problem, support)), np.inf
     for groups in problem.search.best_supports(count + 1, interrupt):
@@ -72,19 +71,15 @@ def small_supports(
 
 
 def pursue(problem: SparseProblem, support: Array, x: Array) -> Array | None:
-    """An exact fit, if adding the groups that match the residual best leads to one.
-
-    This is for systems that are too large to search, where each step of the iteration is dear.
-    """
+    """An exact fit, if adding the groups that match the residual best leads to one."""
     left, system = np.inf, problem.system
-    while (
-        isinstance(system, Iterative)
-        and 0 < support.sum() * problem.group_size <= len(problem.y) / 4
-    ):
+    if problem.nonnegative:
+        return None
+    while 0 < support.sum() * problem.group_size <= len(problem.y) / 2:
         x = problem.refit(support, x)
         if problem.fits_exactly(x):
             return x
-        residual = problem.y - system.times(np.arange(len(x)), x)
+        residual = problem.y - system.times(live := np.flatnonzero(x.any(axis=1)), x[live])
         if (own := float(np.linalg.norm(residual))) > _PURSUIT_FALL * left:
             break
         matches = problem.sizes(

@@ -65,7 +65,8 @@ class Iteration:
 
     def run(self, weight: float) -> Solution:
         problem, history = self.problem, list[FocussStep]()
-        x, threshold = self.start(weight), problem.threshold(weight)
+        # Non-negative steps without smoothing are dear until nearly all columns have died.
+        x, threshold = self.start(weight), problem.threshold(weight * (not problem.nonnegative))
         level, steps_here = float(self.anneal), 0
         epsilon = level * problem.sizes(x).max() ** 2
         reason, tried = "max_iter", set[bytes]()

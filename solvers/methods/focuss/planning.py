@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy import special
 
-from solvers.methods.focuss.exchange import exchange, pursue, small_supports
+from solvers.methods.focuss.exchange import MOST_SEARCHED, exchange, pursue, small_supports
 from solvers.methods.focuss.iteration import Iteration, Solution
 from solvers.methods.focuss.problem import EXACT, SparseProblem
 
@@ -100,8 +100,10 @@ def _estimate_sigma(iteration: Iteration) -> tuple[float, int]:
             continue
         if not problem.is_sparse(support):
             break
-        fit = problem.refit(support := exchange(problem, support), x)
-        if problem.fits_exactly(fit) or pursue(problem, support, fit) is not None:
+        if support.sum() <= MOST_SEARCHED or problem.group_size > 1:
+            support = exchange(problem, support)
+        fit = problem.refit(support, x)
+        if problem.fits_exactly(fit) or (not worse and pursue(problem, support, fit) is not None):
             return 0.0, 0
         length, noise = _description(problem, int(support.sum()), problem.residual(fit), total)
         # Until the threshold has come down to the noise, small entries may still be waiting.

@@ -48,6 +48,9 @@ class Dense:
         """The live columns times `x`."""
         return self.columns[live].T @ x
 
+    def adjoint(self, y: Array) -> Array:
+        return (self.columns @ y.conj()).conj()
+
     def solve(
         self, live: Array, scaling: Array, weight: float, y: Array, guess: Array, accuracy: float
     ) -> Array:
