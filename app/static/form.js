@@ -9,6 +9,9 @@ import { fileField, parameterField } from "./fields.js";
 let entry, use;
 let inputs, params, contents;
 let holdsExample = false;
+/** A drop or a press that comes before the catalog waits for the form to be built. */
+let markBuilt;
+const built = new Promise((resolve) => (markBuilt = resolve));
 
 export function offer(tasks, solvers) {
   const radios = tasks.map((task, index) => {
@@ -32,6 +35,7 @@ export function offer(tasks, solvers) {
     choose(...uses[value]);
   };
   choose(tasks[0], tasks[0].tasks[0]);
+  markBuilt();
 }
 
 function choose(newEntry, newUse) {
@@ -72,14 +76,16 @@ export function askAboutFiles() {
   for (const [name, field] of contents) if (!field.node.hasChildNodes()) describe(name, true);
 }
 
-export function takeFiles(files) {
+export async function takeFiles(files) {
+  await built;
   holdsExample = false;
-  (inputs?.get("data") ?? inputs?.values().next().value)?.set(files);
+  (inputs.get("data") ?? inputs.values().next().value).set(files);
   byId("run").focus();
 }
 
 /** One order, or one for each file of the data. */
 export async function readOrders() {
+  await built;
   const others = [...inputs].flatMap(([name, field]) =>
     name === "data" ? [] : field.uploads().flat(),
   );
@@ -103,6 +109,7 @@ export async function readOrders() {
 
 /** Fill the form with the example of the task or the method, and return that example's title. */
 export async function loadExample() {
+  await built;
   const path = entry.isTask
     ? `tasks/${entry.name}/example`
     : `solvers/${entry.name}/examples/${use.name}`;

@@ -226,6 +226,6 @@ window.ondrop = (event) => {
   window.ondragleave();
   if (event.target.type === "file") return;
   event.preventDefault();
-  if (event.dataTransfer.files.length) takeFiles(event.dataTransfer.files);
+  if (event.dataTransfer.files.length) takeFiles([...event.dataTransfer.files]);
 };
 open().catch(refuse);

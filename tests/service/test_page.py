@@ -57,7 +57,6 @@ def drop(page, paths):
         }""",
         files,
     )
-    expect(page.get_by_role("radio").first).to_be_checked()
     page.locator("#welcome").dispatch_event("drop", {"dataTransfer": transfer})
 
 
@@ -278,6 +277,21 @@ def test_the_page_works_under_a_proxy_s_prefix(page, stack, tmp_path):
         job = page.request.get(f"{url}/v1/jobs").json()["jobs"][0]
         assert job["outputs"]["result"]["url"].startswith("/lab/recon/v1/jobs/")
         page.goto("about:blank")
+
+
+@pytest.mark.parametrize("button", ["#example", "#run"])
+def test_a_drop_or_a_press_before_the_catalog_has_come_is_kept(page, image, tmp_path, button):
+    np.save(tmp_path / "in.npy", image)
+    held = []
+    page.route("**/v1/tasks", lambda route: held.append(route))
+    with page.expect_request("**/v1/tasks"):
+        page.goto("/?again")
+    if button == "#run":
+        drop(page, [tmp_path / "in.npy"])
+    page.locator(button).click()
+    expect(page.get_by_role("radio")).to_have_count(0)
+    held[-1].continue_()
+    expect(page.locator("#result")).to_be_visible()
 
 
 def test_a_phone_needs_no_sideways_scrolling(page):
