@@ -51,7 +51,7 @@ def undisturbed():
 def child(cluster):
     """Under `spawn`, a worker has a further child, which only tracks semaphores."""
     children = psutil.Process(cluster.processes["worker"].pid).children()
-    return next(process for process in children if "tracker" not in " ".join(process.cmdline()))
+    return next(each for each in children if "_tracker import" not in " ".join(each.cmdline()))
 
 
 def start_slow(api, eventually):
