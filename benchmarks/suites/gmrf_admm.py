@@ -109,12 +109,16 @@ def jasper_ridge(data: Datasets) -> Table:
     table = Table(
         "Jasper Ridge",
         "Abundances on the simplex. The reference is itself an estimate, not a field survey. The "
-        "last column compares each method, under added noise at 15 dB, with its own clean result.",
+        "last column compares each method, under added noise at 15 dB, with its own clean result. "
+        "That noise is white, so it also changes the weights that we give to the bands.",
         ["Method", "RMSE to the reference", "Time", "RMSE caused by noise"],
     )
     methods: dict[str, Callable[[Array], Array]] = {
         "Fully constrained least squares": lambda y: unmixing.fully_constrained(y, basis),
         "Ours": lambda y: gmrf_admm(y, basis=basis, constraint="simplex").result,
+        "Ours, `band_noise` equal": lambda y: (
+            gmrf_admm(y, basis=basis, constraint="simplex", band_noise="equal").result
+        ),
     }
     for name, method in methods.items():
         seconds, clean = timed(partial(method, cube), 3)

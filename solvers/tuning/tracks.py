@@ -1,5 +1,6 @@
 """Finds cosmic-ray tracks and clumps of hot pixels: bright marks with no skirt of blurred light."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import ndimage
 from solvers.compute.extremes import highest, lowest
 from solvers.compute.filling import fill_missing
 from solvers.noise.model import Noise
+from solvers.parallel import blocks, each
 from solvers.result import Array
 
 # A mark is narrower than this many samples, and this many standard deviations high.
@@ -24,6 +26,9 @@ _UNBLURRED_SKIRT = 0.08
 # A mark makes up this share of the range round it, or it may be the scene's own detail; and this
 # share of that further out, or it may be a diffraction ring.
 _DOMINANCE, _RINGS = 0.5, 0.03
+# For speed: a large plane is searched in tiles of at least this side, most of which have no mark.
+# The margin covers the reach of all the filters.
+_TILE, _MARGIN = 384, 24
 _CROSS = np.array([[[0, 1, 0], [1, 1, 1], [0, 1, 0]]], bool)
 
 
@@ -36,18 +41,33 @@ def find_tracks(data: Array, seen: Array, noise: Noise, psf: Array) -> Array:
         most_skirt = _SKIRT_SHARE * min(own.skirts[top] / own.heights[top], 0.3)
         least_kink = max(_SHARPER * own.kinks[top] / own.heights[top], _LEAST_KINK)
     faults = np.zeros(data.shape, bool)
-    for z in range(len(data) if min(data.shape[1:]) > 2 * _WIDEST and most_skirt > 0 else 0):
-        # A bright track hides a faint one beside it until it has been left out.
-        for _ in range(2):
-            if not (marks := _marks(data[z : z + 1], seen[z : z + 1] & ~faults[z], noise)):
-                break
-            found = (marks.skirts < most_skirt * marks.heights) & (
-                marks.kinks > least_kink * marks.heights
-            )
-            found &= marks.heights > 0
-            if not found.any():
-                break
-            faults[z] |= np.append(False, found)[marks.labels[0]]
+    if min(data.shape[1:]) <= 2 * _WIDEST or most_skirt <= 0:
+        return faults
+
+    def search(tile: tuple[slice, ...]) -> None:
+        wide = (tile[0], *(slice(max(s.start - _MARGIN, 0), s.stop + _MARGIN) for s in tile[1:]))
+        own = tuple(
+            slice(s.start - w.start, s.stop - w.start) for s, w in zip(tile, wide, strict=True)
+        )
+        faults[tile] = _abrupt(data[wide], seen[wide], noise, most_skirt, least_kink)[own]
+
+    planes = blocks(len(data), 1, 1)
+    each(search, list(itertools.product(planes, *(blocks(n, _TILE) for n in data.shape[1:]))))
+    return faults
+
+
+def _abrupt(plane: Array, seen: Array, noise: Noise, most_skirt: float, least_kink: float) -> Array:
+    """The marks whose skirt and kink, as shares of their height, are within these limits."""
+    faults = np.zeros(plane.shape, bool)
+    # A bright track hides a faint one beside it until it has been left out.
+    for _ in range(2):
+        if not (seen.any() and (marks := _marks(plane, seen & ~faults, noise))):
+            break
+        found = (marks.heights > 0) & (marks.skirts < most_skirt * marks.heights)
+        found &= marks.kinks > least_kink * marks.heights
+        if not found.any():
+            break
+        faults |= np.append(False, found)[marks.labels]
     return faults
 
 

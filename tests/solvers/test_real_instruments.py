@@ -10,8 +10,10 @@ from scipy import ndimage, signal, special
 
 from solvers import InputError, max_entropy, mm_mg, mocod, scenes
 from solvers.noise import transfer
+from solvers.noise.model import Noise
 from solvers.psf.measured import clean_bead
 from solvers.psf.resampling import stretch, widths
+from solvers.tuning.tracks import find_tracks
 
 PSF = scenes.gaussian(17, 1.8)
 BLURRED, TRUTH = scenes.photograph(scenes.leaves(176, seed=5), PSF, 2)
@@ -235,6 +237,15 @@ def test_hot_pixels_and_tracks_go_without_a_psf(solve, given):
     assert error(run.result[hot | marked], scene[hot | marked]) < 10
     again = solve(np.where(hot, 4095, data), **given, **run.chosen)
     np.testing.assert_allclose(again.result, run.result, rtol=1e-5)
+
+
+def test_tracks_are_found_all_over_a_large_frame_with_a_wide_gap():
+    data = np.random.default_rng(0).normal(100, 5, (1, 1600, 900))
+    marked, seen, steps = np.zeros(data.shape, bool), np.ones(data.shape, bool), np.arange(890)
+    marked[0, steps + 700, steps + 5] = marked[0, 600, 300:600] = True
+    seen[0, :500] = False
+    found = find_tracks(data + 900 * marked, seen, Noise(5.0), np.ones((1, 1, 1)))
+    np.testing.assert_array_equal(found, marked)
 
 
 def test_lone_points_on_an_empty_frame_are_the_scene():
