@@ -127,6 +127,9 @@ class MmMg(Deconvolution[MmMgPlan]):
         latitudes = map(self.latitude, range(self.parts))
         photons |= any(free.floor != "none" or free.transfer != "linear" for free in latitudes)
         scenes, frames = (9, 5) if photons else (4.2, 2.5)
+        # Under a blur there may also be a floor, and weights for the samples that were screened
+        # out.
+        frames += 2 * (photons and self.observation.forward.psf is not None)
         scenes += 2 * any(given.transform == "gradient" for given in self._given)
         scenes += 3 * (arguments.inner_iter > 1)
         fixed += 2 * self._may_join * self.parts * frame
