@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -159,8 +160,11 @@ class Deconvolution(Stages[PlanT]):
     def plan(self, part: int, monitor: Monitor) -> PlanT:
         blur = self._find_blur(part, monitor)
         if blur is None:
-            return self.regularise(part, self.calibrate(part), 0, monitor)
-        return self._plan_under(blur, part, 0, monitor)
+            plan = self.regularise(part, self.calibrate(part, monitor), 0, monitor)
+        else:
+            plan = self._plan_under(blur, part, 0, monitor)
+        monitor.report("choosing", 0)
+        return plan
 
     def shows_stars(self, monitor: Monitor) -> bool:
         """Whether the first channel is a field of points on a dark background."""
@@ -200,7 +204,8 @@ class Deconvolution(Stages[PlanT]):
         if blur.psf.size == 1 and noise.correlation is None:
             # Texture under a blur that was not found looks just like correlated noise.
             noise, chosen["correlation"] = noise._replace(correlation=0.0), 0.0
-        calibration = self.observation.calibrate(part, noise, latitude, blur.psf)
+        pulse = partial(monitor.report, "choosing", 0)
+        calibration = self.observation.calibrate(part, noise, latitude, blur.psf, pulse)
         calibration = replace(
             calibration,
             chosen=chosen | calibration.chosen,
@@ -260,13 +265,13 @@ class Deconvolution(Stages[PlanT]):
             blur, caution = (NO_BLUR, 0) if plan.caution else (plan.blur, 1)
             return replace(self._plan_under(blur, part, caution, monitor), is_doubted=True)
         if rings and not (plan.is_doubted or plan.blur) and self.latitude(part).resize:
-            doubted = self.calibrate(part, rings=True)
+            doubted = self.calibrate(part, monitor, rings=True)
             if doubted.chosen.get("psf_width") != plan.calibration.chosen.get("psf_width"):
                 return replace(self.regularise(part, doubted, 0, monitor), is_doubted=True)
         if is_severe and plan.caution < len(CAUTION) - 1:
             safer = plan.calibration
             if plan.caution and is_extended and self.latitude(part).resize:
-                safer = self.calibrate(part, rings=True, trusted=_LAST_RESORT)
+                safer = self.calibrate(part, monitor, rings=True, trusted=_LAST_RESORT)
             return replace(self.regularise(part, safer, plan.caution + 1, monitor), is_doubted=True)
         notices = (
             [ringing_notice()]
@@ -275,9 +280,12 @@ class Deconvolution(Stages[PlanT]):
         )
         return replace(run, notices=[*run.notices, *notices])
 
-    def calibrate(self, part: int, rings: bool = False, trusted: float = 1.0) -> Calibration:
+    def calibrate(
+        self, part: int, monitor: Monitor, rings: bool = False, trusted: float = 1.0
+    ) -> Calibration:
         latitude = self.latitude(part)._replace(rings=rings, trusted=trusted)
-        return self.observation.calibrate(part, self.noise(part), latitude)
+        pulse = partial(monitor.report, "choosing", 0)
+        return self.observation.calibrate(part, self.noise(part), latitude, pulse=pulse)
 
     def noise(self, part: int) -> GivenNoise:
         return self.observation.noises[part]

@@ -1,7 +1,7 @@
 """Checks an image solver's inputs against each other, and hands them out a channel at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -99,10 +99,12 @@ class Observation:
         given: GivenNoise | None = None,
         latitude: Latitude | None = None,
         psf: Array | None = None,
+        pulse: Callable[[], object] = lambda: None,
     ) -> Calibration:
         """Learn how channel `index` was measured.
 
         `given` replaces what was said of its noise, and `psf` is one that was found for it.
+        `pulse` is called after each long step.
         """
         given, asked = given or self.noises[index], self._screens[index]
         latitude = latitude or Latitude(screen="auto" if self._screen_by_default else False)
@@ -116,7 +118,7 @@ class Observation:
         else:
             raw = self._raw(index)
             raw = raw if psf is None else replace(raw, operator=raw.operator.with_psf(psf))
-            found = calibrate(raw, given, latitude, len(self.layout.spatial_shape))
+            found = calibrate(raw, given, latitude, len(self.layout.spatial_shape), pulse)
         chosen = self.forward.chosen[index] | found.chosen
         return replace(found, psf=psf if found.psf is None else found.psf, chosen=chosen)
 

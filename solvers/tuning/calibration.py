@@ -1,6 +1,7 @@
 """Learns from one channel how it was measured: its faults, its blur, its floor and its noise."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -74,12 +75,14 @@ class Calibration:
     window: Window | None = None
 
 
-def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) -> Calibration:
+def calibrate(
+    raw: Channel, given: GivenNoise, latitude: Latitude, axes: int, pulse: Callable[[], object]
+) -> Calibration:
     """`raw` is the channel as it was sent, with the noise of its `sigma_map` if it has one."""
     unit = raw.data_unit
     found = Calibration(raw.noise.scaled(unit), screen=latitude.screen)
     floor = "none" if latitude.transfer == "srgb" else latitude.floor
-    look = survey(raw, latitude.screen, floor)
+    look = survey(raw, latitude.screen, floor, pulse)
     if raw.operator.blurs and latitude.resize:
         factors = latitude.trusted * width_factors(
             _surveyed(raw, found, look),
@@ -89,7 +92,7 @@ def calibrate(raw: Channel, given: GivenNoise, latitude: Latitude, axes: int) ->
         )
         found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
         if found.psf is not None:
-            look = survey(_corrected(raw, found), latitude.screen, floor)
+            look = survey(_corrected(raw, found), latitude.screen, floor, pulse)
     may_be_encoded = raw.operator.blurs and latitude.transfer == "auto" and floor != "local"
     if may_be_encoded and is_srgb(_surveyed(raw, found, look), latitude.white / unit):
         found = replace(found, white=latitude.white, chosen=found.chosen | {"transfer": "srgb"})

@@ -4,6 +4,7 @@ A run and its repetition with `chosen` therefore leave out the same samples and 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -31,8 +32,12 @@ class Survey(NamedTuple):
 
 
 def survey(
-    channel: Channel, screen: bool | Literal["auto"], floor: Literal["auto", "none", "local"]
+    channel: Channel,
+    screen: bool | Literal["auto"],
+    floor: Literal["auto", "none", "local"],
+    pulse: Callable[[], object] = lambda: None,
 ) -> Survey:
+    """`pulse` is called after each long step, so that a job can be canceled there."""
     faulty, operator = np.empty(0, np.intp), channel.operator
     if not operator.gives_image:
         return Survey(faulty, None, channel.noise)
@@ -46,11 +51,13 @@ def survey(
     if screen:
         rough = _noise_over(channel, coefficients, has_faults=True)
         faulty = np.flatnonzero(find_faults(replace(channel, noise=rough), insist=screen is True))
+        pulse()
     if faulty.size and has_floor:
         channel = channel.without(faulty)
         channel = replace(channel, noise=estimate_noise(channel.data, channel.weights, operator))
         coefficients = find_floor(channel, floor == "local")
     noise = _noise_over(channel, coefficients, has_faults=False)
+    pulse()
     return Survey(faulty, None if floor == "none" else coefficients, noise)
 
 

@@ -374,3 +374,14 @@ def test_a_few_faint_stars_keep_their_flux_and_their_sound_psf(has_errors):
     run = max_entropy(np.random.default_rng(0).poisson(expected), psf=psf, **errors)
     assert "psf_width" not in run.chosen
     assert np.sum(run.result[44:53, 44:53] - 50) == pytest.approx(5000, rel=0.05)
+
+
+@pytest.mark.parametrize("solve", [mm_mg, max_entropy])
+def test_a_job_can_be_canceled_before_the_psf_is_tested(solve, monkeypatch):
+    def cancel(progress):
+        if progress.stage != "preparing":
+            raise InterruptedError
+
+    monkeypatch.setattr("solvers.tuning.calibration.width_factors", pytest.fail)
+    with pytest.raises(InterruptedError):
+        solve(BLURRED, psf=PSF, callback=cancel)

@@ -90,11 +90,12 @@ def _estimate_sigma(iteration: Iteration) -> tuple[float, int]:
     for level in itertools.count():
         if sigma <= EXACT**2 * total or worse == _PATIENCE:
             break
-        if iteration.interrupt(level * _SCAN_STEPS, 0.3 * level / (level + 10)):
+        if iteration.interrupt(level * _SCAN_STEPS, done := 0.3 * level / (level + 10)):
             break
         size, weight = _threshold(problem, sigma := sigma / _SCAN_FACTOR)
-        for _ in range(_SCAN_STEPS):
+        for step in range(_SCAN_STEPS):
             x = iteration.advance(x, weight, (size / 2) ** 2)
+            iteration.interrupt(level * _SCAN_STEPS + step, done)
         support = problem.sizes(x) > size / 2
         if not support.any():
             continue
