@@ -1,6 +1,7 @@
 """An array together with what is known about it."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -190,7 +191,7 @@ class Dataset:
         count = self.array.shape[axes.index("C")] if "C" in axes else 1
         names, colours = meta.channel_names or (), meta.channel_colours or ()
         are_colours = all(re.fullmatch("#[0-9a-f]{6}", colour) for colour in colours)
-        names = tuple("".join(filter(str.isprintable, name))[:200] for name in names)
+        names = printable(names)
         has_colours = len(colours) == count and are_colours and not meta.colour
         return self.described(
             channel_names=names if len(names) == count and all(names) else None,
@@ -209,3 +210,8 @@ class Dataset:
 def spatial_axes(rank: int) -> str | None:
     """The axes of an image that has `rank` of them and no channels, if there is such an image."""
     return SPATIAL_AXES[-rank:] if 1 <= rank <= len(SPATIAL_AXES) else None
+
+
+def printable(names: Iterable[str]) -> tuple[str, ...]:
+    """Names from a file, without control characters and cut to a length that a page can show."""
+    return tuple("".join(filter(str.isprintable, name))[:200] for name in names)

@@ -17,7 +17,7 @@ from app.formats import geo
 from app.formats.format import FormatError, Reader, Selection, calibrated, is_plausible
 from app.formats.table.encoding import decode
 from app.formats.wavelengths import in_nanometres
-from worker.dataset import Array, Dataset, Metadata
+from worker.dataset import Array, Dataset, Metadata, printable
 from worker.raw import fetcher, raw_array
 
 _TYPES = {
@@ -138,7 +138,7 @@ def read(file: BinaryIO, header: BinaryIO, selection: Selection) -> Dataset:
     values, sampling = calibrated(array, nodata, gains, offsets), _sampling(fields, lengths["C"])
     if is_library:
         listed = fields.get("spectra names", "").split(",", lengths["Y"])
-        names = tuple("".join(filter(str.isprintable, name.strip()))[:200] for name in listed)
+        names = printable(map(str.strip, listed))
         meta = Metadata(
             channel_names=names if all(names) else None, source_format="envi", **sampling
         )

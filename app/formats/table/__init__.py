@@ -4,7 +4,7 @@ import array as packed
 import contextlib
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import BinaryIO
 
@@ -17,7 +17,7 @@ from app.formats.table.encoding import decode
 from app.formats.table.layout import Block, extent, find_block, without_wavelengths
 from app.formats.table.rows import Row, Rows
 from app.formats.wavelengths import in_nanometres
-from worker.dataset import Array, Dataset, Metadata, TableAxis
+from worker.dataset import Array, Dataset, Metadata, TableAxis, printable
 
 _MOST_SIGNALS = 16
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -88,19 +88,15 @@ def _library(rows: Rows, block: Block, table: Array, decimal: str, selection: Se
     if block.scale and block.columns[0]:
         labels = [row.cells[0].strip() for row in _body(rows, replace(block, columns=[0]), None)]
         if all(map(numbers.is_text, labels)):
-            spectra = spectra.described(channel_names=_printable(labels))
+            spectra = spectra.described(channel_names=printable(labels))
     return spectra if scale is None else spectra.described(**in_nanometres(unit, scale))
-
-
-def _printable(names: Sequence[str]) -> tuple[str, ...]:
-    return tuple("".join(filter(str.isprintable, name))[:200] for name in names)
 
 
 def _spectra(table: Array, names: tuple[str, ...] | None) -> Dataset:
     for column in np.flatnonzero(np.isnan(table).all(axis=0)):
         which = repr(names[column])[:40] if names else f"number {column + 1}"
         raise FormatError(f"the column of spectrum {which} is empty. Fill it in, or remove it.")
-    return Dataset(table, Metadata(channel_names=names and _printable(names), source_format="csv"))
+    return Dataset(table, Metadata(channel_names=names and printable(names), source_format="csv"))
 
 
 def _axis_by_heading(

@@ -4,6 +4,7 @@ It serves matrices whose neighbouring columns are nearly parallel, as in a lead 
 iteration explains two sources by four in the wrong places, and no single exchange mends that.
 """
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -31,7 +32,6 @@ class GroupSearch:
 
     def __init__(self, columns: Array, group_size: int, y: Array) -> None:
         self._columns, self._size, self._y = columns, group_size, y
-        self._directions: Array | None = None
         self._best: list[list[int]] = [[]]
 
     def best_supports(self, most: int, interrupt: Callable[[], bool]) -> Iterator[list[int]]:
@@ -75,7 +75,7 @@ class GroupSearch:
 
     def _left_with_each(self, others: list[int]) -> Array:
         """For each group, the squared residual of least squares on it and the `others`."""
-        directions, size = self._orthonormal(), self._size
+        directions, size = self._directions, self._size
         span, values, _ = np.linalg.svd(
             directions[:, others].reshape(-1, len(self._y)).T, full_matrices=False
         )
@@ -96,16 +96,15 @@ class GroupSearch:
         left[others] = np.inf
         return np.maximum(left, 1e-14 * total)
 
-    def _orthonormal(self) -> Array:
+    @functools.cached_property
+    def _directions(self) -> Array:
         """A basis of each group's span, as members by groups by rows, with zeros to fill it up."""
-        if self._directions is None:
-            groups = self._columns.reshape(-1, self._size, len(self._y))
-            directions = groups.transpose(1, 0, 2).copy()
-            floor = _LEAST_ROOM**0.5 * np.linalg.norm(directions, axis=2).max(axis=0)[:, None]
-            for i, own in enumerate(directions):
-                for earlier in directions[:i]:
-                    own -= earlier * np.vecdot(earlier, own)[:, None]
-                norms = np.linalg.norm(own, axis=1, keepdims=True)
-                own /= np.where(norms > floor, norms, np.inf)
-            self._directions = directions
-        return self._directions
+        groups = self._columns.reshape(-1, self._size, len(self._y))
+        directions = groups.transpose(1, 0, 2).copy()
+        floor = _LEAST_ROOM**0.5 * np.linalg.norm(directions, axis=2).max(axis=0)[:, None]
+        for i, own in enumerate(directions):
+            for earlier in directions[:i]:
+                own -= earlier * np.vecdot(earlier, own)[:, None]
+            norms = np.linalg.norm(own, axis=1, keepdims=True)
+            own /= np.where(norms > floor, norms, np.inf)
+        return directions

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from solvers.arrays import numeric
 from solvers.errors import InputError
 from solvers.methods.gmrf_admm.cube import Cube
+from solvers.psf.models import FWHM_PER_SIGMA
 from solvers.result import Array, Notice
 
-# A Gaussian's full width at half maximum, in standard deviations.
-_FULL_WIDTH = 2.3548
 # A band's response is summed over these multiples of its standard deviation.
 _OFFSETS = np.linspace(-3, 3, 61)
 # Between nanometres, micrometres and metres. Angstroms and wavenumbers are not guessed, since they
@@ -103,7 +102,7 @@ def resample(spectra: Array, positions: Array, centres: Array, widths: Array) ->
     values = np.zeros((len(knots), spectra.shape[1]))
     np.add.at(values, owners, spectra / np.bincount(owners)[owners, None])
     steps = np.interp(centres, knots, np.gradient(knots)) if len(knots) > 1 else 0 * centres
-    sigmas = np.sqrt(np.maximum(widths**2 - steps**2, 0)) / _FULL_WIDTH
+    sigmas = np.sqrt(np.maximum(widths**2 - steps**2, 0)) / FWHM_PER_SIGMA
     places, response = centres[:, None] + sigmas[:, None] * _OFFSETS, np.exp(-(_OFFSETS**2) / 2)
     seen = np.transpose([np.interp(places, knots, own) @ response for own in values.T])
     is_covered = (knots[0] - steps / 2 <= centres) & (centres <= knots[-1] + steps / 2)
