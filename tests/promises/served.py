@@ -10,10 +10,11 @@ from astropy.io import fits
 
 
 def submit(api, uploads, request, **options):
-    """Send a request that names a solver, its parameters and its files in the folder `uploads`."""
+    """Send a request that names a solver or a task, its parameters and its files in `uploads`."""
     files = {name: (uploads / file).read_bytes() for name, file in request["files"].items()}
     form = {"params": json.dumps(request["params"])}
-    return api.post(f"/v1/solvers/{request['solver']}/jobs", files=files, data=form, **options)
+    path = f"tasks/{request['task']}" if "task" in request else f"solvers/{request['solver']}"
+    return api.post(f"/v1/{path}/jobs", files=files, data=form, **options)
 
 
 def download_array(api, job, path):

@@ -20,7 +20,7 @@ import typer.main
 
 import app
 from app.cli import cli
-from app.cli.options import solver_parser
+from app.cli.options import solver_parser, task_parser
 from app.stack.cluster import Cluster
 from tests.promises.schemas import describe_schema
 from worker.settings import Settings
@@ -29,15 +29,16 @@ from worker.settings import Settings
 def describe_surface(names):
     """The Python objects called `names`, and all that the service and the command offer."""
     with _api() as api:
-        catalog = api.get("/v1/solvers").json()
+        catalog, tasks = api.get("/v1/solvers").json(), api.get("/v1/tasks").json()["tasks"]
         pages = ("/", "/docs", "/openapi.json")
         return {
             "python": describe_names(names),
             "routes": _routes(api.get("/openapi.json").json()),
             "pages": {path: api.get(path).status_code for path in pages},
             "solvers": {entry["name"]: _solver(entry) for entry in catalog["solvers"]},
+            "tasks": {entry["name"]: _solver(entry) for entry in tasks},
             "metrics": dict(re.findall(r"^# TYPE (\S+) (\S+)", api.get("/metrics").text, re.M)),
-            "commands": _commands(catalog["solvers"]),
+            "commands": _commands(catalog["solvers"], tasks),
             "settings": _settings(),
         }
 
@@ -75,7 +76,8 @@ def _signature(function):
         if given.default is given.empty:
             required.append(name)
         else:
-            facts["default"] = repr(given.default)
+            # A function's address differs from one process to the next.
+            facts["default"] = re.sub(" at 0x[0-9a-f]+", "", repr(given.default))
     return {"arguments": arguments, "required": required}
 
 
@@ -151,14 +153,16 @@ def _solver(entry):
     }
 
 
-def _commands(entries):
+def _commands(entries, tasks):
     root = typer.main.get_command(cli)
     commands = {f"recon {name}": _typer_command(found) for name, found in root.commands.items()}
     commands["recon"] = _typer_command(root)
     for entry in entries:
         commands[f"recon run {entry['name']}"] = _argparse_command(solver_parser(entry))
+    for entry in tasks:
+        commands[f"recon {entry['name']} FILE"] = _argparse_command(task_parser(entry))
     makefile = (Path(app.__file__).parents[1] / "Makefile").read_text()
-    return commands | {"make": re.search(r"^\.PHONY:(.*)", makefile, re.M)[1].split()}
+    return commands | {"make": " ".join(re.findall(r"^\.PHONY:(.*)", makefile, re.M)).split()}
 
 
 def _typer_command(command):

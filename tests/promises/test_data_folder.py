@@ -37,7 +37,7 @@ def test_every_job_is_listed_in_its_order(api, served):
 
 
 def test_an_ended_job_has_its_record(api, served):
-    for name in served["jobs"].keys() - {"queued", "running"}:
+    for name in served["jobs"].keys() - served["same result"].keys():
         record = served["jobs"][name]["record"]
         assert not changed_values(record, api.get(f"/v1/jobs/{record['id']}").json(), (name,))
         # The service removes a job that has expired, which would end these tests.
@@ -58,8 +58,12 @@ def test_an_idempotency_key_still_finds_its_job(api, served, release):
     assert other.json()["code"] == "idempotency_conflict"
 
 
-@pytest.mark.parametrize("status", ["queued", "running"])
-def test_the_queue_finishes(api, served, status):
+def test_the_queue_finishes(api, served):
+    for status in served["same result"]:
+        finishes(api, served, status)
+
+
+def finishes(api, served, status):
     before = served["jobs"][status]["record"]
     job = api.get(f"/v1/jobs/{before['id']}", headers={"Prefer": "wait=60"}).json()
     assert job["status"] == "succeeded", job

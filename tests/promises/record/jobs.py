@@ -42,7 +42,12 @@ _FINISHED = {
         "files": {"signals": "signals.npy"},
         "params": {"atoms": 6, "max_iter": 3},
     },
+    "task": {"task": "denoise", "files": {"data": "sky.fits"}, "params": {}},
 }
+# Each of its parts takes long enough for the job to be caught between two of them.
+_SPLIT = _DEBLUR | {"files": {"data": "wide.npy", "psf": "blur.npy"}}
+_SPLIT["params"] = _DEBLUR["params"] | {"delta": 0.05, "max_iter": 20_000}
+_TILES = {"tile": 24}
 # This runs for long enough to be caught, and ends at the result of the finished job.
 _SLOW = _UNMIX | {"params": _UNMIX["params"] | {"tol": 0, "max_iter": 1000}}
 
@@ -65,6 +70,10 @@ def record(checkout, folder):
             ids[name] = send(request, headers=_WAIT | key)
         endless = _SLOW | {"params": _SLOW["params"] | {"max_iter": 10**7}}
         ids["failed"] = send(endless, headers=_WAIT, params={"time_limit": 0.05})
+        ids["split"] = send(_SPLIT, headers=_WAIT, params=_TILES)
+        ids["half done"] = send(_SPLIT, params=_TILES)
+        while not api.get(f"/v1/jobs/{ids['half done']}").json()["parts"]["done"]:
+            time.sleep(0.005)
         ids["running"] = send(_SLOW)
         while api.get(f"/v1/jobs/{ids['running']}").json()["status"] == "queued":
             time.sleep(0.005)
@@ -78,8 +87,11 @@ def record(checkout, folder):
         jobs = {}
         for name, job_id in ids.items():
             job = api.get(f"/v1/jobs/{job_id}").json()
-            assert job["status"] == ("succeeded" if name in _FINISHED else name), job
+            expected = "succeeded" if name in (*_FINISHED, "split") else name
+            assert job["status"] == ("running" if name == "half done" else expected), job
             jobs[name] = {"record": job, "files": describe_files(api, job)}
+        parts = jobs["half done"]["record"]["parts"]
+        assert 0 < parts["done"] < parts["total"], parts
 
     # The log names this machine's paths, and only the keyed request is ever sent again.
     (data / "redis/server.log").unlink()
@@ -89,7 +101,7 @@ def record(checkout, folder):
     return {
         "jobs": jobs,
         "keyed": {"key": _KEY, "job": "mm-mg", "request": _DEBLUR},
-        "same result": {"queued": "mm-mg", "running": "gmrf-admm"},
+        "same result": {"queued": "mm-mg", "running": "gmrf-admm", "half done": "split"},
     }
 
 
@@ -117,6 +129,8 @@ def _write_uploads(folder):
         "basis": basis,
         "measured": 2 * operator[:, 5],
         "signals": rng.normal(size=(4, 16)),
+        "wide": np.kron(rng.uniform(20, 200, (4, 9)), np.ones((8, 8))) + rng.normal(0, 2, (32, 72)),
+        "blur": np.outer([1, 2, 1], [1, 2, 1]),
     }
     for name, array in arrays.items():
         np.save(folder / name, array.astype("float32"))

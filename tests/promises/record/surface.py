@@ -8,9 +8,8 @@ from tests.promises.surface import describe_surface
 
 # Every function and class that these modules define is public.
 _MODULES = (
-    "app.client.connection",
-    "app.client.errors",
-    "app.client.job",
+    "recon.client.errors",
+    "recon.client.job",
     "solvers.progress",
     "solvers.scenes",
 )
@@ -23,6 +22,7 @@ _MENTIONED = (
     "benchmarks.measure:Table",
     "solvers.declaration:Input",
     "solvers.errors:InputError",
+    "solvers.imaging.arguments:DeconvolutionArguments",
     "solvers.imaging.forward:ForwardArguments",
     "solvers.imaging.noise:NoiseArguments",
     "solvers.imaging.observation:Observation",
