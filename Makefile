@@ -15,7 +15,7 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 # The tests of a file share their servers, so they stay in one process.
 PARALLEL ?= --numprocesses 2 --dist loadfile
 
-.PHONY: demo serve test quick lint bench docs figures
+.PHONY: demo serve test quick lint bench trial docs figures
 .PHONY: spawn-test image-test floors-test fuzz
 
 demo: $(VENV)/.installed
@@ -43,6 +43,9 @@ lint: $(VENV)/.installed-lint
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+trial: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.trial $(ARGS)
 
 docs: $(VENV)/.installed
 	$(BIN)/python docs/generate.py

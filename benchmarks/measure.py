@@ -2,7 +2,7 @@
 
 import multiprocessing
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,8 +10,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from solvers.parallel import set_thread_count
 from solvers.result import Array
 
+Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 
@@ -44,6 +46,13 @@ def timed(function: Callable[[], Value], repeats: int = 5) -> tuple[float, Value
         value = function()
         times.append(time.perf_counter() - begin)
     return min(times), value
+
+
+def on_all_cores(work: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """`work` on each item, in a process with one thread for each core."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(None, context, set_thread_count, (1,)) as pool:
+        return list(pool.map(work, items))
 
 
 def peak_memory(prepare: Callable[..., Callable[[], object]], *arguments: Any) -> tuple[int, float]:

@@ -1,6 +1,7 @@
 """Draws a case from its seed: a scene, a blur, noise, and up to two flaws."""
 
 import io
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from scipy import ndimage, signal
 
 from benchmarks.field import scenes
 from benchmarks.field.scenes import FINE, Blur, Rng
+from benchmarks.peers.deconvolution import richardson_lucy
 from solvers.result import Array, Shape
 
 SCENES: dict[str, Callable[[Shape, Rng], Array]] = {
@@ -62,6 +64,17 @@ class Case:
             first, second = (np.arcsinh((x - self.sky) / (20 * self.noise)) for x in pair)
             pair = first, second
         return float(-10 * np.log10(np.mean((pair[0] - pair[1]) ** 2)))
+
+    def gain(self, image: Array) -> float:
+        """The score of `image` over that of the data."""
+        return self.score(image) - self.score(self.arguments["data"])
+
+    def richardson_lucy(self) -> Array:
+        """30 iterations over the true sky, with a pedestal that keeps the noise positive."""
+        pedestal = 3 * self.noise * bool(np.any(self.sky))
+        light = self.arguments["data"].astype(float) - self.sky + pedestal
+        iterates = richardson_lucy(light, self.peer_psf, pedestal)
+        return next(itertools.islice(iterates, 29, None)) + self.sky
 
 
 def draw(seed: int) -> Case:

@@ -60,6 +60,17 @@ def best_wiener(data: Array, psf: Array, quality: Callable[[Array], float]) -> f
     return -float(search.fun)
 
 
+def informed_wiener(scene: Array, light: Array, noise: Array) -> Array:
+    """Wiener's filter on `light` + `noise`, told the smoothed spectra of all three.
+
+    No tool is told as much. Cosines mirror the frame, so its edges do not ring.
+    """
+    x, y, n = (fft.dctn(part - part.mean()) for part in (scene, light, noise))
+    smoothing = 4 if scene.ndim > 1 else 20
+    cross, power = (ndimage.gaussian_filter(a, smoothing) for a in (x * y, y**2 + n**2))
+    return np.asarray(np.mean(light + noise) + fft.idctn((y + n) * cross / power))
+
+
 def best_iterate(
     iterates: Iterator[Array], quality: Callable[[Array], float], most: int
 ) -> tuple[float, int]:

@@ -1,20 +1,15 @@
 """The field trial: no parameters, on small random cases with the flaws of real instruments."""
 
 import functools
-import itertools
-import multiprocessing
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.datasets import Datasets
-from benchmarks.field.cases import FLAWS, SCENES, Case, draw
-from benchmarks.measure import Table
-from benchmarks.peers.deconvolution import richardson_lucy
+from benchmarks.field.cases import FLAWS, SCENES, draw
+from benchmarks.measure import Table, on_all_cores
 from solvers import Result, deblur, max_entropy, mm_mg
-from solvers.parallel import set_thread_count
 from solvers.psf.models import Auto
 from solvers.result import Array
 
@@ -22,8 +17,6 @@ from solvers.result import Array
 _SEEDS = range(7000, 7210)
 # In decibels: a result this close to its peer is level with it.
 _LEVEL, _NEAR = 0.2, 0.3
-
-T = TypeVar("T")
 
 
 class Outcome(NamedTuple):
@@ -57,46 +50,42 @@ def tasks(_: Datasets) -> Table:
         [
             "Cases",
             "Count",
-            "Sent to maximum entropy",
             "Its gain",
             "The best method's",
             "Level",
+            "Over 1 dB behind",
+            "Furthest behind",
             "Over MM-MG: mean, least",
             "Worse than the input",
         ],
     )
-    outcomes = _in_parallel(_rivals)
+    outcomes = on_all_cores(_rivals, _SEEDS)
     for kind in (*SCENES, "all"):
-        own = np.array([row for scene, *row in outcomes if kind in (scene, "all")])
-        (to_entropy, ours, best, lead), count = own.T, len(own)
-        gains, level = (f"{ours.mean():.1f}", f"{best.mean():.1f}"), np.mean(ours >= best - _NEAR)
+        ours, edges, entropy = np.array([row for s, *row in outcomes if kind in (s, "all")]).T
+        best, lead = np.max([ours, edges, entropy], axis=0), ours - edges
         table.add(
             kind.capitalize(),
-            count,
-            int(to_entropy.sum()),
-            *gains,
-            f"{level:.0%}",
+            len(ours),
+            *(f"{gains.mean():.1f}" for gains in (ours, best)),
+            f"{np.mean(ours >= best - _NEAR):.0%}",
+            np.count_nonzero(ours < best - 1),
+            f"{np.max(best - ours):.2f}",
             f"{lead.mean():+.2f}, {lead.min():+.2f}",
-            int(np.sum(ours < 0)),
+            np.count_nonzero(ours < 0),
         )
     return table
 
 
-def _rivals(seed: int) -> tuple[str, bool, float, float, float]:
+def _rivals(seed: int) -> tuple[str, float, float, float]:
+    """The scene, and the gains of the task, of MM-MG and of maximum entropy."""
     case = draw(seed)
-    before, run = case.score(case.arguments["data"]), deblur(**case.arguments)
-    ours = case.score(run.result)
+    run = deblur(**case.arguments)
     # Where the task picks MM-MG, it adds no settings, and so gives that method's own result.
-    edges = case.score((run if run.solver == "mm-mg" else mm_mg(**case.arguments)).result)
-    best = max(edges, case.score(max_entropy(**case.arguments).result))
-    best = max(best, ours) if run.solver == "mocod" else best
-    return case.scene, run.solver == "max-entropy", ours - before, best - before, ours - edges
-
-
-def _in_parallel(work: Callable[[int], T]) -> list[T]:
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(None, context, set_thread_count, (1,)) as pool:
-        return list(pool.map(work, _SEEDS))
+    edges = run if run.solver == "mm-mg" else mm_mg(**case.arguments)
+    ours, theirs, entropy = (
+        case.gain(r.result) for r in (run, edges, max_entropy(**case.arguments))
+    )
+    return case.scene, ours, theirs, entropy
 
 
 def _blind(data: Array, **_: object) -> Result:
@@ -118,7 +107,7 @@ def _trial(solve: Callable[..., Result], title: str) -> Table:
             "Behind",
         ],
     )
-    outcomes = _in_parallel(functools.partial(_run, solve))
+    outcomes = on_all_cores(functools.partial(_run, solve), _SEEDS)
     for kind in (*SCENES, "no flaw", *FLAWS, "all"):
         _add_row(table, kind, [outcome for outcome in outcomes if kind in outcome.kinds])
     return table
@@ -138,21 +127,12 @@ def _add_row(table: Table, kind: str, outcomes: Sequence[Outcome]) -> None:
 
 def _run(solve: Callable[..., Result], seed: int) -> Outcome:
     case = draw(seed)
-    run, before = solve(**case.arguments), case.score(case.arguments["data"])
+    run = solve(**case.arguments)
     return Outcome(
         (case.scene, *(case.flaws or ["no flaw"]), "all"),
-        case.score(run.result) - before,
-        case.score(_peer(case)) - before,
+        case.gain(run.result),
+        case.gain(case.richardson_lucy()),
         any(warning.code in ("poor_fit", "max_iter") for warning in run.warnings),
-    )
-
-
-def _peer(case: Case) -> Array:
-    """30 iterations over the true sky, with a pedestal that keeps the noise positive."""
-    pedestal = 3 * case.noise * bool(np.any(case.sky))
-    light = case.arguments["data"].astype(float) - case.sky + pedestal
-    return (
-        next(itertools.islice(richardson_lucy(light, case.peer_psf, pedestal), 29, None)) + case.sky
     )
 
 

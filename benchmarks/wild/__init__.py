@@ -1,0 +1,1 @@
+"""The wild trial: real recordings of unlike kinds, seen through drawn instruments."""
