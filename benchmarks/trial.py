@@ -114,7 +114,7 @@ def _wild_outcome(path: Path, job: wild.Job, seed: int) -> Outcome:
     peer = informed_wiener(case.truth, case.light, case.noise)
     group = f"Wild, {job}{', kept apart' * (path.stem in wild.KEPT_APART)}"
     name = f"{path.stem} {seed} ({case.instrument})"
-    return Outcome(group, name, *map(case.gain, (result.result, peer)), seconds, _doubts(result))
+    return Outcome(group, name, case.gain(result.result), case.gain(peer), seconds, _doubts(result))
 
 
 def _field_outcome(seed: int, has_psf: bool) -> Outcome:
@@ -123,8 +123,8 @@ def _field_outcome(seed: int, has_psf: bool) -> Outcome:
     seconds = time.perf_counter() - began
     group = f"Field, deblur with {'a' if has_psf else 'no'} PSF"
     name = f"{case.scene} {seed} ({', '.join(case.flaws or ['no flaw'])})"
-    gains = map(case.gain, (result.result, case.richardson_lucy()))
-    return Outcome(group, name, *gains, seconds, _doubts(result))
+    ours, peer = map(case.gain, (result.result, case.richardson_lucy()))
+    return Outcome(group, name, ours, peer, seconds, _doubts(result))
 
 
 def _doubts(result: Result) -> bool:

@@ -1,13 +1,17 @@
 """Turns what a caller passes into arrays, or says why it cannot."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import PlainSerializer, PlainValidator
 from scipy import sparse
 
 from solvers.errors import InputError
 from solvers.result import Array
+
+PlainArray = Annotated[Array, PlainValidator(np.asarray), PlainSerializer(np.ndarray.tolist)]
+"""An array in a plan, which JSON holds as nested lists."""
 
 
 def numeric(name: str, value: Any, *, allow_complex: bool = False) -> Array:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from solvers.noise import transfer
+from solvers.noise import encoding
 from solvers.noise.model import Noise
 from solvers.operators.interface import Operator
+from solvers.operators.shift_invariant import ShiftInvariant
 from solvers.result import Array
 
 FLOOR_GAP = 0.25
@@ -30,7 +31,7 @@ class Channel:
         noise: Under `sigma_map`, its sigma is the root of that mean variance.
         chosen: The parameters of the noise that came from the data, in the user's units.
         screened: How many samples were found faulty, and count as missing.
-        relief: If the scene stays above a floor, how far that departs from the level
+        variation: If the scene stays above a background, how far that departs from the level
             `noise.offset`. It has been taken off the data.
         white: If the samples were sRGB, the level of white. The data are then linear light.
     """
@@ -42,13 +43,38 @@ class Channel:
     data_unit: float
     chosen: Mapping[str, Any] = field(default_factory=dict)
     screened: int = 0
-    relief: Array | None = None
+    variation: Array | None = None
     white: float | None = None
 
     @property
     def scene_unit(self) -> float:
         """What 1 in the working scene is worth to the user."""
         return self.data_unit / self.operator.norm
+
+    @property
+    def is_image(self) -> bool:
+        """Whether the data look like the scene, so that they can be cropped and smoothed."""
+        return isinstance(self.operator, ShiftInvariant)
+
+    @property
+    def blur(self) -> ShiftInvariant:
+        """The operator of a channel that `is_image`."""
+        assert isinstance(self.operator, ShiftInvariant)
+        return self.operator
+
+    @property
+    def psf(self) -> Array:
+        return self.blur.psf
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether a PSF limits how sharp the data can be."""
+        return self.is_image and self.operator.spreads
+
+    @property
+    def mixes_planes(self) -> bool:
+        """Whether a PSF blurs along all three axes, so that no small crop can be restored alone."""
+        return self.is_image and min(self.psf.shape) > 1
 
     @property
     def seen(self) -> Array:
@@ -71,28 +97,32 @@ class Channel:
         data.flat[faulty] = weights.flat[faulty] = 0
         return replace(self, data=data, weights=weights, screened=self.screened + faulty.size)
 
+    def with_psf(self, psf: Array) -> "Channel":
+        return replace(self, operator=self.blur.with_psf(psf))
+
     def cropped(self, box: tuple[slice, ...]) -> "Channel":
         data, weights = self.data[box].copy(), self.weights
-        operator = self.operator.cropped(data.shape)
+        operator = self.blur.cropped(data.shape)
         weights = None if weights is None else weights[box].copy()
-        relief = None if self.relief is None else self.relief[:, *box[1:]]
-        return replace(self, data=data, weights=weights, operator=operator, relief=relief)
+        variation = None if self.variation is None else self.variation[:, *box[1:]]
+        return replace(self, data=data, weights=weights, operator=operator, variation=variation)
 
     def decoded(self, white: float) -> "Channel":
         """The light that gave these sRGB samples, on the same scale up to the user's `white`."""
         white /= self.data_unit
-        # The curve makes noise that is even in the samples grow about as photon noise does.
-        typical = np.array(max(float(self.seen.mean()) / white, 0.2))
+        # The curve makes noise that is even in the samples grow about as photon noise does. The
+        # two are matched at the photographer's middle grey.
+        typical = encoding.to_samples(np.array(0.18))
         variance = float(self.noise.variance(white * typical))
-        gain = variance * transfer.slope(typical) ** 2 / (white * transfer.to_light(typical))
+        gain = variance * encoding.slope(typical) ** 2 / (white * encoding.to_light(typical))
         noise = replace(
             self.noise,
-            sigma=2 * math.sqrt(variance) * float(transfer.slope(np.array(0.0))),
+            sigma=2 * math.sqrt(variance) * float(encoding.slope(np.array(0.0))),
             gain=float(gain),
             offset=0,
         )
         return replace(
-            self, data=white * transfer.to_light(self.data / white), noise=noise, white=white
+            self, data=white * encoding.to_light(self.data / white), noise=noise, white=white
         )
 
     def extend(self, frame: Array) -> Array:
@@ -109,18 +139,18 @@ class Channel:
             frame, np.float64(1 / self.scene_unit), out=np.empty(frame.shape, self.data.dtype)
         )
         if self.white:
-            scaled = self.white * transfer.to_light(scaled / self.white)
-        if self.relief is not None:
-            scaled -= self.relief / self.operator.response
+            scaled = self.white * encoding.to_light(scaled / self.white)
+        if self.variation is not None:
+            scaled -= self.variation / self.operator.response
         return self.extend(scaled)
 
     def to_frame(self, scene: Array) -> Array:
         """The inverse of `to_scene`, which overwrites `scene`."""
         frame = scene[self.operator.frame]
-        if self.relief is not None:
-            frame += self.relief / self.operator.response
+        if self.variation is not None:
+            frame += self.variation / self.operator.response
         if self.white:
-            frame[...] = self.white * transfer.to_samples(frame / self.white)
+            frame[...] = self.white * encoding.to_samples(frame / self.white)
         # An overflow is reported as a result that is not finite.
         with np.errstate(over="ignore"):
             return np.multiply(frame, np.float64(self.scene_unit), out=frame)

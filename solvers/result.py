@@ -44,8 +44,9 @@ class Result:
             reproduces the result.
         metrics: Figures that describe the result.
         warnings: What the user should know before trusting it.
-        solver: For a task, the method that it picked. `chosen` holds parameters of that method.
-        reason: For a task, a sentence that says why.
+        solver: The method that ran, if that is not the function that was called, as with a task.
+            `chosen` holds parameters of that method.
+        reason: In that case, a sentence that says why.
     """
 
     outputs: Mapping[str, Array]

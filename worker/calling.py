@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from solvers.declaration import Method
+from solvers.declaration import Method, marks
 from solvers.progress import Callback
 from solvers.result import Result
+from solvers.tasks import TASKS
 from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
 from worker.job import Message, Outcome, Report
 from worker.lazy import Box, Lazy
@@ -65,19 +66,17 @@ def implied_params(
     method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The parameters that the files supply, where the user has not."""
-    meta, model = inputs[main_input(method, inputs)].meta, params.get("psf_model")
-    if model is None and method.name == "deblur" and "psf" not in inputs:
-        model = "auto"
+    meta, given = inputs[main_input(method, inputs)].meta, {**params, **inputs}
+    model = marks.implied(method.function, given).get("psf_model", params.get("psf_model"))
     model = {"type": model} if isinstance(model, str) else model
     axes, steps = [axis for axis in meta.axes or "" if axis in SPATIAL_AXES], meta.steps()
     implied: dict[str, Any] = {}
     is_stated = isinstance(model, dict) and model.get("voxel_size")
     if axes and steps.keys() >= set(axes) and "operator" not in inputs and not is_stated:
         implied["spacing"] = [steps[axis] for axis in axes]
-    is_fixed = any(params.get(name) is not None for name in ("weight", "noise_scale", "multiplier"))
-    may_refine = params.get("refine_psf") is True or not (
-        is_fixed or params.get("refine_psf") is False
-    )
+    may_refine = params.get("refine_psf")
+    if may_refine in (None, "auto"):
+        may_refine = "refine_psf" not in marks.ruled_out(method.function, given)
     if (
         may_refine
         and "psf" in inputs
@@ -130,7 +129,7 @@ def outcome_of(
     outputs = outputs_of(method, result, inputs[main_input(method, inputs)])
     if method.outputs["result"].kind == "components":
         outputs |= _named_components(method, outputs, inputs, {**params, **result.chosen})
-    elif result.solver:
+    elif method.name in TASKS:
         outputs["result"] = _as_it_came(outputs["result"])
     return Outcome(report=report, warnings=warnings), outputs
 

@@ -11,8 +11,11 @@ from pydantic import BaseModel, Json
 
 from worker.dataset import Dataset, Metadata
 
-FORMAT_VERSION = 2
-"""The newest format of a job. Only a split one has it; any other is still written as version 1."""
+FORMAT_VERSION = 3
+"""The newest format of a job. Each is written in the oldest that holds it.
+
+Version 2 added split jobs. One has version 3 once it has a plan that states its own version.
+"""
 
 
 class Status(StrEnum):
@@ -93,7 +96,7 @@ class Order(BaseModel):
     @property
     def version(self) -> int:
         """The oldest format that can hold it."""
-        return FORMAT_VERSION if self.split else 1
+        return 2 if self.split else 1
 
 
 class Progress(BaseModel):

@@ -14,22 +14,31 @@ from typing import Any, NamedTuple
 
 import redis
 
+from worker.job import FORMAT_VERSION
+
 
 class Presence(NamedTuple):
     """A worker process that has its kernels compiled.
 
     Attributes:
-        has_lanes: It also takes from the long lane, which version 0.1.0 does not.
+        version: The newest format of a job that it knows.
     """
 
     host: str
     memory: int
-    has_lanes: bool
+    version: int
+
+    @property
+    def has_lanes(self) -> bool:
+        """Whether it also takes from the long lane."""
+        return self.version > 1
 
 
 def announce(client: redis.Redis, memory: int) -> None:
     """Count this process as a warm worker for as long as it lives."""
-    channel = f"{_prefix(client)}{memory}:{os.getpid()}+:{socket.gethostname()}"
+    # Each format has added a plus, since older readers allow no further field.
+    marks = "+" * (FORMAT_VERSION - 1)
+    channel = f"{_prefix(client)}{memory}:{os.getpid()}{marks}:{socket.gethostname()}"
     threading.Thread(
         target=_stay_subscribed, args=[client, channel], name="presence", daemon=True
     ).start()
@@ -39,7 +48,7 @@ def workers(client: redis.Redis) -> list[Presence]:
     prefix = _prefix(client)
     channels: Any = client.pubsub_channels(f"{prefix}*")
     fields = (channel.removeprefix(prefix).split(":", 2) for channel in channels)
-    return [Presence(host, int(memory), pid.endswith("+")) for memory, pid, host in fields]
+    return [Presence(host, int(memory), 1 + pid.count("+")) for memory, pid, host in fields]
 
 
 def _prefix(client: redis.Redis) -> str:

@@ -9,6 +9,7 @@ from typing import TypeVar
 from redis import RedisError
 
 from solvers.errors import SolverError
+from solvers.stages.plans import UnreadablePlan
 from worker import presence
 from worker.blobs import load, open_blobs, save
 from worker.calling import solve
@@ -54,12 +55,9 @@ class Runner:
         """Wait until the job fits beside this worker's others, or else pass it on."""
         deadline = time.monotonic() + LONGEST_WAIT
         while (job := self._store.get(job_id)) and job.status is Status.QUEUED:
-            need = job.order.memory
-            if need > self._slots.memory and any(
-                w.memory >= need for w in presence.workers(self._redis)
-            ):
+            if self._is_for_another(job):
                 deadline = min(deadline, time.monotonic() + 0.5)
-            elif not self._slots.stopping and self._slots.take(need):
+            elif not self._slots.stopping and self._slots.take(job.order.memory):
                 return True
             if self._slots.stopping or time.monotonic() > deadline:
                 self._queue.send(job_id)
@@ -67,9 +65,25 @@ class Runner:
             time.sleep(0.05)
         return False
 
+    def _is_for_another(self, job: Job) -> bool:
+        """Whether a warm worker can run what this one cannot, or would fail on its plan."""
+        need, is_split = job.order.memory, bool(job.order.split or job.parent)
+        if need <= self._slots.memory and job.version <= FORMAT_VERSION and not is_split:
+            return False
+        return any(
+            self._slots.memory < need <= other.memory
+            or FORMAT_VERSION < job.version <= other.version
+            or (is_split and job.version <= other.version < FORMAT_VERSION and need <= other.memory)
+            for other in presence.workers(self._redis)
+        )
+
     def _run(self, claimed: Job, token: str) -> None:
         """`claimed` is a job, or a part of one."""
         if not (job := self._store.get(claimed.parent) if claimed.parent else claimed):
+            return
+        if claimed.parent and job.version < FORMAT_VERSION:
+            # Before the time limit is looked at, since the upgrade may have used that up.
+            self._plan_again(job, claimed, token)
             return
         folder, settings, events = f"{job.id}/{token}", self._settings, JobLog(log, job.id)
         spent = (claimed.started_at - job.started_at).total_seconds()  # type: ignore[operator]
@@ -99,6 +113,12 @@ class Runner:
                 events.info("has ended, or is no longer this worker's")
         self._clear_up(job.id, folder)
 
+    def _plan_again(self, job: Job, part: Job, token: str) -> None:
+        JobLog(log, job.id).info("has a plan that this release cannot read, and starts again")
+        message = "Workers of different releases kept planning this job anew. Upgrade all of them."
+        if self._store.replan(part.id, token, Outcome.failure("worker_outdated", message)):
+            self._queue.send(job.id)
+
     def _clear_up(self, job_id: str, folder: str) -> None:
         """Remove what this attempt has written, unless the job goes on to use it."""
         if (job := self._store.get(job_id)) is None:
@@ -119,6 +139,9 @@ class Runner:
                 return self._take_step(job, claimed, token, lease)
             return self._solve(job, f"{job.id}/{token}", lease)
         except Lost:
+            return None
+        except UnreadablePlan:
+            self._plan_again(job, claimed, token)
             return None
         except SolverError as error:
             return Outcome.failure(error.code, error.message)

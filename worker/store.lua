@@ -12,7 +12,7 @@
 --   recon:idempotency:OWNER:DIGEST    string   the id of the job that first used a key
 --   recon:parts:ID                    set      ids of a split job's parts that wait or run
 --   recon:summaries:ID                hash     how each of its finished parts went, by index
---   recon:litter                      set      folders of split jobs that have failed or been canceled
+--   recon:litter                      set      folders of split jobs that have failed, been canceled or been planned again
 --   recon:totals                      hash     counts and durations of ended jobs, for metrics
 --   recon:ended                       channel  ids of jobs as they end or are deleted
 --
@@ -175,13 +175,29 @@ function transitions.finish(id, token, status, outcome, progress, job)
   return 1
 end
 
-function transitions.spread(id, token, folder, total, part_order)
+function transitions.spread(id, token, folder, total, part_order, version)
   if get(id, 'folder') == folder then return 1 end
   if get(id, 'token') ~= token then return 0 end
   move(id, 'running')
-  set(id, 'folder', folder, 'parts_total', total, 'parts_done', 0, 'part_order', part_order)
+  set(id, 'folder', folder, 'parts_total', total, 'parts_done', 0, 'part_order', part_order,
+      'version', version)
   queue_part(id, 0)
   return 1
+end
+
+-- A part whose worker cannot read the plan sends its job back to the start. Workers of two
+-- releases could do that to each other for ever, so the job ends with `outcome` after a few turns.
+function transitions.replan(id, token, outcome)
+  if get(id, 'token') ~= token then return 0 end
+  local job = get(id, 'parent')
+  if redis.call('HINCRBY', record(job), 'replans', 1) > 3 then
+    conclude(job, 'failed', outcome)
+    return 0
+  end
+  redis.call('SADD', 'recon:litter', get(job, 'folder'))
+  redis.call('HDEL', record(job), 'folder', 'parts_total', 'parts_done', 'part_order')
+  remove_parts(job)
+  return requeue(job)
 end
 
 -- Returns how many of the job's parts are done, or 0 if this one is no longer the caller's.
@@ -216,7 +232,7 @@ end
 function transitions.offer(id, before, own_lane)
   local sent = redis.call('ZSCORE', offered[own_lane], id)
   if not sent or tonumber(sent) > tonumber(before) then return 0 end
-  -- Version 0.1.0 knows only the short lane, and leaves its jobs' entries in the other.
+  -- Release c8b7d77 knows only the short lane, and leaves its jobs' entries in the other.
   if get(id, 'status') ~= 'queued' then
     redis.call('ZREM', offered[own_lane], id)
     return 0
@@ -241,8 +257,8 @@ function transitions.delete(id)
 end
 
 local subject = ARGV[2]
--- A server that evicts keys can take a record and leave its id behind. Version 0.1.0 ends a split
--- job and leaves its parts.
+-- A server that evicts keys can take a record and leave its id behind. Release c8b7d77 ends a
+-- split job and leaves its parts.
 local parent = get(subject, 'parent')
 if parent and get(parent, 'status') ~= 'running' then
   remove(subject)

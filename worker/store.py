@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import redis
 
-from worker.job import Job, Lane, Order, Outcome, Progress, Status, is_id
+from worker.job import FORMAT_VERSION, Job, Lane, Order, Outcome, Progress, Status, is_id
 from worker.redis_link import SOCKET_TIMEOUT
 from worker.settings import Settings
 
@@ -122,7 +122,12 @@ class JobStore:
 
     def spread(self, job_id: str, token: str, folder: str, total: int, part: Order) -> bool:
         """Leave a job that has been planned to its parts, and queue the first. Safe to repeat."""
-        return bool(self._run("spread", job_id, token, folder, total, part.model_dump_json()))
+        fields = folder, total, part.model_dump_json(), FORMAT_VERSION
+        return bool(self._run("spread", job_id, token, *fields))
+
+    def replan(self, part_id: str, token: str, outcome: Outcome) -> bool:
+        """Drop the plan and the parts of this part's job. Returns whether that needs a message."""
+        return bool(self._run("replan", part_id, token, outcome.model_dump_json()))
 
     def finish_part(self, part_id: str, token: str, summary: str) -> int:
         """End a part, and return how many of its job's are done; 0 if it is not this attempt's."""

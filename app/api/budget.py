@@ -16,7 +16,7 @@ from anyio import CapacityLimiter, to_thread
 
 from app.documents.problems import Problem, amount, busy
 from app.formats.sandbox import IDLE_BYTES
-from solvers import allowance
+from solvers.compute import allowance
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ _M_MMAP_THRESHOLD = -3
 class Budget:
     """Runs heavy work on threads set aside for it, so that polls never queue behind it.
 
-    Work announces its large allocations through `solvers.allowance`. If one does not fit now, the
+    Work announces its large allocations through `allowance`. If one does not fit now, the
     work is given up, and begun again once there is room. So nothing holds memory or a thread
     while it waits, and no two requests can wait for each other.
 

@@ -116,7 +116,7 @@ def api(host: Host = None, port: Port = None, data_dir: DataDir = None) -> None:
 def worker(data_dir: DataDir = None, concurrency: Concurrency = None) -> None:
     """Run a worker alone, on RECON_REDIS_URL and RECON_STORAGE_URL."""
     settings = _configure(data_dir=data_dir, concurrency=concurrency)
-    from worker.tasks import run_worker
+    from worker.processes import run_worker
 
     raise typer.Exit(run_worker(settings))
 
@@ -211,7 +211,7 @@ def _configure(**options: Any) -> Settings:
     try:
         settings = Settings(**{name: value for name, value in options.items() if value is not None})
     except ValidationError as error:
-        from solvers.complaints import explain
+        from solvers.declaration.complaints import explain
 
         causes = (f"RECON_{str(e['loc'][0]).upper()}: {explain([e])}." for e in error.errors())
         raise SetupError(" ".join(causes)) from None

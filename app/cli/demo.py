@@ -18,7 +18,7 @@ def run_demo(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     print("Starting the service. A first start compiles the kernels, and takes longer.", flush=True)
     with local_service(concurrency=1) as url, Client(url) as client:
-        for method in (TASKS["deblur"], *CATALOG.values()):
+        for method in (next(iter(TASKS.values())), *CATALOG.values()):
             _demonstrate(client, method, folder)
 
 

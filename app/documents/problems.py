@@ -12,7 +12,7 @@ from redis import RedisError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from solvers.complaints import explain
+from solvers.declaration.complaints import explain
 from solvers.errors import SolverError
 
 log = logging.getLogger(__name__)

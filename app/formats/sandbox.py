@@ -49,7 +49,7 @@ _LEAN, _BLOATED, _NO_ROOM = b"!", b"+", b"-"
 
 
 class Allowance(Protocol):
-    """Where memory comes from; see `solvers.allowance`."""
+    """Where memory comes from; see `solvers.compute.allowance`."""
 
     def borrow(self, size: float) -> None: ...
 

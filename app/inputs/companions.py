@@ -7,16 +7,14 @@ import numpy as np
 
 from app.documents.problems import Problem
 from app.inputs.sizing import in_memory
-from solvers import allowance
-from solvers.declaration import Method
-from solvers.psf.adaptation import stacked
+from solvers.compute import allowance
+from solvers.declaration import Method, marks
+from solvers.psf.resampling import stacked
 from worker.calling import argument_of
 from worker.dataset import Dataset, spatial_axes
 from worker.job import Message
 
 _MEANINGS = {"sigma_map": "the noise of each sample", "missing": "the mask of bad samples"}
-# These describe the noise or the objective in another way, and so rule a map of the noise out.
-_RIVALS = ("sigma", "gain", "noise", "weight", "noise_scale", "multiplier")
 
 
 def adopt(
@@ -30,12 +28,9 @@ def adopt(
     for role, (name, dataset) in offered.items():
         if role in inputs:
             continue
-        is_ruled_out = role == "sigma_map" and any(
-            params.get(rival) is not None for rival in _RIVALS
-        )
         if (
             role in method.inputs
-            and not is_ruled_out
+            and role not in marks.ruled_out(method.function, params)
             and dataset.array.shape == inputs["data"].array.shape
         ):
             inputs[role] = dataset

@@ -15,10 +15,10 @@ from app.formats import npy
 from app.formats.format import calibrated, head_of
 from app.inputs.sizing import in_memory
 from app.inputs.submission import Upload
-from solvers import allowance
 from solvers.arrays import size_in_bytes
-from solvers.complaints import explain
+from solvers.compute import allowance
 from solvers.declaration import suggest
+from solvers.declaration.complaints import explain
 from worker.dataset import AXES, Array, Dataset, Metadata
 from worker.lazy import LARGE, SLAB, Lazy
 from worker.settings import Settings

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.documents.problems import Problem, amount
-from solvers import allowance
+from solvers.compute import allowance
 from solvers.declaration import Method
 from solvers.errors import InputError
 from solvers.splitting import PER_SAMPLE, check_large, estimate_parts

@@ -20,7 +20,7 @@ from app.formats import FormatError, Selection, lists
 from app.formats.sandbox import Sandbox
 from app.formats.table.encoding import decode
 from app.inputs.multipart import LONGEST_TEXT, Part, as_text, receive_parts
-from solvers import allowance
+from solvers.compute import allowance
 from worker.dataset import Array
 from worker.settings import Settings
 

@@ -50,7 +50,7 @@ class Metrics(Collector):
         for solver in offered():
             stem = f"{kind}:{solver}:"
             counts = {power: totals.get(f"{stem}{power}", 0) for power in range(-10, 32)}
-            # Version 0.1.0 counts half a second to one second under this name.
+            # Release c8b7d77 counts half a second to one second under this name.
             counts[0] += totals.get(f"{stem}-0", 0)
             buckets = [
                 (str(2.0**top), sum(n for p, n in counts.items() if p <= top)) for top in _POWERS

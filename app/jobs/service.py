@@ -16,8 +16,8 @@ from app.inputs.intake import Intake, take_in
 from app.inputs.sizing import Room
 from app.inputs.submission import Submission
 from app.jobs.metrics import Metrics
-from solvers import allowance
 from solvers.arrays import size_in_bytes
+from solvers.compute import allowance
 from solvers.declaration import Method, suggest
 from solvers.splitting import PER_SAMPLE
 from worker import presence
@@ -153,7 +153,7 @@ class Service:
             time_limit=min(terms.time_limit or math.inf, self.settings.time_limit_seconds),
             split=intake.split,
         )
-        # Workers of version 0.1.0 would never take a job from the long lane.
+        # Workers of release c8b7d77 would never take a job from the long lane.
         is_long = _is_long(order) and any(worker.has_lanes for worker in workers)
         lane = Lane.LONG if is_long else Lane.SHORT
         # If this fails, Redis may still have the record. So the arrays stay, for the reaper to

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from solvers import allowance
+from solvers.compute import allowance
 from worker.dataset import Array
 from worker.lazy import SLAB, slabs
 

@@ -10,8 +10,8 @@ from app.documents.problems import Problem
 from app.formats import WRITERS, FormatError, Selection
 from app.formats.format import Remarks, Writer
 from app.outputs.mosaic import mosaic
-from solvers import allowance
 from solvers.arrays import size_in_bytes
+from solvers.compute import allowance
 from worker.catalog import offered
 from worker.dataset import Dataset
 from worker.job import Job

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from app.outputs.binning import binned
-from solvers import allowance
+from solvers.compute import allowance
 from worker.dataset import Array, Dataset, spatial_axes
 from worker.lazy import slabs
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field
 
 from app.documents.problems import Problem
 from app.outputs.binning import binned, real
-from solvers import allowance
+from solvers.compute import allowance
 from worker.dataset import AXES, Array, Dataset, spatial_axes
 from worker.lazy import SLAB, Box, Lazy, slabs
 

@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from solvers import layout, progress
+from solvers import progress
+from solvers.compute import layout
 from solvers.declaration import Input, declared
-from solvers.noise.estimate import NoiseFamily
+from solvers.declaration.marks import Implied, PerChannel, RulesOut
+from solvers.estimation.noise.estimate import NoiseFamily
 from solvers.noise.model import MOST_CORRELATION
 from solvers.operators import interface
 from solvers.psf import models
-from solvers.tuning.calibration import Floor, Transfer
+from solvers.selection.calibration import Floor, Transfer
 
 
 def _dtype_name(value: DTypeLike) -> object:
@@ -59,6 +61,7 @@ FindablePsf = Annotated[
         "computed one. Without it, the blur is found from the data.",
         "companion",
     ),
+    RulesOut("psf_model"),
 ]
 Missing = Annotated[
     ArrayLike | None,
@@ -76,12 +79,18 @@ Strength = Annotated[
         description="Above 1 the result is smoother, and below 1 it is sharper and noisier.",
     ),
 ]
-PositivePerChannel = PositiveFloat | Sequence[PositiveFloat | None] | None
-NonNegativePerChannel = NonNegativeFloat | Sequence[NonNegativeFloat | None] | None
+PositivePerChannel = Annotated[PositiveFloat | Sequence[PositiveFloat | None] | None, PerChannel()]
+NonNegativePerChannel = Annotated[
+    NonNegativeFloat | Sequence[NonNegativeFloat | None] | None, PerChannel()
+]
+REGULARISES = RulesOut("refine_psf", "sigma_map")
+"""Whoever gives the regularisation has written the objective out, so nothing is added to it."""
+DESCRIBES_NOISE = RulesOut("sigma_map")
 Stretch = Annotated[float, Field(ge=0.02, le=8)]
 Correlation = Annotated[float, Field(ge=0, le=MOST_CORRELATION)]
 NoiseScale = Annotated[
     PositivePerChannel,
+    REGULARISES,
     Field(
         description="The result treats this multiple of the noise as noise. Larger values give a "
         "smoother result. It normally follows from `strength`."
@@ -106,6 +115,8 @@ Callback = Annotated[
 ]
 NoiseKind = Annotated[
     NoiseFamily | Sequence[NoiseFamily | None],
+    PerChannel(),
+    DESCRIBES_NOISE,
     Field(
         description="The kind of noise. `gaussian` noise is equally strong everywhere, and "
         "`poisson` (photon) noise grows with the intensity."
@@ -113,6 +124,7 @@ NoiseKind = Annotated[
 ]
 Sigma = Annotated[
     NonNegativePerChannel,
+    DESCRIBES_NOISE,
     Field(
         description="The standard deviation of the noise, in the units of the data. For photon "
         "noise, it is the value where there is no light."
@@ -120,6 +132,7 @@ Sigma = Annotated[
 ]
 Gain = Annotated[
     NonNegativePerChannel,
+    DESCRIBES_NOISE,
     Field(
         description="For photon noise, how much one detected photon adds to a sample. It is 1 if "
         "the data are counts."
@@ -127,6 +140,7 @@ Gain = Annotated[
 ]
 Offset = Annotated[
     float | Sequence[float | None] | None,
+    PerChannel(),
     Field(
         description="For photon noise, the value that the camera gives in the dark. It is kept in "
         "the result."
@@ -134,6 +148,7 @@ Offset = Annotated[
 ]
 NoiseCorrelation = Annotated[
     Correlation | Sequence[Correlation | None] | None,
+    PerChannel(),
     Field(
         description="How strongly the noise of neighbouring pixels is correlated, as after "
         "resampling. 0 means that it is independent."
@@ -141,6 +156,7 @@ NoiseCorrelation = Annotated[
 ]
 Background = Annotated[
     float | Sequence[float] | None,
+    PerChannel(),
     Field(description="A constant background, which is subtracted from the result."),
 ]
 ExplicitOperator = Annotated[
@@ -156,6 +172,7 @@ SigmaMap = Annotated[
 ]
 PsfModel = Annotated[
     models.PsfModel | Sequence[models.PsfModel] | None,
+    PerChannel(),
     BeforeValidator(_named_model),
     Field(
         description='A model in place of a PSF file, such as {"type": "gaussian", "sigma": 2}. '
@@ -164,8 +181,10 @@ PsfModel = Annotated[
     ),
 ]
 Screening = bool | Literal["auto"] | None
+FindablePsfModel = Annotated[PsfModel, Implied({"type": "auto"})]
 Screen = Annotated[
     Screening | Sequence[Screening],
+    PerChannel(),
     Field(
         description="Whether to ignore hot pixels and cosmic rays, and when deblurring also "
         "saturated areas and blank borders. Without a PSF, `auto` ignores only values far outside "
@@ -233,6 +252,7 @@ PsfSpacing = Annotated[
 ]
 Encoding = Annotated[
     Transfer | Sequence[Transfer | None],
+    PerChannel(),
     Field(
         description="`linear` values are proportional to the light, and `srgb` values have the "
         "gamma curve of ordinary photographs. `auto` considers `srgb` only for 8-bit pictures."
@@ -279,6 +299,7 @@ class BlurArguments:
     psf_spacing: PsfSpacing = None
     psf_width: Annotated[
         Sequence[NonNegativeFloat] | Sequence[Sequence[NonNegativeFloat] | None] | None,
+        PerChannel(of_lists=True),
         Field(
             min_length=1,
             description="The PSF is stretched to the width of a Gaussian with these standard "
@@ -288,6 +309,7 @@ class BlurArguments:
     transfer: Encoding = "auto"
     floor: Annotated[
         Floor | Sequence[Floor | None],
+        PerChannel(),
         Field(
             description="`local` estimates the smooth background under the objects and keeps the "
             "result above it, which prevents dark rings. `auto` does so for objects on a dark "

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from solvers import allowance
+from solvers.compute import allowance
+from solvers.compute.layout import Layout, volume_shape
 from solvers.errors import InputError
-from solvers.layout import Layout, volume_shape
+from solvers.estimation.psf.shake import MOST_REACH
 from solvers.psf import models
-from solvers.psf.adaptation import stacked
 from solvers.psf.rendering import Model
-from solvers.psf.shake import MOST_REACH
+from solvers.psf.resampling import stacked
 from solvers.result import Array, Shape
 
 # A PSF that is found in a stack seldom reaches further than this along Z.

@@ -4,41 +4,40 @@ from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from solvers.channel import Channel
-from solvers.division import Place, Reach
+from solvers.compute.crops import pick_crop
+from solvers.compute.layout import pick
+from solvers.estimation.noise.settling import GivenNoise
+from solvers.estimation.psf.found import NO_BLUR, FoundBlur
 from solvers.imaging.arguments import DeconvolutionArguments
 from solvers.imaging.forward import ForwardArguments
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
 from solvers.imaging.report import gather_channels
-from solvers.imaging.verification import (
+from solvers.progress import Monitor
+from solvers.psf.models import Motion, Shake
+from solvers.psf.resampling import extents, stacked
+from solvers.result import Array, Result
+from solvers.selection.blur import find_blur
+from solvers.selection.calibration import Calibration, Estimable, Floor, Transfer
+from solvers.selection.misfit import Misfit, measure_misfit
+from solvers.selection.verification import (
     FAINT_RINGING,
     POOR_FIT,
     SEVERE_RINGING,
     SLIGHT_RINGING,
     TOO_WIDE,
+    Model,
     misfit_notices,
     no_blur_notice,
     ringing_notice,
 )
-from solvers.layout import pick
-from solvers.progress import Monitor
-from solvers.psf.adaptation import stacked
-from solvers.psf.models import Motion, Shake
-from solvers.psf.resampling import extents
-from solvers.result import Array, Result
 from solvers.stages import Plan, Run, Stages
-from solvers.tuning.blind.found import NO_BLUR, FoundBlur
-from solvers.tuning.blind.search import find_blur
-from solvers.tuning.calibration import Calibration, Floor, Latitude, Transfer
-from solvers.tuning.misfit import Misfit, measure_misfit
-from solvers.tuning.noise import GivenNoise
-from solvers.tuning.risk import typical_box
-from solvers.tuning.scene import is_star_field
+from solvers.stages.division import Place, Reach
 
 CAUTION = (1.0, 4.0, 8.0)
 """What `strength` is multiplied by at first, and after each result that rings."""
@@ -61,12 +60,12 @@ class ChannelPlan(Plan):
     Attributes:
         caution: How many of them rang so badly that the next was to be smoother.
         blur: The blur, if it was found from the data.
-        is_doubted: Whether the noise or the PSF's width has been revised.
+        is_revised: Whether the noise or the PSF's width has been revised.
     """
 
     calibration: Calibration
     caution: int
-    is_doubted: bool = False
+    is_revised: bool = False
     blur: FoundBlur | None = None
 
     @property
@@ -128,7 +127,7 @@ class Deconvolution(Stages[PlanT]):
     def restore(self, part: int, channel: Channel, plan: PlanT, monitor: Monitor) -> Run:
         """Solve one channel, and return the whole scene in working units."""
 
-    def latitude(self, part: int) -> Latitude:
+    def estimable(self, part: int) -> Estimable:
         """What may be decided from the data. Whatever the user has said rules out its rivals."""
         given, noise, samples = (
             self._shared,
@@ -145,9 +144,9 @@ class Deconvolution(Stages[PlanT]):
             and len(self.observation.layout.spatial_shape) == 2
         )
         # Under a PSF with negative lobes, sharp features and dark rims are no faults.
-        psf = self.observation.forward.operator(part).psf
+        psf = self.observation.forward.psf_of(part)
         is_sound = bool(psf.min() > -0.02 * psf.max())
-        return Latitude(
+        return Estimable(
             screen="auto" if given.sigma is None and is_sound else False,
             resize=is_sound and given.psf_width is None and self._refine,
             floor="none" if floor == "auto" and not (is_open and is_sound) else floor,
@@ -165,16 +164,6 @@ class Deconvolution(Stages[PlanT]):
             plan = self._plan_under(blur, part, 0, monitor)
         monitor.report("choosing", 0)
         return plan
-
-    def shows_stars(self, monitor: Monitor) -> bool:
-        """Whether the first channel is a field of points on a dark background."""
-        if blur := self._find_blur(0, monitor):
-            return blur.model["type"] == "points"
-        return is_star_field(self.observation.mean([0]))
-
-    def adopt_blurs(self, other: "Deconvolution[Any]") -> None:
-        """Spare the searches that another method has made on the same data."""
-        self._found_blurs = other._found_blurs
 
     def _find_blur(self, part: int, monitor: Monitor) -> FoundBlur | None:
         """The blur of a channel whose model leaves something to the data.
@@ -199,13 +188,13 @@ class Deconvolution(Stages[PlanT]):
         return None if is_as_given else self._found_blurs[key]
 
     def _plan_under(self, blur: FoundBlur, part: int, caution: int, monitor: Monitor) -> PlanT:
-        latitude = self.latitude(part)._replace(resize=False, psf_error=blur.error)
+        estimable = self.estimable(part)._replace(resize=False, psf_error=blur.error)
         noise, chosen = self.noise(part), dict[str, object](psf_model=blur.model)
         if blur.psf.size == 1 and noise.correlation is None:
             # Texture under a blur that was not found looks just like correlated noise.
             noise, chosen["correlation"] = noise._replace(correlation=0.0), 0.0
-        pulse = partial(monitor.report, "choosing", 0)
-        calibration = self.observation.calibrate(part, noise, latitude, blur.psf, pulse)
+        check_cancel = partial(monitor.report, "choosing", 0)
+        calibration = self.observation.calibrate(part, noise, estimable, blur.psf, check_cancel)
         calibration = replace(
             calibration,
             chosen=chosen | calibration.chosen,
@@ -218,18 +207,31 @@ class Deconvolution(Stages[PlanT]):
         return self._solve(part, self.observation.channel(part, plan.calibration), plan, monitor)
 
     def _solve(self, part: int, channel: Channel, plan: PlanT, monitor: Monitor) -> Run:
-        run = self.restore(part, channel, plan, monitor)
-        misfit = measure_misfit(channel, run.scene, self.is_automatic and channel.operator.blurs)
+        run = self.measured(channel, self.restore(part, channel, plan, monitor))
+        metrics = {**run.metrics, **({"blur": plan.blur.words} if plan.blur else {})}
+        return replace(run, metrics=metrics, notices=[*plan.calibration.notices, *run.notices])
+
+    def measured(self, channel: Channel, run: Run) -> Run:
+        """`run` with its misfit, and with its scene brought from working units to the user's."""
+        misfit = measure_misfit(channel, run.scene, self.is_automatic and channel.operator.spreads)
         return replace(
             run,
             scene=channel.to_frame(run.scene),
             screened=channel.screened,
-            metrics={**run.metrics, "misfit": misfit.overall}
-            | ({"blur": plan.blur.words} if plan.blur else {}),
-            notices=[*plan.calibration.notices, *run.notices],
-            outputs={"misfit": misfit.regions, "psf": channel.operator.psf},
+            metrics={**run.metrics, "residual_rms": misfit.residual, "misfit": misfit.overall},
+            outputs={"misfit": misfit.regions} | ({"psf": channel.psf} if channel.is_image else {}),
             findings=misfit,
         )
+
+    def judged(self, plan: PlanT, run: Run) -> Run:
+        """`run` with a warning if the data do not bear it out, in place of any earlier one."""
+        notices = [notice for notice in run.notices if notice.code != "poor_fit"]
+        model: Model = "PSF" if self._shared.operator is None else "operator"
+        if plan.caution:
+            notices.append(ringing_notice(model))
+        elif run.findings.bands.size:
+            notices += misfit_notices(run.findings, self.observation.layout.spatial_shape, model)
+        return replace(run, notices=notices)
 
     def verify(self, part: int, plan: PlanT, run: Run, monitor: Monitor) -> Run | PlanT:
         """Revise the noise, the PSF's width or the strength if the result contradicts it."""
@@ -242,7 +244,7 @@ class Deconvolution(Stages[PlanT]):
             and misfit.gain > 2 * noise.gain
             and chosen.keys() >= {"noise", "sigma"}
             and not self.noise(part).gain
-            and not plan.is_doubted
+            and not plan.is_revised
         ):
             # Least squares would bend the fluxes of bright objects to fit the PSF's error on them.
             photons = {"noise": "poisson", "gain": misfit.gain, "offset": noise.offset}
@@ -250,12 +252,11 @@ class Deconvolution(Stages[PlanT]):
                 plan.calibration, noise=replace(noise, gain=misfit.gain), chosen=chosen | photons
             )
             revision = self.regularise(part, revised, 0, monitor)
-            return replace(revision, is_doubted=True, blur=plan.blur)
+            return replace(revision, is_revised=True, blur=plan.blur)
         runs_away = run.stop_reason == "max_iter" and run.iterations >= _ENDLESS
         is_severe = runs_away or misfit.ringing > SEVERE_RINGING
         is_extended = (
-            plan.calibration.floor is None
-            and self.observation.forward.operator(part).psf.shape[0] == 1
+            plan.calibration.floor is None and self.observation.forward.psf_of(part).shape[0] == 1
         )
         rings = is_severe or misfit.ringing > (FAINT_RINGING if is_extended else SLIGHT_RINGING)
         if plan.blur and plan.blur.narrower and (rings or _is_too_wide(plan, misfit)):
@@ -263,29 +264,24 @@ class Deconvolution(Stages[PlanT]):
         if plan.blur and is_severe:
             # Ghosts and ringing are worse than blur.
             blur, caution = (NO_BLUR, 0) if plan.caution else (plan.blur, 1)
-            return replace(self._plan_under(blur, part, caution, monitor), is_doubted=True)
-        if rings and not (plan.is_doubted or plan.blur) and self.latitude(part).resize:
+            return replace(self._plan_under(blur, part, caution, monitor), is_revised=True)
+        if rings and not (plan.is_revised or plan.blur) and self.estimable(part).resize:
             doubted = self.calibrate(part, monitor, rings=True)
             if doubted.chosen.get("psf_width") != plan.calibration.chosen.get("psf_width"):
-                return replace(self.regularise(part, doubted, 0, monitor), is_doubted=True)
+                return replace(self.regularise(part, doubted, 0, monitor), is_revised=True)
         if is_severe and plan.caution < len(CAUTION) - 1:
             safer = plan.calibration
-            if plan.caution and is_extended and self.latitude(part).resize:
+            if plan.caution and is_extended and self.estimable(part).resize:
                 safer = self.calibrate(part, monitor, rings=True, trusted=_LAST_RESORT)
-            return replace(self.regularise(part, safer, plan.caution + 1, monitor), is_doubted=True)
-        notices = (
-            [ringing_notice()]
-            if plan.caution
-            else misfit_notices(misfit, self.observation.layout.spatial_shape)
-        )
-        return replace(run, notices=[*run.notices, *notices])
+            return replace(self.regularise(part, safer, plan.caution + 1, monitor), is_revised=True)
+        return self.judged(plan, run)
 
     def calibrate(
         self, part: int, monitor: Monitor, rings: bool = False, trusted: float = 1.0
     ) -> Calibration:
-        latitude = self.latitude(part)._replace(rings=rings, trusted=trusted)
-        pulse = partial(monitor.report, "choosing", 0)
-        return self.observation.calibrate(part, self.noise(part), latitude, pulse=pulse)
+        estimable = self.estimable(part)._replace(rings=rings, trusted=trusted)
+        check_cancel = partial(monitor.report, "choosing", 0)
+        return self.observation.calibrate(part, self.noise(part), estimable, None, check_cancel)
 
     def noise(self, part: int) -> GivenNoise:
         return self.observation.noises[part]
@@ -295,15 +291,15 @@ class Deconvolution(Stages[PlanT]):
         return False
 
     def try_out(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
-        """Solve only the liveliest crop, which is where a wrong plan rings."""
+        """Solve only the most detailed crop, which is where a wrong plan rings."""
         if self.needs_whole_frame(plan):
             return self.solve(part, plan, monitor)
         channel = self.observation.channel(part, plan.calibration)
-        size = max(_TRIED_SAMPLES, 8 * channel.operator.psf.size)
-        crop = channel.cropped(typical_box(channel, size, liveliest=True))
+        size = max(_TRIED_SAMPLES, 8 * channel.psf.size)
+        crop = channel.cropped(pick_crop(channel.data, channel.weights, size, "most_detailed"))
         return replace(self._solve(part, crop, plan, monitor), scene=np.zeros(1))
 
-    def portable(self, part: int, plan: PlanT, run: Run) -> PlanT:
+    def freeze_for_tiles(self, part: int, plan: PlanT, run: Run) -> PlanT:
         has_blur = self.observation.forward.psf is not None
         psf = run.outputs["psf"] if has_blur else None
         return replace(plan, calibration=replace(plan.calibration, psf=psf), blur=None)
@@ -319,7 +315,7 @@ class Deconvolution(Stages[PlanT]):
         forward = self.observation.forward
         if forward.psf is None:
             return Reach((_MARGINS[len(self.observation.layout.spatial_shape) == 3][0],) * 3)
-        given = (forward.operator(part).psf for part in range(self.parts))
+        given = (forward.psf_of(part) for part in range(self.parts))
         psfs = stacked([plan.psf for plan in plans if plan.psf is not None] or list(given))
         least, factor = _MARGINS[psfs.shape[1] > 1]
         margin = least + factor * np.max(list(map(extents, psfs)), axis=0)

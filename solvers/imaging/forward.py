@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
+from solvers.compute.layout import Layout, volume_shape
 from solvers.errors import InputError
+from solvers.estimation.psf.adaptation import Adaptation
 from solvers.imaging.blur_models import is_psf_of, models_per_channel, render_all
-from solvers.layout import Layout, volume_shape
+from solvers.imaging.psf_checks import prepare_psf
 from solvers.operators.convolution import Convolution
 from solvers.operators.identity import Identity
 from solvers.operators.interface import Boundary, Operator
 from solvers.operators.matrix import Matrix, as_matrix
-from solvers.psf.adaptation import Adaptation
-from solvers.psf.checks import prepare_psf
+from solvers.operators.shift_invariant import ShiftInvariant
 from solvers.psf.rendering import Model
 from solvers.result import Array, Notice, Shape
 
@@ -103,6 +104,11 @@ class ForwardModel:
             )
             raise InputError("conflict", message)
         self._last: tuple[Operator, Any] | None = None
+
+    def psf_of(self, index: int) -> Array:
+        """The PSF of channel `index`, as a volume. It is a single sample where there is none."""
+        operator = self.operator(index)
+        return operator.psf if isinstance(operator, ShiftInvariant) else np.ones((1, 1, 1))
 
     def operator(self, index: int) -> Operator:
         """The operator of channel `index`. The last channel's serves again if it can."""

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from solvers.compute.layout import Layout
 from solvers.errors import InputError
-from solvers.layout import Layout
-from solvers.noise.estimate import NoiseFamily
-from solvers.tuning.noise import GivenNoise
+from solvers.estimation.noise.estimate import NoiseFamily
+from solvers.estimation.noise.settling import GivenNoise
 
 PerChannel = float | Sequence[float | None] | None
 

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers import allowance
 from solvers.arrays import binary_unit, numeric
 from solvers.channel import Channel
+from solvers.compute import allowance
+from solvers.compute.layout import ChannelAxis, Layout, Window
 from solvers.errors import InputError
+from solvers.estimation.noise.settling import GivenNoise
 from solvers.imaging.forward import ForwardArguments, ForwardModel
 from solvers.imaging.noise import NoiseArguments
-from solvers.layout import ChannelAxis, Layout, Window
 from solvers.noise.model import Noise
 from solvers.parallel import blocks
 from solvers.result import Array
-from solvers.tuning.calibration import Calibration, Latitude, calibrate, calibrated, localised
-from solvers.tuning.noise import GivenNoise
+from solvers.selection.calibration import Calibration, Estimable, calibrate, calibrated, localised
 
 __all__ = ["Calibration", "Observation"]
 
@@ -97,7 +97,7 @@ class Observation:
         self,
         index: int,
         given: GivenNoise | None = None,
-        latitude: Latitude | None = None,
+        latitude: Estimable | None = None,
         psf: Array | None = None,
         pulse: Callable[[], object] = lambda: None,
     ) -> Calibration:
@@ -107,17 +107,17 @@ class Observation:
         `pulse` is called after each long step.
         """
         given, asked = given or self.noises[index], self._screens[index]
-        latitude = latitude or Latitude(screen="auto" if self._screen_by_default else False)
+        latitude = latitude or Estimable(screen="auto" if self._screen_by_default else False)
         if asked is not None or self._deviations:
             latitude = latitude._replace(screen=asked or False)
-        if latitude[:4] == Latitude()[:4] and given.is_complete and not self._deviations:
+        if latitude[:4] == Estimable()[:4] and given.is_complete and not self._deviations:
             found = Calibration(
                 Noise(given.sigma or 0, 0, 0, given.correlation or 0),
                 {"noise": "gaussian"} if given.noise == "auto" else {},
             )
         else:
             raw = self._raw(index)
-            raw = raw if psf is None else replace(raw, operator=raw.operator.with_psf(psf))
+            raw = raw if psf is None else raw.with_psf(psf)
             found = calibrate(raw, given, latitude, len(self.layout.spatial_shape), pulse)
         chosen = self.forward.chosen[index] | found.chosen
         return replace(found, psf=psf if found.psf is None else found.psf, chosen=chosen)

@@ -9,7 +9,7 @@ import numpy as np
 from solvers.channel import Channel
 from solvers.imaging.observation import Observation
 from solvers.progress import Monitor
-from solvers.psf.adaptation import stacked
+from solvers.psf.resampling import stacked
 from solvers.result import Array, Notice, Result
 from solvers.stages import Run, combine
 
@@ -59,7 +59,7 @@ def screening_notice(count: int) -> Notice:
 def _psf_used(observation: Observation, runs: Sequence[Run]) -> Array:
     """The given PSF, or those that the channels made of it: as one, if they are all the same."""
     forward, layout = observation.forward, observation.layout
-    given = [forward.operator(index).psf for index in range(layout.channels)]
+    given = [forward.psf_of(index) for index in range(layout.channels)]
     used = [run.outputs.get("psf", psf) for run, psf in zip(runs, given, strict=True)]
     if forward.psf is not None and all(map(np.array_equal, used, given)):
         return forward.psf

@@ -1,1 +1,1 @@
-"""What noise is like: its model, its likelihoods, and how it is read from a single image."""
+"""What noise is like: its model, its likelihoods, and how pictures encode light."""

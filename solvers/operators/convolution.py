@@ -11,7 +11,8 @@ from solvers.compute.jit import kernel
 from solvers.compute.vectors import sweep
 from solvers.operators import tiles
 from solvers.operators.identity import Identity
-from solvers.operators.interface import Boundary, Operator
+from solvers.operators.interface import Boundary
+from solvers.operators.shift_invariant import ShiftInvariant
 from solvers.parallel import blocks, each, thread_count
 from solvers.result import Array, Shape
 
@@ -22,7 +23,7 @@ _THREADED_FFT = 1 << 16
 _TILES_AT_ONCE = 8
 
 
-class Convolution(Operator):
+class Convolution(ShiftInvariant):
     """Convolution with `psf`, whose origin is at index n // 2 on each axis.
 
     The scene is laid on a canvas, extended as the boundary says, and convolved circularly. The
@@ -33,13 +34,12 @@ class Convolution(Operator):
 
     def __init__(self, psf: Array, shape: Shape, boundary: Boundary, dtype: str) -> None:
         self.psf, self._boundary, self._dtype = psf, boundary, dtype
-        self.norm = float(np.abs(psf).sum())
         shifts = self._shifts()
         reaches = [(max(int(shift.max()), 0), max(-int(shift.min()), 0)) for shift in shifts]
         layouts = [_lay_out(n, *reach, boundary) for n, reach in zip(shape, reaches, strict=True)]
         self._sources, window = zip(*layouts, strict=True)
         self._canvas = tuple(source.size for source in self._sources)
-        super().__init__(tuple(int(source.max()) + 1 for source in self._sources), shape)
+        super().__init__(psf, tuple(int(source.max()) + 1 for source in self._sources), shape)
         if boundary == "unknown":
             self.frame = window
         self._repeats = boundary in ("reflect", "periodic") and self._canvas != shape
@@ -88,7 +88,7 @@ class Convolution(Operator):
         whole = shape == self.data_shape
         return self if whole else Convolution(self.psf, shape, "unknown", self._dtype)
 
-    def with_psf(self, psf: Array) -> Operator:
+    def with_psf(self, psf: Array) -> ShiftInvariant:
         if psf.size == 1 and psf.item() == 1:
             return Identity(self.data_shape)
         return Convolution(psf, self.data_shape, self._boundary, self._dtype)
@@ -103,14 +103,14 @@ class Convolution(Operator):
         wrapped = np.zeros(spread, self._dtype)
         where = tuple(shift % n for shift, n in zip(self._shifts(), spread, strict=True))
         np.add.at(wrapped, where, (self.psf[self.psf != 0] / self.norm).astype(self._dtype))
-        transfer = fft.rfftn(wrapped, workers=thread_count())
-        return np.ascontiguousarray(np.broadcast_to(transfer, (*self._tile[:2], transfer.shape[2])))
+        otf = fft.rfftn(wrapped, workers=thread_count())
+        return np.ascontiguousarray(np.broadcast_to(otf, (*self._tile[:2], otf.shape[2])))
 
     def _filter(
         self, volume: Array, parts: Sequence[Sequence[tiles.Span]], conjugate: bool, out: Array
     ) -> Array:
         _, height, width = self._tile
-        size, transfer = math.prod(self._tile), self._spectrum
+        size, otf = math.prod(self._tile), self._spectrum
         strips = blocks(height, _BLOCK * height // size)
 
         def gather(tile: Sequence[tiles.Span]) -> Array:
@@ -121,7 +121,7 @@ class Convolution(Operator):
         def run(tile: Sequence[tiles.Span]) -> None:
             workers = thread_count() if size >= _THREADED_FFT else 1
             spectrum = fft.rfftn(gather(tile), axes=[*self._outer_axes, 2], workers=workers)
-            sweep(_multiply_spectrum, spectrum, transfer, conjugate)
+            sweep(_multiply_spectrum, spectrum, otf, conjugate)
             # irfftn would copy the spectrum; the outer transforms on their own run in place.
             spectrum = fft.ifftn(spectrum, axes=self._outer_axes, overwrite_x=True, workers=workers)
             z, y, x = tile
@@ -183,10 +183,10 @@ def _fold(
 
 
 @kernel
-def _multiply_spectrum(spectrum: Array, transfer: Array, conjugate: bool) -> None:
+def _multiply_spectrum(spectrum: Array, otf: Array, conjugate: bool) -> None:
     if conjugate:
         for i in range(spectrum.size):
-            spectrum[i] *= transfer[i].conjugate()
+            spectrum[i] *= otf[i].conjugate()
     else:
         for i in range(spectrum.size):
-            spectrum[i] *= transfer[i]
+            spectrum[i] *= otf[i]

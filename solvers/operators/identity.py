@@ -1,15 +1,17 @@
 """No blur: the forward model of denoising and inpainting."""
 
+import numpy as np
+
 from solvers.compute.vectors import copy
-from solvers.operators.interface import Operator
+from solvers.operators.shift_invariant import ShiftInvariant
 from solvers.result import Array, Shape
 
 
-class Identity(Operator):
+class Identity(ShiftInvariant):
     """The operator that measures the scene as it is."""
 
     def __init__(self, shape: Shape) -> None:
-        super().__init__(shape, shape)
+        super().__init__(np.ones((1, 1, 1)), shape, shape)
 
     def forward(self, scene: Array, out: Array) -> Array:
         return out if out is scene else copy(scene, out)
@@ -23,9 +25,6 @@ class Identity(Operator):
 
     def cropped(self, shape: Shape) -> "Identity":
         return Identity(shape)
-
-    def with_psf(self, psf: Array) -> Operator:
-        return self if psf.size == 1 else super().with_psf(psf)
 
     def image_buffer(self, scene: Array) -> Array:
         return scene

@@ -15,6 +15,8 @@ from solvers.result import Array, Shape
 # Set by trial. Rough norms suffice, since they only scale the problem and its columns.
 _POWER_STEPS = 4
 _PROBES = 16
+# An adjoint may be this far off. Rounding gives about 1e-6, and one wrong edge in a hundred 0.1.
+_ADJOINT_ERROR = 0.01
 
 
 def as_matrix(name: str, value: Any, *, allow_complex: bool = False) -> Any:
@@ -37,7 +39,29 @@ def as_matrix(name: str, value: Any, *, allow_complex: bool = False) -> Any:
         raise InputError("bad_values", message)
     if not isinstance(matrix, LinearOperator) and not entries.any():
         raise InputError("bad_values", f"Input {name!r} is all zeros, so it measures nothing.")
+    if isinstance(matrix, LinearOperator):
+        _check_adjoint(name, matrix)
     return matrix
+
+
+def _check_adjoint(name: str, matrix: LinearOperator) -> None:
+    """The dot test. For random x and y, y'Ax - x'A'y is about as large as the error of Ax."""
+    rng, remedy = np.random.default_rng(0), "`rmatvec` must apply the conjugate transpose"
+    for _ in range(3):
+        y, x = (rng.standard_normal(n) for n in matrix.shape)
+        try:
+            image, back = matrix.matvec(x), matrix.rmatvec(y)
+        except (NotImplementedError, ValueError) as error:
+            message = (
+                f"Input {name!r} cannot be applied, or has no adjoint ({error}). Its {remedy}."
+            )
+            raise InputError("bad_operator", message) from None
+        if abs(np.vdot(y, image) - np.vdot(back, x)) > _ADJOINT_ERROR * np.linalg.norm(image):
+            message = (
+                f"The adjoint of input {name!r} is wrong: for random x and y, y'(Ax) differs from "
+                f"(A'y)'x. Its {remedy} of `matvec`, with the same scale and the same edges."
+            )
+            raise InputError("bad_operator", message)
 
 
 def column_norms(matrix: Any, row_scales: Array | None = None) -> Array:
@@ -54,8 +78,6 @@ def column_norms(matrix: Any, row_scales: Array | None = None) -> Array:
 
 class Matrix(Operator):
     """An m-by-n matrix that acts on the scene flattened in C order."""
-
-    gives_image = False
 
     def __init__(self, matrix: Any, scene_shape: Shape, data_shape: Shape, dtype: str) -> None:
         super().__init__(scene_shape, data_shape)

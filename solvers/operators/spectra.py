@@ -9,11 +9,11 @@ from scipy import fft
 from solvers.result import Array, Shape
 
 
-def transfer(psf: Array, shape: Shape) -> Array:
-    """The size of the transfer function of `psf`, scaled to be at most 1."""
+def otf(psf: Array, shape: Shape) -> Array:
+    """The size of the optical transfer function of `psf`, scaled to be at most 1."""
     wrapped = np.zeros(shape, np.float32)
     places = np.ix_(*(np.arange(m) % n for m, n in zip(psf.shape, shape, strict=True)))
-    np.add.at(wrapped, places, (psf / np.abs(psf).sum()).astype(np.float32))
+    np.add.at(wrapped, places, (psf / (np.abs(psf).sum() or 1)).astype(np.float32))
     return np.asarray(np.abs(fft.rfftn(wrapped)))
 
 

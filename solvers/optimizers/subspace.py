@@ -17,11 +17,11 @@ LEAST_DATA_GRADIENT = 1e-4
 
 
 class DescentStep(NamedTuple):
-    """One row of the history. `imbalance` is the gradient's norm over that of its data term."""
+    """One row of the history. The gradient's norm is relative to that of its data term."""
 
     iteration: int
     cost: float
-    imbalance: float
+    relative_gradient: float
 
 
 class Descent(ABC):
@@ -48,12 +48,12 @@ class Descent(ABC):
     def run(self, tol: float, max_iter: int, interrupt: Callable[[DescentStep], bool]) -> str:
         """Iterate until there is a reason to stop, and return that reason."""
         floor, self.history = self.penalty.floor, []
-        cost, imbalance = self._evaluate()
+        cost, relative_gradient = self._evaluate()
         damping, remembers = 1.0, False
         while True:
-            step = DescentStep(len(self.history), cost + floor, imbalance)
+            step = DescentStep(len(self.history), cost + floor, relative_gradient)
             self.history.append(step)
-            if imbalance <= tol:
+            if relative_gradient <= tol:
                 return "tolerance"
             if interrupt(step):
                 return "callback"
@@ -61,7 +61,7 @@ class Descent(ABC):
                 return "max_iter"
             while True:
                 inexact = self._advance(damping * self._step_sizes())
-                new_cost, imbalance = self._evaluate()
+                new_cost, relative_gradient = self._evaluate()
                 if new_cost < cost:
                     break
                 # A step from a true majorant cannot raise the cost, and a short enough step
@@ -79,7 +79,7 @@ class Descent(ABC):
 
     @abstractmethod
     def _evaluate(self) -> tuple[float, float]:
-        """Compute the gradient at the state, and return the cost and the imbalance."""
+        """Compute the gradient at the state, and return the cost and the relative gradient."""
 
     @abstractmethod
     def _step_sizes(self) -> Array:

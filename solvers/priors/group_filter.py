@@ -30,6 +30,7 @@ OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6
 _FIRST_KEPT = 0.85
 # The noise counts as this many times its variance: in brightness, and in the two differences.
 _CAUTION = (1.2, 2.2, 2.2)
+USUAL_GROUP = 36
 _BLOCK = 64  # Groups that are filtered at a time, for speed only.
 
 
@@ -42,9 +43,9 @@ class Grouping:
     size: int
 
     @classmethod
-    def for_volume(cls, shape: Shape, is_lapse: bool, is_noisy: bool = False) -> "Grouping":
+    def for_volume(cls, shape: Shape, is_lapse: bool, size: int = USUAL_GROUP) -> "Grouping":
         """In a time-lapse, Z is time. A patch then lies in one frame, so nothing is smeared."""
-        side, size = (7, 48) if is_noisy else (6, 36)
+        side = round(size**0.5)
         patch, window = (1, side, side), (1, 32, 32)
         if is_lapse and shape[0] > 1:
             window = (5, 20, 20)

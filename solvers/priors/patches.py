@@ -40,7 +40,7 @@ class Patches:
         return np.broadcast_to(means, parts.shape).reshape(patches.shape)
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        """Up to `count` patches without their means: the liveliest of a larger random draw."""
+        """Up to `count` patches without their means: the most detailed of a larger random draw."""
         total = math.prod(self.spans)
         drawn = np.sort(rng.choice(total, min(_SURPLUS * count, total), replace=False))
         places = np.unravel_index(drawn, self.spans)

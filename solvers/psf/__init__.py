@@ -1,1 +1,1 @@
-"""Point spread functions: models of them, and checks of those that users send."""
+"""Point spread functions: models of them, and how to measure and change their shape."""

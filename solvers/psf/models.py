@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy import special
 
-from solvers import allowance
+from solvers.compute import allowance
 from solvers.errors import InputError
 from solvers.psf.optics import Confocal, Widefield
 from solvers.psf.rendering import SUBSAMPLES, Length, Model, radial

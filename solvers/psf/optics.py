@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 from scipy import special
 
-from solvers import allowance
+from solvers.compute import allowance
 from solvers.errors import InputError
 from solvers.psf.rendering import Model, radial
 from solvers.result import Array, Shape

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from solvers import allowance
+from solvers.compute import allowance
 from solvers.result import Array, Shape
 
 SHORTEST, LONGEST = 0.01, 500.0

@@ -1,17 +1,19 @@
-"""Stretches and shifts a PSF, and measures its width."""
+"""Stretches and shifts a PSF, and measures its shape."""
 
 import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import interpolate
+from scipy import fft, interpolate
 
-from solvers import allowance
+from solvers.compute import allowance
 from solvers.result import Array
 
 # A PSF this close to a width has it already. Rounding to float32 stays well within this.
 _SAME_WIDTH = 1e-4
+# Noise and a centre between samples leave a lens's PSF at least this much like itself turned round.
+_SYMMETRIC = 0.95
 _MOST_STEPS = 30
 _MOST_CACHED = 256
 
@@ -57,6 +59,12 @@ def extents(psf: Array) -> Array:
     return np.array(found)
 
 
+def is_symmetric(psf: Array) -> bool:
+    """Whether `psf` is the same when turned half round about its centre, as a lens's is."""
+    size = [2 * n for n in psf.shape]
+    return bool(fft.irfftn(fft.rfftn(psf, size) ** 2, size).max() >= _SYMMETRIC * np.sum(psf**2))
+
+
 def has_widths(psf: Array, wanted: Array) -> bool:
     return bool(np.allclose(widths(psf), wanted, rtol=_SAME_WIDTH, atol=1e-6))
 
@@ -72,6 +80,19 @@ def with_widths(psf: Array, wanted: Array) -> Array:
         factors = np.clip(factors * np.where(np.isclose(change, 1, atol=1e-6), 1, change), 0.05, 4)
         result = stretch(psf, factors)
     return result
+
+
+def stacked(psfs: Sequence[Array]) -> Array:
+    """PSFs along a first axis, each padded about its origin to the shape of the largest."""
+    shape = np.max([psf.shape for psf in psfs], axis=0)
+    allowance.borrow(24 * len(psfs) * np.prod(shape, dtype=float))
+    before = [shape // 2 - np.array(psf.shape) // 2 for psf in psfs]
+    return np.stack(
+        [
+            np.pad(p, np.transpose([b, shape - p.shape - b]))
+            for p, b in zip(psfs, before, strict=True)
+        ]
+    )
 
 
 @functools.lru_cache(16)

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from solvers.compute.crops import Box
 from solvers.result import Array, Shape
-
-Box = tuple[slice, ...]
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from solvers.declaration import Method
-from solvers.division import Role
 from solvers.errors import InputError
 from solvers.splitting.tiling import Tiling, choose_tiling
 from solvers.splitting.whole import Whole, unblurred
+from solvers.stages.division import Role
 
 # The samples of a stand-in, and of a slab whose values are checked. They bound time and memory.
 _STAND_IN, _SLAB = 1 << 26, 1 << 21

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from solvers.declaration import Method
-from solvers.division import Role
 from solvers.imaging.report import screening_notice
-from solvers.imaging.verification import misfit_notices
 from solvers.result import Array, Notice, Result
+from solvers.selection.misfit import Misfit
+from solvers.selection.verification import misfit_notices
 from solvers.splitting.parts import SUMMED, Summary, regions_per_core
 from solvers.splitting.planning import SplitPlan
 from solvers.splitting.whole import Whole
-from solvers.tuning.misfit import Misfit
+from solvers.stages.division import Role
 
 
 def gather(
@@ -52,7 +52,7 @@ def gather(
         warnings=tuple(
             dict.fromkeys(method.stages_type.reworded(n) if is_task else n for n in notices)
         ),
-        solver=plan.solver if is_task else None,
+        solver=plan.ran,
         reason=plan.reason,
     )
 

@@ -7,19 +7,20 @@ from typing import Any, Self
 import numpy as np
 from pydantic import TypeAdapter
 
+from solvers.arrays import PlainArray
+from solvers.compute.crops import Box
+from solvers.compute.layout import Window, volume_shape
 from solvers.declaration import Method
-from solvers.division import Place, Role
-from solvers.layout import Window, volume_shape
 from solvers.methods import METHODS
 from solvers.progress import Callback, Monitor
 from solvers.result import Array, Notice, Result, Shape
-from solvers.splitting.blending import Box
+from solvers.selection.misfit import Misfit
 from solvers.splitting.planning import SplitPlan
 from solvers.splitting.tiling import Tiling, within
 from solvers.splitting.whole import Whole
-from solvers.stages import PLAN_TYPES, PlainArray, Run, Stages
+from solvers.stages import Run, Stages
+from solvers.stages.division import Place, Role
 from solvers.tasks.delegation import Delegation
-from solvers.tuning.misfit import Misfit
 
 # The map of the misfit has at most about this many regions along an axis, by the number of axes.
 _MOST_REGIONS = {1: 128, 2: 128, 3: 32}
@@ -104,8 +105,7 @@ def solve_part(
 def _under_plan(
     whole: Whole, plan: SplitPlan, given: dict[str, Any], core: Box, tile: Box, monitor: Monitor
 ) -> tuple[Mapping[str, Array], Summary]:
-    method, shape = METHODS[plan.solver], given["data"].shape
-    plans = [PLAN_TYPES[plan.plan_type].from_json(text.encode()) for text in plan.plans]
+    method, shape, plans = METHODS[plan.solver], given["data"].shape, plan.own_plans
     channels, inner = whole.channels(tile, pooled=True), within(core, tile)
     absent = whole.absent(given)
     metrics = {"missing_samples": int(np.count_nonzero(absent[inner]))}
@@ -134,7 +134,7 @@ def _under_plan(
     for part, local in enumerate(own):
         monitor.enter_part(part, len(own))
         runs.append(stages.solve(part, local, monitor))
-    result = stages.gather(runs)
+    result = stages.gather(runs := list(stages.refine(runs, monitor)))
     in_core = np.zeros([shape[axis] for axis in space], bool)
     in_core[tuple(inner[axis] for axis in space)] = True
     faults = (c.faulty.astype(np.intp) for local in own for c in local.calibrations)
@@ -158,7 +158,7 @@ def _levels(whole: Whole, plan: SplitPlan, tile: Box) -> Array:
 
 def _empty_notices(whole: Whole, given: Mapping[str, Any]) -> tuple[Notice, ...]:
     """Most tasks leave NaN where the data have it, and so show nothing that was made up."""
-    keeps_gaps = _task_of(whole.method) is not None and whole.method.name != "fill"
+    keeps_gaps = (task := _task_of(whole.method)) is not None and task.keeps_gaps
     is_hidden = keeps_gaps and np.array_equal(whole.absent(given), ~np.isfinite(given["data"]))
     return () if is_hidden else (_EMPTY,)
 

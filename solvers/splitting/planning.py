@@ -1,23 +1,30 @@
 """Decides, once for a split job, all that its parts have to agree on."""
 
+import contextlib
+import functools
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from solvers.arrays import PlainArray
+from solvers.compute.layout import Layout
 from solvers.declaration import Method
-from solvers.division import Reach, Role
-from solvers.layout import Layout
 from solvers.progress import Callback, Monitor
 from solvers.result import Notice
 from solvers.splitting.blending import Pieces
 from solvers.splitting.sampling import draw_sample
 from solvers.splitting.tiling import Tiling, choose_tiling, memory_of
 from solvers.splitting.whole import Whole
-from solvers.stages import PlainArray, Plan
+from solvers.stages import Plan
+from solvers.stages.division import Reach, Role
+from solvers.stages.plans import PLAN_TYPES, UnreadablePlan
 from solvers.tasks.delegation import Delegation
 
+PLAN_VERSION = 2
+"""Raise it when a field changes its meaning. A change of name or form is noticed without that."""
 # The reach of a blur that is yet to be found is not known, and this gap parts most.
 _WIDEST_GAP = 32
 _PROBE_SAMPLES = 1 << 21
@@ -52,6 +59,7 @@ class SplitPlan(Plan):
         saw_all: Whether the sample was the whole input.
         levels: For each channel of the sample, what a part gives that has no sample of it.
         shared: The outputs that are the same for all parts.
+        ran: The report's `solver`.
     """
 
     tiling: Tiling
@@ -66,7 +74,25 @@ class SplitPlan(Plan):
     shared: dict[str, PlainArray] = field(default_factory=dict)
     metrics: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
+    ran: str | None = None
     reason: str | None = None
+
+    def to_json(self) -> bytes:
+        """The wrapper also keeps release b5f7adf, which ignores unknown fields, from reading it."""
+        return b'{"version":%d,"plan":%b}' % (PLAN_VERSION, super().to_json())
+
+    @classmethod
+    def from_json(cls, text: bytes) -> Self:
+        """Raises `UnreadablePlan` unless all of it is understood, the method's own plans too."""
+        with contextlib.suppress(ValueError, KeyError):
+            plan: Self = cls._adapter().validate_python((stored := json.loads(text))["plan"])
+            if json.loads(plan.to_json()) == stored and plan.own_plans is not None:
+                return plan
+        raise UnreadablePlan(f"This is not a whole plan of version {PLAN_VERSION}.")
+
+    @functools.cached_property
+    def own_plans(self) -> list[Plan]:
+        return [PLAN_TYPES[self.plan_type].from_json(text.encode()) for text in self.plans]
 
 
 def make_plan(
@@ -84,13 +110,11 @@ def make_plan(
     gap = min(max(probe.reach(()).gap, 2), _WIDEST_GAP)
     sample, saw_all = draw_sample(whole, gap, memory, monitor)
     job, solver, settings = method.stages(**sample), method, dict[str, Any]()
-    if isinstance(job, Delegation):
-        assignment, stages = job.pick(monitor)
-        result, plans = stages.rehearse(monitor)
-        result = job.report(assignment, result)
-        solver, settings = assignment.method, dict(assignment.settings)
-    else:
-        result, plans = (stages := job).rehearse(monitor)
+    task = job if isinstance(job, Delegation) else None
+    result, plans = (stages := task.stages() if task else job).plan_on_sample(monitor)
+    if task:
+        result, solver = task.report(result), task.assignment().method
+        settings = dict(task.assignment().settings)
 
     reach = stages.reach(plans)
     tiling = choose_tiling(job_of_parts := whole.for_method(solver, settings), reach, memory, side)
@@ -100,7 +124,7 @@ def make_plan(
     return SplitPlan(
         chosen={
             name: [value[c] for c in channels]
-            if is_listed and name in whole.listed(result.chosen, max(channels) + 1)
+            if is_listed and name in job_of_parts.listed(result.chosen, max(channels) + 1)
             else value
             for name, value in result.chosen.items()
         },
@@ -120,6 +144,7 @@ def make_plan(
         },
         metrics=dict(result.metrics),
         notices=tuple(n for n in result.warnings if n.code not in _FROM_PARTS and not n.is_local),
+        ran=result.solver,
         reason=result.reason,
     )
 

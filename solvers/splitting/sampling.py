@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from solvers.division import Role
+from solvers.compute.crops import Box, box_around, detail
+from solvers.compute.layout import Layout
+from solvers.estimation.background import render_background
 from solvers.imaging.forward import ForwardArguments
 from solvers.imaging.observation import Observation
-from solvers.layout import Layout
 from solvers.progress import Monitor
 from solvers.result import Array, Shape
-from solvers.splitting.blending import Box
+from solvers.selection.calibration import Estimable
 from solvers.splitting.whole import Whole
-from solvers.tuning.calibration import Latitude
-from solvers.tuning.floor import render_floor
+from solvers.stages.division import Role
 
 # A sample has at most this many samples in a channel. More would only take longer to plan from,
 # except that a whole image of four times as many is still planned on as it is.
@@ -39,7 +39,8 @@ def draw_sample(
     most = _MOST_SAMPLES * (1 if len(space) == 3 else 4)
     if tuple(shape) == whole.shape and _fits(whole, shape, most, memory):
         return whole.inside(tuple(slice(0, n) for n in shape)), True
-    if _seeks_blur(whole) and _fits(whole, shape, most, memory):
+    has_psf, has_model = (whole.arguments.get(name) is not None for name in ("psf", "psf_model"))
+    if has_model and not has_psf and _fits(whole, shape, most, memory):
         # The gaps of a mosaic make a blur read too wide, so one detailed frame stands for all.
         return whole.inside(_typical_boxes(whole, tuple(shape), 1, monitor)[0]), False
     plane = [axis for axis in space if shape[axis] > 1][-2:]
@@ -60,18 +61,9 @@ def draw_sample(
         crop[axis] = min((shape[axis] + gap) // counts[axis] - gap, whole.shape[axis])
     boxes = _typical_boxes(whole, tuple(crop), math.prod(counts), monitor)
     crops = [whole.inside(box) for box in boxes]
-    if any(whole.arguments.get(name) is not None for name in ("psf", "psf_model")) or (
-        whole.method.name == "deblur"
-    ):
+    if has_psf or has_model:
         _level_floors(crops)
     return _mosaic(whole, crops, counts, gap), False
-
-
-def _seeks_blur(whole: Whole) -> bool:
-    given = whole.arguments
-    return given.get("psf") is None and (
-        whole.method.name == "deblur" or bool(given.get("psf_model"))
-    )
 
 
 def _fits(whole: Whole, shape: list[int], most: int, memory: int) -> bool:
@@ -81,31 +73,24 @@ def _fits(whole: Whole, shape: list[int], most: int, memory: int) -> bool:
 
 
 def _typical_boxes(whole: Whole, crop: Shape, count: int, monitor: Monitor) -> list[Box]:
-    """Boxes that have each amount of detail in its share, and among them the liveliest."""
+    """Boxes that have each amount of detail in its share, and among them the most detailed."""
     # Importing it takes a quarter of a second, which only a split job should pay.
     from scipy.stats import qmc
 
     free = whole.axes(Role.SPACE, Role.TIME)
     side = round(_PROBE_SAMPLES ** (1 / max(sum(crop[a] > 1 for a in free), 1)))
-    probe = [min(n, side) if axis in free else n for axis, n in enumerate(crop)]
+    probe = tuple(min(n, side) if axis in free else n for axis, n in enumerate(crop))
     centres = np.full((_PROBES, len(crop)), 0.5)
     centres[:, free] = qmc.Halton(len(free), seed=0).random(_PROBES)
 
-    def box(centre: Array, sides: Shape | list[int]) -> Box:
-        firsts = np.clip(
-            centre * whole.shape - np.divide(sides, 2) + 0.5, 0, np.subtract(whole.shape, sides)
-        )
-        return tuple(
-            slice(a, a + n) for a, n in zip(firsts.astype(int).tolist(), sides, strict=True)
-        )
-
+    centres = centres * whole.shape + 0.5
     details, seen = np.full(_PROBES, -1.0), []
     for index, centre in enumerate(centres):
         monitor.report("sampling", 0)
-        absent = whole.absent(given := whole.inside(box(centre, probe)))
-        details[index] = _detail(
-            np.where(absent, np.nan, given["data"]), max(free, key=probe.__getitem__)
-        )
+        absent = whole.absent(given := whole.inside(box_around(centre, probe, whole.shape)))
+        data = np.where(absent, np.nan, given["data"].astype(float))
+        amount, share = detail(data, max(free, key=probe.__getitem__))
+        details[index] = amount if share > 0.01 else -1
         seen.append(np.mean(~absent, axis=tuple(free)).ravel())
     order = np.argsort(details, kind="stable")
     order = order[details[order] > 0] if (details > 0).any() else order
@@ -116,21 +101,13 @@ def _typical_boxes(whole: Whole, crop: Shape, count: int, monitor: Monitor) -> l
     for place in range(count - 1):
         if (lacking := ~shares[picks].any(axis=0) & shares.any(axis=0)).any():
             picks[place] = np.argmax(shares[:, lacking].sum(axis=1))
-    return [box(centres[pick], crop) for pick in picks]
-
-
-def _detail(data: Array, axis: int) -> float:
-    """The mean square of differences three samples apart; -1 if nearly all are missing."""
-    line = np.moveaxis(data.astype(float), axis, 0)
-    squares = (line[3:] - line[:-3]) ** 2
-    known = np.isfinite(squares)
-    return float(squares[known].mean()) if known.size and known.mean() > 0.01 else -1.0
+    return [box_around(centres[pick], crop, whole.shape) for pick in picks]
 
 
 def _level_floors(crops: list[dict[str, Any]]) -> None:
     """Bring dark backgrounds to one level, since a floor that jumps would be taken for none."""
 
-    def floors(crop: dict[str, Any], latitude: Latitude) -> list[Array | None]:
+    def floors(crop: dict[str, Any], estimable: Estimable) -> list[Array | None]:
         data, channels = crop["data"], crop.get("channel_axis")
         blur = np.ones([min(n, 3) for n in Layout.of(data, channels).spatial_shape])
         seen = Observation(
@@ -138,11 +115,11 @@ def _level_floors(crops: list[dict[str, Any]]) -> None:
             ForwardArguments(blur),
             channel_axis=channels,
         )
-        return [seen.calibrate(c, None, latitude).floor for c in range(seen.layout.channels)]
+        return [seen.calibrate(c, None, estimable).floor for c in range(seen.layout.channels)]
 
     if not all(np.isfinite(crop["data"]).any() for crop in crops):
         return
-    lively = [floors(crop, Latitude(floor="auto")) for crop in crops[-3:]]
+    lively = [floors(crop, Estimable(floor="auto")) for crop in crops[-3:]]
     dark = np.flatnonzero(np.mean([[f is not None for f in own] for own in lively], axis=0) > 0.5)
     if not dark.size or len(crops) == 1:
         return
@@ -150,8 +127,8 @@ def _level_floors(crops: list[dict[str, Any]]) -> None:
     for crop in crops:
         crop["data"] = crop["data"].astype(np.result_type(crop["data"].dtype, np.float32))
         volumes = Layout.of(crop["data"], crop.get("channel_axis")).volumes(crop["data"])
-        found: list[Any] = floors(crop, Latitude(floor="local"))
-        skies.append([(volumes[c], render_floor(found[c], volumes[c].shape)) for c in dark])
+        found: list[Any] = floors(crop, Estimable(floor="local"))
+        skies.append([(volumes[c], render_background(found[c], volumes[c].shape)) for c in dark])
     for channel in zip(*skies, strict=True):
         level = np.median([np.median(sky) for _, sky in channel])
         for volume, sky in channel:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from solvers.division import Reach, Role, cannot_split
+from solvers.compute.crops import Box
 from solvers.result import Shape
-from solvers.splitting.blending import Box
 from solvers.splitting.whole import Whole
+from solvers.stages.division import Reach, Role, cannot_split
 
 # A tile's data begin at a multiple of this, so that its patches are those of the whole image.
 _ALIGNMENT = 4

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from solvers.compute.crops import Box
 from solvers.declaration import Method
-from solvers.division import Role, cannot_split, listed_by_channel
+from solvers.declaration.marks import PerChannel, implied, marked
 from solvers.errors import InputError
 from solvers.result import Array, Shape
-from solvers.splitting.blending import Box
+from solvers.stages.division import Role, cannot_split
 
 PER_SAMPLE = ("data", "missing", "sigma_map", "start", "default_model")
 """The inputs that have a value for each sample of the data."""
@@ -34,8 +35,12 @@ class Whole:
     def __init__(self, method: Method, arguments: Mapping[str, Any]) -> None:
         if method.roles is None:
             raise cannot_split(f"{method.name} does not say how")
-        self.method, self.arguments, self.roles = method, arguments, method.roles(arguments)
+        self.arguments = {**arguments, **implied(method.function, arguments)}
+        self.method, self.roles = method, method.roles(arguments)
         self.shape: Shape = arguments["data"].shape
+        if self.listed(arguments, len(self.channels((slice(None),) * len(self.shape)))):
+            # Time points that have values of their own share no plan.
+            self.roles = tuple(Role.CHANNEL if role is Role.TIME else role for role in self.roles)
         names = PER_SAMPLE if Role.MEASUREMENT not in self.roles else PER_SAMPLE[:1]
         self.per_sample = [name for name in names if arguments.get(name) is not None]
         self._followed = {name: self._axes_followed(name) for name in self.per_sample}
@@ -50,7 +55,12 @@ class Whole:
         places = [np.arange(self.shape[a])[box[a]] % n for a, n in zip(axes, shape, strict=True)]
         return list(np.ravel_multi_index(np.ix_(*places), shape).ravel().tolist()) if axes else [0]
 
-    listed = staticmethod(listed_by_channel)
+    def listed(self, params: Mapping[str, Any], channels: int) -> list[str]:
+        """Those of the method's `params` that have a value for each of so many channels."""
+        marks = marked(self.method.function, PerChannel).items()
+        return [
+            n for n, mark in marks if mark.is_list(params.get(n)) and len(params[n]) == channels
+        ]
 
     def shrunk(self, most: int) -> Shape:
         """The data's shape with all its channels, and otherwise cut to about `most` samples."""

@@ -1,25 +1,17 @@
 """The task `deblur`."""
 
-from collections.abc import Sequence
 from dataclasses import field
-from typing import Any, cast
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Task, declared, staged
 from solvers.imaging import arguments as shared
-from solvers.imaging.deconvolution import Deconvolution
-from solvers.methods import max_entropy, mm_mg, mocod
-from solvers.progress import Monitor
+from solvers.methods import mm_mg, mocod
 from solvers.psf.models import NoBlur
 from solvers.result import Result
-from solvers.stages import Stages
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
 
 # The tolerance of mm-mg is 0.01 for most images.
 _HURRIED = {"tol": 0.06, "max_iter": 20}
-# With nothing but stars, there is no extended light for entropy to keep smooth. The field trial's
-# star fields gained about 0.5 dB from this share of the usual strength, and little more from less.
-_STAR_STRENGTH = 0.2
 _NONE = NoBlur(type="none").describe()
 
 
@@ -27,9 +19,8 @@ _NONE = NoBlur(type="none").describe()
 class DeblurArguments(ImageTaskArguments):
     """Sharpen a blurred picture, micrograph, stack or star field, with or without its PSF.
 
-    With no `psf` and no `psf_model`, the blur is found from the data. A field of stars goes to
-    maximum entropy, other images to MOCOD, and stacks and signals to MM-MG. Samples that are NaN
-    stay so.
+    With no `psf` and no `psf_model`, the blur is found from the data. MM-MG undoes it, and in
+    an image that is not mostly dark MOCOD's patch groups refine that. Samples that are NaN stay so.
 
     Returns:
         A `Result`. Its `solver` and `reason` say which method ran and why, and its outputs `psf`
@@ -42,12 +33,12 @@ class DeblurArguments(ImageTaskArguments):
         True
 
     Reference:
-        `mm_mg`, `mocod` and `max_entropy` cite their papers.
+        `mm_mg` and `mocod` cite their papers.
     """
 
     psf: shared.FindablePsf = field(default=None, kw_only=False)
     sigma_map: shared.SigmaMap = None
-    psf_model: shared.PsfModel = None
+    psf_model: shared.FindablePsfModel = None
     refine_psf: shared.RefinePsf = "auto"
     recenter_psf: shared.RecenterPsf = False
     psf_spacing: shared.PsfSpacing = None
@@ -55,34 +46,15 @@ class DeblurArguments(ImageTaskArguments):
 
 
 class _Deblur(Delegation):
-    def __init__(self, arguments: DeblurArguments) -> None:
-        super().__init__(arguments)
-        self._strength, self._has_map = arguments.strength, arguments.sigma_map is not None
-        self._is_blind = arguments.psf is None and arguments.psf_model is None
+    fallback = "it suits objects on a dark background"
 
-    def candidates(self) -> Sequence[Assignment]:
-        blur = {"psf_model": {"type": "auto"}} if self._is_blind else {}
-        reason = "the data show extended structure, whose edges it keeps sharp"
-        edges = Assignment(mm_mg.METHOD, blur | (_HURRIED if self.effort == "fast" else {}), reason)
-        if len(self.layout.spatial_shape) != 2:
-            edges = edges._replace(reason="it restores stacks and signals best")
-        if self.suits_patches and self.affords_patches and not self._has_map:
-            reason = "the data show extended structure, which similar patches restore best"
-            edges = Assignment(mocod.METHOD, blur | {"effort": self.effort}, reason)
-        if len(self.layout.spatial_shape) != 2:
-            return [edges]
-        strength = max(self._strength * _STAR_STRENGTH, 1e-3)
-        reason = "the data show stars or other points on a dark background"
-        return [edges, Assignment(max_entropy.METHOD, blur | {"strength": strength}, reason)]
-
-    def pick(self, monitor: Monitor) -> tuple[Assignment, Stages[Any]]:
-        usual, *others = self.candidates()
-        job = cast(Deconvolution[Any], self.stages(usual))
-        if not (others and job.shows_stars(monitor)):
-            return usual, job
-        rival = cast(Deconvolution[Any], self.stages(others[0]))
-        rival.adopt_blurs(job)
-        return others[0], rival
+    def assignment(self) -> Assignment:
+        if self.suits_patches and self.affords_patches and self._given["sigma_map"] is None:
+            reason = "the similar patches of an image restore it best"
+            return Assignment(mocod.METHOD, {"effort": self.effort}, reason)
+        is_image = len(self.layout.spatial_shape) == 2
+        reason = "it keeps edges sharp" if is_image else "it restores stacks and signals best"
+        return Assignment(mm_mg.METHOD, _HURRIED if self.effort == "fast" else {}, reason)
 
     def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
         if result.chosen.get("psf_model") == {"type": "none"}:

@@ -10,14 +10,16 @@ import numpy as np
 from pydantic import Field
 
 from solvers.arrays import numeric
+from solvers.compute.layout import ChannelAxis, Layout
 from solvers.declaration import Method, declared
-from solvers.division import Reach
+from solvers.declaration.marks import implied
 from solvers.imaging import arguments as shared
-from solvers.layout import ChannelAxis, Layout
-from solvers.progress import Callback, Monitor
+from solvers.methods import METHODS
+from solvers.progress import Callback
 from solvers.psf.rendering import Model
 from solvers.result import Array, Notice, Result
 from solvers.stages import Stages
+from solvers.stages.division import Reach
 
 Effort = Literal["fast", "normal", "best"]
 
@@ -70,14 +72,19 @@ class Assignment(NamedTuple):
 
 
 class Delegation(ABC):
-    """A task's job. Creating it checks the arguments against each method that it may pick.
+    """A task's job. It picks a method, and does no work of its own.
 
     Attributes:
         layout: That of the data, without an alpha channel.
+        keeps_gaps: Whether samples that are NaN stay so.
+        fallback: The reason to give if the method leaves all the work to another.
     """
+
+    keeps_gaps, fallback = True, ""
 
     def __init__(self, arguments: TaskArguments) -> None:
         given = {field.name: getattr(arguments, field.name) for field in fields(arguments)}
+        given |= implied(type(arguments), given)
         self.effort, self.data = given.pop("effort"), numeric("data", arguments.data)
         self._alpha: Array | None = None
         if given["channel_axis"] == "auto":
@@ -105,37 +112,35 @@ class Delegation(ABC):
         )
 
     @abstractmethod
-    def candidates(self) -> Sequence[Assignment]:
-        """What may be picked, judged from shapes and parameters. The first is the usual one."""
-
-    def pick(self, monitor: Monitor) -> tuple[Assignment, Stages[Any]]:
-        """Look at the data, and choose one of the candidates."""
-        return (assignment := self.candidates()[0]), self.stages(assignment)
+    def assignment(self) -> Assignment:
+        """The method, judged from shapes and parameters. It alone looks at the values."""
 
     def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
         """Complete the reason and the warnings, now that the method has run."""
         return assignment, result
 
     def reach(self, plans: Sequence[Any]) -> Reach:
-        return self.stages(self.candidates()[0]).reach(plans)
+        return self.stages().reach(plans)
 
-    def stages(self, assignment: Assignment) -> Stages[Any]:
+    def stages(self) -> Stages[Any]:
         """The method's job, with those of the task's arguments that the method has."""
-        known = assignment.method.keywords
-        given = {name: value for name, value in self._given.items() if name in known}
-        return assignment.method.stages(**given | dict(assignment.settings))
+        method, settings, _ = self.assignment()
+        given = {name: value for name, value in self._given.items() if name in method.keywords}
+        return method.stages(**given | dict(settings))
 
     def workspace(self) -> float:
-        return max(self.stages(option).workspace() for option in self.candidates()) + self.data.size
+        return self.stages().workspace() + self.data.size
 
     def run(self, callback: Callback | None = None) -> Result:
-        assignment, stages = self.pick(monitor := Monitor(callback))
-        result = self.report(assignment, stages.run_under(monitor))
+        result = self.report(self.stages().run(callback))
         finished = self._with_alpha(self.finish(result.result, self._given))
         return result.with_outputs({"result": finished})
 
-    def report(self, assignment: Assignment, result: Result) -> Result:
+    def report(self, result: Result) -> Result:
         """The method's result with the task's words."""
+        assignment = self.assignment()
+        if result.solver:
+            assignment = Assignment(METHODS[result.solver], {}, self.fallback)
         (method, settings, reason), result = self.review(assignment, result)
         parameters = method.parameters.model_fields
         # What was chosen has the strength in it already.

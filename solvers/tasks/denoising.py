@@ -1,6 +1,5 @@
 """The task `denoise`."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -46,12 +45,8 @@ class DenoiseArguments(ImageTaskArguments):
 
 
 class _Denoise(Delegation):
-    def __init__(self, arguments: DenoiseArguments) -> None:
-        super().__init__(arguments)
-        self._has_map = arguments.sigma_map is not None
-
-    def candidates(self) -> Sequence[Assignment]:
-        if self._has_map:
+    def assignment(self) -> Assignment:
+        if self._given["sigma_map"] is not None:
             reason = "it can weigh each sample by its own noise"
         elif self.effort == "fast":
             reason = "it is the quickest"
@@ -60,14 +55,9 @@ class _Denoise(Delegation):
         elif not self.affords_patches:
             reason = "the image is large, and the better method would take much longer"
         else:
-            return [
-                Assignment(
-                    mocod.METHOD,
-                    {"effort": self.effort},
-                    "the similar patches of an image denoise it best",
-                )
-            ]
-        return [Assignment(mm_mg.METHOD, {}, reason)]
+            reason = "the similar patches of an image denoise it best"
+            return Assignment(mocod.METHOD, {"effort": self.effort}, reason)
+        return Assignment(mm_mg.METHOD, {}, reason)
 
     def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
         found = np.array(result.chosen.get("correlation"), float)

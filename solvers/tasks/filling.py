@@ -1,13 +1,13 @@
 """The task `fill`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from solvers.compute.layout import Layout
 from solvers.declaration import Method, Task, declared, staged
 from solvers.errors import InputError
-from solvers.layout import Layout
 from solvers.methods import mm_mg, mocod
 from solvers.result import Array
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
@@ -34,6 +34,8 @@ class FillArguments(ImageTaskArguments):
 
 
 class _Fill(Delegation):
+    keeps_gaps = False
+
     def __init__(self, arguments: FillArguments) -> None:
         super().__init__(arguments)
         missing = arguments.missing
@@ -46,16 +48,13 @@ class _Fill(Delegation):
             )
             raise InputError("nothing_missing", message)
 
-    def candidates(self) -> Sequence[Assignment]:
+    def assignment(self) -> Assignment:
         if self.effort == "fast":
-            return [Assignment(mm_mg.METHOD, {}, "it is the quickest")]
+            return Assignment(mm_mg.METHOD, {}, "it is the quickest")
         if not self.suits_patches:
-            return [Assignment(mm_mg.METHOD, {}, "it suits stacks, signals and small images")]
-        return [
-            Assignment(
-                mocod.METHOD, {"effort": self.effort}, "it carries an image's texture into the gaps"
-            )
-        ]
+            return Assignment(mm_mg.METHOD, {}, "it suits stacks, signals and small images")
+        reason = "it carries an image's texture into the gaps"
+        return Assignment(mocod.METHOD, {"effort": self.effort}, reason)
 
     @staticmethod
     def finish(result: Array, given: Mapping[str, Any]) -> Array:

@@ -1,15 +1,15 @@
 """The task `unmix`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import field
 from typing import Any
 
 import numpy as np
 
 from solvers.arrays import numeric
+from solvers.compute.layout import ChannelAxis
 from solvers.declaration import Method, Task, declared, staged
 from solvers.imaging import arguments as shared
-from solvers.layout import ChannelAxis
 from solvers.methods import gmrf_admm
 from solvers.methods.gmrf_admm.arguments import (
     Background,
@@ -66,7 +66,7 @@ class UnmixArguments(TaskArguments):
 
 
 class _Unmix(Delegation):
-    def candidates(self) -> Sequence[Assignment]:
+    def assignment(self) -> Assignment:
         basis, settings = self._given["basis"], dict[str, Any](_SETTINGS[self.effort])
         if basis is not None and self._given["components"] is None and self._is_library(basis):
             settings["components"] = "auto"
@@ -78,7 +78,7 @@ class _Unmix(Delegation):
             else "the spectra are known"
         )
         reason = f"{source}, and it keeps the maps smooth where the noise would not"
-        return [Assignment(gmrf_admm.METHOD, settings, reason)]
+        return Assignment(gmrf_admm.METHOD, settings, reason)
 
     def _is_library(self, basis: Any) -> bool:
         size, stated = numeric("basis", basis).size, self._given["basis_wavelengths"]

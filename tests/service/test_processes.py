@@ -77,5 +77,5 @@ def test_a_bad_start_says_what_to_change(stack, tmp_path, words, mention):
 
 
 def test_the_processes_that_fork_never_load_numba():
-    code = "import sys, app.cli, app.stack.serve, worker.tasks; print('numba' in sys.modules)"
+    code = "import sys, app.cli, app.stack.serve, worker.processes; print('numba' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -8,9 +8,9 @@ from pydantic import TypeAdapter
 from scipy import signal
 
 from solvers import InputError, max_entropy, mm_mg, scenes
+from solvers.estimation.psf import stamps
 from solvers.methods import mm_mg as package
 from solvers.progress import Monitor
-from solvers.psf import stamps
 from solvers.psf.models import PsfModel
 from solvers.psf.resampling import widths
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from solvers import scenes
-from solvers.noise.estimate import estimate_noise
+from solvers.estimation.noise.estimate import estimate_noise
 from solvers.noise.model import Noise
 from solvers.operators.convolution import Convolution
 

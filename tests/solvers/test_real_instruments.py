@@ -9,11 +9,11 @@ from PIL import Image
 from scipy import ndimage, signal, special
 
 from solvers import InputError, max_entropy, mm_mg, mocod, scenes
-from solvers.noise import transfer
+from solvers.estimation.faults.tracks import find_tracks
+from solvers.estimation.psf.measured import clean_bead
+from solvers.noise import encoding as transfer
 from solvers.noise.model import Noise
-from solvers.psf.measured import clean_bead
 from solvers.psf.resampling import stretch, widths
-from solvers.tuning.tracks import find_tracks
 
 PSF = scenes.gaussian(17, 1.8)
 BLURRED, TRUTH = scenes.photograph(scenes.leaves(176, seed=5), PSF, 2)
@@ -382,6 +382,6 @@ def test_a_job_can_be_canceled_before_the_psf_is_tested(solve, monkeypatch):
         if progress.stage != "preparing":
             raise InterruptedError
 
-    monkeypatch.setattr("solvers.tuning.calibration.width_factors", pytest.fail)
+    monkeypatch.setattr("solvers.selection.calibration.width_factors", pytest.fail)
     with pytest.raises(InterruptedError):
         solve(BLURRED, psf=PSF, callback=cancel)

@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 from scipy import sparse
 
-from solvers import allowance
+from solvers.compute import allowance
 from worker.dataset import Array
 from worker.raw import write_npy
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, model_validator
 from app.api.routes.context import Backend, BackendDep, Wait
 from app.documents.views import JobPage, JobView
 from app.inputs.intake import find_method
-from solvers import allowance
+from solvers.compute import allowance
 from worker.catalog import TASKS
 from worker.job import Status
 

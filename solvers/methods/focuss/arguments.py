@@ -91,6 +91,7 @@ class FocussArguments:
     ] = None
     sigma: Annotated[
         shared.NonNegativePerChannel,
+        shared.DESCRIBES_NOISE,
         Field(
             description="The standard deviation of the noise: one value, or one for each column "
             "of the data."
@@ -98,6 +99,7 @@ class FocussArguments:
     ] = None
     weight: Annotated[
         shared.NonNegativePerChannel,
+        shared.DESCRIBES_NOISE,
         Field(
             description="The weight of the sparsity penalty. With 0 the data are fitted exactly. "
             "If you give it, `sigma` is not used."

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from solvers.arrays import numeric
-from solvers.division import Role, Roles, cannot_split
 from solvers.errors import InputError
 from solvers.methods.focuss.arguments import FocussArguments
 from solvers.methods.focuss.systems import System, system_for
 from solvers.methods.focuss.whitening import RowNoise
 from solvers.operators.matrix import as_matrix, column_norms
 from solvers.result import Array, Notice
+from solvers.stages.division import Role, Roles, cannot_split
 
 
 def measurement_roles(arguments: Mapping[str, Any]) -> Roles:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from solvers.arrays import size_in_bytes
+from solvers.compute.layout import Layout
 from solvers.errors import InputError
-from solvers.layout import Layout
 from solvers.methods.focuss import diagnosis
 from solvers.methods.focuss.arguments import FocussArguments
 from solvers.methods.focuss.iteration import FocussStep, Iteration, Solution

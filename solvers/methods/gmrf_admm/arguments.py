@@ -14,10 +14,10 @@ from pydantic import (
     PositiveInt,
 )
 
-from solvers.bounds import Bounds
 from solvers.declaration import Input, declared
 from solvers.imaging import arguments as shared
 from solvers.methods.gmrf_admm.cube import find_bands
+from solvers.priors.bounds import Bounds
 from solvers.priors.markov import Edges
 
 ConstraintName = Literal["none", "nonnegative", "box", "simplex", "scaled"]

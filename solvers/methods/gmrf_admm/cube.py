@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from solvers.division import Role, Roles, cannot_split
+from solvers.compute.layout import ChannelAxis, Layout, volume_shape
 from solvers.errors import InputError
-from solvers.layout import ChannelAxis, Layout, volume_shape
 from solvers.result import Array, Shape
+from solvers.stages.division import Role, Roles, cannot_split
 
 # The samples that are read at a time, which affects only speed and memory.
 _BLOCK = 1 << 19

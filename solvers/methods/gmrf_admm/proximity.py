@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
+from solvers.compute.layout import ChannelAxis
 from solvers.compute.vectors import add_multiple, copy, dot
 from solvers.errors import InputError
-from solvers.layout import ChannelAxis
 from solvers.methods.gmrf_admm.cube import Cube, find_bands
 from solvers.methods.gmrf_admm.fit import Fit
 from solvers.methods.gmrf_admm.library import read_library

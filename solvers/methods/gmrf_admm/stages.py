@@ -7,9 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from solvers.arrays import numeric
-from solvers.bounds import clip_exactly, interval
-from solvers.division import Reach
+from solvers.arrays import PlainArray, numeric
 from solvers.errors import InputError
 from solvers.methods.gmrf_admm import diagnosis
 from solvers.methods.gmrf_admm.admm import Admm, AdmmStep, natural_gamma
@@ -22,10 +20,12 @@ from solvers.methods.gmrf_admm.planning.prior import estimate_prior, noise_sigma
 from solvers.methods.gmrf_admm.planning.spectra import SAMPLE, complete_spectra, estimate_band_noise
 from solvers.methods.gmrf_admm.planning.subspace import MOST_COMPONENTS
 from solvers.parallel import serial_blas
+from solvers.priors.bounds import clip_exactly, interval
 from solvers.priors.markov import MarkovPrior, read_stencils, read_weights
 from solvers.progress import Monitor, fraction_of_decay
 from solvers.result import Array, Notice, Result, iteration_limit
-from solvers.stages import PlainArray, Plan, Run, Stages, combine
+from solvers.stages import Plan, Run, Stages, combine
+from solvers.stages.division import Reach
 
 # A rough share of the progress bar for reading the bands.
 _READING = 0.2

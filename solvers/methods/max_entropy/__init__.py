@@ -2,9 +2,9 @@
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
-from solvers.division import image_roles
 from solvers.methods.max_entropy.arguments import MaxEntropyArguments
 from solvers.methods.max_entropy.stages import MaxEntropy
+from solvers.stages.division import image_roles
 
 __all__ = ["METHOD", "max_entropy"]
 

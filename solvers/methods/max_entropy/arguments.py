@@ -48,6 +48,7 @@ class MaxEntropyArguments(shared.DeconvolutionArguments):
     noise_scale: shared.NoiseScale = None
     multiplier: Annotated[
         shared.PositivePerChannel,
+        shared.REGULARISES,
         Field(
             description="The weight of the data against the entropy, which is lambda in the "
             "paper. Larger values fit the data more closely. If you give it, the fit need not "

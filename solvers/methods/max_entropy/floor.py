@@ -30,7 +30,7 @@ _GROWTH, _PHOTONS = (9.0, 1.2), (500.0, 25.0)
 def resting_level(channel: Channel) -> float:
     """The background's level in the data. It is raised if the image would not be positive."""
     level = channel.noise.offset + FLOOR_GAP * channel.noise.sigma
-    lowest = level + (0.0 if channel.relief is None else float(channel.relief.min()))
+    lowest = level + (0.0 if channel.variation is None else float(channel.variation.min()))
     return level - min(lowest, 0)
 
 
@@ -53,7 +53,7 @@ def automatic_multiplier(channel: Channel) -> float:
         max(noise.sigma**2, noise.gain**2 / 2, 1e-12) * grain / channel.operator.noise_passed
     )
     compact, wide = (max(g * error, p * noise.gain) for g, p in zip(_GROWTH, _PHOTONS, strict=True))
-    if channel.relief is None:
+    if channel.variation is None:
         # As under a dirty beam, whose sidelobes correlate the noise and so make it count for more.
         return wide * channel.scene_unit
     light, extended = _light(channel)
@@ -64,7 +64,7 @@ def automatic_multiplier(channel: Channel) -> float:
 
 def _light(channel: Channel) -> tuple[Array, Array]:
     """The light that stands out from the noise, as blurred as it came; and its extended part."""
-    noise, width = channel.noise, widths(channel.operator.psf)
+    noise, width = channel.noise, widths(channel.psf)
     smooth = ndimage.gaussian_filter(fill_missing(channel.data, channel.mask), 0.7 * width)
     samples = np.prod(np.maximum(2 * math.sqrt(math.pi) * 0.7 * width, 1))
     error = noise.sigma * math.sqrt(min(noise.coarse_power(smooth.shape) / samples, 1))
@@ -85,7 +85,7 @@ def keep_flux(channel: Channel, light: Array, rest: float) -> Array:
         channel.operator.response,
     )
     excess = float(np.clip(residual, -limit, limit).mean(where=channel.mask, dtype=float))
-    room = max(rest + (0.0 if channel.relief is None else float(channel.relief.min())), 0.0)
+    room = max(rest + (0.0 if channel.variation is None else float(channel.variation.min())), 0.0)
 
     def left(level: float) -> float:
         return (excess - room) / response - float(np.minimum(light, level).mean(dtype=float))

@@ -22,7 +22,7 @@ def downhill(f: Array, model: Array, beta: Any, floor: Any, gradient: Array) -> 
 
 
 @kernel
-def imbalance_sums(f: Array, model: Array, slope: Array) -> tuple[float, float]:
+def relative_gradient_sums(f: Array, model: Array, slope: Array) -> tuple[float, float]:
     """The squared norms of `slope` and of log(f / model), weighted by f + model."""
     top = bottom = 0.0
     for i in range(f.size):

@@ -62,7 +62,7 @@ class Newton:
             gradient -= self._frame * (dot(gradient, self.f, self._frame) / self._total)
         return 2 * dot(gradient, gradient, self.f)
 
-    def imbalance(self, beta: float) -> float:
+    def relative_gradient(self, beta: float) -> float:
         """Take the gradient at `beta`, and return its size beside that of the entropy's term."""
         f, slope = self.f, self._slope
         self._beta = self._number(beta)
@@ -72,7 +72,7 @@ class Newton:
             self.shift = -dot(slope, f, self._frame) / self._total
             add_multiple(slope, self.shift, self._frame)
             slope[(f <= self._floor) & (slope == self._number(self.shift))] = 0
-        top, bottom = sweep(kernels.imbalance_sums, f, self.model, slope)
+        top, bottom = sweep(kernels.relative_gradient_sums, f, self.model, slope)
         return math.sqrt(top / bottom) if bottom else math.inf
 
     def worst_slope(self) -> float:
@@ -90,7 +90,7 @@ class Newton:
 
     def _advance_safely(self) -> bool:
         """Step down the scaled gradient, where an inexact Newton step has led nowhere."""
-        self.imbalance(float(self._beta))
+        self.relative_gradient(float(self._beta))
         self._step.fill(0)
         sweep(kernels.finish_faint, self.f, self._beta, self._slope, self._step)
         return self._advance()
@@ -131,10 +131,10 @@ class Newton:
         return product, sweep(kernels.finish_product, self.f, self._beta, direction, product)
 
     def _prepare_preconditioner(self) -> None:
-        self._clusters, operator = None, self._channel.operator
-        if operator.blurs:
+        self._clusters, channel = None, self._channel
+        if channel.is_blurred:
             beta = float(self._beta)
-            self._clusters = Clusters(self.f, self._energy, beta, operator.autocorrelation)
+            self._clusters = Clusters(self.f, self._energy, beta, channel.blur.autocorrelation)
         if self._total is not None:
             # The cheapest way to add 1 to the total.
             self._divide(self._frame, self._refill)

@@ -68,9 +68,9 @@ class Path:
         count = math.ceil(math.log(last / first) / _LONGEST_STEP)
         for left in range(count, -1, -1):
             beta = last * math.exp(-left * _LONGEST_STEP)
-            newton.imbalance(beta)
+            newton.relative_gradient(beta)
             for _ in range(_MOST_NEWTON_STEPS * (1 if left else 5)):
-                if not newton.improve() or newton.imbalance(beta) <= (
+                if not newton.improve() or newton.relative_gradient(beta) <= (
                     _ROUGH if left else self._tol
                 ):
                     break
@@ -87,15 +87,15 @@ class Path:
 
     def _settle(self, beta: float) -> bool:
         """Move to the path at `beta`, more exactly the nearer its end. Returns whether it did."""
-        self._newton.imbalance(beta)
+        self._newton.relative_gradient(beta)
         for _ in range(_MOST_NEWTON_STEPS):
             if not self._newton.improve():
                 # The working precision allows no better.
                 return True
-            imbalance = self._newton.imbalance(beta)
+            relative_gradient = self._newton.relative_gradient(beta)
             if self._fits:
                 if self._newton.worst_slope() <= self._tol / 2:
                     return True
-            elif imbalance <= min(abs(self.excess) / 2, _ROUGH):
+            elif relative_gradient <= min(abs(self.excess) / 2, _ROUGH):
                 return True
         return False

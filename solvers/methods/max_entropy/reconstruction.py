@@ -11,12 +11,12 @@ from scipy import special
 from solvers.channel import Channel
 from solvers.compute.filling import local_mean
 from solvers.compute.vectors import dot
+from solvers.estimation.psf.measured import is_dirty_beam
 from solvers.methods.max_entropy.floor import keep_flux, model_over_floor, resting_level
 from solvers.methods.max_entropy.newton import Newton
 from solvers.methods.max_entropy.path import Path
 from solvers.parallel import blocks, each
 from solvers.progress import Monitor, fraction_of_decay
-from solvers.psf.measured import is_dirty_beam
 from solvers.result import Array
 from solvers.stages import Run
 
@@ -47,7 +47,7 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
     channel, sigma = weigh_photons(channel)
     sigma, unit, count = target.noise_scale * sigma, channel.scene_unit, channel.seen.size
     total = None if target.total is None else target.total / unit
-    if channel.relief is None:
+    if channel.variation is None:
         model, level = start(channel, target.default_model, total, sigma)
         if target.level:
             model, level = model * model.dtype.type(target.level / level), target.level
@@ -84,9 +84,9 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
     steps, multiplier, _, entropy, ratio = history[-1]
     scene = newton.f if channel.data.any() or total else np.zeros_like(model)
     flux = 0.0
-    if channel.relief is not None:
+    if channel.variation is not None:
         scene = keep_flux(channel, scene, rest)
-        flux = float(channel.relief.mean()) / channel.operator.response * channel.data.size
+        flux = float(channel.variation.mean()) / channel.operator.response * channel.data.size
     flux += float(scene[channel.operator.frame].sum(dtype=float))
     return Run(
         scene=scene,
@@ -114,7 +114,7 @@ def weigh_photons(channel: Channel) -> tuple[Channel, float]:
         return channel, max(noise.sigma, least)
     # Weights from the samples themselves would favour those that happen to be low.
     data = channel.data
-    level = local_mean(data, channel.weights) if channel.operator.gives_image else data
+    level = local_mean(data, channel.weights) if channel.is_image else data
     variance = np.maximum(noise.variance(level), _LEAST_PHOTONS * noise.gain**2)
     mean = float(np.sum(variance * seen, dtype=float)) / channel.seen.size
     return replace(channel, weights=seen * mean / variance), max(math.sqrt(mean), least)
@@ -138,7 +138,7 @@ def start(
         model = channel.extend((given / peak).astype(channel.data.dtype))
     if total is not None:
         factor = total / float(model[operator.frame].sum(dtype=float))
-    elif is_dirty_beam(operator.psf):
+    elif channel.is_image and is_dirty_beam(channel.psf):
         # An interferometer does not see a flat sky, so no multiple of one fits best.
         factor = _DARK * sigma
     else:

@@ -8,18 +8,18 @@ from typing import Literal
 import numpy as np
 
 from solvers.channel import Channel
-from solvers.division import Place
 from solvers.errors import InputError
+from solvers.estimation.psf.measured import is_dirty_beam
 from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
-from solvers.imaging.verification import POOR_BAND
 from solvers.methods.max_entropy.arguments import MaxEntropyArguments
 from solvers.methods.max_entropy.floor import automatic_multiplier
 from solvers.methods.max_entropy.reconstruction import Target, follow_path, start, weigh_photons
 from solvers.progress import Monitor
-from solvers.psf.measured import is_dirty_beam
 from solvers.result import Notice, iteration_limit
+from solvers.selection.calibration import Calibration, Estimable
+from solvers.selection.verification import POOR_BAND
 from solvers.stages import Run
-from solvers.tuning.calibration import Calibration, Latitude
+from solvers.stages.division import Place
 
 # These were all set by trial. An estimate of sigma that proves too small becomes this multiple of
 # the least that is reachable.
@@ -40,7 +40,7 @@ _UNSUITED = (
 
 @dataclass(frozen=True, kw_only=True)
 class MaxEntropyPlan(ChannelPlan):
-    """`doubt` is the next automatic choice that the result may still overturn.
+    """`revisable` is the next automatic choice that the result may still overturn.
 
     `level` is the multiple of the model that the path starts from, where the data may not set it.
     """
@@ -48,7 +48,7 @@ class MaxEntropyPlan(ChannelPlan):
     noise_scale: float
     multiplier: float | None
     total: float | None
-    doubt: Literal["noise", "flux", "total"] | None
+    revisable: Literal["noise", "flux", "total"] | None
     level: float | None = None
 
 
@@ -68,7 +68,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
                 message = "Input 'default_model' must be positive everywhere. Add a small floor."
                 raise InputError("bad_values", message)
         if any(
-            self.latitude(p).floor == "local" and (self._models or self._totals[p])
+            self.estimable(p).floor == "local" and (self._models or self._totals[p])
             for p in range(self.parts)
         ):
             raise InputError("conflict", "A local 'floor' excludes 'default_model' and 'total'.")
@@ -93,7 +93,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         if scale is None:
             scale = chosen["noise_scale"] = strength**_STRENGTH_POWER
         multiplier = self._multipliers[part]
-        is_radio = is_dirty_beam(self.observation.forward.operator(part).psf) and "sigma" in chosen
+        is_radio = is_dirty_beam(self.observation.forward.psf_of(part)) and "sigma" in chosen
         if (calibration.floor is not None or is_radio) and self.is_automatic:
             channel = self.observation.channel(part, calibration)
             multiplier = chosen["multiplier"] = automatic_multiplier(channel) * scale**2 / strength
@@ -104,7 +104,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
             caution=caution,
             noise_scale=scale,
             total=total,
-            doubt="noise" if "sigma" in chosen and total is None and not multiplier else None,
+            revisable="noise" if "sigma" in chosen and total is None and not multiplier else None,
         )
 
     def restore(self, part: int, channel: Channel, plan: MaxEntropyPlan, monitor: Monitor) -> Run:
@@ -119,12 +119,12 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
     def needs_whole_frame(self, plan: MaxEntropyPlan) -> bool:
         return plan.calibration.floor is None or not plan.multiplier
 
-    def portable(self, part: int, plan: MaxEntropyPlan, run: Run) -> MaxEntropyPlan:
+    def freeze_for_tiles(self, part: int, plan: MaxEntropyPlan, run: Run) -> MaxEntropyPlan:
         """A tile ends its path at the sample's lambda and mu, and not at its own chi-squared."""
         level = math.exp(run.metrics["mu"] - 1) if plan.calibration.floor is None else None
         multiplier = plan.multiplier or max(run.metrics["lambda"], _LEAST_MULTIPLIER)
-        fixed = replace(plan, multiplier=multiplier, level=level, total=None, doubt=None)
-        return super().portable(part, fixed, run)
+        fixed = replace(plan, multiplier=multiplier, level=level, total=None, revisable=None)
+        return super().freeze_for_tiles(part, fixed, run)
 
     def localise(self, plans: Sequence[MaxEntropyPlan], place: Place) -> list[MaxEntropyPlan]:
         return [
@@ -139,11 +139,13 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         lowest = self.noise(part).background or 0.0
         return replace(calibration, floor=np.maximum(calibration.floor, lowest))
 
-    def latitude(self, part: int) -> Latitude:
-        latitude = super().latitude(part)
+    def estimable(self, part: int) -> Estimable:
+        estimable = super().estimable(part)
         has_model = self._models or self._totals[part]
         return (
-            latitude._replace(floor="none") if has_model and latitude.floor == "auto" else latitude
+            estimable._replace(floor="none")
+            if has_model and estimable.floor == "auto"
+            else estimable
         )
 
     def verify(
@@ -161,20 +163,24 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
 
     def _review(self, part: int, plan: MaxEntropyPlan, run: Run) -> Run | MaxEntropyPlan:
         """Revise the noise level if it could not be reached, and then the flux if it was missed."""
-        if plan.doubt is None or run.stop_reason == "callback":
+        if plan.revisable is None or run.stop_reason == "callback":
             return run
-        if plan.doubt == "total":
+        if plan.revisable == "total":
             chosen = {name: value for name, value in plan.chosen.items() if name != "total"}
-            return run if run.converged else replace(plan, chosen=chosen, total=None, doubt=None)
+            return (
+                run if run.converged else replace(plan, chosen=chosen, total=None, revisable=None)
+            )
         channel = self.observation.channel(part, plan.calibration)
         if _sky_is_negative(channel):
             return run
-        if plan.doubt == "noise" and run.stop_reason == "unreachable":
+        if plan.revisable == "noise" and run.stop_reason == "unreachable":
             # No positive image explains the rest, so it is noise, whatever the estimate said.
             return _with_more_noise(plan, channel, _MARGIN * math.sqrt(run.metrics["chi2_ratio"]))
         flux = _flux_if_missed(channel, run.metrics["total"])
         if flux is not None and run.stop_reason == "tolerance":
-            return replace(plan, chosen=plan.chosen | {"total": flux}, total=flux, doubt="total")
+            return replace(
+                plan, chosen=plan.chosen | {"total": flux}, total=flux, revisable="total"
+            )
         return run
 
 
@@ -182,11 +188,11 @@ def _with_more_noise(plan: MaxEntropyPlan, channel: Channel, factor: float) -> M
     if channel.noise.gain or plan.noise_scale != 1:
         scale = plan.noise_scale * factor
         chosen = plan.chosen | {"noise_scale": scale}
-        return replace(plan, chosen=chosen, noise_scale=scale, doubt="flux")
+        return replace(plan, chosen=chosen, noise_scale=scale, revisable="flux")
     sigma = weigh_photons(channel)[1] * factor * channel.data_unit
     calibration = replace(plan.calibration, noise=replace(plan.calibration.noise, sigma=sigma))
     chosen = plan.chosen | {"sigma": sigma}
-    return replace(plan, chosen=chosen, calibration=calibration, doubt="flux")
+    return replace(plan, chosen=chosen, calibration=calibration, revisable="flux")
 
 
 def _flux_if_missed(channel: Channel, total: float) -> float | None:
@@ -206,7 +212,7 @@ def _sky_is_negative(channel: Channel) -> bool:
     """Whether an image has far more samples below zero than noise about zero would give."""
     seen = channel.seen
     most = 0.55 + 1 / math.sqrt(seen.size)
-    return channel.operator.gives_image and float(np.mean(seen < 0)) > most
+    return channel.is_image and float(np.mean(seen < 0)) > most
 
 
 def _notices(channel: Channel, target: Target, reason: str, ratio: float) -> list[Notice]:

@@ -4,9 +4,9 @@ import numpy as np
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
-from solvers.division import image_roles
 from solvers.methods.mm_mg.arguments import MmMgArguments
 from solvers.methods.mm_mg.stages import MmMg
+from solvers.stages.division import image_roles
 
 __all__ = ["METHOD", "mm_mg"]
 

@@ -6,15 +6,61 @@ from typing import Annotated, Literal
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from solvers.bounds import Bounds
 from solvers.declaration import Input, declared
+from solvers.declaration.marks import PerChannel
 from solvers.imaging import arguments as shared
+from solvers.priors.bounds import Bounds
 from solvers.priors.penalty import Transform
 from solvers.priors.potentials import Potential
 
 
 @declared
-class MmMgArguments(shared.DeconvolutionArguments):
+class PriorArguments:
+    """The penalty, which MOCOD also takes for its first estimate under a blur."""
+
+    weight: Annotated[
+        shared.NonNegativePerChannel,
+        shared.REGULARISES,
+        Field(
+            description="MM-MG's regularisation weight, which is lambda in its paper. Larger "
+            "values give a smoother result."
+        ),
+    ] = None
+    delta: Annotated[
+        shared.PositivePerChannel,
+        Field(
+            description="Differences between pixels that are larger than this are kept as edges, "
+            "and smaller ones are smoothed as noise."
+        ),
+    ] = None
+    potential: Annotated[
+        Potential | Sequence[Potential | None] | None,
+        PerChannel(),
+        Field(
+            description="The function that penalises differences between pixels. `hyperbolic` is "
+            "like total variation and is convex. The others keep more contrast at edges."
+        ),
+    ] = None
+    transform: Annotated[
+        Transform | Sequence[Transform | None] | None,
+        PerChannel(),
+        Field(
+            description="What is penalised: first differences (`gradient`, `isotropic`), also "
+            "second differences (`hessian`), or local cosine coefficients (`frame`), which keep "
+            "texture."
+        ),
+    ] = None
+    light_unit: Annotated[
+        shared.PositivePerChannel,
+        Field(
+            description="Over a `floor` under Gaussian noise, the penalty is on the root of the "
+            "light in this unit, as under photon noise it is on the root of the count."
+        ),
+    ] = None
+
+
+@declared
+class MmMgArguments(PriorArguments, shared.DeconvolutionArguments):
     """Deblur, denoise or fill in an image, keeping its edges.
 
     With H the blur, y the data, V_c the differences that `transform` names and psi the
@@ -45,35 +91,6 @@ class MmMgArguments(shared.DeconvolutionArguments):
     start: Annotated[
         ArrayLike | None,
         Input("An image to start the iteration from. It has the shape of the result.", "companion"),
-    ] = None
-    weight: Annotated[
-        shared.NonNegativePerChannel,
-        Field(
-            description="The regularisation weight, which is lambda in the paper. Larger values "
-            "give a smoother result."
-        ),
-    ] = None
-    delta: Annotated[
-        shared.PositivePerChannel,
-        Field(
-            description="Differences between pixels that are larger than this are kept as edges, "
-            "and smaller ones are smoothed as noise."
-        ),
-    ] = None
-    potential: Annotated[
-        Potential | Sequence[Potential | None] | None,
-        Field(
-            description="The function that penalises differences between pixels. `hyperbolic` is "
-            "like total variation and is convex. The others keep more contrast at edges."
-        ),
-    ] = None
-    transform: Annotated[
-        Transform | Sequence[Transform | None] | None,
-        Field(
-            description="What is penalised: first differences (`gradient`, `isotropic`), also "
-            "second differences (`hessian`), or local cosine coefficients (`frame`), which keep "
-            "texture."
-        ),
     ] = None
     colour: Annotated[
         Literal["auto", "joint", "apart"],

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from solvers.compute.filling import fill_missing
-from solvers.layout import Layout
+from solvers.compute.layout import Layout
 from solvers.methods.mm_mg.arguments import MmMgArguments
 from solvers.priors.group_filter import OPPONENT
 from solvers.result import Array

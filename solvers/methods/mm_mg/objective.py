@@ -18,7 +18,7 @@ from solvers.priors.transforms import penalty_for
 from solvers.result import Array
 
 # A safeguard: no noise is taken to be below this share of the data's largest value.
-_LEAST_NOISE = 1e-5
+LEAST_NOISE = 1e-5
 # A safeguard, in photons. With no darkness at all, one stray count would cost without bound.
 _LEAST_DARK = 0.01
 # Set by trial, like the other tolerances. A stack's gradient falls long after its image settles.
@@ -29,9 +29,6 @@ _LEAST_DELTA, _MOST_DELTA = 1e-12, 1e12
 # Over a floor the brightest objects dominate the gradient, and faint ones need this share of that
 # tolerance to come out.
 _FLOOR_TOL = 0.5
-# Over a floor, Gaussian noise counts as the photon noise at this share of the objects' mean level.
-# It did best on the field trial's cells.
-_MATCHED_LEVEL = 0.2
 
 
 @dataclass(frozen=True)
@@ -42,6 +39,7 @@ class Terms:
     ridge: float
     bounds: tuple[float, float] | None
     inner_iter: int
+    light_unit: float | None = None
 
 
 class Objective(ABC):
@@ -97,7 +95,7 @@ class GaussianObjective(Objective):
 
     def __init__(self, channel: Channel, terms: Terms) -> None:
         super().__init__(channel, terms)
-        self.sigma = max(channel.noise.sigma, _LEAST_NOISE)
+        self.sigma = max(channel.noise.sigma, LEAST_NOISE)
         self.spread = float(np.std(channel.seen))
         self.state_unit, self.misfit_unit = channel.scene_unit, channel.data_unit
 
@@ -131,9 +129,9 @@ class PhotonObjective(Objective):
     def __init__(self, channel: Channel, terms: Terms) -> None:
         super().__init__(channel, terms)
         noise, response = channel.noise, channel.operator.response
-        self.tol = _STACK_TOL if channel.operator.mixes_planes else 0.03
-        self.tol *= 1 if channel.relief is None else _FLOOR_TOL
-        self._gain = gain = noise.gain or _stand_in_gain(channel)
+        self.tol = _STACK_TOL if channel.mixes_planes else 0.03
+        self.tol *= 1 if channel.variation is None else _FLOOR_TOL
+        self._gain = gain = noise.gain or (terms.light_unit or 1) / channel.data_unit
         self.dark = max((noise.sigma / gain) ** 2, _LEAST_DARK)
         self._floor = noise.offset / response if response else 0.0
         self._counts = (channel.data - noise.offset) / gain + self.dark
@@ -174,14 +172,9 @@ class PhotonObjective(Objective):
         return PhotonDescent(counts, penalty_for(prior, state), state)
 
 
-def _stand_in_gain(channel: Channel) -> float:
-    """For Gaussian noise over a floor: the gain whose photon noise is as strong in the objects."""
-    sigma, light = max(channel.noise.sigma, _LEAST_NOISE), channel.seen - channel.noise.offset
-    lit = light[light > 5 * sigma]
-    return sigma**2 / (_MATCHED_LEVEL * (float(lit.mean()) if lit.size else 5 * sigma))
-
-
 def objective_for(channel: Channel, terms: Terms) -> Objective:
     return (
-        PhotonObjective if channel.noise.gain or channel.relief is not None else GaussianObjective
+        PhotonObjective
+        if channel.noise.gain or channel.variation is not None
+        else GaussianObjective
     )(channel, terms)

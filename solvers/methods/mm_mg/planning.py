@@ -9,14 +9,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from solvers.methods.mm_mg.objective import Objective, PhotonObjective, objective_for
+from solvers.channel import Channel
+from solvers.methods.mm_mg.objective import LEAST_NOISE, Objective, PhotonObjective, objective_for
 from solvers.methods.mm_mg.photons import run_rounds
 from solvers.priors.penalty import EdgePrior, Transform
 from solvers.priors.potentials import Potential, omega_at_zero
 from solvers.result import Array
-from solvers.tuning import risk
-from solvers.tuning.calibration import Calibration
-from solvers.tuning.evidence import likelier_prior
+from solvers.selection import risk
+from solvers.selection.calibration import Calibration
+from solvers.selection.evidence import likelier_prior
 
 Family = tuple[Potential, Transform]
 
@@ -36,6 +37,9 @@ _PHOTON_WEIGHT = 0.025
 _LONE_PHOTONS = 5
 # The threshold, in standard deviations, at which Huber's estimator is 95 % efficient.
 _HUBER_SIGMAS = 1.345
+# Over a floor, Gaussian noise counts as the photon noise at this share of the objects' mean level.
+# It did best on the field trial's cells.
+_MATCHED_LEVEL = 0.2
 
 
 class GivenPrior(NamedTuple):
@@ -66,6 +70,14 @@ def huber_delta(objective: Objective) -> float:
     return _HUBER_SIGMAS * max(objective.sigma, objective.spread / 250) * objective.misfit_unit
 
 
+def light_unit(channel: Channel) -> float:
+    """For Gaussian noise over a floor: the gain whose photon noise is as strong in the objects."""
+    sigma, light = max(channel.noise.sigma, LEAST_NOISE), channel.seen - channel.noise.offset
+    lit = light[light > 5 * sigma]
+    level = _MATCHED_LEVEL * (float(lit.mean()) if lit.size else 5 * sigma)
+    return sigma**2 / level * channel.data_unit
+
+
 def choose(
     objective: Objective, given: GivenPrior, base: EdgePrior, huber: bool, stop: Callable[[], bool]
 ) -> Choice:
@@ -74,7 +86,7 @@ def choose(
     delta = given.delta and objective.working_delta(given.delta)
     guesses = [_guess(objective, base, f, delta) for f in _families(objective, given, huber)]
     best = guesses[0]
-    if isinstance(objective, PhotonObjective) and channel.operator.mixes_planes:
+    if isinstance(objective, PhotonObjective) and channel.mixes_planes:
         # These rounds are also the way to the start, so they run even if the weight is known.
         rounds = [_guess(objective, base, _FLUORESCENCE, None)]
         descent = objective.descent(rounds[0], state := objective.first_state())
@@ -82,7 +94,7 @@ def choose(
         def reweigh() -> EdgePrior:
             information = 4 * descent.state[channel.operator.frame] ** 2 / descent.expected
             evidence = information, descent.roughness(), descent.dispersion
-            rounds.append(likelier_prior(rounds[-1], channel.operator, *evidence))
+            rounds.append(likelier_prior(rounds[-1], channel.blur, *evidence))
             return rounds[-1]
 
         run_rounds(descent, objective.tol, reweigh, stop)
@@ -106,14 +118,14 @@ def _risk_is_known(objective: Objective) -> bool:
 
 def _families(objective: Objective, given: GivenPrior, huber: bool) -> list[Family]:
     """The potentials and transforms to try, the likeliest first, within what the user gave."""
-    operator = objective.channel.operator
+    channel, operator = objective.channel, objective.channel.operator
     # Under blur, flat regions take hundreds of iterations to form, too many for a short trial.
     tried = [_TEXTURE, TOTAL_VARIATION] + [_PIECEWISE_FLAT] * (not operator.spreads)
     if given.is_complete:
         tried = [TOTAL_VARIATION]
     elif isinstance(objective, PhotonObjective) and operator.spreads:
-        tried = [_TEXTURE] * (operator.gives_image and not operator.mixes_planes) + [_FLUORESCENCE]
-    elif huber or not operator.gives_image:
+        tried = [_TEXTURE] * (channel.is_image and not channel.mixes_planes) + [_FLUORESCENCE]
+    elif huber or not channel.is_image:
         tried = [TOTAL_VARIATION]
     return list(dict.fromkeys((given.potential or p, given.transform or t) for p, t in tried))
 

@@ -4,24 +4,23 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from solvers.bounds import clip_exactly, interval
 from solvers.channel import Channel
-from solvers.compute.vectors import dot
-from solvers.division import Place
 from solvers.errors import InputError
+from solvers.estimation.noise.settling import GivenNoise
+from solvers.estimation.psf.found import FoundBlur
 from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
 from solvers.methods.mm_mg import colour, planning
 from solvers.methods.mm_mg.arguments import MmMgArguments
 from solvers.methods.mm_mg.objective import Objective, PhotonObjective, Terms, objective_for
 from solvers.methods.mm_mg.photons import run_rounds
 from solvers.optimizers.subspace import DescentStep
+from solvers.priors.bounds import clip_exactly, interval
 from solvers.priors.penalty import EdgePrior
 from solvers.progress import Monitor, fraction_of_decay
 from solvers.result import Array, Notice, Result, iteration_limit
+from solvers.selection.calibration import Calibration, Estimable
 from solvers.stages import Run
-from solvers.tuning.blind.found import FoundBlur
-from solvers.tuning.calibration import Calibration, Latitude
-from solvers.tuning.noise import GivenNoise
+from solvers.stages.division import Place
 
 # Set by trial. The convex problem only has to lead into the right valley.
 _CONVEX_TOL, _CONVEX_MAX_ITER = 0.05, 100
@@ -38,13 +37,14 @@ class MmMgPlan(ChannelPlan):
 
     prior: EdgePrior
     huber_delta: float | None = None
+    light_unit: float | None = None
     rounds: tuple[EdgePrior, ...] = ()
     is_joint: bool = False
 
 
 class MmMg(Deconvolution[MmMgPlan]):
-    columns = DescentStep._fields
-    _is_joint = False
+    columns = ("iteration", "cost", "imbalance")
+    _is_joint = _needs_noise = False
 
     def __init__(self, arguments: MmMgArguments) -> None:
         super().__init__(arguments, is_automatic=arguments.weight is None)
@@ -55,7 +55,7 @@ class MmMg(Deconvolution[MmMgPlan]):
             raise InputError("conflict", "Poisson noise excludes 'ridge' and the huber 'fidelity'.")
         self._is_robust = self._huber or bool(arguments.ridge)
         if self._is_robust and any(
-            self.latitude(p)[2:4] != ("none", "linear") for p in range(self.parts)
+            self.estimable(p)[2:4] != ("none", "linear") for p in range(self.parts)
         ):
             message = (
                 "A local 'floor' and the srgb 'transfer' exclude 'ridge' and the huber 'fidelity'."
@@ -63,10 +63,11 @@ class MmMg(Deconvolution[MmMgPlan]):
             raise InputError("conflict", message)
         self._given = observation.layout.split(planning.GivenPrior, arguments)
         self._huber_deltas = observation.layout.per_channel("huber_delta", arguments.huber_delta)
+        self._light_units = observation.layout.per_channel("light_unit", arguments.light_unit)
         self._starts = None if start is None else observation.scene_input("start", start)
         self._terms = Terms(None, arguments.ridge, interval(arguments.bounds), arguments.inner_iter)
         # Where the plan's rounds have already been run here, the state that they led to.
-        self._head_start: dict[tuple[int, bytes], Array | None] = {}
+        self._head_start: dict[tuple[int, tuple[EdgePrior, ...]], Array | None] = {}
         is_picture = len(observation.layout.bundles(self._colour, None)[0]) == 3
         cause = colour.obstacle(arguments, observation.layout, observation.forward.psf)
         if arguments.colour == "joint" and (cause or not is_picture):
@@ -93,10 +94,10 @@ class MmMg(Deconvolution[MmMgPlan]):
         if not colour.share_gaps(self._arguments, sent.samples, sent.layout, self._colour_axis):
             return False
         green = sent.layout.along(0, self._colour)[1]
-        latitude, psf = self.latitude(green), None
+        estimable, psf = self.estimable(green), None
         if found := blurs[green]:
-            latitude, psf = latitude._replace(resize=False), found.psf
-        return planning.suits_joint_colour(sent.calibrate(green, None, latitude, psf))
+            estimable, psf = estimable._replace(resize=False), found.psf
+        return planning.suits_joint_colour(sent.calibrate(green, None, estimable, psf))
 
     def _join(self) -> None:
         if not self._is_joint:
@@ -122,10 +123,10 @@ class MmMg(Deconvolution[MmMgPlan]):
     def workspace(self) -> float:
         arguments, (fixed, scene, frame) = self._arguments, self.observation.sizes()
         families = {self.noise(part).family for part in range(self.parts)}
-        is_image = self.observation.forward.operator(0).gives_image and arguments.sigma_map is None
+        is_image = arguments.operator is None and arguments.sigma_map is None
         photons = "poisson" in families or ("auto" in families and is_image)
-        latitudes = map(self.latitude, range(self.parts))
-        photons |= any(free.floor != "none" or free.transfer != "linear" for free in latitudes)
+        estimables = map(self.estimable, range(self.parts))
+        photons |= any(free.floor != "none" or free.transfer != "linear" for free in estimables)
         scenes, frames = (9, 5) if photons else (4.2, 2.5)
         # Under a blur there may also be a floor, and weights for the samples that were screened
         # out.
@@ -135,23 +136,28 @@ class MmMg(Deconvolution[MmMgPlan]):
         fixed += 2 * self._may_join * self.parts * frame
         return fixed + scenes * scene + (frames + 2 * self._huber) * frame
 
+    def strength(self, part: int) -> float:
+        return self._arguments.strength
+
     def regularise(
         self, part: int, calibration: Calibration, caution: int, monitor: Monitor
     ) -> MmMgPlan:
         given, observation = self._given[part], self.observation
         periodic = self._arguments.boundary == "periodic"
         base = EdgePrior(*planning.TOTAL_VARIATION, 0, 0, observation.forward.steps, periodic)
-        choice = planning.Choice(base)
+        choice, chosen, unit = planning.Choice(base), dict[str, object](), self._light_units[part]
         is_root = calibration.noise.gain or calibration.white or calibration.floor is not None
         if self._huber or is_root or not given.is_complete:
-            objective = objective_for(observation.channel(part, calibration), self._terms)
+            channel = observation.channel(part, calibration)
+            if channel.variation is not None and not (channel.noise.gain or unit):
+                unit = chosen["light_unit"] = planning.light_unit(channel)
+            objective = objective_for(channel, replace(self._terms, light_unit=unit))
             stop = partial(monitor.report, "choosing", 0)
             choice = planning.choose(objective, given, base, self._huber, stop)
-        prior = replace(
-            choice.prior, weight=choice.prior.weight * self._arguments.strength * CAUTION[caution]
-        )
+        weight = choice.prior.weight * self.strength(part) * CAUTION[caution]
+        prior = replace(choice.prior, weight=weight)
         fixed = {name: value for name, value in given._asdict().items() if value is not None}
-        chosen = {name: getattr(prior, name) for name in given._fields if name not in fixed}
+        chosen |= {name: getattr(prior, name) for name in given._fields if name not in fixed}
         if (huber_delta := self._huber_deltas[part]) is None and self._huber:
             huber_delta = chosen["huber_delta"] = planning.huber_delta(objective)
         plan = MmMgPlan(
@@ -160,14 +166,16 @@ class MmMg(Deconvolution[MmMgPlan]):
             caution=caution,
             prior=replace(prior, **fixed),
             huber_delta=huber_delta if self._huber else None,
+            light_unit=unit,
             rounds=() if self._starts else choice.rounds,
             is_joint=self._is_joint,
         )
-        self._head_start = {(part, plan.to_json()): choice.state} if plan.rounds else {}
+        self._head_start = {(part, plan.rounds): choice.state} if plan.rounds else {}
         return plan
 
     def restore(self, part: int, channel: Channel, plan: MmMgPlan, monitor: Monitor) -> Run:
-        objective = objective_for(channel, replace(self._terms, huber_delta=plan.huber_delta))
+        terms = replace(self._terms, huber_delta=plan.huber_delta, light_unit=plan.light_unit)
+        objective = objective_for(channel, terms)
         delta = objective.working_delta(plan.prior.delta)
         weight = plan.prior.weight / objective.weight_unit(plan.prior.potential)
         prior = replace(plan.prior, weight=weight, delta=delta)
@@ -175,10 +183,12 @@ class MmMg(Deconvolution[MmMgPlan]):
         asked, max_iter = self._arguments.tol, self._arguments.max_iter
         tol = objective.tol if asked is None else asked
 
-        may_stall = channel.operator.mixes_planes or channel.relief is not None
+        may_stall = channel.mixes_planes or channel.variation is not None
 
         def interrupt(step: DescentStep) -> bool:
-            done = max(fraction_of_decay(1.0, step.imbalance, tol), step.iteration / max_iter)
+            done = max(
+                fraction_of_decay(1.0, step.relative_gradient, tol), step.iteration / max_iter
+            )
             stalled = asked is None and may_stall and descent.has_stalled()
             return stalled or monitor.report("solving", step.iteration, done)
 
@@ -188,7 +198,7 @@ class MmMg(Deconvolution[MmMgPlan]):
         notices = [iteration_limit(max_iter)] if reason == "max_iter" else []
         if (
             reason == "model_error"
-            and channel.operator.mixes_planes
+            and channel.mixes_planes
             and descent.dispersion > _POOR_DISPERSION
         ):
             message = (
@@ -197,9 +207,8 @@ class MmMg(Deconvolution[MmMgPlan]):
                 "artefact."
             )
             notices.append(Notice("model_error", message))
-        residual, unit = descent.residual, objective.misfit_unit
+        unit = objective.misfit_unit
         history = [step._replace(cost=step.cost * unit * unit) for step in descent.history]
-        rms = (dot(residual, residual, channel.weights) / channel.seen.size) ** 0.5
         return Run(
             scene=objective.scene_of(descent.state),
             converged=reason in ("tolerance", "precision", "model_error"),
@@ -207,22 +216,22 @@ class MmMg(Deconvolution[MmMgPlan]):
             iterations=history[-1].iteration,
             history=history,
             chosen=plan.chosen,
-            metrics={"cost": history[-1].cost, "residual_rms": rms * channel.data_unit},
+            metrics={"cost": history[-1].cost},
             notices=notices,
         )
 
-    def latitude(self, part: int) -> Latitude:
-        latitude, given = super().latitude(part), self._arguments
+    def estimable(self, part: int) -> Estimable:
+        estimable, given = super().estimable(part), self._arguments
         if self._is_joint:
-            return Latitude()
+            return Estimable()
         if not self.is_automatic:
-            latitude = latitude._replace(screen=False)
+            estimable = estimable._replace(screen=False)
         # A floor or a curve makes the root of the scene the unknown, which changes these terms.
-        if latitude.floor == "auto" and (self._is_robust or given.bounds or given.delta):
-            latitude = latitude._replace(floor="none")
-        if latitude.transfer == "auto" and (self._is_robust or given.bounds or given.delta):
-            latitude = latitude._replace(transfer="linear")
-        return latitude
+        if estimable.floor == "auto" and (self._is_robust or given.bounds or given.delta):
+            estimable = estimable._replace(floor="none")
+        if estimable.transfer == "auto" and (self._is_robust or given.bounds or given.delta):
+            estimable = estimable._replace(transfer="linear")
+        return estimable
 
     def needs_whole_frame(self, plan: MmMgPlan) -> bool:
         return bool(self._starts)
@@ -251,9 +260,9 @@ class MmMg(Deconvolution[MmMgPlan]):
         ):
             noise = noise._replace(noise="gaussian")
         # Gaussian noise only serves to choose the prior, so with none to choose it is not measured.
-        complete = all(given.is_complete for given in self._given)
-        latitude = self.latitude(part)
-        complete &= latitude.floor == "none" and latitude.transfer == "linear"
+        complete = not self._needs_noise and all(given.is_complete for given in self._given)
+        estimable = self.estimable(part)
+        complete &= estimable.floor == "none" and estimable.transfer == "linear"
         if noise.noise == "gaussian" and complete and not self._huber:
             return noise._replace(sigma=noise.sigma or 0.0, correlation=noise.correlation or 0.0)
         return noise
@@ -263,7 +272,7 @@ class MmMg(Deconvolution[MmMgPlan]):
     ) -> Array:
         if self._starts:
             return objective.state_of(objective.channel.to_scene(self._starts[part]))
-        state = self._head_start.pop((part, plan.to_json()), None) if self._head_start else None
+        state = self._head_start.pop((part, plan.rounds), None)
         if state is None:
             state = objective.first_state()
             if plan.rounds and isinstance(objective, PhotonObjective):

@@ -4,17 +4,17 @@ import numpy as np
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
-from solvers.division import image_roles
 from solvers.methods.mocod.arguments import MocodArguments
-from solvers.methods.mocod.deblurring import MocodDeblurring
+from solvers.methods.mocod.deblurring import PlugAndPlayAdmm
 from solvers.methods.mocod.stages import Mocod
+from solvers.stages.division import image_roles
 
 __all__ = ["METHOD", "gaps_example", "mocod"]
 
 
-def _check(arguments: MocodArguments) -> Mocod | MocodDeblurring:
+def _check(arguments: MocodArguments) -> Mocod | PlugAndPlayAdmm:
     is_sharp = arguments.psf is None and arguments.psf_model is None
-    return Mocod(arguments) if is_sharp else MocodDeblurring(arguments)
+    return Mocod(arguments) if is_sharp else PlugAndPlayAdmm(arguments)
 
 
 mocod = staged("mocod", MocodArguments, _check)

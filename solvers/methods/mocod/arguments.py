@@ -1,16 +1,17 @@
 """The arguments of `mocod`."""
 
-from collections.abc import Sequence
-from dataclasses import field
-from typing import Annotated, Literal
+from collections.abc import Iterable, Sequence
+from dataclasses import field, fields
+from typing import Annotated, Any, Literal
 
 from numpy.typing import ArrayLike
 from pydantic import Field
 
 from solvers.declaration import Input, declared
 from solvers.imaging import arguments as shared
+from solvers.methods.mm_mg.arguments import PriorArguments
 from solvers.priors.coefficients import Mixture
-from solvers.result import Array
+from solvers.result import Array, Notice
 
 # A safeguard on the memory of the Gram matrix.
 MOST_ATOMS = 8192
@@ -49,7 +50,7 @@ class _Inputs:
 
 
 @declared
-class MocodArguments(shared.ImageArguments, shared.BlurArguments, _Inputs):
+class MocodArguments(PriorArguments, shared.ImageArguments, shared.BlurArguments, _Inputs):
     """Learn an incoherent dictionary, and denoise, fill in or deblur an image.
 
     With X the signals or the image's patches, D the dictionary and A the codes, this minimises
@@ -59,7 +60,7 @@ class MocodArguments(shared.ImageArguments, shared.BlurArguments, _Inputs):
     where tau = 2 sigma^2 (kappa + 1), by alternating between D and A. It then codes every signal
     or patch over the dictionary, whose atoms it has scaled to norm 1. An image is then refined
     by the statistics of groups of similar patches. Under a `psf` or a `psf_model`, the result of
-    `mm_mg` takes the place of that coding.
+    `mm_mg` takes the place of that coding, and its parameters for the penalty apply.
 
     Returns:
         A `Result`. Its `result` is the restored image, or DA. Its output `dictionary` has the atoms
@@ -114,6 +115,22 @@ class MocodArguments(shared.ImageArguments, shared.BlurArguments, _Inputs):
             "together, which is slower and better."
         ),
     ] = True
+    group_size: Annotated[
+        int | None,
+        Field(
+            ge=4,
+            le=100,
+            description="With no blur, how many similar patches of a picture form a group. Each "
+            "has about as many pixels. Larger groups suit stronger noise.",
+        ),
+    ] = None
+    rho: Annotated[
+        shared.PositivePerChannel,
+        Field(
+            description="Under a blur, how closely each fit to the data stays to the filtered "
+            "image. It is the penalty parameter of ADMM."
+        ),
+    ] = None
     coder: Annotated[
         Literal["reweighted", "omp"] | None,
         Field(
@@ -181,3 +198,19 @@ class MocodArguments(shared.ImageArguments, shared.BlurArguments, _Inputs):
             description="Learning stops when a round lowers the cost by less than this fraction.",
         ),
     ] = None
+
+
+def _names(*declarations: Any) -> set[str]:
+    return {field.name for declaration in declarations for field in fields(declaration)}
+
+
+OF_A_BLUR = _names(PriorArguments, shared.BlurArguments) - {"spacing"} | {"rho"}
+_ALWAYS = {"spacing", "effort", "noise_scale", "groups", "max_iter", "tol"}
+OF_CODING = _names(MocodArguments) - _names(_Inputs, shared.ImageArguments) - OF_A_BLUR - _ALWAYS
+
+
+def unused(given: MocodArguments, names: Iterable[str], cause: str) -> list[Notice]:
+    """A warning if any of these parameters is not at its default."""
+    changed = [f"`{n}`" for n in sorted(names) if getattr(given, n) != getattr(MocodArguments, n)]
+    message = f"{cause}, so these have no effect: {', '.join(changed)}."
+    return [Notice("not_applied", message)] if changed else []

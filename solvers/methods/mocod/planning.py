@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from solvers.arrays import PlainArray
+from solvers.channel import Channel
 from solvers.methods.mocod.arguments import MocodArguments
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import Incoherence, normalised
@@ -15,7 +17,7 @@ from solvers.methods.mocod.sources import Scaling, Signals, Source
 from solvers.priors.coefficients import CoefficientPrior, fit_moments
 from solvers.progress import Monitor
 from solvers.result import Array
-from solvers.stages import PlainArray, Plan
+from solvers.stages import Plan
 
 # These were all set by trial, the first in denoising Set12. OMP leaves a patch this multiple of the
 # noise, since less would mean fitting it.
@@ -29,6 +31,9 @@ _SIGNAL_THRESHOLD = 0.1
 _LEAST_THRESHOLD = 1.5
 # Eta as a multiple of zeta, from a trial on image patches.
 _ETA = 50.0
+# Under a blur, rho is this multiple of sigma over the data's spread. It was set on crops of three
+# of Set12's pictures, under camera shake and Gaussian blur with noise from 1 to 20.
+_RHO = 0.55
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +86,15 @@ def make_plan(
     return MocodPlan(
         chosen=chosen, scaling=scaling, rule=rule, atoms=atoms, history=table, stop_reason=reason
     )
+
+
+def first_rho(channel: Channel) -> float:
+    seen = channel.seen[:: channel.seen.size >> 18 | 1]
+    variance = (
+        np.mean(channel.noise.variance(seen))
+        * channel.noise.coarse_power(channel.data.shape) ** 0.5
+    )
+    return _RHO / max(float(seen.std()) / math.sqrt(max(variance, 1e-12)), 1)
 
 
 @dataclass(frozen=True)

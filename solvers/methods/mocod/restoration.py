@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from solvers.methods.mocod.coding import BLOCK, Coder, Rule
 from solvers.priors import group_filter
-from solvers.priors.group_filter import Grouping
+from solvers.priors.group_filter import USUAL_GROUP, Grouping
 from solvers.priors.patch_groups import code_groups
 from solvers.priors.patches import Patches
 from solvers.result import Array, Shape
@@ -25,8 +25,6 @@ _COARSE_MARGIN = 1.04
 # The width of the Gaussian below whose frequencies the smaller volume's estimate takes over.
 _CROSSOVER = 2.0
 _COARSE_ROUNDS = 3
-# A scene whose spread is below this many sigmas gets larger patches, and more of them in a group.
-_NOISY = 1.4
 _FILLING_PASSES = 8
 # Filling treats the guesses as noisy: from the first of these shares of the data's spread, down to
 # the second.
@@ -43,6 +41,7 @@ class Restorer:
     groups: bool
     rounds: int = 0
     is_lapse: bool = False
+    group_size: int = USUAL_GROUP
 
     def restore(
         self, volume: Array, seen: Array | None, interrupt: Callable[[float], bool]
@@ -82,7 +81,8 @@ class Restorer:
             return estimate
         # Scaled so that the smaller volume's noise is as strong as this one's.
         factor = math.sqrt(2 ** len(axes)) / _COARSE_MARGIN
-        coarse = replace(self, rounds=min(self.rounds, _COARSE_ROUNDS))._denoise_by_scale(
+        smaller = replace(self, rounds=min(self.rounds, _COARSE_ROUNDS), group_size=USUAL_GROUP)
+        coarse = smaller._denoise_by_scale(
             factor * _halve(volume, axes),
             sigma,
             halvings - 1,
@@ -111,9 +111,7 @@ class Restorer:
         if interrupt(1 / 2):
             return pilot
         if self.rounds:
-            grouping = Grouping.for_volume(
-                volume.shape[1:], self.is_lapse, float(pilot.std()) < _NOISY
-            )
+            grouping = Grouping.for_volume(volume.shape[1:], self.is_lapse, self.group_size)
             return group_filter.denoise(
                 volume, pilot, grouping, self.rounds, lambda x: interrupt((1 + x) / 2)
             )

@@ -10,17 +10,18 @@ from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
 from solvers.compute.filling import fill_missing
-from solvers.division import Place
+from solvers.compute.layout import merge, volume_shape
 from solvers.errors import InputError
 from solvers.imaging.observation import Calibration, Observation
-from solvers.layout import merge, volume_shape
 from solvers.methods.mocod.arguments import MocodArguments
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import cosines, sampled
 from solvers.methods.mocod.restoration import Restorer
 from solvers.noise.model import Noise
+from solvers.priors.group_filter import USUAL_GROUP
 from solvers.priors.patches import Patches
 from solvers.result import Array
+from solvers.stages.division import Place
 
 Report = Callable[[float], bool]
 
@@ -35,6 +36,8 @@ _LEAST_SIGMA = 1e-6
 # Correlated noise has more power where images have theirs. It counts as white noise whose sigma
 # is larger by this power of that excess.
 _GRAIN_POWER = 0.33
+# A scene whose spread is below this many sigmas gets groups of this size.
+_NOISY, _LARGE_GROUP = 1.4, 48
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Scaling:
 
     unit: float
     channels: tuple[tuple[Calibration, float, float], ...] = ()
+    group_size: int = USUAL_GROUP
 
 
 class Signals:
@@ -140,6 +144,7 @@ class Images:
     ) -> None:
         self._observation, self._training, self._groups = observation, training, given.groups
         layout, patch_size = observation.layout, given.patch_size
+        self._group_size = given.group_size
         self._scales = layout.per_channel("noise_scale", given.noise_scale)
         # A run with the user's own patches or dictionary stays what they have written out.
         is_fixed = patch_size is not None or atom_length is not None
@@ -181,7 +186,7 @@ class Images:
         )
 
     def scale(self, strength: float) -> tuple[Scaling, dict[str, Any]]:
-        channels, tables, sigmas = [], [], []
+        channels, tables, sigmas, powers = [], [], [], []
         calibrations = self._calibrate()
         for index, (calibration, scale) in enumerate(zip(calibrations, self._scales, strict=True)):
             channel, table = self._observation.channel(index, calibration), dict(calibration.chosen)
@@ -190,9 +195,12 @@ class Images:
                 scale = table["noise_scale"] = math.sqrt(strength) * grain
             variance = _working_noise(calibration, channel.data_unit).variance(channel.seen)
             sigmas.append(scale * channel.data_unit * math.sqrt(variance.mean()))
+            powers.append((channel.seen.var() / variance.mean() - 1) / scale**2)
             channels.append((calibration, channel.data_unit, scale))
             tables.append(table)
-        return Scaling(float(np.mean(sigmas)), tuple(channels)), merge(tables) | self._chosen
+        size = self._group_size or (_LARGE_GROUP if np.mean(powers) < _NOISY**2 else USUAL_GROUP)
+        chosen = merge(tables) | self._chosen | ({} if self._group_size else {"group_size": size})
+        return Scaling(float(np.mean(sigmas)), tuple(channels), size), chosen
 
     def _calibrate(self) -> list[Calibration]:
         """Frames whose noise is much alike get the same, or they would no longer match."""
@@ -221,7 +229,7 @@ class Images:
         channels = []
         for index, (shared, unit, scale) in enumerate(scaling.channels[c] for c in place.channels):
             channels.append((self._observation.localise(index, shared, place.window), unit, scale))
-        return Scaling(scaling.unit, tuple(channels))
+        return replace(scaling, channels=tuple(channels))
 
     def sample(self, scaling: Scaling, rng: np.random.Generator) -> Array:
         places = [
@@ -242,7 +250,9 @@ class Images:
         layout, bundles = self._observation.layout, self._bundles
         image = np.empty(layout.shape, self._observation.dtype)
         frames, rounds = layout.volumes(image), _ROUNDS[self._effort]
-        restorer = Restorer(atoms, rule, self.patch, self._groups, rounds, self.is_lapse)
+        restorer = Restorer(
+            atoms, rule, self.patch, self._groups, rounds, self.is_lapse, scaling.group_size
+        )
         for number, bundle in enumerate(bundles):
 
             def interrupt(done: float, number: int = number) -> bool:

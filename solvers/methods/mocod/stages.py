@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
-from solvers.division import Place, Reach
+from solvers.compute.layout import pick
 from solvers.errors import InputError
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
 from solvers.imaging.report import screening_notice
-from solvers.layout import pick
-from solvers.methods.mocod.arguments import MOST_ATOMS, MocodArguments
+from solvers.methods.mocod.arguments import MOST_ATOMS, OF_A_BLUR, MocodArguments, unused
 from solvers.methods.mocod.dictionary import coherence
 from solvers.methods.mocod.learning import LearningStep
 from solvers.methods.mocod.planning import MocodPlan, make_plan
@@ -22,6 +21,7 @@ from solvers.parallel import serial_blas
 from solvers.progress import Monitor
 from solvers.result import Array, Result, iteration_limit
 from solvers.stages import Run, Stages, combine
+from solvers.stages.division import Place, Reach
 
 # A patch, and the window in which similar ones are sought.
 _MARGIN = 32
@@ -88,7 +88,8 @@ class Mocod(Stages[MocodPlan]):
 
     def gather(self, runs: Iterable[Run]) -> Result:
         [run] = runs
-        return combine([run], run.outputs, LearningStep._fields)
+        notices = unused(self._arguments, OF_A_BLUR, "There is no `psf` and no `psf_model`")
+        return combine([run], run.outputs, LearningStep._fields, notices=notices)
 
 
 def _source(given: MocodArguments, atom_length: int | None) -> Source:

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, sparse
 
 from solvers import InputError, mm_mg, scenes
-from solvers.layout import volume_shape
+from solvers.compute.layout import volume_shape
 from solvers.priors.penalty import EdgePrior
 from solvers.priors.transforms import penalty_for
 from tests.solvers import dense

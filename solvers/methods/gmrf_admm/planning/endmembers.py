@@ -114,11 +114,11 @@ def _abundances(edges: Array, points: Array) -> Array:
     low, high = np.linalg.eigvalsh(gram)[[0, -1]]
     gamma = math.sqrt(max(low, 1e-12 * high) * high)
     inverse = np.linalg.inv(gram + gamma * np.eye(len(gram)))
-    start, pull = inverse @ products, gamma * inverse
+    start, feedback = inverse @ products, gamma * inverse
     # The positive part of this is the split variable, and its negative part the scaled dual.
     state = (np.linalg.pinv(edges) @ points).clip(0)
     for _ in range(_ADMM_STEPS):
-        state = start + pull @ np.abs(state) + np.minimum(state, 0)
+        state = start + feedback @ np.abs(state) + np.minimum(state, 0)
     return state.clip(0)
 
 

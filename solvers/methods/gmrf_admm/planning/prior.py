@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from solvers.estimation.noise.white import estimate_sigma
 from solvers.methods.gmrf_admm.admm import Admm, natural_gamma
 from solvers.methods.gmrf_admm.constraint import Constraint
 from solvers.methods.gmrf_admm.fit import Fit
-from solvers.noise.white import estimate_sigma
 from solvers.operators.spectra import taper
 from solvers.priors.markov import MarkovPrior, error_power
 from solvers.result import Array

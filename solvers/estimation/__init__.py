@@ -1,0 +1,1 @@
+"""What proposes, from the data: noise, background, faulty samples and PSFs. It knows no method."""

@@ -1,0 +1,1 @@
+"""Finds the samples that no scene could have given."""

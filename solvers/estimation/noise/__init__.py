@@ -1,0 +1,1 @@
+"""Reads the noise from the data."""

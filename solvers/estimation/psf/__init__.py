@@ -1,0 +1,1 @@
+"""Proposes PSFs: from a bead, from points, from edges, and by fitting a model."""

@@ -1,0 +1,71 @@
+"""Refines a deblurred image with groups of similar patches. In units of the noise, each round is
+
+x <- argmin |Hx - y|^2 + rho |x - (v - u)|^2
+v <- the group filter of x + u, with v as its pilot
+u <- u + x - v
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from solvers.optimizers.plug_and_play import DataStep, plug_and_play
+from solvers.priors.group_filter import Grouping, filter_groups, from_opponent, to_opponent
+from solvers.result import Array
+
+# The filter takes this share of 1 / rho for the noise's variance. It was set together with rho.
+_NOISE_SHARE = 0.6
+
+
+class Refinement(NamedTuple):
+    """The same for all channels of a bundle."""
+
+    rounds: int
+    rho: float
+    noise_scale: float
+
+    def run(
+        self, steps: Sequence[DataStep], colours: int, interrupt: Callable[[float], bool]
+    ) -> list[Array]:
+        """The scenes of a bundle, which has so many `colours`, each at every time point."""
+        shape = steps[0].scene.shape
+        if any(step.scene.shape != shape for step in steps):
+            return [self.run([step], 1, interrupt)[0] for step in steps]
+        # The channels are in the user's units, over one sigma, so that colours and frames compare.
+        sigma = np.mean([step.sigma * step.channel.scene_unit for step in steps])
+        units = np.array([sigma / s.channel.scene_unit for s in steps], steps[0].scene.dtype)
+
+        def joined(scenes: Iterable[Array]) -> Array:
+            return np.stack(list(scenes)).reshape(colours, -1, *shape[1:])
+
+        def apart(volume: Array) -> Array:
+            return volume.reshape(-1, *shape) * units[:, None, None, None]
+
+        def fit(x: Array, target: Array) -> Array:
+            return joined(
+                step.towards(start, goal, float(step.sigma / unit) ** 2 * self.rho / step.variances)
+                / unit
+                for step, start, goal, unit in zip(
+                    steps, apart(x), apart(target), units, strict=True
+                )
+            )
+
+        relative = joined(step.variances for step in steps).mean(axis=0)
+        grouping = Grouping.for_volume(relative.shape, is_lapse=len(steps) > colours)
+        centre = int(np.ravel_multi_index([n // 2 for n in grouping.patch], relative.shape))
+        shares = _NOISE_SHARE * self.noise_scale**2 / self.rho * np.array([1, 2, 2][:colours])
+
+        def variances(members: Array) -> Array:
+            return relative.flat[members[:, :1] + centre].mean(axis=-1) * shares
+
+        def denoise(noisy: Array, pilot: Array, index: int) -> Array | None:
+            def report(done: float) -> bool:
+                return interrupt((index + done) / self.rounds)
+
+            noisy, pilot = to_opponent(noisy), to_opponent(pilot)
+            filtered = filter_groups(noisy, pilot, pilot, variances, grouping, index, report)
+            return None if report(1.0) else from_opponent(filtered)
+
+        start = joined(step.scene / unit for step, unit in zip(steps, units, strict=True))
+        return list(apart(plug_and_play(fit, denoise, start, self.rounds)))

@@ -1,0 +1,1 @@
+"""What decides: the scores of rival choices, and the check of a result."""

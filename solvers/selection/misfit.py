@@ -1,0 +1,139 @@
+"""Compares a result with the data, region by region and frequency by frequency."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from solvers.channel import Channel
+from solvers.compute.crops import middle, pick_crop
+from solvers.compute.vectors import dot
+from solvers.estimation.noise.white import estimate_sigma
+from solvers.noise.model import Noise
+from solvers.operators import spectra
+from solvers.result import Array
+
+# The side of a region: in a signal, an image and a stack. The map has at most so many a side.
+_SIDES, _MOST_REGIONS = {0: 1, 1: 128, 2: 16, 3: 8}, 128
+# A real PSF, and a point between the centres of pixels, miss the peak by about this share. That
+# shows in samples this many standard deviations above the floor.
+_PSF_ERROR, _BRIGHT = 0.03, 20
+# Bands of frequency by the amplitude that the blur passes: two that are clear, and the faint ones.
+_PASSED = (0.9, 0.65, 0.35, 0.2, 0.1, 0.05, 0.02, 0.005)
+# The power of a scene with edges falls at least with this power of the frequency.
+_STEEPEST = 2.0
+_CROP, _BANDS = (32, 256, 256), 8
+# No fit is expected to come closer than this share of the largest sample, or of the local light.
+_ROUNDING = 1e-5
+
+
+class Misfit(NamedTuple):
+    """The residual over the expected noise, as root mean squares that are 1 for a perfect fit.
+
+    Attributes:
+        regions: A coarse map.
+        unexplained: That map, once the error of a real PSF on bright objects is allowed for.
+        bands: Likewise for each of equal bands of frequency, from 0 to Nyquist's.
+        ringing: How many times more power the result has at fine scales than coarse ones suggest.
+        gain: Over a floor, the gain in the user's units that the residuals of bright samples
+            suggest.
+        residual: The root mean square of the residual itself, in the user's units.
+    """
+
+    overall: float
+    regions: Array
+    unexplained: Array
+    bands: Array
+    ringing: float
+    gain: float = 0.0
+    residual: float = 0.0
+
+
+def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
+    """Unless it is `thorough`, this measures only the regions."""
+    noise, image = channel.noise, channel.operator.forward(scene, np.empty_like(channel.data))
+    if not (noise.sigma or noise.gain):
+        box = middle(image.shape, (8, 128, 128))
+        noise = Noise(
+            estimate_sigma(
+                channel.data[box], None if channel.weights is None else channel.weights[box]
+            )
+        )
+    variance = np.maximum(
+        noise.variance(image) if noise.gain else noise.sigma**2,
+        max(_ROUNDING**2, noise.gain**2 / 4),
+    )
+    counts = _region_sums(
+        np.broadcast_to(np.float32(1), image.shape) if channel.weights is None else channel.mask
+    )
+    weights = 1 if channel.weights is None else channel.weights
+
+    def by_region(scores: Array) -> Array:
+        return np.sqrt(_region_sums(scores * scores) / np.maximum(counts, 1))
+
+    residual = image - channel.data
+    regions = unexplained = by_region(scores := residual * np.sqrt(weights / variance))
+    overall = math.sqrt(np.sum(regions**2 * counts) / counts.sum())
+    rms = math.sqrt(dot(residual, residual, channel.weights) / counts.sum()) * channel.data_unit
+    if not thorough:
+        return Misfit(overall, regions, regions, np.zeros(0), 0.0, 0.0, rms)
+    gain = 0.0
+    if channel.variation is not None:
+        bright = (image > noise.offset + _BRIGHT * noise.sigma) & channel.mask
+        if np.count_nonzero(bright) > 30:
+            shares = residual[bright] ** 2 / (image[bright] - noise.offset)
+            gain = float(np.minimum(shares, np.quantile(shares, 0.8)).mean())
+        light = ndimage.maximum_filter(image, [min(n, 5) for n in image.shape]) - noise.offset
+        unexplained = by_region(
+            scores := residual * np.sqrt(weights / (variance + (_PSF_ERROR * light) ** 2))
+        )
+    bands = _by_band(scores[middle(scores.shape, _CROP)], noise)
+    ringing = _ringing(channel, scene)
+    return Misfit(overall, regions, unexplained, bands, ringing, gain * channel.data_unit, rms)
+
+
+def _region_sums(volume: Array) -> Array:
+    side = _SIDES[sum(n > 1 for n in volume.shape)]
+    for axis in (2, 1, 0):
+        n = volume.shape[axis]
+        starts = np.linspace(0, n, min(max(n // side, 1), _MOST_REGIONS), endpoint=False).astype(
+            int
+        )
+        volume = np.add.reduceat(volume, starts, axis, np.float32 if axis == 2 else np.float64)
+    return volume
+
+
+def _by_band(scores: Array, noise: Noise) -> Array:
+    power = np.abs(fft.rfftn(scores * spectra.taper(scores.shape))) ** 2 / noise.spectrum(
+        scores.shape
+    )
+    frequencies = np.ix_(*map(fft.fftfreq, scores.shape[:2]), fft.rfftfreq(scores.shape[2]))
+    bands = (np.sqrt(sum(f**2 for f in frequencies)) * 2 * _BANDS).astype(int).ravel()
+    sums, counts = (
+        np.bincount(bands, weights, _BANDS)[:_BANDS] for weights in (power.ravel(), None)
+    )
+    # A band with few frequencies is drawn towards 1, since its mean is uncertain.
+    return np.sqrt((sums + 30) / (counts + 30))
+
+
+def _ringing(channel: Channel, scene: Array) -> float:
+    """A scene's spectrum goes on falling as it began, and that of points stays level.
+
+    Fitting a PSF that is too wide, or errors that are no noise, makes the result's rise instead.
+    """
+    frame = scene[channel.operator.frame]
+    # Ringing has detail of its own, so the data say where the scene has some, if they can.
+    guide = (channel.data, channel.weights) if channel.is_image else (frame, None)
+    crop = frame[pick_crop(*guide, math.prod(_CROP) // 8, "most_detailed")]
+    power = np.abs(fft.rfftn((crop - crop.mean()) * spectra.taper(crop.shape) ** 0.5)) ** 2
+    passed, radius = channel.operator.otf(crop.shape), np.sqrt(spectra.roughness(crop.shape))
+    bands = [(passed <= high) & (passed > low) for high, low in itertools.pairwise(_PASSED)]
+    if min(band.sum() for band in bands[:2]) < 12 or not power[bands[0]].any():
+        return 0.0
+    (first, near), (second, far) = ((power[b].mean(), radius[b].mean()) for b in bands[:2])
+    slope = min(max(math.log(first / second) / math.log(max(far / near, 1.2)), 0), _STEEPEST)
+    level = power * radius**slope
+    rises = (level[band].mean() / level[bands[1]].mean() for band in bands[2:] if band.sum() > 30)
+    return float(max(rises, default=0.0))

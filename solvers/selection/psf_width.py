@@ -1,0 +1,155 @@
+"""Tests the width of the given PSF against the data."""
+
+import functools
+
+import numpy as np
+
+from solvers.channel import Channel
+from solvers.estimation.psf.patch_spectra import PatchSpectra
+from solvers.psf.resampling import stretch
+from solvers.result import Array
+
+Steps = tuple[int, ...]
+"""How many times the PSF is stretched by `_STEP` along Z, Y and X."""
+
+# A PSF is usually within a factor of 1.6 of the truth. An oversampled one is up to 5 times too
+# wide.
+_STEP, _USUAL, _NARROWEST = 1.035, 14, -48
+_GIVEN: Steps = (0, 0, 0)
+# So few steps do no harm, and the pixel's own width can account for them.
+_HARMLESS = 2
+# Under a blur of sigma 2, the softness of photographs made the PSF seem this many steps wider.
+_OWN_STEPS = 4
+_FEWEST_PATCHES = 6
+# The log likelihood ratio, summed over independent patches, that overrules the user. With the right
+# PSF, it stayed below this on the extended scenes of the field trial.
+_DECISIVE = 12.0
+# The same for each patch, to accept what is less likely in itself: a PSF that is wrong along one
+# axis only, far too wide, or too narrow. Scenes with a grain or soft edges reached 3.2.
+_DECISIVE_PER_PATCH = 3.5
+# The same, below which the data do not object to a narrower PSF.
+_ALLOWED_PER_PATCH = 0.6
+# Allowing points and lines doubles the kinds of patch, which costs each this much. Over a floor
+# they are to be expected, and faint stars must not pass for small disks under a narrower PSF.
+_PRICE_OF_POINTS = 0.7
+# No patch has more say than this, so that a few faulty ones cannot decide.
+_MOST_SAY = 12.0
+# The sigmas, in samples, of the blur that a soft scene may have of its own.
+_OWN_BLURS = (0.0, 0.5, 0.7, 1.0, 1.4, 2.0)
+
+
+def width_factors(channel: Channel, widen: bool, rings: bool, is_extended: bool) -> Array:
+    """By what to stretch each axis of the PSF, where the data say so clearly.
+
+    With `widen`, all blur is put down to the PSF. Otherwise it is widened only where its shape
+    shows, since the data of a soft scene look just like those of a PSF that is too narrow. If a
+    result `rings` under this PSF, less proof is needed, and least if the scene `is_extended`
+    rather than made of objects on a floor.
+    """
+    highest = np.flatnonzero(channel.data == channel.data.max())
+    # Samples that tie for the highest value may be saturated.
+    evidence = _Evidence(channel.without(highest) if highest.size > 1 else channel, is_extended)
+    if evidence.patches.count < _FEWEST_PATCHES:
+        return np.ones(3)
+    best = _coarse_search(evidence, widen, decisive := _DECISIVE / (6 if rings else 1))
+    if best != _GIVEN:
+        best = _refine(evidence, best)
+    if not is_extended and min(best) <= -_USUAL and not evidence.is_plain(best, _GIVEN):
+        # Faint evidence that has no peak comes from a pattern in the noise, as in drizzled images.
+        return np.ones(3)
+    if rings and is_extended and best == _GIVEN:
+        # The PSF accounts for all the blur, and leaves none for the scene, which mostly has some.
+        narrower = evidence.moved(_GIVEN, -_OWN_STEPS)
+        if evidence.ratio(best, narrower) < _ALLOWED_PER_PATCH * evidence.independent:
+            return _STEP ** np.array(narrower)
+    if max(best) > 0 and not widen:
+        kept = tuple(min(step, 0) for step in best)
+        has_peak = max(best) < _USUAL - 1
+        best = (
+            best
+            if has_peak and all(evidence.is_plain(best, kept, own) for own in _OWN_BLURS)
+            else kept
+        )
+    is_wrong = max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > decisive
+    if not is_wrong:
+        return np.ones(3)
+    # Too narrow a PSF costs far less than too wide a one, so go as narrow as the data allow.
+    narrowed = best
+    for _ in range(3 if rings else 1):
+        rival = tuple(step - (step < 0) for step in narrowed)
+        narrowed = (
+            rival
+            if evidence.ratio(best, rival) < _ALLOWED_PER_PATCH * evidence.independent
+            else narrowed
+        )
+    return _STEP ** np.array(narrowed)
+
+
+class _Evidence:
+    """Compares stretches of the PSF by the likelihoods of the patches."""
+
+    def __init__(self, channel: Channel, is_extended: bool) -> None:
+        self.patches, psf = PatchSpectra(channel), channel.psf
+        self.axes = np.array(psf.shape) > 1
+        self.independent = self.patches.count / self.patches.overlap
+        self.is_rough = channel.noise.is_rough
+
+        @functools.cache
+        def likelihoods(steps: Steps, own_blur: float) -> Array:
+            rows = self.patches.likelihoods(stretch(psf, _STEP ** np.array(steps)), own_blur)
+            rows[0] += 0 if is_extended else _PRICE_OF_POINTS
+            return rows[np.argmax(rows.sum(axis=1))]
+
+        self._likelihoods = likelihoods
+
+    def ratio(self, steps: Steps, rival: Steps, own_blur: float = 0.0) -> float:
+        """The log likelihood ratio, where under the `rival` the scene has its `own_blur`."""
+        gains = self._likelihoods(steps, 0.0) - self._likelihoods(rival, own_blur)
+        return float(np.sum(_MOST_SAY * np.tanh(gains / _MOST_SAY))) / self.patches.overlap
+
+    def is_plain(self, steps: Steps, rival: Steps, own_blur: float = 0.0) -> bool:
+        return self.ratio(steps, rival, own_blur) > max(
+            _DECISIVE_PER_PATCH * self.independent, _DECISIVE
+        )
+
+    def best(self, candidates: list[Steps]) -> Steps:
+        """The candidate from which the patches' own favourites are least far."""
+        table = np.array([self._likelihoods(steps, 0.0) for steps in candidates])
+        return candidates[
+            int(np.argmin(np.sqrt(1 + (table.max(axis=0) - table) / _MOST_SAY).sum(axis=1)))
+        ]
+
+    def moved(self, steps: Steps, by: int, axis: int | None = None) -> Steps:
+        """`steps` after `by` more along one axis, or along all that the PSF has."""
+        return tuple((steps + by * (self.axes if axis is None else np.arange(3) == axis)).tolist())
+
+
+def _coarse_search(evidence: _Evidence, widen: bool, decisive: float) -> Steps:
+    # The zeros that show a PSF to be too narrow are those of defocus and shake, in one plane.
+    widest = _USUAL if widen or not (evidence.axes.all() or evidence.is_rough) else 0
+    best = evidence.best([evidence.moved(_GIVEN, by) for by in range(-_USUAL, widest + 1, 2)])
+    if evidence.is_rough:
+        # Compression leaves noise that the patches' model knows only roughly.
+        return best if evidence.is_plain(best, _GIVEN) else _GIVEN
+    if min(best) == -_USUAL:
+        far = evidence.best(
+            [best, *(evidence.moved(_GIVEN, by) for by in range(_NARROWEST, -_USUAL, 3))]
+        )
+        best = far if evidence.is_plain(far, best) else best
+    if max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > decisive / 2:
+        return best
+    lone = evidence.best(
+        [evidence.moved(_GIVEN, -_USUAL // 2, a) for a in np.flatnonzero(evidence.axes).tolist()]
+    )
+    return lone if evidence.is_plain(lone, _GIVEN) else _GIVEN
+
+
+def _refine(evidence: _Evidence, best: Steps) -> Steps:
+    """Move all axes together, and each on its own where that is clearly better."""
+    for size in (4, 2, 2, 1):
+        for axis in (None, *np.flatnonzero(evidence.axes))[: 1 if evidence.is_rough else None]:
+            if axis is not None or size < 4:
+                rival = evidence.best([evidence.moved(best, by, axis) for by in (-size, size)])
+                margin = 1 if axis is None else max(evidence.independent, _DECISIVE / 3)
+                best = rival if evidence.ratio(rival, best) > margin else best
+    return best

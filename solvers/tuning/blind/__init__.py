@@ -1,1 +1,0 @@
-"""Finds the blur from the data, for those who have no PSF."""
