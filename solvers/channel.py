@@ -90,10 +90,8 @@ class Channel:
         """The channel with the samples at these flat indices missing too."""
         if not faulty.size:
             return self
-        data, weights = (
-            self.data.copy(),
-            np.ones_like(self.data) if self.weights is None else self.weights.copy(),
-        )
+        data = self.data.copy()
+        weights = np.ones_like(self.data) if self.weights is None else self.weights.copy()
         data.flat[faulty] = weights.flat[faulty] = 0
         return replace(self, data=data, weights=weights, screened=self.screened + faulty.size)
 

@@ -65,7 +65,7 @@ def detail(data: Array, axis: int) -> tuple[float, float]:
     """The mean square of differences three samples apart, and the share of them without NaN."""
     line = np.moveaxis(data, axis, 0)
     squares = (line[3:] - line[:-3]) ** 2
-    count = np.count_nonzero(known := np.isfinite(squares))
+    count = int(np.count_nonzero(known := np.isfinite(squares)))
     return float(np.sum(squares, where=known)) / max(count, 1), count / max(known.size, 1)
 
 

@@ -16,7 +16,7 @@ from pydantic import BaseModel
 from solvers.arrays import size_in_bytes
 from solvers.declaration.marks import Input as Input
 from solvers.declaration.marks import marked
-from solvers.declaration.signature import parameter_model, parse, parse_keywords
+from solvers.declaration.signature import describe_fields, parameter_model, parse, parse_keywords
 from solvers.declaration.signature import suggest as suggest
 from solvers.declaration.signature import validated as validated
 from solvers.progress import Callback, Progress
@@ -204,7 +204,11 @@ class _ChecksPassed(Exception):
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(field,))
 def declared(arguments: type[T]) -> type[T]:
-    """Make a class of annotated fields into the declaration of a method's arguments."""
+    """Make a class of annotated fields into the declaration of a method's arguments.
+
+    A field that is followed by a docstring is a parameter, and that is its description.
+    """
+    describe_fields(arguments)
     return dataclass(frozen=True, kw_only=True, eq=False)(arguments)
 
 

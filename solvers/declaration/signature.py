@@ -4,16 +4,19 @@ An argument annotated with `Input` is an array, and one annotated with pydantic'
 parameter. One annotated with a sentence exists only in Python.
 """
 
+import ast
+import contextlib
 import difflib
 import functools
 import inspect
+import itertools
 import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, ParamSpec, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError, create_model
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 from pydantic.fields import FieldInfo
 
 from solvers.declaration.complaints import explain
@@ -40,6 +43,19 @@ def validated(function: Callable[P, Result]) -> Callable[P, Result]:
     vars(call)["__signature__"] = inspect.Signature(plain, return_annotation=Result)
     call.__doc__ = _manual(function, model)
     return call
+
+
+def describe_fields(declaration: type) -> None:
+    """Put the docstring of each field into its annotation, since Python does not keep them."""
+    # A class that was typed in at a prompt has no source.
+    with contextlib.suppress(OSError, TypeError):
+        source: Any = ast.parse(textwrap.dedent(inspect.getsource(declaration))).body[0]
+        for pair in itertools.pairwise(source.body):
+            match pair:
+                case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                    hints = declaration.__annotations__
+                    mark = Field(description=" ".join(text.split()))
+                    hints[name] = Annotated[hints[name], mark]
 
 
 @functools.cache

@@ -235,29 +235,6 @@ ColourAxis = Annotated[
     int | Literal["auto"] | None,
     "The channel axis that holds red, green and blue. `auto` takes a last axis of three for it.",
 ]
-RefinePsf = Annotated[
-    bool | Literal["auto"],
-    Field(
-        description="Whether to clean a PSF that is an image of a bead, and to correct its width "
-        "if the data contradict it. `auto` does so unless you set the regularisation yourself. "
-        "With true, a PSF is also widened if the result would stay soft."
-    ),
-]
-PsfSpacing = Annotated[
-    Stretch | Sequence[Stretch] | None,
-    Field(
-        description="The pixel size of the PSF divided by that of the data, such as 0.25 for a "
-        "PSF that is sampled four times more finely. Give one value, or one for each axis."
-    ),
-]
-Encoding = Annotated[
-    Transfer | Sequence[Transfer | None],
-    PerChannel(),
-    Field(
-        description="`linear` values are proportional to the light, and `srgb` values have the "
-        "gamma curve of ordinary photographs. `auto` considers `srgb` only for 8-bit pictures."
-    ),
-]
 
 
 @declared
@@ -290,35 +267,40 @@ class _Measured:
 
 
 @declared
-class BlurArguments:
+class PsfArguments:
+    """What the task `deblur` takes too."""
+
+    refine_psf: bool | Literal["auto"] = "auto"
+    """Whether to clean a PSF that is an image of a bead, and to correct its width if the data
+    contradict it. `auto` does so unless you set the regularisation yourself. With true, a PSF is
+    also widened if the result would stay soft."""
+    recenter_psf: RecenterPsf = False
+    psf_spacing: Stretch | Sequence[Stretch] | None = None
+    """The pixel size of the PSF divided by that of the data, such as 0.25 for a PSF that is sampled
+    four times more finely. Give one value, or one for each axis."""
+    transfer: Annotated[Transfer | Sequence[Transfer | None], PerChannel()] = "auto"
+    """`linear` values are proportional to the light, and `srgb` values have the gamma curve of
+    ordinary photographs. `auto` considers `srgb` only for 8-bit pictures."""
+
+
+@declared
+class BlurArguments(PsfArguments):
     """How the data were blurred."""
 
     psf: Psf = None
     psf_model: PsfModel = None
-    refine_psf: RefinePsf = "auto"
-    psf_spacing: PsfSpacing = None
     psf_width: Annotated[
         Sequence[NonNegativeFloat] | Sequence[Sequence[NonNegativeFloat] | None] | None,
         PerChannel(of_lists=True),
-        Field(
-            min_length=1,
-            description="The PSF is stretched to the width of a Gaussian with these standard "
-            "deviations, in pixels along each axis. It serves to repeat an automatic correction.",
-        ),
+        Field(min_length=1),
     ] = None
-    transfer: Encoding = "auto"
-    floor: Annotated[
-        Floor | Sequence[Floor | None],
-        PerChannel(),
-        Field(
-            description="`local` estimates the smooth background under the objects and keeps the "
-            "result above it, which prevents dark rings. `auto` does so for objects on a dark "
-            "background."
-        ),
-    ] = "auto"
+    """The PSF is stretched to the width of a Gaussian with these standard deviations, in pixels
+    along each axis. It serves to repeat an automatic correction."""
+    floor: Annotated[Floor | Sequence[Floor | None], PerChannel()] = "auto"
+    """`local` estimates the smooth background under the objects and keeps the result above it,
+    which prevents dark rings. `auto` does so for objects on a dark background."""
     boundary: Boundary = "unknown"
     normalize_psf: NormalizePsf = True
-    recenter_psf: RecenterPsf = False
     spacing: Spacing = None
 
 

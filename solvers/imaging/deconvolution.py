@@ -129,11 +129,9 @@ class Deconvolution(Stages[PlanT]):
 
     def estimable(self, part: int) -> Estimable:
         """What may be decided from the data. Whatever the user has said rules out its rivals."""
-        given, noise, samples = (
-            self._shared,
-            self.observation.noises[part],
-            self.observation.samples,
-        )
+        given = self._shared
+        noise = self.observation.noises[part]
+        samples = self.observation.samples
         described = (noise.sigma, noise.offset, noise.background)
         is_open = self.is_automatic and all(value is None for value in described)
         floor: Floor = self._floors[part] or "auto"

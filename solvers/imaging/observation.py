@@ -56,10 +56,8 @@ class Observation:
         self.dtype, self._data, self.samples = dtype, layout.volumes(samples), samples
         self.forward = ForwardModel(forward or ForwardArguments(), layout, dtype)
         self.noises = (noise or NoiseArguments()).per_channel(layout)
-        self._screens, self._screen_by_default = (
-            layout.per_channel("screen", screen),
-            screen_by_default,
-        )
+        self._screens = layout.per_channel("screen", screen)
+        self._screen_by_default = screen_by_default
         self._marked = None if missing is None else layout.volumes(layout.align_mask(missing))
         self._deviations: list[Array] | None = None
         if sigma_map is not None:
@@ -150,10 +148,8 @@ class Observation:
     def _raw(self, index: int) -> Channel:
         """The channel with its background still in it, and no noise but that of `sigma_map`."""
         raw, absent, weights, sigma = self._data[index], self._absent(index), None, 0.0
-        raw, background = (
-            np.where(absent, 0, raw) if absent.any() else raw,
-            self.noises[index].background,
-        )
+        raw = np.where(absent, 0, raw) if absent.any() else raw
+        background = self.noises[index].background
         unit = binary_unit(max(float(raw.max()), -float(raw.min()), abs(background or 0)))
         data = np.multiply(raw, np.float64(1 / unit), out=np.empty(raw.shape, self.dtype))
         if self._deviations:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from solvers.channel import Channel
+from solvers.declaration import Output
 from solvers.imaging.observation import Observation
 from solvers.progress import Monitor
 from solvers.psf.resampling import stacked
@@ -14,6 +15,10 @@ from solvers.result import Array, Notice, Result
 from solvers.stages import Run, combine
 
 ChannelRun = Run
+BLUR_OUTPUTS = {
+    "psf": Output("The PSF that was used, if any.", "psf"),
+    "misfit": Output("A coarse map of the residual over the noise; 1 is a perfect fit.", "map"),
+}
 
 
 def gather_channels(

@@ -207,18 +207,14 @@ def _curvature(
     uu = uv = vv = 0.0
     for z in range(u.shape[0]):
         for y in range(first, last):
-            us, vs = (
-                _read(u, z, y, terms.periodic, spare),
-                _read(v, z, y, terms.periodic, spare[3:]),
-            )
+            us = _read(u, z, y, terms.periodic, spare)
+            vs = _read(v, z, y, terms.periodic, spare[3:])
             omega = terms.omega[z, y]
             a = b = c = u.dtype.type(0)
             for x in range(omega.size):
                 p, q, w = _differences(us, x), _differences(vs, x), omega[x]
-                a, b, c = (
-                    a + w * _product(s, p, p),
-                    b + w * _product(s, p, q),
-                    c + w * _product(s, q, q),
-                )
+                a = a + w * _product(s, p, p)
+                b = b + w * _product(s, p, q)
+                c = c + w * _product(s, q, q)
             uu, uv, vv = uu + a, uv + b, vv + c
     return uu, uv, vv

@@ -78,10 +78,8 @@ def solve_part(
         outputs, summary = _under_plan(whole, plan, given, core, tile, Monitor(callback))
     else:
         result = method.function(**given, callback=callback)
-        outputs, summary = (
-            result.outputs,
-            _summarise(result, result.warnings, chosen=dict(result.chosen)),
-        )
+        outputs = result.outputs
+        summary = _summarise(result, result.warnings, chosen=dict(result.chosen))
     pieces = {}
     for name, output in plan.piecewise.items():
         own_core, own_tile = (

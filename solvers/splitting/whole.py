@@ -120,10 +120,8 @@ class Whole:
         longest = max(self.axes(Role.SPACE) or self.axes(Role.WHOLE), key=shape.__getitem__)
         for name in self.per_sample:
             pairs = zip(self._followed[name], self.arguments[name].shape, strict=True)
-            own, dtype = (
-                [n if a is None else shape[a] for a, n in pairs],
-                self.arguments[name].dtype,
-            )
+            own = [n if a is None else shape[a] for a, n in pairs]
+            dtype = self.arguments[name].dtype
             lengths = zip(self._followed[name], own, strict=True)
             line = np.full([n if a == longest else 1 for a, n in lengths], name != "missing", dtype)
             if line.size > 1 and (name == "missing" or (name == "data" and dtype.kind == "f")):

@@ -16,7 +16,7 @@ _NONE = NoBlur(type="none").describe()
 
 
 @declared
-class DeblurArguments(ImageTaskArguments):
+class DeblurArguments(shared.PsfArguments, ImageTaskArguments):
     """Sharpen a blurred picture, micrograph, stack or star field, with or without its PSF.
 
     With no `psf` and no `psf_model`, the blur is found from the data. MM-MG undoes it, and in
@@ -39,10 +39,6 @@ class DeblurArguments(ImageTaskArguments):
     psf: shared.FindablePsf = field(default=None, kw_only=False)
     sigma_map: shared.SigmaMap = None
     psf_model: shared.FindablePsfModel = None
-    refine_psf: shared.RefinePsf = "auto"
-    recenter_psf: shared.RecenterPsf = False
-    psf_spacing: shared.PsfSpacing = None
-    transfer: shared.Encoding = "auto"
 
 
 class _Deblur(Delegation):
@@ -58,9 +54,8 @@ class _Deblur(Delegation):
 
     def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
         if result.chosen.get("psf_model") == {"type": "none"}:
-            return assignment._replace(
-                reason="no blur was found, and the data were only denoised"
-            ), result
+            reason = "no blur was found, and the data were only denoised"
+            return assignment._replace(reason=reason), result
         blurs = str(result.metrics.get("blur", "")).split("; ")
         if blur := ", and ".join(words for words in blurs if words not in ("", _NONE)):
             return assignment._replace(reason=f"{assignment.reason}; it undid {blur}"), result

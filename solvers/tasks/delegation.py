@@ -7,7 +7,6 @@ from dataclasses import field, fields, replace
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import Field
 
 from solvers.arrays import numeric
 from solvers.compute.layout import ChannelAxis, Layout
@@ -41,9 +40,8 @@ class TaskArguments:
 
     data: shared.Data = field(kw_only=False)
     strength: shared.Strength = 1.0
-    effort: Annotated[
-        Effort, Field(description="`fast` takes less time, and `best` gives the best result.")
-    ] = "normal"
+    effort: Effort = "normal"
+    """`fast` takes less time, and `best` gives the best result."""
     channel_axis: Annotated[
         ChannelAxis | Literal["auto"],
         "The axis or axes of `data` that are not spatial. `auto` takes a last axis of three or "

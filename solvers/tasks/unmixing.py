@@ -9,20 +9,10 @@ import numpy as np
 from solvers.arrays import numeric
 from solvers.compute.layout import ChannelAxis
 from solvers.declaration import Method, Task, declared, staged
-from solvers.imaging import arguments as shared
 from solvers.methods import gmrf_admm
-from solvers.methods.gmrf_admm.arguments import (
-    Background,
-    BandWidths,
-    Basis,
-    BasisWavelengths,
-    Components,
-    Constraint,
-    Cube,
-    Wavelengths,
-)
+from solvers.methods.gmrf_admm.arguments import Basis, Cube, SpectraArguments
 from solvers.methods.gmrf_admm.cube import band_axis, cube_roles
-from solvers.result import Array, Result
+from solvers.result import Array
 from solvers.tasks.delegation import Assignment, Delegation, TaskArguments
 
 # A basis with more spectra than this is taken for a library, since they could not all be told
@@ -32,7 +22,7 @@ _SETTINGS = {"fast": {"tol": 2e-3}, "normal": {}, "best": {"tol": 1e-5, "stencil
 
 
 @declared
-class UnmixArguments(TaskArguments):
+class UnmixArguments(SpectraArguments, TaskArguments):
     """Split a multichannel or hyperspectral cube into one map for each material.
 
     Without `basis`, the spectra are found in the cube. Of a library with more than 24, only those
@@ -56,13 +46,6 @@ class UnmixArguments(TaskArguments):
 
     data: Cube = field(kw_only=False)
     basis: Basis = field(default=None, kw_only=False)
-    missing: shared.Missing = None
-    components: Components = None
-    background: Background = 0.0
-    wavelengths: Wavelengths = None
-    basis_wavelengths: BasisWavelengths = None
-    band_widths: BandWidths = None
-    constraint: Constraint = "nonnegative"
 
 
 class _Unmix(Delegation):
@@ -84,11 +67,6 @@ class _Unmix(Delegation):
         size, stated = numeric("basis", basis).size, self._given["basis_wavelengths"]
         rows = len(stated) if stated else self.data.shape[band_axis(self._given)]
         return size > _MOST_SPECTRA * rows
-
-    def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
-        """The spectra that were picked stand in place of the request to pick some."""
-        settings = {name: v for name, v in assignment.settings.items() if name != "components"}
-        return assignment._replace(settings=settings), result
 
     @staticmethod
     def finish(result: Array, given: Mapping[str, Any]) -> Array:

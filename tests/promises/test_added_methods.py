@@ -10,7 +10,7 @@ from scipy import ndimage
 from app.stack.local import local_service
 from recon import Client, Refused
 from solvers import InputError
-from tests.promises.methods import landweber, median
+from tests.promises.methods import as_it_is, landweber, median
 
 LISTING = """
 from tests.promises.methods import landweber, median
@@ -92,3 +92,11 @@ def test_channels_go_to_working_units_and_come_back():
 
     stopped = landweber.landweber(data, **given, callback=lambda progress: progress.iteration == 2)
     assert (stopped.stop_reason, stopped.iterations) == ("callback", 2)
+
+
+def test_a_method_may_derive_from_the_shared_deconvolution():
+    inputs = landweber.METHOD.example().inputs
+    assert as_it_is.METHOD.check(**inputs) > inputs["data"].nbytes
+    result = as_it_is.as_it_is(**inputs)
+    np.testing.assert_allclose(result.result, inputs["data"], rtol=1e-5)
+    assert result.chosen["sigma"] == pytest.approx(1, rel=0.3)

@@ -84,6 +84,24 @@ def test_it_is_one_job_to_its_user_and_both_workers_share_it(cluster, client):
     assert not (cluster.folder / "blobs" / job.id).exists()
 
 
+def test_a_plan_that_cannot_be_read_is_made_again(cluster, client, eventually):
+    job = client.submit("mm-mg", DATA, tile=64, **SLOW | {"max_iter": 1000})
+    eventually(lambda: parts_done(job))
+    with connect_to_redis(cluster.redis_url) as redis:
+        # A worker of an earlier release turns away a job of this format.
+        assert redis.hget(f"recon:job:{job.id}", "version") == "3"
+    [stored] = (cluster.folder / "blobs" / job.id).glob("*/plan.json")
+    cluster.kill(*WORKERS)
+    stored.write_text(stored.read_text().replace("MmMgPlan", "MovedPlan"))
+    cluster.start(*WORKERS)
+
+    expected = run_in_parts(CATALOG["mm-mg"], {"data": DATA, **SLOW, "max_iter": 1000}, 10**9, 64)
+    np.testing.assert_array_equal(job.result, expected.result)
+    assert (job.record["parts"], job.record["attempts"]) == ({"total": 16, "done": 16}, 2)
+    eventually(lambda: not stored.parent.exists())
+    job.delete()
+
+
 def test_a_picture_comes_back_as_a_picture_with_its_transparency(client, tmp_path):
     picture = np.stack([DATA, DATA.T, DATA[::-1], DATA[:, ::-1]], -1).clip(0, 255).astype("u1")
     Image.fromarray(picture).save(path := tmp_path / "in.png")

@@ -67,7 +67,7 @@ def test_a_psf_tells_noise_from_detail_that_is_everywhere(rng):
     psf = np.ones((1, 1, 5)) * np.ones((5, 1)) / 25
     image, _ = scenes.photograph(rng.uniform(0, 255, (200, 200)), psf[0], 2)
     blur = Convolution(psf, (1, *image.shape), "unknown", "float64")
-    assert estimate(image, operator=blur).sigma == pytest.approx(2, rel=0.15)
+    assert estimate(image, blur=blur).sigma == pytest.approx(2, rel=0.15)
 
 
 @pytest.mark.parametrize("correlation", [0.2, 0.5, 0.8])

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, special
 
 from solvers import InputError, max_entropy, mm_mg, scenes
-from solvers.psf import checks as psf_checks
+from solvers.imaging import psf_checks
 
 WIDEFIELD = {
     "type": "widefield",

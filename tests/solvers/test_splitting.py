@@ -1,5 +1,7 @@
 """A job that is solved in parts gives what the whole job gives."""
 
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,8 +10,16 @@ from scipy import signal
 
 from benchmarks.measure import psnr
 from solvers import InputError, scenes
-from solvers.splitting import Pieces, check_large, estimate_parts, make_plan, run_in_parts
+from solvers.splitting import (
+    Pieces,
+    SplitPlan,
+    check_large,
+    estimate_parts,
+    make_plan,
+    run_in_parts,
+)
 from solvers.splitting.tiling import Tiling
+from solvers.stages.plans import UnreadablePlan
 from worker.catalog import offered
 from worker.lazy import Lazy
 
@@ -308,3 +318,33 @@ def test_each_task_splits_each_kind_of_channel(solver, blur, shape, axes):
         data.flat[::53] = np.nan
     whole, split = both(solver, 64, data=data, **blur, **axes)
     assert np.std(split.result - whole.result) < 0.05 * data[np.isfinite(data)].std()
+
+
+def changed_inside(change):
+    def edit(stored):
+        own = json.loads(stored["plan"]["plans"][0])
+        change(own)
+        stored["plan"]["plans"] = [json.dumps(own)]
+
+    return edit
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda stored: stored.update(version=stored["version"] + 1),
+        lambda stored: stored.update(stored.pop("plan")),
+        lambda stored: stored["plan"].update(plan_type="MovedPlan"),
+        lambda stored: stored["plan"].update(novelty=1),
+        lambda stored: stored["plan"].pop("saw_all"),
+        changed_inside(lambda own: own["calibration"]["noise"].update(spectrum=[1])),
+        changed_inside(lambda own: own.pop("is_joint")),
+    ],
+)
+def test_a_stored_plan_is_understood_whole_or_not_at_all(noisy, edit):
+    plan = make_plan(METHODS["mm-mg"], {"data": noisy[0], "weight": 9, "delta": 1}, PLENTY, 64)
+    stored = json.loads(plan.to_json())
+    assert SplitPlan.from_json(json.dumps(stored).encode()).tiling == plan.tiling
+    edit(stored)
+    with pytest.raises(UnreadablePlan):
+        SplitPlan.from_json(json.dumps(stored).encode())

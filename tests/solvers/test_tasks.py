@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import solvers
 from solvers import InputError, deblur, denoise, fill, scenes, unmix
+from solvers.methods import METHODS
 
 PSF = scenes.gaussian(11, 1.6)
 
@@ -19,21 +20,23 @@ def noisy(shape, sigma=10):
 
 
 @pytest.mark.parametrize("psf", [PSF, None], ids=["with a PSF", "with none"])
-def test_stars_go_to_maximum_entropy(psf):
-    run = deblur(scenes.point_sources((128, 128), (1.6, 1.6), 40), psf)
-    assert run.solver == "max-entropy"
-    assert run.reason.startswith("The method is max-entropy, because the data show stars")
+def test_stars_come_back_as_mm_mg_gives_them(psf):
+    data = scenes.point_sources((128, 128), (1.6, 1.6), 40)
+    run = deblur(data, psf)
+    assert run.reason.startswith("The method is mm-mg, because it suits objects on a dark")
+    blur = {"psf_model": "auto"} if psf is None else {"psf": psf}
+    np.testing.assert_array_equal(run.result, solvers.mm_mg(data, **blur).result)
 
 
-@pytest.mark.parametrize("scene", [scenes.leaves, scenes.cells])
-def test_extended_scenes_go_to_mocod_and_what_was_chosen_repeats_the_result_there(scene):
+@pytest.mark.parametrize(("scene", "solver"), [(scenes.leaves, "mocod"), (scenes.cells, "mm-mg")])
+def test_the_report_names_what_ran_and_what_was_chosen_repeats_the_result_there(scene, solver):
     data, truth = scenes.photograph(scene(110), PSF, 2)
     run = deblur(data, PSF)
-    assert run.solver == "mocod"
+    assert run.solver == solver
+    assert np.array_equal(run.result, solvers.mm_mg(data, psf=PSF).result) == (solver == "mm-mg")
     assert np.std(run.result - truth) < 0.9 * np.std(data - truth)
-    np.testing.assert_allclose(
-        solvers.mocod(data, psf=PSF, **run.chosen).result, run.result, atol=0.3
-    )
+    again = METHODS[solver].function(data, psf=PSF, **run.chosen)
+    np.testing.assert_allclose(again.result, run.result, atol=0.3)
 
 
 def test_less_effort_stops_sooner_and_more_strength_is_smoother():

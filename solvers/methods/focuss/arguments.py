@@ -66,84 +66,33 @@ class FocussArguments:
         ArrayLike | None,
         Input("The covariance of the noise between rows. It may lack full rank.", "matrix"),
     ] = None
-    reference: Annotated[
-        Literal["auto", "average", "none"],
-        Field(
-            description="`average` ignores an offset that all rows share, such as that of an EEG "
-            "reference. `auto` does so if only the data or only the operator is average-referenced."
-        ),
-    ] = "auto"
-    p: Annotated[
-        float | None,
-        Field(
-            ge=LEAST_POWER,
-            le=1,
-            description="The exponent of the sparsity penalty. 1 is the l1 norm, and smaller "
-            "values give sparser results. The default, 0, stands for the logarithm.",
-        ),
-    ] = None
-    terms: Annotated[
-        Sequence[Term] | None,
-        Field(
-            description="A sum of sparsity penalties in place of `p`. Each is given as `[weight, "
-            "exponent]`."
-        ),
-    ] = None
-    sigma: Annotated[
-        shared.NonNegativePerChannel,
-        shared.DESCRIBES_NOISE,
-        Field(
-            description="The standard deviation of the noise: one value, or one for each column "
-            "of the data."
-        ),
-    ] = None
-    weight: Annotated[
-        shared.NonNegativePerChannel,
-        shared.DESCRIBES_NOISE,
-        Field(
-            description="The weight of the sparsity penalty. With 0 the data are fitted exactly. "
-            "If you give it, `sigma` is not used."
-        ),
-    ] = None
-    joint: Annotated[
-        bool,
-        Field(
-            description="Whether the same sources are active in all columns of the data, as over "
-            "a stretch of time."
-        ),
-    ] = False
-    nonnegative: Annotated[
-        bool, Field(description="Whether the result must be zero or positive.")
-    ] = False
-    group_size: Annotated[
-        int,
-        Field(
-            ge=1,
-            description="How many adjacent unknowns form one source, and so are active together. "
-            "It is 3 for dipoles of free orientation.",
-        ),
-    ] = 1
-    normalize_columns: Annotated[
-        bool,
-        Field(
-            description="Whether to scale the operator's columns to equal length first, so that "
-            "deep or weak sources are not passed over. The result is in your units either way."
-        ),
-    ] = True
-    anneal: Annotated[
-        bool,
-        Field(
-            description="Whether to start with a smoothed penalty and sharpen it step by step, "
-            "which finds sparser solutions."
-        ),
-    ] = True
+    reference: Literal["auto", "average", "none"] = "auto"
+    """`average` ignores an offset that all rows share, such as that of an EEG reference. `auto`
+    does so if only the data or only the operator is average-referenced."""
+    p: Annotated[float | None, Field(ge=LEAST_POWER, le=1)] = None
+    """The exponent of the sparsity penalty. 1 is the l1 norm, and smaller values give sparser
+    results. The default, 0, stands for the logarithm."""
+    terms: Sequence[Term] | None = None
+    """A sum of sparsity penalties in place of `p`. Each is given as `[weight, exponent]`."""
+    sigma: Annotated[shared.NonNegativePerChannel, shared.DESCRIBES_NOISE] = None
+    """The standard deviation of the noise: one value, or one for each column of the data."""
+    weight: Annotated[shared.NonNegativePerChannel, shared.DESCRIBES_NOISE] = None
+    """The weight of the sparsity penalty. With 0 the data are fitted exactly. If you give it,
+    `sigma` is not used."""
+    joint: bool = False
+    """Whether the same sources are active in all columns of the data, as over a stretch of time."""
+    nonnegative: bool = False
+    """Whether the result must be zero or positive."""
+    group_size: Annotated[int, Field(ge=1)] = 1
+    """How many adjacent unknowns form one source, and so are active together. It is 3 for dipoles
+    of free orientation."""
+    normalize_columns: bool = True
+    """Whether to scale the operator's columns to equal length first, so that deep or weak sources
+    are not passed over. The result is in your units either way."""
+    anneal: bool = True
+    """Whether to start with a smoothed penalty and sharpen it step by step, which finds sparser
+    solutions."""
     max_iter: shared.MaxIter = 2000
-    tol: Annotated[
-        float,
-        Field(
-            ge=0,
-            description="The run stops when a step changes the solution by less than this "
-            "fraction.",
-        ),
-    ] = 1e-8
+    tol: Annotated[float, Field(ge=0)] = 1e-8
+    """The run stops when a step changes the solution by less than this fraction."""
     callback: shared.Callback = None

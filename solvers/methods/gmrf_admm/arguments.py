@@ -5,14 +5,7 @@ from dataclasses import field
 from typing import Annotated, Literal
 
 from numpy.typing import ArrayLike
-from pydantic import (
-    Field,
-    FiniteFloat,
-    NonNegativeFloat,
-    NonNegativeInt,
-    PositiveFloat,
-    PositiveInt,
-)
+from pydantic import Field, FiniteFloat, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from solvers.declaration import Input, declared
 from solvers.imaging import arguments as shared
@@ -39,48 +32,31 @@ Basis = Annotated[
         "Known spectra, bands by components. Without them, they are found in the cube.", "matrix"
     ),
 ]
-Components = Annotated[
-    PositiveInt | Literal["auto"] | None,
-    Field(
-        description="How many spectra to find in the cube, or to pick from a large `basis`. `auto` "
-        "counts them in the data."
-    ),
-]
-Constraint = Annotated[
-    ConstraintName,
-    Field(
-        description="What the abundances must meet. `simplex` makes them non-negative with a sum "
-        "of 1. `scaled` does too, but lets each pixel be brighter or darker, as in shade."
-    ),
-]
-Background = Annotated[
-    FiniteFloat,
-    Field(
-        description="A constant that is subtracted from every band first, such as the camera's "
-        "offset."
-    ),
-]
-Wavelengths = Annotated[
-    Sequence[FiniteFloat] | None,
-    Field(
-        min_length=1, description="The centre of each band, if the cube's file does not state it."
-    ),
-]
-BasisWavelengths = Annotated[
-    Sequence[FiniteFloat] | None,
-    Field(
-        min_length=1,
-        description="The wavelength of each row of `basis`, if its file does not state it.",
-    ),
-]
-BandWidths = Annotated[
-    Sequence[NonNegativeFloat] | None,
-    Field(description="Each band's full width at half maximum, in the unit of `wavelengths`."),
-]
 
 
 @declared
-class GmrfAdmmArguments:
+class SpectraArguments:
+    """What the task `unmix` takes too."""
+
+    missing: shared.Missing = None
+    components: Annotated[int, Field(gt=0)] | Literal["auto"] | None = None
+    """How many spectra to find in the cube, or to pick from a large `basis`. `auto` counts them in
+    the data."""
+    background: FiniteFloat = 0.0
+    """A constant that is subtracted from every band first, such as the camera's offset."""
+    wavelengths: Annotated[Sequence[FiniteFloat] | None, Field(min_length=1)] = None
+    """The centre of each band, if the cube's file does not state it."""
+    basis_wavelengths: Annotated[Sequence[FiniteFloat] | None, Field(min_length=1)] = None
+    """The wavelength of each row of `basis`, if its file does not state it."""
+    band_widths: Sequence[NonNegativeFloat] | None = None
+    """Each band's full width at half maximum, in the unit of `wavelengths`."""
+    constraint: ConstraintName = "nonnegative"
+    """What the abundances must meet. `simplex` makes them non-negative with a sum of 1. `scaled`
+    does too, but lets each pixel be brighter or darker, as in shade."""
+
+
+@declared
+class GmrfAdmmArguments(SpectraArguments):
     """Unmix a multichannel cube into clean abundance maps, of known spectra or of its own.
 
     With Y the cube, W the basis, h_i the map of component i and Q_i its stencil, this minimises
@@ -110,87 +86,35 @@ class GmrfAdmmArguments:
 
     data: Cube = field(kw_only=False)
     basis: Basis = None
-    missing: shared.Missing = None
-    components: Components = None
-    spectra: Annotated[
-        Sequence[NonNegativeInt] | None,
-        Field(min_length=1, description="Use only these spectra of `basis`, counting from 0."),
-    ] = None
-    background: Background = 0.0
-    wavelengths: Wavelengths = None
-    basis_wavelengths: BasisWavelengths = None
-    band_widths: BandWidths = None
-    constraint: Constraint = "nonnegative"
+    spectra: Annotated[Sequence[NonNegativeInt] | None, Field(min_length=1)] = None
+    """Use only these spectra of `basis`, counting from 0."""
     bounds: Bounds = None
-    l1: Annotated[
-        float,
-        Field(
-            ge=0,
-            description="The weight of a penalty on the sum of the abundances' absolute values. "
-            "Larger values leave fewer materials in a pixel.",
-        ),
-    ] = 0.0
-    sigma: Annotated[float | None, Field(ge=0, description="The noise's standard deviation.")] = (
-        None
-    )
-    band_noise: Annotated[
-        Sequence[PositiveFloat] | Literal["auto", "equal"],
-        Field(
-            description="The noise of each band as a multiple of `sigma`. `auto` measures it, "
-            "unless `sigma` or `weight` is given."
-        ),
-    ] = "auto"
-    weight: Annotated[
-        NonNegativeFloat | Sequence[NonNegativeFloat] | None,
-        Field(
-            description="The regularisation weight: one value, or one for each component. Larger "
-            "values give smoother maps."
-        ),
-    ] = None
+    l1: Annotated[float, Field(ge=0)] = 0.0
+    """The weight of a penalty on the sum of the abundances' absolute values. Larger values leave
+    fewer materials in a pixel."""
+    sigma: Annotated[float | None, Field(ge=0)] = None
+    """The noise's standard deviation."""
+    band_noise: Sequence[PositiveFloat] | Literal["auto", "equal"] = "auto"
+    """The noise of each band as a multiple of `sigma`. `auto` measures it, unless `sigma` or
+    `weight` is given."""
+    weight: NonNegativeFloat | Sequence[NonNegativeFloat] | None = None
+    """The regularisation weight: one value, or one for each component. Larger values give smoother
+    maps."""
     strength: shared.Strength = 1.0
-    stencils: Annotated[
-        Sequence[Stencil] | Stencil | None,
-        Field(
-            description="The weights with which its neighbours predict a pixel, as a grid of odd "
-            "size with 0 in the centre. Give one grid, or one for each component."
-        ),
-    ] = None
-    stencil_size: Annotated[
-        Literal[3, 5, 7],
-        Field(
-            description="The side of the stencils in pixels, if they are estimated from the data."
-        ),
-    ] = 3
-    boundary: Annotated[
-        Edges,
-        Field(
-            description="Whether the maps are mirrored (`reflect`) or repeated (`periodic`) "
-            "beyond their edges."
-        ),
-    ] = "reflect"
-    gamma: Annotated[
-        float | None,
-        Field(
-            gt=0,
-            description="The penalty parameter that ADMM starts with. It affects the speed, but "
-            "not the result.",
-        ),
-    ] = None
-    adapt_gamma: Annotated[
-        bool,
-        Field(
-            description="Whether to adjust `gamma` during the run, which usually converges sooner."
-        ),
-    ] = True
+    stencils: Sequence[Stencil] | Stencil | None = None
+    """The weights with which its neighbours predict a pixel, as a grid of odd size with 0 in the
+    centre. Give one grid, or one for each component."""
+    stencil_size: Literal[3, 5, 7] = 3
+    """The side of the stencils in pixels, if they are estimated from the data."""
+    boundary: Edges = "reflect"
+    """Whether the maps are mirrored (`reflect`) or repeated (`periodic`) beyond their edges."""
+    gamma: Annotated[float | None, Field(gt=0)] = None
+    """The penalty parameter that ADMM starts with. It affects the speed, but not the result."""
+    adapt_gamma: bool = True
+    """Whether to adjust `gamma` during the run, which usually converges sooner."""
     max_iter: shared.MaxIter = 1000
-    tol: Annotated[
-        float,
-        Field(
-            ge=0,
-            description="The run stops when the relative primal and dual residuals of ADMM are "
-            "both below this.",
-        ),
-    ] = 1e-4
+    tol: Annotated[float, Field(ge=0)] = 1e-4
+    """The run stops when the relative primal and dual residuals of ADMM are both below this."""
     dtype: shared.Precision = "float32"
     channel_axis: shared.ChannelAxis = None
     callback: shared.Callback = None

@@ -2,6 +2,7 @@
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
+from solvers.imaging.report import BLUR_OUTPUTS
 from solvers.methods.max_entropy.arguments import MaxEntropyArguments
 from solvers.methods.max_entropy.stages import MaxEntropy
 from solvers.stages.division import image_roles
@@ -30,8 +31,7 @@ METHOD = Method(
     function=max_entropy,
     outputs={
         "result": Output("The positive image, in the data's units.", "image"),
-        "psf": Output("The PSF that was used, if any.", "psf"),
-        "misfit": Output("A coarse map of the residual over the noise; 1 is a perfect fit.", "map"),
+        **BLUR_OUTPUTS,
         "history": Output("Lambda, Q and the entropy at each step of the path.", "table"),
     },
     tasks=[

@@ -46,24 +46,11 @@ class MaxEntropyArguments(shared.DeconvolutionArguments):
         ),
     ] = None
     noise_scale: shared.NoiseScale = None
-    multiplier: Annotated[
-        shared.PositivePerChannel,
-        shared.REGULARISES,
-        Field(
-            description="The weight of the data against the entropy, which is lambda in the "
-            "paper. Larger values fit the data more closely. If you give it, the fit need not "
-            "match the noise."
-        ),
-    ] = None
-    total: Annotated[
-        shared.PositivePerChannel, Field(description="The total flux that the result must have.")
-    ] = None
+    multiplier: Annotated[shared.PositivePerChannel, shared.REGULARISES] = None
+    """The weight of the data against the entropy, which is lambda in the paper. Larger values fit
+    the data more closely. If you give it, the fit need not match the noise."""
+    total: shared.PositivePerChannel = None
+    """The total flux that the result must have."""
     max_iter: shared.MaxIter = 100
-    tol: Annotated[
-        float,
-        Field(
-            gt=0,
-            lt=1,
-            description="The run stops when the reduced chi-square is within this distance of 1.",
-        ),
-    ] = 0.01
+    tol: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    """The run stops when the reduced chi-square is within this distance of 1."""

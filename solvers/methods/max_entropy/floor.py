@@ -80,10 +80,8 @@ def keep_flux(channel: Channel, light: Array, rest: float) -> Array:
     """
     residual = channel.operator.forward(light, np.empty_like(channel.data)) - channel.data
     # Bright sources misfit for other reasons.
-    limit, response = (
-        _SIGNIFICANT * max(channel.noise.sigma, channel.noise.gain),
-        channel.operator.response,
-    )
+    limit = _SIGNIFICANT * max(channel.noise.sigma, channel.noise.gain)
+    response = channel.operator.response
     excess = float(np.clip(residual, -limit, limit).mean(where=channel.mask, dtype=float))
     room = max(rest + (0.0 if channel.variation is None else float(channel.variation.min())), 0.0)
 

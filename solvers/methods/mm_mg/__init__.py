@@ -4,6 +4,7 @@ import numpy as np
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
+from solvers.imaging.report import BLUR_OUTPUTS
 from solvers.methods.mm_mg.arguments import MmMgArguments
 from solvers.methods.mm_mg.stages import MmMg
 from solvers.stages.division import image_roles
@@ -34,8 +35,7 @@ METHOD = Method(
     function=mm_mg,
     outputs={
         "result": Output("The restored image, in the data's units.", "image"),
-        "psf": Output("The PSF that was used, if any.", "psf"),
-        "misfit": Output("A coarse map of the residual over the noise; 1 is a perfect fit.", "map"),
+        **BLUR_OUTPUTS,
         "history": Output("The cost and the relative gradient at each iteration.", "table"),
     },
     tasks=[

@@ -18,45 +18,21 @@ from solvers.priors.potentials import Potential
 class PriorArguments:
     """The penalty, which MOCOD also takes for its first estimate under a blur."""
 
-    weight: Annotated[
-        shared.NonNegativePerChannel,
-        shared.REGULARISES,
-        Field(
-            description="MM-MG's regularisation weight, which is lambda in its paper. Larger "
-            "values give a smoother result."
-        ),
-    ] = None
-    delta: Annotated[
-        shared.PositivePerChannel,
-        Field(
-            description="Differences between pixels that are larger than this are kept as edges, "
-            "and smaller ones are smoothed as noise."
-        ),
-    ] = None
-    potential: Annotated[
-        Potential | Sequence[Potential | None] | None,
-        PerChannel(),
-        Field(
-            description="The function that penalises differences between pixels. `hyperbolic` is "
-            "like total variation and is convex. The others keep more contrast at edges."
-        ),
-    ] = None
-    transform: Annotated[
-        Transform | Sequence[Transform | None] | None,
-        PerChannel(),
-        Field(
-            description="What is penalised: first differences (`gradient`, `isotropic`), also "
-            "second differences (`hessian`), or local cosine coefficients (`frame`), which keep "
-            "texture."
-        ),
-    ] = None
-    light_unit: Annotated[
-        shared.PositivePerChannel,
-        Field(
-            description="Over a `floor` under Gaussian noise, the penalty is on the root of the "
-            "light in this unit, as under photon noise it is on the root of the count."
-        ),
-    ] = None
+    weight: Annotated[shared.NonNegativePerChannel, shared.REGULARISES] = None
+    """MM-MG's regularisation weight, which is lambda in its paper. Larger values give a smoother
+    result."""
+    delta: shared.PositivePerChannel = None
+    """Differences between pixels that are larger than this are kept as edges, and smaller ones are
+    smoothed as noise."""
+    potential: Annotated[Potential | Sequence[Potential | None] | None, PerChannel()] = None
+    """The function that penalises differences between pixels. `hyperbolic` is like total variation
+    and is convex. The others keep more contrast at edges."""
+    transform: Annotated[Transform | Sequence[Transform | None] | None, PerChannel()] = None
+    """What is penalised: first differences (`gradient`, `isotropic`), also second differences
+    (`hessian`), or local cosine coefficients (`frame`), which keep texture."""
+    light_unit: shared.PositivePerChannel = None
+    """Over a `floor` under Gaussian noise, the penalty is on the root of the light in this unit, as
+    under photon noise it is on the root of the count."""
 
 
 @declared
@@ -92,52 +68,22 @@ class MmMgArguments(PriorArguments, shared.DeconvolutionArguments):
         ArrayLike | None,
         Input("An image to start the iteration from. It has the shape of the result.", "companion"),
     ] = None
-    colour: Annotated[
-        Literal["auto", "joint", "apart"],
-        Field(
-            description="`joint` restores a colour picture as its brightness and two colour "
-            "differences. Values for each channel then refer to those three. `auto` does so if "
-            "the noise is Gaussian and you have not set the regularisation."
-        ),
-    ] = "auto"
-    fidelity: Annotated[
-        Literal["quadratic", "huber"],
-        Field(
-            description="How the distance from the data is measured. `quadratic` is least "
-            "squares, and `huber` is less disturbed by outliers such as hot pixels."
-        ),
-    ] = "quadratic"
-    huber_delta: Annotated[
-        shared.PositivePerChannel,
-        Field(
-            description="With `huber`, a residual that is larger than this counts as an outlier."
-        ),
-    ] = None
-    ridge: Annotated[
-        float,
-        Field(
-            ge=0,
-            le=1e15,
-            description="The weight of a further penalty that pulls the result towards zero. It "
-            "is tau in the paper, and enters the cost squared.",
-        ),
-    ] = 0.0
+    colour: Literal["auto", "joint", "apart"] = "auto"
+    """`joint` restores a colour picture as its brightness and two colour differences. Values for
+    each channel then refer to those three. `auto` does so if the noise is Gaussian and you have not
+    set the regularisation."""
+    fidelity: Literal["quadratic", "huber"] = "quadratic"
+    """How the distance from the data is measured. `quadratic` is least squares, and `huber` is less
+    disturbed by outliers such as hot pixels."""
+    huber_delta: shared.PositivePerChannel = None
+    """With `huber`, a residual that is larger than this counts as an outlier."""
+    ridge: Annotated[float, Field(ge=0, le=1e15)] = 0.0
+    """The weight of a further penalty that pulls the result towards zero. It is tau in the paper,
+    and enters the cost squared."""
     bounds: Bounds = None
-    inner_iter: Annotated[
-        int,
-        Field(
-            ge=1,
-            le=100,
-            description="How many times the step length is refined in each iteration. It is J in "
-            "the paper.",
-        ),
-    ] = 1
+    inner_iter: Annotated[int, Field(ge=1, le=100)] = 1
+    """How many times the step length is refined in each iteration. It is J in the paper."""
     max_iter: shared.MaxIter = 1000
-    tol: Annotated[
-        float | None,
-        Field(
-            ge=0,
-            description="The run stops when the gradient of the cost has fallen to this fraction "
-            "of the gradient of the data term alone.",
-        ),
-    ] = None
+    tol: Annotated[float | None, Field(ge=0)] = None
+    """The run stops when the gradient of the cost has fallen to this fraction of the gradient of
+    the data term alone."""

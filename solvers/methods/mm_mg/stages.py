@@ -248,7 +248,8 @@ class MmMg(Deconvolution[MmMgPlan]):
         if not self._is_joint:
             return result
         colour.rotate_back(result.result, self._colour_axis)
-        return replace(result, chosen={**result.chosen, "colour": "joint"})
+        chosen = {"colour": "joint"} if self._arguments.colour == "auto" else {}
+        return replace(result, chosen={**result.chosen, **chosen})
 
     def noise(self, part: int) -> GivenNoise:
         noise, robust = self.observation.noises[part], self._huber or self._arguments.ridge

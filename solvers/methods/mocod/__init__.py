@@ -4,6 +4,7 @@ import numpy as np
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged
+from solvers.imaging.report import BLUR_OUTPUTS
 from solvers.methods.mocod.arguments import MocodArguments
 from solvers.methods.mocod.deblurring import PlugAndPlayAdmm
 from solvers.methods.mocod.stages import Mocod
@@ -54,8 +55,7 @@ METHOD = Method(
         "result": Output("The restored image, or the signals as their codes give them.", "image"),
         "dictionary": Output("Atoms as columns. As a PNG, a mosaic of them.", "dictionary"),
         "codes": Output("For signals: the coefficients, atoms by signals.", "matrix"),
-        "psf": Output("Under a blur: the PSF that was used.", "psf"),
-        "misfit": Output("Under a blur: a coarse map of the residual over the noise.", "map"),
+        **BLUR_OUTPUTS,
         "history": Output(
             "The cost at each round of learning; under a blur, that of the first estimate.", "table"
         ),

@@ -77,127 +77,50 @@ class MocodArguments(PriorArguments, shared.ImageArguments, shared.BlurArguments
         dictionaries, whose update they call MOCOD.
     """
 
-    effort: Annotated[
-        Literal["fast", "normal", "best"] | None,
-        Field(
-            description="How many rounds refine an image. By default `normal`, or `fast` if you "
-            "give `patch_size` or `dictionary`."
-        ),
-    ] = None
+    effort: Literal["fast", "normal", "best"] | None = None
+    """How many rounds refine an image. By default `normal`, or `fast` if you give `patch_size` or
+    `dictionary`."""
     noise_scale: shared.NoiseScale = None
-    atoms: Annotated[
-        int | None,
-        Field(
-            ge=1,
-            le=MOST_ATOMS,
-            description="The number of atoms (elementary patterns) in the dictionary.",
-        ),
-    ] = None
-    patch_size: Annotated[
-        int | None,
-        Field(
-            ge=1,
-            le=64,
-            description="The side of the small patches that the image is cut into, in pixels.",
-        ),
-    ] = None
-    learn: Annotated[
-        bool,
-        Field(
-            description="Whether to learn the dictionary from the data. If not, it is used as it "
-            "is."
-        ),
-    ] = True
-    groups: Annotated[
-        bool,
-        Field(
-            description="Whether to refine an image by filtering groups of similar patches "
-            "together, which is slower and better."
-        ),
-    ] = True
-    group_size: Annotated[
-        int | None,
-        Field(
-            ge=4,
-            le=100,
-            description="With no blur, how many similar patches of a picture form a group. Each "
-            "has about as many pixels. Larger groups suit stronger noise.",
-        ),
-    ] = None
-    rho: Annotated[
-        shared.PositivePerChannel,
-        Field(
-            description="Under a blur, how closely each fit to the data stays to the filtered "
-            "image. It is the penalty parameter of ADMM."
-        ),
-    ] = None
-    coder: Annotated[
-        Literal["reweighted", "omp"] | None,
-        Field(
-            description="How the atoms for each signal are chosen: by orthogonal matching pursuit "
-            "(`omp`) or by reweighted l1. The default is `omp` for images or with `max_nonzeros`."
-        ),
-    ] = None
-    max_nonzeros: Annotated[
-        int | None,
-        Field(ge=1, description="The largest number of atoms that one patch or signal may use."),
-    ] = None
-    prior: Annotated[
-        Mixture,
-        Field(
-            description="The distribution that the atoms' coefficients are assumed to have. `mol` "
-            "is a mixture of Laplacians."
-        ),
-    ] = "mol"
-    kappa: Annotated[
-        float | None,
-        Field(
-            gt=1,
-            description="The shape parameter of the `prior`. Smaller values allow more large "
-            "coefficients.",
-        ),
-    ] = None
-    beta: Annotated[
-        float | None,
-        Field(
-            gt=0,
-            description="The scale parameter of the `prior`. Smaller values set more coefficients "
-            "to zero.",
-        ),
-    ] = None
-    p: Annotated[float, Field(gt=0, le=1, description="The exponent of the `power` prior.")] = 0.5
-    reweightings: Annotated[
-        int,
-        Field(
-            ge=1,
-            le=1000,
-            description="How many weighted l1 problems the coder `reweighted` solves in turn.",
-        ),
-    ] = 4
-    zeta: Annotated[
-        float | None,
-        Field(ge=0, description="The weight of the penalty on atoms that resemble each other."),
-    ] = None
-    eta: Annotated[
-        float | None,
-        Field(ge=0, description="The weight of the penalty on atoms whose length is not 1."),
-    ] = None
-    seed: Annotated[
-        int,
-        Field(
-            ge=0,
-            description="The seed for the random choice of patches and atoms. The same seed gives "
-            "the same result.",
-        ),
-    ] = 0
+    atoms: Annotated[int | None, Field(ge=1, le=MOST_ATOMS)] = None
+    """The number of atoms (elementary patterns) in the dictionary."""
+    patch_size: Annotated[int | None, Field(ge=1, le=64)] = None
+    """The side of the small patches that the image is cut into, in pixels."""
+    learn: bool = True
+    """Whether to learn the dictionary from the data. If not, it is used as it is."""
+    groups: bool = True
+    """Whether to refine an image by filtering groups of similar patches together, which is slower
+    and better."""
+    group_size: Annotated[int | None, Field(ge=4, le=100)] = None
+    """With no blur, how many similar patches of a picture form a group. Each has about as many
+    pixels. Larger groups suit stronger noise."""
+    rho: shared.PositivePerChannel = None
+    """Under a blur, how closely each fit to the data stays to the filtered image. It is the penalty
+    parameter of ADMM."""
+    coder: Literal["reweighted", "omp"] | None = None
+    """How the atoms for each signal are chosen: by orthogonal matching pursuit (`omp`) or by
+    reweighted l1. The default is `omp` for images or with `max_nonzeros`."""
+    max_nonzeros: Annotated[int | None, Field(ge=1)] = None
+    """The largest number of atoms that one patch or signal may use."""
+    prior: Mixture = "mol"
+    """The distribution that the atoms' coefficients are assumed to have. `mol` is a mixture of
+    Laplacians."""
+    kappa: Annotated[float | None, Field(gt=1)] = None
+    """The shape parameter of the `prior`. Smaller values allow more large coefficients."""
+    beta: Annotated[float | None, Field(gt=0)] = None
+    """The scale parameter of the `prior`. Smaller values set more coefficients to zero."""
+    p: Annotated[float, Field(gt=0, le=1)] = 0.5
+    """The exponent of the `power` prior."""
+    reweightings: Annotated[int, Field(ge=1, le=1000)] = 4
+    """How many weighted l1 problems the coder `reweighted` solves in turn."""
+    zeta: Annotated[float | None, Field(ge=0)] = None
+    """The weight of the penalty on atoms that resemble each other."""
+    eta: Annotated[float | None, Field(ge=0)] = None
+    """The weight of the penalty on atoms whose length is not 1."""
+    seed: Annotated[int, Field(ge=0)] = 0
+    """The seed for the random choice of patches and atoms. The same seed gives the same result."""
     max_iter: shared.MaxIter = 300
-    tol: Annotated[
-        float | None,
-        Field(
-            ge=0,
-            description="Learning stops when a round lowers the cost by less than this fraction.",
-        ),
-    ] = None
+    tol: Annotated[float | None, Field(ge=0)] = None
+    """Learning stops when a round lowers the cost by less than this fraction."""
 
 
 def _names(*declarations: Any) -> set[str]:

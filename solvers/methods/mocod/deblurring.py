@@ -111,6 +111,8 @@ class PlugAndPlayAdmm(MmMg):
             with serial_blas():
                 scenes = refinement.run(steps, len(bundle), partial(interrupt, done))
             for (part, plan), step, scene in zip(plans.items(), steps, scenes, strict=True):
+                # The filter knows nothing of a picture's black, below which there is no light.
+                scene = np.maximum(scene, 0) if step.channel.white else scene
                 run = self.measured(step.channel, replace(runs[part], scene=scene))
                 runs[part] = self.judged(plan, run)
         stopped = [replace(run, converged=False, stop_reason="callback") for run in runs]

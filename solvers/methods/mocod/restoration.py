@@ -57,10 +57,8 @@ class Restorer:
                 return interrupt((index + done) / len(levels))
 
             is_last = index == len(levels) - 1
-            halvings, own = (
-                _HALVINGS * (self.groups and is_last),
-                replace(self, rounds=self.rounds * is_last),
-            )
+            halvings = _HALVINGS * (self.groups and is_last)
+            own = replace(self, rounds=self.rounds * is_last)
             estimate = own._denoise_by_scale(volume, max(float(level), 1.0), halvings, report)
             if seen is not None:
                 np.copyto(volume, estimate, where=~seen)

@@ -66,7 +66,8 @@ def complete_spectra(
     if library is not None:
         count, may_add = min(count, library.shape[1]), subspace.is_plain and not is_asked
         picks = pick_spectra(subspace, library[bands], count, may_add, interrupt)
-        return Spectra(library[:, picks], band_noise, {"spectra": picks}, tuple(notices))
+        chosen = {"spectra": picks} | ({} if is_asked else {"components": len(picks)})
+        return Spectra(library[:, picks], band_noise, chosen, tuple(notices))
     if count > subspace.significant and subspace.is_plain:
         notices.append(_too_many(count, subspace.significant))
     notices += _offset(pixels, subspace.noise, unit)
