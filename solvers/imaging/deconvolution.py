@@ -22,20 +22,10 @@ from solvers.progress import Monitor
 from solvers.psf.models import Motion, Shake
 from solvers.psf.resampling import extents, stacked
 from solvers.result import Array, Result
+from solvers.selection import verification as check
 from solvers.selection.blur import find_blur
 from solvers.selection.calibration import Calibration, Estimable, Floor, Transfer
 from solvers.selection.misfit import Misfit, measure_misfit
-from solvers.selection.verification import (
-    FAINT_RINGING,
-    POOR_FIT,
-    SEVERE_RINGING,
-    SLIGHT_RINGING,
-    TOO_WIDE,
-    Model,
-    misfit_notices,
-    no_blur_notice,
-    ringing_notice,
-)
 from solvers.stages import Plan, Run, Stages
 from solvers.stages.division import Place, Reach
 
@@ -92,9 +82,7 @@ class Deconvolution(Stages[PlanT]):
     def __init__(self, arguments: DeconvolutionArguments, is_automatic: bool) -> None:
         """`is_automatic` says that the user left the regularisation open, and so the model too."""
         self._shared, self.is_automatic = arguments, is_automatic
-        self._refine = (
-            arguments.refine_psf if is_automatic or arguments.refine_psf is True else False
-        )
+        self._refine = (is_automatic or arguments.refine_psf is True) and arguments.refine_psf
         self.observation = self._observe(arguments)
         layout = self.observation.layout
         self.parts = layout.channels
@@ -136,11 +124,8 @@ class Deconvolution(Stages[PlanT]):
         is_open = self.is_automatic and all(value is None for value in described)
         floor: Floor = self._floors[part] or "auto"
         transfer: Transfer = self._transfers[part] or "auto"
-        is_picture = (
-            given.sigma_map is None
-            and samples.dtype == np.uint8
-            and len(self.observation.layout.spatial_shape) == 2
-        )
+        is_plane = len(self.observation.layout.spatial_shape) == 2
+        is_picture = is_plane and samples.dtype == np.uint8 and given.sigma_map is None
         # Under a PSF with negative lobes, sharp features and dark rims are no faults.
         psf = self.observation.forward.psf_of(part)
         is_sound = bool(psf.min() > -0.02 * psf.max())
@@ -174,9 +159,8 @@ class Deconvolution(Stages[PlanT]):
         if model is None or not (model.is_open or (model.has_defaults and self._refine)):
             return None
         is_steady = self._colour is None and not isinstance(model, Shake | Motion)
-        sources = layout.along(
-            layout.along(part, self._time if is_steady else None)[0], self._colour
-        )
+        first = layout.along(part, self._time if is_steady else None)[0]
+        sources = layout.along(first, self._colour)
         if (key := (sources[0], repr(model))) not in self._found_blurs:
             ndim, spacing = len(layout.spatial_shape), observation.forward.spacing
             self._found_blurs[key] = find_blur(
@@ -196,7 +180,7 @@ class Deconvolution(Stages[PlanT]):
         calibration = replace(
             calibration,
             chosen=chosen | calibration.chosen,
-            notices=(no_blur_notice(self.parts > 1 and self._colour is None),)
+            notices=(check.no_blur_notice(self.parts > 1 and self._colour is None),)
             * (blur.psf.size == 1 and not monitor.stopped),
         )
         return replace(self.regularise(part, calibration, caution, monitor), blur=blur)
@@ -224,11 +208,13 @@ class Deconvolution(Stages[PlanT]):
     def judged(self, plan: PlanT, run: Run) -> Run:
         """`run` with a warning if the data do not bear it out, in place of any earlier one."""
         notices = [notice for notice in run.notices if notice.code != "poor_fit"]
-        model: Model = "PSF" if self._shared.operator is None else "operator"
+        model: check.Model = "PSF" if self._shared.operator is None else "operator"
         if plan.caution:
-            notices.append(ringing_notice(model))
+            notices.append(check.ringing_notice(model))
         elif run.findings.bands.size:
-            notices += misfit_notices(run.findings, self.observation.layout.spatial_shape, model)
+            notices += check.misfit_notices(
+                run.findings, self.observation.layout.spatial_shape, model
+            )
         return replace(run, notices=notices)
 
     def verify(self, part: int, plan: PlanT, run: Run, monitor: Monitor) -> Run | PlanT:
@@ -238,7 +224,7 @@ class Deconvolution(Stages[PlanT]):
             return run
         noise, chosen = plan.calibration.noise, plan.calibration.chosen
         if (
-            misfit.overall > POOR_FIT
+            misfit.overall > check.POOR_FIT
             and misfit.gain > 2 * noise.gain
             and chosen.keys() >= {"noise", "sigma"}
             and not self.noise(part).gain
@@ -252,11 +238,12 @@ class Deconvolution(Stages[PlanT]):
             revision = self.regularise(part, revised, 0, monitor)
             return replace(revision, is_revised=True, blur=plan.blur)
         runs_away = run.stop_reason == "max_iter" and run.iterations >= _ENDLESS
-        is_severe = runs_away or misfit.ringing > SEVERE_RINGING
-        is_extended = (
-            plan.calibration.floor is None and self.observation.forward.psf_of(part).shape[0] == 1
+        is_severe = runs_away or misfit.ringing > check.SEVERE_RINGING
+        is_plane = len(self.observation.forward.psf_of(part)) == 1
+        is_extended = is_plane and plan.calibration.floor is None
+        rings = is_severe or misfit.ringing > (
+            check.FAINT_RINGING if is_extended else check.SLIGHT_RINGING
         )
-        rings = is_severe or misfit.ringing > (FAINT_RINGING if is_extended else SLIGHT_RINGING)
         if plan.blur and plan.blur.narrower and (rings or _is_too_wide(plan, misfit)):
             return self._plan_under(plan.blur.narrower, part, 0, monitor)
         if plan.blur and is_severe:
@@ -325,7 +312,7 @@ class Deconvolution(Stages[PlanT]):
 
 def _is_too_wide(plan: ChannelPlan, misfit: Misfit) -> bool:
     """Over a floor a scene cannot ring, so a PSF that is too wide leaves the data unexplained."""
-    return plan.calibration.floor is not None and float(misfit.unexplained.max()) > TOO_WIDE
+    return plan.calibration.floor is not None and float(misfit.unexplained.max()) > check.TOO_WIDE
 
 
 def _white(samples: Array) -> float:

@@ -84,11 +84,8 @@ class Observation:
         width = np.dtype(self.dtype).itemsize
         frame = width * math.prod(self.layout.spatial_shape)
         weighted = bool(self.missing_samples or self._deviations)
-        fixed = (
-            width * math.prod(self.forward.result_layout.shape)
-            + memory
-            + frame * (0.25 + 3 * weighted)
-        )
+        result = width * math.prod(self.forward.result_layout.shape)
+        fixed = result + memory + frame * (0.25 + 3 * weighted)
         return float(fixed), width * int(scene), frame
 
     def calibrate(

@@ -72,7 +72,13 @@ class Gaussian(Model):
         return f"a Gaussian blur with a sigma of {' by '.join(f'{s:.2g}' for s in sigmas)} pixels"
 
 
-class Moffat(Model):
+class _Fitted(Model):
+    @property
+    def is_open(self) -> bool:
+        return None in vars(self).values()
+
+
+class Moffat(_Fitted):
     """Atmospheric seeing: (1 + r^2 / alpha^2)^-beta. A member that is left out is fitted.
 
     Beside a given `fwhm`, `beta` is 2.5 unless the data clearly say otherwise.
@@ -81,10 +87,6 @@ class Moffat(Model):
     type: Literal["moffat"]
     fwhm: Length | None = None
     beta: Annotated[float, Field(gt=1, le=100)] | None = 2.5
-
-    @property
-    def is_open(self) -> bool:
-        return self.fwhm is None or self.beta is None
 
     @property
     def has_defaults(self) -> bool:
@@ -99,15 +101,11 @@ class Moffat(Model):
         return f"seeing with a full width at half maximum of {self.fwhm:.2g} pixels"
 
 
-class Airy(Model):
+class Airy(_Fitted):
     """Diffraction by a round aperture. `radius`, of the first dark ring, is fitted if left out."""
 
     type: Literal["airy"]
     radius: Length | None = None
-
-    @property
-    def is_open(self) -> bool:
-        return self.radius is None
 
     def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
         radius = self.radius or 0
@@ -122,15 +120,11 @@ class Airy(Model):
         return f"diffraction with its first dark ring at {self.radius:.2g} pixels"
 
 
-class Disk(Model):
+class Disk(_Fitted):
     """Defocus. The `radius` is fitted if it is left out."""
 
     type: Literal["disk"]
     radius: Length | None = None
-
-    @property
-    def is_open(self) -> bool:
-        return self.radius is None
 
     def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
         radius = self.radius or 0
@@ -140,7 +134,7 @@ class Disk(Model):
         return f"a defocus with a radius of {self.radius:.2g} pixels"
 
 
-class Motion(Model):
+class Motion(_Fitted):
     """Steady motion along a line, at `angle` degrees anticlockwise from X as the image is shown.
 
     A member that is left out is fitted. Beside a given `length`, `angle` is 0 unless the data
@@ -150,10 +144,6 @@ class Motion(Model):
     type: Literal["motion"]
     length: Length | None = None
     angle: Angle | None = 0.0
-
-    @property
-    def is_open(self) -> bool:
-        return self.length is None or self.angle is None
 
     @property
     def has_defaults(self) -> bool:

@@ -95,11 +95,7 @@ class _Search:
         self._unscreened = raw.without(highest) if 1 < highest.size < 0.1 * raw.data.size else raw
         # Tracks that are two pixels wide pass that test, but they outshine the scene.
         unblurred = replace(raw.with_psf(NO_BLUR.psf), noise=look.noise)
-        tracks = (
-            np.flatnonzero(find_faults(unblurred, insist=True))
-            if look.floor is None
-            else look.faulty
-        )
+        tracks = np.flatnonzero(find_faults(unblurred, True)) if look.floor is None else look.faulty
         channel = self._unscreened.without(np.union1d(look.faulty, tracks))
         self._channel, self._floor = replace(channel, noise=look.noise), look.floor
         self._filled = fill_missing(channel.data, channel.mask)
@@ -163,10 +159,8 @@ class _Search:
 
         def evidence(index: int) -> float:
             blur = candidates[index]
-            if (
-                gains[index] < least
-                or (sparsity := self._edges.gain(blur.psf[0])) < _LEAST_SPARSITY
-            ):
+            sparsity = self._edges.gain(blur.psf[0]) if gains[index] >= least else 0.0
+            if sparsity < _LEAST_SPARSITY:
                 return -math.inf
             majority = _MAJORITY if sparsity < _PLAIN_SPARSITY else 0.5
             if self._if_clear(blur, _SHARP, majority) is NO_BLUR:
@@ -237,9 +231,8 @@ class _Search:
         variance = np.maximum(channel.noise.variance(filled), 1e-12)
         blurs = np.array(channel.psf.shape) > 1
         # A lone bead leaves the spectra little to go by, so a usual width is tried as well.
-        guesses = [np.maximum(widths(self._rough), 1)] * self._can_judge + [
-            np.full(3, _USUAL_WIDTH)
-        ]
+        guesses = [np.maximum(widths(self._rough), 1)] * self._can_judge
+        guesses.append(np.full(3, _USUAL_WIDTH))
         measured = (measure_points(light, variance, seen, g * blurs, self._stop) for g in guesses)
         return next(filter(None, measured), None)
 

@@ -113,9 +113,8 @@ def calibrate(
         found, faulty=look.faulty, floor=None if look.floor is None else look.floor * unit
     )
     if raw.noise.sigma:
-        return replace(
-            found, noise=replace(found.noise, correlation=given.correlation or 0.0), chosen=chosen
-        )
+        noise = replace(found.noise, correlation=given.correlation or 0.0)
+        return replace(found, noise=noise, chosen=chosen)
     noise, of_noise = settle_noise(
         _corrected(raw, found), given, None if look.floor is None else look.noise
     )
@@ -133,10 +132,8 @@ def localised(raw: Channel, shared: Calibration, window: Window | None) -> Calib
     """The calibration of a sample for a tile. Its faults and floor hold only within that sample."""
     local = replace(shared, faulty=np.empty(0), notices=())
     if window:
-        places = (
-            np.transpose(np.unravel_index(shared.faulty.astype(np.intp), window.whole))
-            - window.corner
-        )
+        places = np.transpose(np.unravel_index(shared.faulty.astype(np.intp), window.whole))
+        places = places - window.corner
         inside = places[((places >= 0) & (places < raw.data.shape)).all(axis=1)]
         faulty = np.asarray(np.ravel_multi_index(tuple(inside.T), raw.data.shape))
         return replace(local, faulty=faulty, window=window)
@@ -155,11 +152,7 @@ def calibrated(raw: Channel, calibration: Calibration, background: float) -> Cha
     channel, unit = _corrected(raw, calibration), raw.data_unit
     if raw.noise.sigma and channel.weights is not None:
         # Under a `sigma_map`, weights go by the mean variance of the data that were planned on.
-        np.multiply(
-            channel.weights,
-            (calibration.noise.sigma / unit / raw.noise.sigma) ** 2,
-            out=channel.weights,
-        )
+        channel.weights[...] *= (calibration.noise.sigma / unit / raw.noise.sigma) ** 2
     if background:
         np.subtract(channel.data, background / unit, out=channel.data, where=channel.mask)
     channel = replace(channel, noise=calibration.noise.scaled(1 / unit), chosen=calibration.chosen)
@@ -167,9 +160,8 @@ def calibrated(raw: Channel, calibration: Calibration, background: float) -> Cha
         return channel.decoded(calibration.white)
     if calibration.floor is None:
         return channel
-    sky = (
-        render_background(calibration.floor, channel.data.shape, calibration.window) - background
-    ) / unit
+    sky = render_background(calibration.floor, channel.data.shape, calibration.window)
+    sky = (sky - background) / unit
     noise, level = channel.noise, float(np.median(sky[:, ::8, ::8]))
     sigma = math.sqrt(noise.variance(np.array(level)))
     gap = FLOOR_GAP * max(sigma, 1e-6)

@@ -56,11 +56,8 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
     noise, image = channel.noise, channel.operator.forward(scene, np.empty_like(channel.data))
     if not (noise.sigma or noise.gain):
         box = middle(image.shape, (8, 128, 128))
-        noise = Noise(
-            estimate_sigma(
-                channel.data[box], None if channel.weights is None else channel.weights[box]
-            )
-        )
+        seen = None if channel.weights is None else channel.weights[box]
+        noise = Noise(estimate_sigma(channel.data[box], seen))
     variance = np.maximum(
         noise.variance(image) if noise.gain else noise.sigma**2,
         max(_ROUNDING**2, noise.gain**2 / 4),
@@ -98,17 +95,15 @@ def _region_sums(volume: Array) -> Array:
     side = _SIDES[sum(n > 1 for n in volume.shape)]
     for axis in (2, 1, 0):
         n = volume.shape[axis]
-        starts = np.linspace(0, n, min(max(n // side, 1), _MOST_REGIONS), endpoint=False).astype(
-            int
-        )
+        count = min(max(n // side, 1), _MOST_REGIONS)
+        starts = np.linspace(0, n, count, endpoint=False).astype(int)
         volume = np.add.reduceat(volume, starts, axis, np.float32 if axis == 2 else np.float64)
     return volume
 
 
 def _by_band(scores: Array, noise: Noise) -> Array:
-    power = np.abs(fft.rfftn(scores * spectra.taper(scores.shape))) ** 2 / noise.spectrum(
-        scores.shape
-    )
+    power = np.abs(fft.rfftn(scores * spectra.taper(scores.shape))) ** 2
+    power /= noise.spectrum(scores.shape)
     frequencies = np.ix_(*map(fft.fftfreq, scores.shape[:2]), fft.rfftfreq(scores.shape[2]))
     bands = (np.sqrt(sum(f**2 for f in frequencies)) * 2 * _BANDS).astype(int).ravel()
     sums, counts = (

@@ -50,11 +50,8 @@ def misfit_notices(misfit: Misfit, shape: Shape, model: Model = "PSF") -> list[N
     regions = misfit.unexplained.reshape(misfit.unexplained.shape[-len(shape) :])
     poor, worst = regions > _POOR_REGION, float(regions.max())
     if poor.any() and poor.mean() < 0.2:
-        place = (
-            (np.array(np.unravel_index(np.argmax(regions), regions.shape)) + 0.5)
-            * shape
-            / regions.shape
-        )
+        region = np.array(np.unravel_index(np.argmax(regions), regions.shape))
+        place = (region + 0.5) * shape / regions.shape
         message = (
             f"The data stay unexplained in {np.count_nonzero(poor)} of {poor.size} regions, worst "
             f"near index ({', '.join(f'{index:.0f}' for index in place)}), where the misfit is "

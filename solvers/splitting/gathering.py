@@ -36,9 +36,8 @@ def gather(
 
     rows = [{**s.last_row, "part": index} for index, s in enumerate(summaries) if s.last_row]
     columns = tuple(rows[0]) if rows else ("iteration", "part")
-    outputs["history"] = np.array([list(row.values()) for row in rows], float).reshape(
-        -1, len(columns)
-    )
+    table = np.array([list(row.values()) for row in rows], float)
+    outputs["history"] = table.reshape(-1, len(columns))
     worst = max(summaries, key=lambda summary: (not summary.converged, summary.iterations))
     is_task = plan.solver != method.name
     return Result(

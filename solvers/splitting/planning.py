@@ -157,11 +157,8 @@ def _medians(whole: Whole, sample: Mapping[str, Any]) -> tuple[float, ...]:
 
 def _piecewise(whole: Whole, tiling: Tiling, sampled: Any) -> Piecewise:
     """An output has the data's axes. It may lack those that are not cut, or differ along them."""
-    axes = [
-        a
-        for a, r in enumerate(whole.roles)
-        if r is not Role.WHOLE or sampled.ndim == len(whole.shape)
-    ]
+    has_all = sampled.ndim == len(whole.shape)
+    axes = [axis for axis, role in enumerate(whole.roles) if has_all or role is not Role.WHOLE]
     cut = tuple(None if whole.roles[axis] is Role.WHOLE else axis for axis in axes)
     lengths = []
     for axis, own in zip(cut, sampled.shape, strict=True):

@@ -1,12 +1,13 @@
 """The task `fill`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from solvers.compute.layout import Layout
-from solvers.declaration import Method, Task, declared, staged
+from solvers.declaration import Method, declared, staged
 from solvers.errors import InputError
 from solvers.methods import mm_mg, mocod
 from solvers.result import Array
@@ -67,15 +68,5 @@ class _Fill(Delegation):
 
 fill = staged("fill", FillArguments, _Fill)
 
-TASK = Method.for_task(
-    fill,
-    {**mocod.METHOD.outputs, **mm_mg.METHOD.outputs},
-    Task(
-        "fill",
-        "Fill in",
-        "Restore missing or dead pixels.",
-        ("data", "missing"),
-        mocod.gaps_example,
-        rank=3,
-    ),
-)
+_OUTPUTS = {**mocod.METHOD.outputs, **mm_mg.METHOD.outputs}
+TASK = Method.for_task(fill, _OUTPUTS, replace(mocod.FILL, rank=3))

@@ -112,6 +112,8 @@ NEVER_CHOSEN = {
 # own, and the other fields tell only how the first run came by its plan.
 OWN = {"chosen", "faulty", "floor", "notices", "screen", "is_rough", "psf", "blur", "history"}
 OWN |= {"stop_reason", "caution", "is_revised", "revisable", "atoms", "basis"}
+# These are in working units, which follow the data.
+OWN |= {"unit", "rule"}
 
 
 def sent_back(name, arguments, run):
@@ -125,8 +127,9 @@ def sent_back(name, arguments, run):
 
 def decisions(value):
     """Every number and word of a plan, but for what belongs to one image."""
-    if dataclasses.is_dataclass(value):
-        return [d for n, v in vars(value).items() if n not in OWN for d in decisions(v)]
+    if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):
+        members = value._asdict() if isinstance(value, tuple) else vars(value)
+        return [d for n, v in members.items() if n not in OWN for d in decisions(v)]
     if isinstance(value, tuple | list | np.ndarray):
         return [decision for member in value for decision in decisions(member)]
     return [f"{value:.4g}" if isinstance(value, float) else value]
@@ -140,8 +143,9 @@ def test_what_was_chosen_leaves_nothing_to_choose_on_other_data(name, subtests):
             run = method.function(**case(0))
             reported |= run.chosen.keys()
             same, other = (sent_back(name, case(seed), run) for seed in (0, 1))
-            assert method.function(**other).chosen == {}
-            here, there = (method.stages(**given).plan(0, Monitor(None)) for given in (same, other))
+            ran = METHODS[run.solver or name]
+            assert ran.function(**other).chosen == {}
+            here, there = (ran.stages(**given).plan(0, Monitor(None)) for given in (same, other))
             assert decisions(there) == decisions(here)
 
     fields = method.parameters.model_fields

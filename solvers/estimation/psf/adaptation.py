@@ -37,9 +37,8 @@ def adapt(psf: Array, adaptation: Adaptation, axes: int) -> tuple[Array, list[No
             f"Its samples were {listed(adaptation.spacing, axes)} times as large as the data's, so "
             "it was resampled."
         )
-    return psf if wanted is None else with_widths(psf, wanted), [
-        adjusted(*changes)
-    ] if changes else []
+    notices = [adjusted(*changes)] if changes else []
+    return psf if wanted is None else with_widths(psf, wanted), notices
 
 
 def adjusted(*changes: str) -> Notice:

@@ -110,11 +110,8 @@ class PatchSpectra:
         # Neighbouring frequencies of a tapered patch count about half.
         logs = -(self._power @ (1 / models).T + np.log(models).sum(axis=1)) / 2
         best = logs.max(axis=1)
-        by_kind = (
-            np.exp(np.maximum(logs - best[:, None], -60))
-            .reshape(len(logs), len(kinds), -1)
-            .mean(axis=2)
-        )
+        shares = np.exp(np.maximum(logs - best[:, None], -60))
+        by_kind = shares.reshape(len(logs), len(kinds), -1).mean(axis=2)
         return best + np.log([by_kind.mean(axis=1), by_kind[:, is_broad].mean(axis=1)], dtype=float)
 
 
@@ -137,11 +134,8 @@ def _places(channel: Channel, shape: Shape) -> tuple[Array, ...]:
         for n, m in zip(channel.data.shape, shape, strict=True)
     ]
     total = math.prod(map(len, lines))
-    picks = np.sort(
-        np.random.default_rng(0).choice(
-            total, min(total, _CANDIDATES * 576 // max(math.prod(shape), 576)), replace=False
-        )
-    )
+    count = min(total, _CANDIDATES * 576 // max(math.prod(shape), 576))
+    picks = np.sort(np.random.default_rng(0).choice(total, count, replace=False))
     indices = np.unravel_index(picks, tuple(map(len, lines)))
     places = tuple(line[index] for line, index in zip(lines, indices, strict=True))
     if channel.weights is None:

@@ -196,11 +196,8 @@ class MmMg(Deconvolution[MmMgPlan]):
         if monitor.stopped or reason == "callback":
             reason = "callback" if monitor.stopped else "model_error"
         notices = [iteration_limit(max_iter)] if reason == "max_iter" else []
-        if (
-            reason == "model_error"
-            and channel.mixes_planes
-            and descent.dispersion > _POOR_DISPERSION
-        ):
+        is_poor = channel.mixes_planes and descent.dispersion > _POOR_DISPERSION
+        if reason == "model_error" and is_poor:
             message = (
                 f"The misfit stayed at {descent.dispersion**0.5:.2g} times the noise, so the PSF "
                 "or the background describes the data only roughly. Faint detail may be an "
@@ -227,10 +224,10 @@ class MmMg(Deconvolution[MmMgPlan]):
         if not self.is_automatic:
             estimable = estimable._replace(screen=False)
         # A floor or a curve makes the root of the scene the unknown, which changes these terms.
-        if estimable.floor == "auto" and (self._is_robust or given.bounds or given.delta):
-            estimable = estimable._replace(floor="none")
-        if estimable.transfer == "auto" and (self._is_robust or given.bounds or given.delta):
-            estimable = estimable._replace(transfer="linear")
+        if self._is_robust or given.bounds or given.delta:
+            floor = "none" if estimable.floor == "auto" else estimable.floor
+            transfer = "linear" if estimable.transfer == "auto" else estimable.transfer
+            return estimable._replace(floor=floor, transfer=transfer)
         return estimable
 
     def needs_whole_frame(self, plan: MmMgPlan) -> bool:
@@ -254,11 +251,8 @@ class MmMg(Deconvolution[MmMgPlan]):
     def noise(self, part: int) -> GivenNoise:
         noise, robust = self.observation.noises[part], self._huber or self._arguments.ridge
         # Photon noise changes the objective, so it is not presumed of one that is written out.
-        if (
-            noise.noise == "auto"
-            and not noise.gain
-            and (self._given[part].is_complete or robust or self._is_joint)
-        ):
+        is_written = self._given[part].is_complete or robust or self._is_joint
+        if noise.noise == "auto" and not noise.gain and is_written:
             noise = noise._replace(noise="gaussian")
         # Gaussian noise only serves to choose the prior, so with none to choose it is not measured.
         complete = not self._needs_noise and all(given.is_complete for given in self._given)

@@ -10,7 +10,7 @@ from solvers.methods.mocod.deblurring import PlugAndPlayAdmm
 from solvers.methods.mocod.stages import Mocod
 from solvers.stages.division import image_roles
 
-__all__ = ["METHOD", "gaps_example", "mocod"]
+__all__ = ["FILL", "METHOD", "gaps_example", "mocod"]
 
 
 def _check(arguments: MocodArguments) -> Mocod | PlugAndPlayAdmm:
@@ -47,6 +47,8 @@ def _warm_up() -> None:
         mocod(scenes.leaves(16), effort="fast", atoms=8, max_iter=1, dtype=dtype)
 
 
+_HINT = "Restore missing or dead pixels."
+FILL = Task("fill", "Fill in", _HINT, ("data", "missing"), gaps_example, rank=30)
 METHOD = Method(
     name="mocod",
     title="Dictionary learning and restoration (MOCOD)",
@@ -62,14 +64,7 @@ METHOD = Method(
     },
     tasks=[
         Task("denoise", "Denoise", "Remove noise and keep texture.", ("data",), _example, rank=20),
-        Task(
-            "fill",
-            "Fill in",
-            "Restore missing or dead pixels.",
-            ("data", "missing"),
-            gaps_example,
-            rank=30,
-        ),
+        FILL,
         Task(
             "learn",
             "Learn a dictionary",

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,6 +40,12 @@ _GRAIN_POWER = 0.33
 _NOISY, _LARGE_GROUP = 1.4, 48
 
 
+class ChannelScale(NamedTuple):
+    calibration: Calibration
+    unit: float
+    noise_scale: float
+
+
 @dataclass(frozen=True)
 class Scaling:
     """How the data are brought to working units.
@@ -50,7 +56,7 @@ class Scaling:
     """
 
     unit: float
-    channels: tuple[tuple[Calibration, float, float], ...] = ()
+    channels: tuple[ChannelScale, ...] = ()
     group_size: int = USUAL_GROUP
 
 
@@ -196,7 +202,7 @@ class Images:
             variance = _working_noise(calibration, channel.data_unit).variance(channel.seen)
             sigmas.append(scale * channel.data_unit * math.sqrt(variance.mean()))
             powers.append((channel.seen.var() / variance.mean() - 1) / scale**2)
-            channels.append((calibration, channel.data_unit, scale))
+            channels.append(ChannelScale(calibration, channel.data_unit, scale))
             tables.append(table)
         size = self._group_size or (_LARGE_GROUP if np.mean(powers) < _NOISY**2 else USUAL_GROUP)
         chosen = merge(tables) | self._chosen | ({} if self._group_size else {"group_size": size})
@@ -206,13 +212,8 @@ class Images:
         """Frames whose noise is much alike get the same, or they would no longer match."""
         found = list(map(self._observation.calibrate, range(len(self._scales))))
         for frames in (row.tolist() for bundle in self._bundles for row in bundle):
-            level = (
-                np.nanmean(
-                    np.where(np.isfinite(v := self._observation.volume(frames[0])), v, np.nan)
-                )
-                if len(frames) > 1
-                else 0
-            )
+            first = self._observation.volume(frames[0])
+            level = first.mean(where=np.isfinite(first)) if len(frames) > 1 else 0
             sigmas = np.sqrt([found[index].noise.variance(np.array(level)) for index in frames])
             middle = int(np.argsort(sigmas)[len(frames) // 2])
             typical = found[frames[middle]]
@@ -226,9 +227,11 @@ class Images:
 
     def localise(self, scaling: Scaling, place: Place) -> Scaling:
         """The scaling of a sample of the job, for this tile."""
-        channels = []
-        for index, (shared, unit, scale) in enumerate(scaling.channels[c] for c in place.channels):
-            channels.append((self._observation.localise(index, shared, place.window), unit, scale))
+        localise, shared = self._observation.localise, (scaling.channels[c] for c in place.channels)
+        channels = (
+            own._replace(calibration=localise(index, own.calibration, place.window))
+            for index, own in enumerate(shared)
+        )
         return replace(scaling, channels=tuple(channels))
 
     def sample(self, scaling: Scaling, rng: np.random.Generator) -> Array:
