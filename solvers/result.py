@@ -1,7 +1,7 @@
 """What every solver returns."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -59,6 +59,7 @@ class Result:
     warnings: tuple[Notice, ...]
     solver: str | None = None
     reason: str | None = None
+    _write_recipe: Callable[[], dict[str, Any]] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.result).all():
@@ -74,10 +75,21 @@ class Result:
         object.__setattr__(other, "outputs", {**self.outputs, **outputs})
         return other
 
+    def with_recipe(self, write: Callable[[], dict[str, Any]]) -> "Result":
+        """A large PSF is slow to write out, so that waits until the recipe is asked for."""
+        other = copy.copy(self)
+        object.__setattr__(other, "_write_recipe", write)
+        return other
+
     @property
     def result(self) -> Array:
         """The main output."""
         return self.outputs["result"]
+
+    @property
+    def recipe(self) -> dict[str, Any] | None:
+        """A JSON document. Given as `recipe`, it treats other data as these were treated."""
+        return self._write_recipe() if self._write_recipe else None
 
     @property
     def history(self) -> dict[str, Array]:

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, ParamSpec, Protocol, Self, TypeVar, dataclass_transform
 
 from pydantic import BaseModel
@@ -16,9 +16,11 @@ from pydantic import BaseModel
 from solvers.arrays import size_in_bytes
 from solvers.declaration.marks import Input as Input
 from solvers.declaration.marks import marked
+from solvers.declaration.recipes import FUNCTIONS, Applied, Recipe
 from solvers.declaration.signature import describe_fields, parameter_model, parse, parse_keywords
 from solvers.declaration.signature import suggest as suggest
 from solvers.declaration.signature import validated as validated
+from solvers.errors import InputError
 from solvers.progress import Callback, Progress
 from solvers.result import Array, Result
 from solvers.stages import Stages
@@ -217,17 +219,41 @@ def staged(
 ) -> Callable[P, Result]:
     """The public function that takes the `declared` arguments through the stages."""
 
+    signature, solver = inspect.signature(declaration), name.replace("_", "-")
+    is_task = hasattr(check, "assignment")
+
+    def prepare(given: dict[str, Any]) -> Any:
+        if given.get("recipe") is None:
+            return declaration(**given)  # type: ignore[call-arg]
+        recipe = Recipe.read(given["recipe"])
+        if is_task:
+            sent = frozenset(name for name, value in given.items() if value is not None)
+            given = given | {"recipe": replace(recipe, sent=sent)}
+        elif recipe.solver == solver:
+            given = parse_keywords(function, recipe.beside(given))
+        else:
+            message = f"The recipe is for {recipe.solver}, so send it to that method or to a task."
+            raise InputError("conflict", message)
+        return declaration(**given)  # type: ignore[call-arg]
+
     def function(*args: P.args, **kwargs: P.kwargs) -> Result:
-        arguments: Any = declaration(*args, **kwargs)
-        return check(arguments).run(arguments.callback)
+        arguments = prepare(given := signature.bind(*args, **kwargs).arguments)
+        result = check(arguments).run(arguments.callback)
+        if "recipe" not in signature.parameters:
+            return result
+        if isinstance(arguments.recipe, Applied):
+            result = arguments.recipe.reviewed(result)
+        ran = result.solver if is_task else solver
+        recipe = Recipe.of(str(ran), given, result.chosen, result.metrics, result.outputs)
+        return result.with_recipe(recipe.document)
 
     def check_only(**arguments: Any) -> Checked:
-        return check(declaration(**parse_keywords(function, arguments)))  # type: ignore[call-arg]
+        return check(prepare(parse_keywords(function, arguments)))
 
     function.__name__ = function.__qualname__ = name
     function.__module__ = declaration.__module__.rpartition(".")[0]
     function.__doc__ = declaration.__doc__
-    vars(function).update(
-        __signature__=inspect.signature(declaration), check=check_only, stages=check
-    )
+    vars(function).update(__signature__=signature, check=check_only, stages=check)
+    if "recipe" in signature.parameters and not is_task:
+        FUNCTIONS[solver] = function
     return validated(function)

@@ -59,6 +59,32 @@ class Implied:
     value: Any
 
 
+@dataclass(frozen=True)
+class InRecipe:
+    """What a recipe holds in place of this argument. For an input, None asks for it to be sent.
+
+    Attributes:
+        if_chosen: Only a value that came from the data is replaced.
+    """
+
+    value: Any
+    if_chosen: bool = False
+
+
+@dataclass(frozen=True)
+class Prepares:
+    """The parameter says what to make of an `input`, and a recipe holds that input ready made."""
+
+    input: str
+
+
+@dataclass(frozen=True)
+class FollowsStrength:
+    """The chosen value is proportional to this power of `strength`."""
+
+    power: float
+
+
 @functools.cache
 def marked(function: Callable[..., Any], kind: type[Mark]) -> dict[str, Mark]:
     """The arguments whose annotation holds a `kind`, in the signature's order."""

@@ -86,7 +86,7 @@ def parse(model: type[BaseModel], params: Mapping[str, Any]) -> dict[str, Any]:
             message = f"There is no parameter {name!r}. {suggest(name, model.model_fields)}"
             raise InputError("unknown_parameter", message)
     # None always means "choose for me", also where the choice is a fixed default.
-    given = {name: _plain(value) for name, value in params.items() if value is not None}
+    given = {name: _listed(value) for name, value in params.items() if value is not None}
     for name, value in given.items():
         annotation = model.model_fields[name].annotation
         if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
@@ -104,7 +104,16 @@ def suggest(name: str, known: Collection[str]) -> str:
     return f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
 
 
-def _plain(value: object) -> object:
+def plain(value: Any) -> Any:
+    """A parameter as JSON holds it."""
+    if isinstance(value, list | tuple):
+        return [plain(member) for member in value]
+    if isinstance(value, BaseModel):
+        return value.model_dump(mode="json", exclude_none=True)
+    return _listed(value)
+
+
+def _listed(value: object) -> object:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 

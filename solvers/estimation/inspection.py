@@ -36,8 +36,9 @@ def inspect_data(
     screen: bool | Literal["auto"],
     floor: Literal["auto", "none", "local"],
     check_cancel: Callable[[], object] = lambda: None,
+    needs_noise: bool = True,
 ) -> Inspection:
-    """`check_cancel` is called after each long step, so that a job can be canceled there."""
+    """`check_cancel` is called after each long step. Unless it is needed, the noise stays rough."""
     faulty = np.empty(0, np.intp)
     if not channel.is_image:
         return Inspection(faulty, None, channel.noise)
@@ -56,7 +57,7 @@ def inspect_data(
         channel = channel.without(faulty)
         channel = replace(channel, noise=estimate_noise(channel.data, channel.weights, blur))
         coefficients = find_background(channel, floor == "local")
-    noise = _noise_over(channel, coefficients, has_faults=False)
+    noise = _noise_over(channel, coefficients, has_faults=False) if needs_noise else channel.noise
     check_cancel()
     return Inspection(faulty, None if floor == "none" else coefficients, noise)
 

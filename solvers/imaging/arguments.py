@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, Po
 from solvers import progress
 from solvers.compute import layout
 from solvers.declaration import Input, declared
-from solvers.declaration.marks import Implied, PerChannel, RulesOut
+from solvers.declaration.marks import Implied, InRecipe, PerChannel, Prepares, RulesOut
 from solvers.estimation.noise.estimate import NoiseFamily
 from solvers.noise.model import MOST_CORRELATION
 from solvers.operators import interface
@@ -53,6 +53,7 @@ Psf = Annotated[
         "channels, or one for each. Without it, the data are taken to be sharp.",
         "companion",
     ),
+    RulesOut("psf_model"),
 ]
 FindablePsf = Annotated[
     ArrayLike | None,
@@ -113,6 +114,12 @@ ChannelAxis = Annotated[layout.ChannelAxis, "The axis or axes of `data` that are
 Callback = Annotated[
     progress.Callback | None, "Gets a `Progress` at each step, and ends the run by returning true."
 ]
+Recipe = Annotated[
+    Any,
+    "The `recipe` of an earlier result. Nothing that it fixes is chosen again, and an argument "
+    "that you give beside it wins.",
+]
+NEEDED = InRecipe(None)
 NoiseKind = Annotated[
     NoiseFamily | Sequence[NoiseFamily | None],
     PerChannel(),
@@ -166,14 +173,20 @@ ExplicitOperator = Annotated[
         "`psf`, and has a row for each measurement and a column for each pixel.",
         "operator",
     ),
+    NEEDED,
 ]
 SigmaMap = Annotated[
-    ArrayLike | None, Input("The standard deviation of each sample's noise.", "companion")
+    ArrayLike | None,
+    Input("The standard deviation of each sample's noise.", "companion"),
+    RulesOut("noise", "sigma", "gain", "offset", "screen"),
+    NEEDED,
 ]
 PsfModel = Annotated[
     models.PsfModel | Sequence[models.PsfModel] | None,
     PerChannel(),
     BeforeValidator(_named_model),
+    Prepares("psf"),
+    RulesOut("psf"),
     Field(
         description='A model in place of a PSF file, such as {"type": "gaussian", "sigma": 2}. '
         'What you leave out is found from the data, and {"type": "auto"} finds the whole blur. '
@@ -207,6 +220,7 @@ NormalizePsf = Annotated[
 ]
 RecenterPsf = Annotated[
     bool,
+    Prepares("psf"),
     Field(
         description="Whether to move the PSF by whole pixels to the centre of its array, so that "
         "the result is not shifted."
@@ -254,6 +268,7 @@ class ImageArguments:
     channel_axis: ChannelAxis = None
     colour_axis: ColourAxis = "auto"
     time_axis: TimeAxis = None
+    recipe: Recipe = None
     callback: Callback = None
 
 
@@ -270,12 +285,12 @@ class _Measured:
 class PsfArguments:
     """What the task `deblur` takes too."""
 
-    refine_psf: bool | Literal["auto"] = "auto"
+    refine_psf: Annotated[bool | Literal["auto"], InRecipe(False)] = "auto"
     """Whether to clean a PSF that is an image of a bead, and to correct its width if the data
     contradict it. `auto` does so unless you set the regularisation yourself. With true, a PSF is
     also widened if the result would stay soft."""
     recenter_psf: RecenterPsf = False
-    psf_spacing: Stretch | Sequence[Stretch] | None = None
+    psf_spacing: Annotated[Stretch | Sequence[Stretch] | None, Prepares("psf")] = None
     """The pixel size of the PSF divided by that of the data, such as 0.25 for a PSF that is sampled
     four times more finely. Give one value, or one for each axis."""
     transfer: Annotated[Transfer | Sequence[Transfer | None], PerChannel()] = "auto"
@@ -292,6 +307,7 @@ class BlurArguments(PsfArguments):
     psf_width: Annotated[
         Sequence[NonNegativeFloat] | Sequence[Sequence[NonNegativeFloat] | None] | None,
         PerChannel(of_lists=True),
+        Prepares("psf"),
         Field(min_length=1),
     ] = None
     """The PSF is stretched to the width of a Gaussian with these standard deviations, in pixels

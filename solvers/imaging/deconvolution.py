@@ -17,7 +17,7 @@ from solvers.imaging.arguments import DeconvolutionArguments
 from solvers.imaging.forward import ForwardArguments
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
-from solvers.imaging.report import gather_channels
+from solvers.imaging.report import data_metrics, gather_channels
 from solvers.progress import Monitor
 from solvers.psf.models import Motion, Shake
 from solvers.psf.resampling import extents, stacked
@@ -190,12 +190,14 @@ class Deconvolution(Stages[PlanT]):
 
     def _solve(self, part: int, channel: Channel, plan: PlanT, monitor: Monitor) -> Run:
         run = self.measured(channel, self.restore(part, channel, plan, monitor))
-        metrics = {**run.metrics, **({"blur": plan.blur.words} if plan.blur else {})}
+        metrics = {**run.metrics, **data_metrics(channel, plan.calibration)}
+        metrics |= {"blur": plan.blur.words} if plan.blur else {}
         return replace(run, metrics=metrics, notices=[*plan.calibration.notices, *run.notices])
 
     def measured(self, channel: Channel, run: Run) -> Run:
         """`run` with its misfit, and with its scene brought from working units to the user's."""
-        misfit = measure_misfit(channel, run.scene, self.is_automatic and channel.operator.spreads)
+        is_checked = self.is_automatic or self._shared.recipe is not None
+        misfit = measure_misfit(channel, run.scene, is_checked and channel.operator.spreads)
         return replace(
             run,
             scene=channel.to_frame(run.scene),
@@ -222,6 +224,8 @@ class Deconvolution(Stages[PlanT]):
         misfit: Misfit = run.findings
         if monitor.stopped or not misfit.bands.size:
             return run
+        if self._shared.recipe is not None:
+            return self.judged(plan, run)
         noise, chosen = plan.calibration.noise, plan.calibration.chosen
         if (
             misfit.overall > check.POOR_FIT

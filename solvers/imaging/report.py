@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from solvers.channel import Channel
+from solvers.compute.crops import middle
 from solvers.declaration import Output
-from solvers.imaging.observation import Observation
+from solvers.estimation.noise.white import estimate_sigma
+from solvers.imaging.observation import Calibration, Observation
 from solvers.progress import Monitor
 from solvers.psf.resampling import stacked
 from solvers.result import Array, Notice, Result
 from solvers.stages import Run, combine
 
 ChannelRun = Run
+_SAMPLE = (4, 192, 192)
 BLUR_OUTPUTS = {
     "psf": Output("The PSF that was used, if any.", "psf"),
     "misfit": Output("A coarse map of the residual over the noise; 1 is a perfect fit.", "map"),
@@ -51,6 +54,16 @@ def gather_channels(
     if isinstance(metrics.get("blur"), list):
         metrics["blur"] = "; ".join(dict.fromkeys(filter(None, metrics["blur"])))
     return replace(result, chosen=chosen, metrics=metrics)
+
+
+def data_metrics(channel: Channel, calibration: Calibration) -> dict[str, float]:
+    """How many faults a channel has, if they were looked for; and its noise over the model's."""
+    metrics: dict[str, float] = {"screened_samples": channel.screened} if calibration.screen else {}
+    if channel.is_image and (channel.noise.sigma or channel.noise.gain):
+        box = middle(channel.data.shape, _SAMPLE)
+        weights = None if channel.weights is None else channel.weights[box]
+        metrics["noise_ratio"] = estimate_sigma(channel.noise.stabilise(channel.data[box]), weights)
+    return metrics
 
 
 def screening_notice(count: int) -> Notice:

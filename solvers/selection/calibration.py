@@ -86,7 +86,8 @@ def calibrate(
     unit = raw.data_unit
     found = Calibration(raw.noise.scaled(unit), screen=estimable.screen)
     floor = "none" if estimable.transfer == "srgb" else estimable.floor
-    look = inspect_data(raw, estimable.screen, floor, check_cancel)
+    is_open = not given.is_complete or bool(estimable.resize) or estimable.transfer == "auto"
+    look = inspect_data(raw, estimable.screen, floor, check_cancel, needs_noise=is_open)
     if raw.is_blurred and estimable.resize:
         factors = estimable.trusted * width_factors(
             _inspected(raw, found, look),

@@ -20,7 +20,7 @@ def check_large(method: Method, arguments: Mapping[str, Any]) -> int:
     """As `Method.check`. The memory is that of a run that is not split."""
     whole = Whole(method, arguments)
     shape = whole.shrunk(_STAND_IN)
-    memory = method.check(**whole.stand_in(shape))
+    memory = whole.method.check(**whole.stand_in(shape))
     _check_values(whole)
     return int(memory * math.prod(whole.shape) / math.prod(shape))
 
@@ -30,7 +30,7 @@ def estimate_parts(
 ) -> int:
     """How many parts of this `memory` a job will probably have. Raises if it can have none."""
     whole = Whole(method, arguments)
-    stages = method.stages(**whole.stand_in(whole.shrunk(_SLAB)))
+    stages = whole.method.stages(**whole.stand_in(whole.shrunk(_SLAB)))
     return choose_tiling(whole, stages.reach(()), memory, side).count
 
 

@@ -39,8 +39,7 @@ def gather(
     table = np.array([list(row.values()) for row in rows], float)
     outputs["history"] = table.reshape(-1, len(columns))
     worst = max(summaries, key=lambda summary: (not summary.converged, summary.iterations))
-    is_task = plan.solver != method.name
-    return Result(
+    result = Result(
         outputs=outputs,
         columns={"history": columns},
         converged=worst.converged,
@@ -48,12 +47,12 @@ def gather(
         iterations=max(summary.iterations for summary in summaries),
         chosen=plan.chosen or _joined_choices(whole, plan, summaries),
         metrics=plan.metrics | _metrics(summaries),
-        warnings=tuple(
-            dict.fromkeys(method.stages_type.reworded(n) if is_task else n for n in notices)
-        ),
+        warnings=tuple(dict.fromkeys(whole.task.reworded(n) if whole.task else n for n in notices)),
         solver=plan.ran,
         reason=plan.reason,
     )
+    recipe = whole.arguments.get("recipe")
+    return recipe.reviewed(result) if recipe else result
 
 
 def _metrics(summaries: Sequence[Summary]) -> dict[str, Any]:
@@ -64,7 +63,9 @@ def _metrics(summaries: Sequence[Summary]) -> dict[str, Any]:
             # FOCUSS's fit is `exact` only if that of every measurement is.
             metrics[name] = max(values)
         elif name in SUMMED:
-            metrics[name] = round(sum(values)) if name.startswith("missing") else sum(values)
+            metrics[name] = (
+                round(sum(values)) if name.endswith(("samples", "pixels")) else sum(values)
+            )
         elif name == "residual":
             metrics[name] = float(np.linalg.norm(values))
         elif name in ("misfit", "residual_rms"):

@@ -20,7 +20,6 @@ from solvers.splitting.tiling import Tiling, within
 from solvers.splitting.whole import Whole
 from solvers.stages import Run, Stages
 from solvers.stages.division import Place, Role
-from solvers.tasks.delegation import Delegation
 
 # The map of the misfit has at most about this many regions along an axis, by the number of axes.
 _MOST_REGIONS = {1: 128, 2: 128, 3: 32}
@@ -77,7 +76,7 @@ def solve_part(
     if plan.plans:
         outputs, summary = _under_plan(whole, plan, given, core, tile, Monitor(callback))
     else:
-        result = method.function(**given, callback=callback)
+        result = whole.method.function(**given, callback=callback)
         outputs = result.outputs
         summary = _summarise(result, result.warnings, chosen=dict(result.chosen))
     pieces = {}
@@ -93,8 +92,8 @@ def solve_part(
         is_image = not outputs and name == "result" and method.outputs[name].kind == "image"
         level = _levels(whole, plan, tile) if is_image else 0
         piece = outputs[name].reshape(shape) if outputs else np.full(shape, level, output.dtype)
-        if name == "result" and (task := _task_of(method)):
-            piece = task.finish(piece, given)
+        if name == "result" and whole.task:
+            piece = whole.task.finish(piece, given)
         box = output.pieces.with_rim(own_core)
         pieces[name] = box, piece[within(box, own_tile)]
     return pieces, summary
@@ -136,10 +135,12 @@ def _under_plan(
     in_core = np.zeros([shape[axis] for axis in space], bool)
     in_core[tuple(inner[axis] for axis in space)] = True
     faults = (c.faulty.astype(np.intp) for local in own for c in local.calibrations)
+    screened = sum(int(np.count_nonzero(in_core.flat[faulty])) for faulty in faults)
+    metrics |= {"screened_samples": screened} if "screened_samples" in result.metrics else {}
     return result.outputs, _summarise(
         result,
         _empty_notices(whole, given) if empty.any() and "screen" in method.keywords else (),
-        screened=sum(int(np.count_nonzero(in_core.flat[faulty])) for faulty in faults),
+        screened=screened,
         metrics=_shares(result.metrics, absent[inner].size / absent.size) | metrics,
         **_maps(whole, plan.tiling, [run.findings for run in runs], shape, inner),
     )
@@ -156,14 +157,9 @@ def _levels(whole: Whole, plan: SplitPlan, tile: Box) -> Array:
 
 def _empty_notices(whole: Whole, given: Mapping[str, Any]) -> tuple[Notice, ...]:
     """Most tasks leave NaN where the data have it, and so show nothing that was made up."""
-    keeps_gaps = (task := _task_of(whole.method)) is not None and task.keeps_gaps
+    keeps_gaps = whole.task is not None and whole.task.keeps_gaps
     is_hidden = keeps_gaps and np.array_equal(whole.absent(given), ~np.isfinite(given["data"]))
     return () if is_hidden else (_EMPTY,)
-
-
-def _task_of(method: Method) -> type[Delegation] | None:
-    kind = method.stages_type
-    return kind if isinstance(kind, type) and issubclass(kind, Delegation) else None
 
 
 def _summarise(result: Result, notices: Sequence[Notice], **fields: Any) -> Summary:
@@ -179,7 +175,16 @@ def _summarise(result: Result, notices: Sequence[Notice], **fields: Any) -> Summ
     )
 
 
-SUMMED = {"cost", "entropy", "total", "missing_samples", "missing_pixels", "nonzeros", "diversity"}
+SUMMED = {
+    "screened_samples",
+    "cost",
+    "entropy",
+    "total",
+    "missing_samples",
+    "missing_pixels",
+    "nonzeros",
+    "diversity",
+}
 """The metrics that add up over the parts."""
 
 

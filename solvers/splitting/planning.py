@@ -104,6 +104,7 @@ def make_plan(
 ) -> SplitPlan:
     """Plan within `memory` bytes, for parts that need no more, of about `side` samples a side."""
     whole, monitor = Whole(method, arguments), Monitor(callback)
+    method = whole.method
     probe = method.stages(**whole.stand_in(whole.shrunk(_PROBE_SAMPLES)))
     if whole.axes(Role.MEASUREMENT):
         return _for_measurements(whole, probe.reach(()), memory, side)
@@ -115,6 +116,10 @@ def make_plan(
     if task:
         result, solver = task.report(result), task.assignment().method
         settings = dict(task.assignment().settings)
+
+    elif whole.task:
+        reason = f"The method is {method.name}, because the recipe names it."
+        result = replace(result, solver=method.name, reason=reason)
 
     reach = stages.reach(plans)
     tiling = choose_tiling(job_of_parts := whole.for_method(solver, settings), reach, memory, side)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,12 @@ import numpy as np
 from solvers.compute.crops import Box
 from solvers.declaration import Method
 from solvers.declaration.marks import PerChannel, implied, marked
+from solvers.declaration.recipes import Recipe
 from solvers.errors import InputError
+from solvers.methods import METHODS
 from solvers.result import Array, Shape
 from solvers.stages.division import Role, cannot_split
+from solvers.tasks.delegation import Delegation
 
 PER_SAMPLE = ("data", "missing", "sigma_map", "start", "default_model")
 """The inputs that have a value for each sample of the data."""
@@ -28,11 +32,24 @@ class Whole:
     """The whole job.
 
     Attributes:
+        method: Under a recipe, the method that it names, even for a task.
+        task: The task that the job was sent to, if any.
         roles: That of each axis of the data.
         per_sample: The inputs that are cut along with the data.
     """
 
     def __init__(self, method: Method, arguments: Mapping[str, Any]) -> None:
+        kind = method.stages_type if "stages" in vars(method.function) else None
+        self.task = kind if isinstance(kind, type) and issubclass(kind, Delegation) else None
+        if arguments.get("recipe") is not None:
+            recipe = Recipe.read(arguments["recipe"])
+            if self.task:
+                self.task.admit(replace(recipe, sent=frozenset(arguments)))
+                method = METHODS[recipe.solver]
+            if recipe.solver == method.name:
+                arguments = recipe.beside(
+                    {n: v for n, v in arguments.items() if n in method.keywords}
+                )
         if method.roles is None:
             raise cannot_split(f"{method.name} does not say how")
         self.arguments = {**arguments, **implied(method.function, arguments)}

@@ -43,6 +43,7 @@ class DeblurArguments(shared.PsfArguments, ImageTaskArguments):
 
 class _Deblur(Delegation):
     fallback = "it suits objects on a dark background"
+    deblurs = True
 
     def assignment(self) -> Assignment:
         if self.suits_patches and self.affords_patches and self._given["sigma_map"] is None:

@@ -12,10 +12,12 @@ from solvers.arrays import numeric
 from solvers.compute.layout import ChannelAxis, Layout
 from solvers.declaration import Method, declared
 from solvers.declaration.marks import implied
+from solvers.declaration.recipes import Recipe
+from solvers.declaration.signature import plain
+from solvers.errors import InputError
 from solvers.imaging import arguments as shared
 from solvers.methods import METHODS
 from solvers.progress import Callback
-from solvers.psf.rendering import Model
 from solvers.result import Array, Notice, Result
 from solvers.stages import Stages
 from solvers.stages.division import Reach
@@ -47,6 +49,7 @@ class TaskArguments:
         "The axis or axes of `data` that are not spatial. `auto` takes a last axis of three or "
         "four for a picture's colours.",
     ] = "auto"
+    recipe: shared.Recipe = None
     callback: shared.Callback = None
 
 
@@ -76,13 +79,15 @@ class Delegation(ABC):
         layout: That of the data, without an alpha channel.
         keeps_gaps: Whether samples that are NaN stay so.
         fallback: The reason to give if the method leaves all the work to another.
+        gives: The kind of its result.
     """
 
-    keeps_gaps, fallback = True, ""
+    keeps_gaps, fallback, gives, deblurs = True, "", "image", False
 
     def __init__(self, arguments: TaskArguments) -> None:
         given = {field.name: getattr(arguments, field.name) for field in fields(arguments)}
-        given |= implied(type(arguments), given)
+        self._recipe: Recipe | None = given.pop("recipe")
+        given |= {} if self._recipe else implied(type(arguments), given)
         self.effort, self.data = given.pop("effort"), numeric("data", arguments.data)
         self._alpha: Array | None = None
         if given["channel_axis"] == "auto":
@@ -90,6 +95,21 @@ class Delegation(ABC):
         defaults = {field.name: field.default for field in fields(arguments)}
         self._changed = {name for name, value in given.items() if value is not defaults[name]}
         self._given: dict[str, Any] = given | {"data": self.data, "callback": None}
+        if self._recipe:
+            self.admit(self._recipe)
+
+    @classmethod
+    def admit(cls, recipe: Recipe) -> None:
+        """Refuse a recipe that does other work than this task."""
+        blurs = ({**recipe.params, **recipe.inputs}.keys() | recipe.sent) & {"psf", "psf_model"}
+        kind = METHODS[recipe.solver].outputs["result"].kind
+        if (kind, bool(blurs)) != (cls.gives, cls.deblurs) or "operator" in recipe.inputs:
+            work = f"{recipe.solver} with {'a' if blurs else 'no'} PSF"
+            message = (
+                f"The recipe is for {work}, which is not what this task does. Send it to the task "
+                f"that made it, or to {recipe.solver}."
+            )
+            raise InputError("conflict", message)
 
     @property
     def layout(self) -> Layout:
@@ -121,37 +141,44 @@ class Delegation(ABC):
         return self.stages().reach(plans)
 
     def stages(self) -> Stages[Any]:
-        """The method's job, with those of the task's arguments that the method has."""
-        method, settings, _ = self.assignment()
-        given = {name: value for name, value in self._given.items() if name in method.keywords}
-        return method.stages(**given | dict(settings))
+        method, arguments = self._call()
+        return method.stages(**arguments)
 
     def workspace(self) -> float:
         return self.stages().workspace() + self.data.size
 
     def run(self, callback: Callback | None = None) -> Result:
-        result = self.report(self.stages().run(callback))
+        method, arguments = self._call()
+        result = self.report(method.function(**arguments | {"callback": callback}))
         finished = self._with_alpha(self.finish(result.result, self._given))
         return result.with_outputs({"result": finished})
 
+    def _assignment(self) -> Assignment:
+        if not self._recipe:
+            return self.assignment()
+        effort = {"effort": self.effort} if "effort" in self._recipe.sent else {}
+        return Assignment(METHODS[self._recipe.solver], effort, "the recipe names it")
+
+    def _call(self) -> tuple[Method, dict[str, Any]]:
+        """The method, and the task's arguments that it has. No default overrules a recipe."""
+        method, settings, _ = self._assignment()
+        names = self._recipe.sent | self._changed if self._recipe else self._given
+        given = {n: v for n, v in self._given.items() if n in names} | {"recipe": self._recipe}
+        return method, {n: v for n, v in (given | dict(settings)).items() if n in method.keywords}
+
     def report(self, result: Result) -> Result:
         """The method's result with the task's words."""
-        assignment = self.assignment()
+        assignment = self._assignment()
         if result.solver:
             assignment = Assignment(METHODS[result.solver], {}, self.fallback)
         (method, settings, reason), result = self.review(assignment, result)
         parameters = method.parameters.model_fields
         # What was chosen has the strength in it already.
-        asked = {
-            name: _plain(self._given[name])
-            for name in sorted(self._changed - {"strength"})
-            if name in parameters
-        }
+        asked = {name: plain(self._given[name]) for name in sorted(self._changed - {"strength"})}
+        chosen = {**asked, **settings, **result.chosen}
         return replace(
             result,
-            chosen=asked
-            | {k: v for k, v in settings.items() if k in parameters}
-            | dict(result.chosen),
+            chosen={name: value for name, value in chosen.items() if name in parameters},
             warnings=tuple(map(self.reworded, result.warnings)),
             solver=method.name,
             reason=f"The method is {method.name}, because {reason}.",
@@ -180,10 +207,3 @@ class Delegation(ABC):
         if self._alpha is None:
             return result
         return np.concatenate([result, np.nan_to_num(self._alpha)], -1, dtype=result.dtype)
-
-
-def _plain(value: Any) -> Any:
-    """A parameter as JSON holds it."""
-    if isinstance(value, list | tuple):
-        return [_plain(member) for member in value]
-    return value.members() if isinstance(value, Model) else value

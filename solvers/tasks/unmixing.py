@@ -49,6 +49,8 @@ class UnmixArguments(SpectraArguments, TaskArguments):
 
 
 class _Unmix(Delegation):
+    gives = "components"
+
     def assignment(self) -> Assignment:
         basis, settings = self._given["basis"], dict[str, Any](_SETTINGS[self.effort])
         if basis is not None and self._given["components"] is None and self._is_library(basis):

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from solvers.declaration import Input, declared
+from solvers.declaration.marks import RulesOut
 from solvers.imaging import arguments as shared
 from solvers.priors.diversity import LEAST_POWER
 
@@ -57,14 +58,17 @@ class FocussArguments:
             "unknown. It may be real or complex, and dense or sparse.",
             "operator",
         ),
+        shared.NEEDED,
     ]
     sigma_map: Annotated[
         ArrayLike | None,
         Input("The noise's standard deviation in each row. NaN leaves a row out.", "matrix"),
+        shared.NEEDED,
     ] = None
     noise_covariance: Annotated[
         ArrayLike | None,
         Input("The covariance of the noise between rows. It may lack full rank.", "matrix"),
+        shared.NEEDED,
     ] = None
     reference: Literal["auto", "average", "none"] = "auto"
     """`average` ignores an offset that all rows share, such as that of an EEG reference. `auto`
@@ -74,7 +78,7 @@ class FocussArguments:
     results. The default, 0, stands for the logarithm."""
     terms: Sequence[Term] | None = None
     """A sum of sparsity penalties in place of `p`. Each is given as `[weight, exponent]`."""
-    sigma: Annotated[shared.NonNegativePerChannel, shared.DESCRIBES_NOISE] = None
+    sigma: Annotated[shared.NonNegativePerChannel, RulesOut("sigma_map", "weight")] = None
     """The standard deviation of the noise: one value, or one for each column of the data."""
     weight: Annotated[shared.NonNegativePerChannel, shared.DESCRIBES_NOISE] = None
     """The weight of the sparsity penalty. With 0 the data are fitted exactly. If you give it,
@@ -95,4 +99,5 @@ class FocussArguments:
     max_iter: shared.MaxIter = 2000
     tol: Annotated[float, Field(ge=0)] = 1e-8
     """The run stops when a step changes the solution by less than this fraction."""
+    recipe: shared.Recipe = None
     callback: shared.Callback = None

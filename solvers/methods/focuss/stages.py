@@ -104,8 +104,10 @@ class Focuss(Stages[FocussPlan]):
     def gather(self, runs: Iterable[Run]) -> Result:
         measurements, kept = self._measurements, list(runs)
         x = np.hstack([run.scene for run in kept]).reshape(measurements.result_shape)
+        noisy = math.hypot(*(run.metrics["residual"] for run in kept if run.metrics["fit"]))
         metrics = {
             "residual": math.hypot(*(run.metrics["residual"] for run in kept)),
+            "residual_rms": noisy / math.sqrt(measurements.y.size),
             "nonzeros": int(np.count_nonzero(x)),
             "diversity": sum(run.metrics["diversity"] for run in kept),
             "fit": "noisy" if any(run.metrics["fit"] for run in kept) else "exact",

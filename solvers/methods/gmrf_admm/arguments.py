@@ -5,9 +5,17 @@ from dataclasses import field
 from typing import Annotated, Literal
 
 from numpy.typing import ArrayLike
-from pydantic import Field, FiniteFloat, NonNegativeFloat, NonNegativeInt, PositiveFloat
+from pydantic import (
+    Field,
+    FiniteFloat,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+)
 
 from solvers.declaration import Input, declared
+from solvers.declaration.marks import FollowsStrength, Prepares
 from solvers.imaging import arguments as shared
 from solvers.methods.gmrf_admm.cube import find_bands
 from solvers.priors.bounds import Bounds
@@ -39,14 +47,16 @@ class SpectraArguments:
     """What the task `unmix` takes too."""
 
     missing: shared.Missing = None
-    components: Annotated[int, Field(gt=0)] | Literal["auto"] | None = None
+    components: Annotated[PositiveInt | Literal["auto"] | None, Prepares("basis")] = None
     """How many spectra to find in the cube, or to pick from a large `basis`. `auto` counts them in
     the data."""
     background: FiniteFloat = 0.0
     """A constant that is subtracted from every band first, such as the camera's offset."""
     wavelengths: Annotated[Sequence[FiniteFloat] | None, Field(min_length=1)] = None
     """The centre of each band, if the cube's file does not state it."""
-    basis_wavelengths: Annotated[Sequence[FiniteFloat] | None, Field(min_length=1)] = None
+    basis_wavelengths: Annotated[
+        Sequence[FiniteFloat] | None, Field(min_length=1), Prepares("basis")
+    ] = None
     """The wavelength of each row of `basis`, if its file does not state it."""
     band_widths: Sequence[NonNegativeFloat] | None = None
     """Each band's full width at half maximum, in the unit of `wavelengths`."""
@@ -86,7 +96,9 @@ class GmrfAdmmArguments(SpectraArguments):
 
     data: Cube = field(kw_only=False)
     basis: Basis = None
-    spectra: Annotated[Sequence[NonNegativeInt] | None, Field(min_length=1)] = None
+    spectra: Annotated[Sequence[NonNegativeInt] | None, Field(min_length=1), Prepares("basis")] = (
+        None
+    )
     """Use only these spectra of `basis`, counting from 0."""
     bounds: Bounds = None
     l1: Annotated[float, Field(ge=0)] = 0.0
@@ -97,7 +109,9 @@ class GmrfAdmmArguments(SpectraArguments):
     band_noise: Sequence[PositiveFloat] | Literal["auto", "equal"] = "auto"
     """The noise of each band as a multiple of `sigma`. `auto` measures it, unless `sigma` or
     `weight` is given."""
-    weight: NonNegativeFloat | Sequence[NonNegativeFloat] | None = None
+    weight: Annotated[NonNegativeFloat | Sequence[NonNegativeFloat] | None, FollowsStrength(1)] = (
+        None
+    )
     """The regularisation weight: one value, or one for each component. Larger values give smoother
     maps."""
     strength: shared.Strength = 1.0
@@ -117,4 +131,5 @@ class GmrfAdmmArguments(SpectraArguments):
     """The run stops when the relative primal and dual residuals of ADMM are both below this."""
     dtype: shared.Precision = "float32"
     channel_axis: shared.ChannelAxis = None
+    recipe: shared.Recipe = None
     callback: shared.Callback = None

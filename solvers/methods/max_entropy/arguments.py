@@ -1,12 +1,18 @@
 """The arguments of `max_entropy`."""
 
-from typing import Annotated
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
 from numpy.typing import ArrayLike
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
 from solvers.declaration import Input, declared
+from solvers.declaration.marks import FollowsStrength, InRecipe, PerChannel
 from solvers.imaging import arguments as shared
+
+# The image changes fast with the misfit, so twice the strength asks for 7 % more residual.
+STRENGTH_POWER = 0.1
+Total = PositiveFloat | Literal["data"] | None
 
 
 @declared
@@ -44,13 +50,16 @@ class MaxEntropyArguments(shared.DeconvolutionArguments):
             "is flat.",
             "companion",
         ),
+        shared.NEEDED,
     ] = None
-    noise_scale: shared.NoiseScale = None
-    multiplier: Annotated[shared.PositivePerChannel, shared.REGULARISES] = None
+    noise_scale: Annotated[shared.NoiseScale, FollowsStrength(STRENGTH_POWER)] = None
+    multiplier: Annotated[
+        shared.PositivePerChannel, shared.REGULARISES, FollowsStrength(2 * STRENGTH_POWER - 1)
+    ] = None
     """The weight of the data against the entropy, which is lambda in the paper. Larger values fit
     the data more closely. If you give it, the fit need not match the noise."""
-    total: shared.PositivePerChannel = None
-    """The total flux that the result must have."""
+    total: Annotated[Total | Sequence[Total], PerChannel(), InRecipe("data", if_chosen=True)] = None
+    """The total flux that the result must have. With `data`, it is that of the data."""
     max_iter: shared.MaxIter = 100
     tol: Annotated[float, Field(gt=0, lt=1)] = 0.01
     """The run stops when the reduced chi-square is within this distance of 1."""

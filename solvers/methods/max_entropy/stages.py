@@ -11,7 +11,7 @@ from solvers.channel import Channel
 from solvers.errors import InputError
 from solvers.estimation.psf.measured import is_dirty_beam
 from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
-from solvers.methods.max_entropy.arguments import MaxEntropyArguments
+from solvers.methods.max_entropy.arguments import STRENGTH_POWER, MaxEntropyArguments
 from solvers.methods.max_entropy.floor import automatic_multiplier
 from solvers.methods.max_entropy.reconstruction import Target, follow_path, start, weigh_photons
 from solvers.progress import Monitor
@@ -24,8 +24,6 @@ from solvers.stages.division import Place
 # These were all set by trial. An estimate of sigma that proves too small becomes this multiple of
 # the least that is reachable.
 _MARGIN = 1.03
-# The image changes fast with the misfit: twice the strength asks for 7 % more residual.
-_STRENGTH_POWER = 0.1
 # The share by which the result's total may differ from the data's flux.
 _FLUX_SLACK = 0.02
 # Where a flat image fits the sample, tiles stay as good as flat.
@@ -90,8 +88,12 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
             calibration = replace(calibration, floor=None, chosen=without)
         calibration = self._above_zero(part, calibration)
         scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
+        if total == "data":
+            channel = self.observation.channel(part, calibration)
+            total = _flux(channel) * channel.scene_unit
+            total = total if total > 0 else None
         if scale is None:
-            scale = chosen["noise_scale"] = strength**_STRENGTH_POWER
+            scale = chosen["noise_scale"] = strength**STRENGTH_POWER
         multiplier = self._multipliers[part]
         is_radio = is_dirty_beam(self.observation.forward.psf_of(part)) and "sigma" in chosen
         if (calibration.floor is not None or is_radio) and self.is_automatic:
@@ -202,10 +204,16 @@ def _flux_if_missed(channel: Channel, total: float) -> float | None:
     """
     if not channel.operator.response or channel.weights is not None:
         return None
-    noise, flux = channel.noise, float(channel.data.sum(dtype=float)) / channel.operator.response
+    noise, flux = channel.noise, _flux(channel)
     error = noise.sigma * math.sqrt(channel.data.size * noise.coarse_power(channel.data.shape))
     missed = abs(total / channel.scene_unit - flux) > _FLUX_SLACK * flux
     return flux * channel.scene_unit if missed and flux > 3 * error else None
+
+
+def _flux(channel: Channel) -> float:
+    """Missing samples count as the mean of the others."""
+    flux = float(channel.seen.mean(dtype=float)) * channel.data.size
+    return flux / (channel.operator.response or math.inf)
 
 
 def _sky_is_negative(channel: Channel) -> bool:

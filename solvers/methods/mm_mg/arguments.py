@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from solvers.declaration import Input, declared
-from solvers.declaration.marks import PerChannel
+from solvers.declaration.marks import FollowsStrength, PerChannel
 from solvers.imaging import arguments as shared
 from solvers.priors.bounds import Bounds
 from solvers.priors.penalty import Transform
@@ -18,7 +18,7 @@ from solvers.priors.potentials import Potential
 class PriorArguments:
     """The penalty, which MOCOD also takes for its first estimate under a blur."""
 
-    weight: Annotated[shared.NonNegativePerChannel, shared.REGULARISES] = None
+    weight: Annotated[shared.NonNegativePerChannel, shared.REGULARISES, FollowsStrength(1)] = None
     """MM-MG's regularisation weight, which is lambda in its paper. Larger values give a smoother
     result."""
     delta: shared.PositivePerChannel = None

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from solvers.declaration import Input, declared
+from solvers.declaration.marks import FollowsStrength, InRecipe
 from solvers.imaging import arguments as shared
 from solvers.methods.mm_mg.arguments import PriorArguments
 from solvers.priors.coefficients import Mixture
@@ -80,12 +81,12 @@ class MocodArguments(PriorArguments, shared.ImageArguments, shared.BlurArguments
     effort: Literal["fast", "normal", "best"] | None = None
     """How many rounds refine an image. By default `normal`, or `fast` if you give `patch_size` or
     `dictionary`."""
-    noise_scale: shared.NoiseScale = None
+    noise_scale: Annotated[shared.NoiseScale, FollowsStrength(0.5)] = None
     atoms: Annotated[int | None, Field(ge=1, le=MOST_ATOMS)] = None
     """The number of atoms (elementary patterns) in the dictionary."""
     patch_size: Annotated[int | None, Field(ge=1, le=64)] = None
     """The side of the small patches that the image is cut into, in pixels."""
-    learn: bool = True
+    learn: Annotated[bool, InRecipe(False)] = True
     """Whether to learn the dictionary from the data. If not, it is used as it is."""
     groups: bool = True
     """Whether to refine an image by filtering groups of similar patches together, which is slower
@@ -128,7 +129,7 @@ def _names(*declarations: Any) -> set[str]:
 
 
 OF_A_BLUR = _names(PriorArguments, shared.BlurArguments) - {"spacing"} | {"rho"}
-_ALWAYS = {"spacing", "effort", "noise_scale", "groups", "max_iter", "tol"}
+_ALWAYS = {"spacing", "effort", "noise_scale", "groups", "learn", "max_iter", "tol"}
 OF_CODING = _names(MocodArguments) - _names(_Inputs, shared.ImageArguments) - OF_A_BLUR - _ALWAYS
 
 

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from solvers.arrays import numeric
 from solvers.compute.filling import fill_missing
 from solvers.compute.layout import merge, volume_shape
+from solvers.compute.vectors import dot
 from solvers.errors import InputError
 from solvers.imaging.observation import Calibration, Observation
+from solvers.imaging.report import data_metrics
 from solvers.methods.mocod.arguments import MocodArguments
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import cosines, sampled
@@ -118,6 +120,11 @@ class Signals:
         codes = codes * scaling.unit
         result = (codes @ atoms).T.astype(self._dtype, order="C").reshape(self._array.shape)
         return {"result": result, "codes": codes.T.toarray().astype(self._dtype, copy=False)}
+
+    def metrics(self, scaling: Scaling, result: Array) -> dict[str, Any]:
+        residual = result.reshape(self.length, -1).T - self._rows()
+        seen = True if self.gaps is None else ~self.gaps
+        return {"residual_rms": math.sqrt(np.mean(residual**2, where=seen))}
 
     def _rows(self) -> Array:
         """With each signal's mean in its gaps."""
@@ -271,6 +278,19 @@ class Images:
                 level = _working_noise(calibration, unit).restore(channel * scale)
                 np.multiply(level, np.float64(unit), out=frames[index])
         return {"result": image}
+
+    def metrics(self, scaling: Scaling, result: Array) -> dict[str, Any]:
+        tables, frames = [], self._observation.layout.volumes(result)
+        for index, ((calibration, _, _), frame) in enumerate(
+            zip(scaling.channels, frames, strict=True)
+        ):
+            channel = self._observation.channel(index, calibration)
+            residual = np.multiply(frame, 1 / channel.data_unit, order="C") - channel.data
+            rms = math.sqrt(dot(residual, residual, channel.weights) / channel.mask.sum())
+            tables.append(
+                {"residual_rms": rms * channel.data_unit, **data_metrics(channel, calibration)}
+            )
+        return merge(tables)
 
     def _volume(
         self, scaling: Scaling, source: Observation, bundle: Array

@@ -70,6 +70,7 @@ class Mocod(Stages[MocodPlan]):
     def _run(self, plan: MocodPlan, outputs: dict[str, Array], monitor: Monitor) -> Run:
         with serial_blas():
             metrics = {**coherence(plan.atoms), "missing_samples": self._source.missing_samples}
+        metrics |= self._source.metrics(plan.scaling, outputs["result"])
         reason = "callback" if monitor.stopped else plan.stop_reason
         notices = [iteration_limit(self._arguments.max_iter)] if reason == "max_iter" else []
         if count := sum(calibration.faulty.size for calibration, _, _ in plan.scaling.channels):
