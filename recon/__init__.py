@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from recon.client import (
         Client,
+        Endings,
         Job,
         JobCanceled,
         JobFailed,
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Client",
+    "Endings",
     "InputError",
     "Job",
     "JobCanceled",
@@ -82,6 +84,7 @@ __all__ = [
 # Every other name in `__all__` comes from `solvers`.
 _FROM_CLIENT = (
     "Client",
+    "Endings",
     "Job",
     "JobCanceled",
     "JobFailed",

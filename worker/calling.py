@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from solvers.declaration import Method, marks
+from solvers.declaration.recipes import release
 from solvers.progress import Callback
 from solvers.result import Result
 from solvers.tasks import TASKS
@@ -38,9 +39,11 @@ def arguments_for(
     """The keyword arguments of `method.function`, all but the callback."""
     axes = inputs[main_input(method, inputs)].meta.axes or ""
     given = {name: value for name, value in params.items() if value is not None}
+    recipe = given.pop("recipe", None)
     if "wavelengths" in method.keywords:
-        given |= stated_sampling(inputs, params)
+        given |= stated_sampling(inputs, in_effect(params))
     arguments = method.parse(given | implied_params(method, inputs, params))
+    arguments |= {"recipe": recipe} if recipe else {}
     for name, dataset in inputs.items():
         array, _ = dataset.split_alpha()
         argument = argument_of(name)
@@ -62,10 +65,22 @@ def arguments_for(
     return arguments
 
 
+def in_effect(params: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters, with those of their recipe that they leave open."""
+    given = {name: value for name, value in params.items() if value is not None}
+    recipe = given.pop("recipe", None)
+    return {**recipe.params, **given} if recipe else given
+
+
 def implied_params(
     method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The parameters that the files supply, where the user has not."""
+    """The parameters that the files supply, where neither the user nor a recipe has."""
+    if params.get("recipe"):
+        # What the first files supplied is in the recipe. A model beside it still needs its optics.
+        model = params.get("psf_model")
+        own = implied_params(method, inputs, {"psf_model": model}) if model else {}
+        return {name: value for name, value in own.items() if name == "psf_model"}
     meta, given = inputs[main_input(method, inputs)].meta, {**params, **inputs}
     model = marks.implied(method.function, given).get("psf_model", params.get("psf_model"))
     model = {"type": model} if isinstance(model, str) else model
@@ -131,7 +146,7 @@ def outcome_of(
         outputs |= _named_components(method, outputs, inputs, {**params, **result.chosen})
     elif method.name in TASKS:
         outputs["result"] = _as_it_came(outputs["result"])
-    return Outcome(report=report, warnings=warnings), outputs
+    return Outcome(report=report, warnings=warnings, release=release()), outputs
 
 
 def _as_it_came(result: Dataset) -> Dataset:

@@ -14,8 +14,11 @@ from worker.dataset import Dataset, Metadata
 FORMAT_VERSION = 3
 """The newest format of a job. Each is written in the oldest that holds it.
 
-Version 2 added split jobs. One has version 3 once it has a plan that states its own version.
+Version 2 added split jobs. Version 3 added recipes, and plans that state their own version.
 """
+
+UNSTATED_RELEASE = "0.1.0"
+"""What the first two releases call themselves. They do not write it into a record."""
 
 
 class Status(StrEnum):
@@ -50,6 +53,7 @@ class StoredArray(BaseModel):
 
     Attributes:
         annex: The blob with the metadata that are too bulky for a record, if there are any.
+        sha256: For an input, the digest of the file as it was sent.
     """
 
     key: str
@@ -57,6 +61,7 @@ class StoredArray(BaseModel):
     dtype: str
     meta: Metadata
     annex: str | None = None
+    sha256: str | None = None
 
     @classmethod
     def of(cls, key: str, dataset: Dataset) -> Self:
@@ -83,6 +88,9 @@ class Order(BaseModel):
         fingerprint: A digest of the request, if that came with an idempotency key.
         memory: The bytes that solving it is expected to take; if it is split, each step.
         time_limit: The seconds that an attempt may last, or all the steps of a split job.
+        recipe: The blob that holds the recipe, if one was sent.
+        settings: A digest of all that the result depends on, but for the data.
+        release: The version of the API that took it.
     """
 
     params: dict[str, Any]
@@ -92,11 +100,16 @@ class Order(BaseModel):
     memory: int = 0
     time_limit: float = 86400
     split: Split | None = None
+    recipe: str | None = None
+    labels: dict[str, str] = {}
+    request_id: str | None = None
+    settings: str | None = None
+    release: str = UNSTATED_RELEASE
 
     @property
     def version(self) -> int:
         """The oldest format that can hold it."""
-        return 2 if self.split else 1
+        return 3 if self.recipe else 2 if self.split else 1
 
 
 class Progress(BaseModel):
@@ -132,6 +145,7 @@ class Outcome(BaseModel):
     outputs: dict[str, StoredArray] = {}
     warnings: list[Message] = []
     error: Message | None = None
+    release: str = UNSTATED_RELEASE
 
     @classmethod
     def failure(cls, code: str, message: str) -> "Outcome":
@@ -147,6 +161,7 @@ class Job(BaseModel):
         lane: The queue that its message goes to.
         parts_total: For a split job that has been planned, how many parts it has.
         folder: For such a job, where its plan and the pieces of its outputs are.
+        line: While it waits for its key's turn or has it, the line that it is in.
         parent: For a part, the job that it belongs to.
         index: For a part, its number. The one after the last is the step that gathers them.
     """
@@ -169,8 +184,14 @@ class Job(BaseModel):
     parts_total: int | None = None
     parts_done: int = 0
     folder: str | None = None
+    line: str | None = None
     parent: str | None = None
     index: int = 0
+
+    @property
+    def release(self) -> str:
+        """The version that made its result, or until then the one that took it."""
+        return self.outcome.release if self.outcome.report else self.order.release
 
 
 def new_id() -> str:

@@ -1,6 +1,5 @@
 """A worker's hold on the job that it is running."""
 
-import logging
 import os
 import threading
 import time
@@ -16,8 +15,6 @@ from worker.job import Job, Outcome, Progress
 from worker.logs import JobLog
 from worker.slots import Slots
 from worker.store import JobStore
-
-log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -49,12 +46,12 @@ class Lease:
         token: str,
         seconds: float,
         slots: Slots,
-        resend: Callable[[str], None],
+        events: JobLog,
         spent: float = 0.0,
     ) -> None:
         """`spent` is how much of the time limit earlier steps of a split job have used."""
         self._store, self._job, self._token, self._seconds = store, job, token, seconds
-        self._slots, self._resend, self._log = slots, resend, JobLog(log, job.parent or job.id)
+        self._slots, self._log = slots, events
         self._deadline = time.monotonic() + job.order.time_limit - spent
         self._latest = SolverProgress(0.0, "starting", 0)
         self._released = threading.Event()
@@ -139,6 +136,5 @@ class Lease:
         if self._slots.out_of_time:
             if self._store.hand_back(job_id, self._token):
                 self._log.info("is handed back, since its worker is stopping")
-                self._resend(job_id)
             return False
         return self._store.renew(job_id, self._token, self._seconds, self._progress())

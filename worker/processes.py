@@ -27,7 +27,6 @@ from worker.queue import TASK, JobQueue, create_celery
 from worker.redis_link import check_server, connect
 from worker.settings import Settings
 from worker.slots import Slots
-from worker.store import JobStore
 
 if TYPE_CHECKING:
     from worker.runner import Runner
@@ -119,10 +118,12 @@ def _rescue(settings: Settings, job_id: str, token: str, error: Exception) -> No
         "The system kills a process in this way when memory runs out: try a smaller input.",
     )
     url = settings.require_redis_url()
-    with contextlib.suppress(RedisError), connect(url) as client:
-        if JobStore(client).abandon(job_id, token, settings.max_attempts, outcome):
-            with contextlib.closing(JobQueue(settings, client)) as queue:
-                queue.send(job_id)
+    with (
+        contextlib.suppress(RedisError),
+        connect(url) as client,
+        contextlib.closing(JobQueue(settings, client)) as queue,
+    ):
+        queue.store.abandon(job_id, token, settings.max_attempts, outcome)
 
 
 def _quieten_celery(**_: object) -> None:

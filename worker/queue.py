@@ -10,6 +10,7 @@ from kombu.exceptions import OperationalError
 
 from worker.job import Lane
 from worker.logs import JobLog
+from worker.redis_link import address_of
 from worker.settings import Settings
 from worker.store import JobStore
 
@@ -29,7 +30,8 @@ def create_celery(redis_url: str, **transport_options: object) -> Celery:
         del os.environ[name]
     celery = Celery("recon", set_as_current=False)
     celery.conf.update(
-        broker_url="redis://RECON_REDIS_URL",
+        # The transport takes the whole URL from its options. This one is for Celery's log lines.
+        broker_url=f"redis://{address_of(redis_url)}",
         broker_transport="worker.redis_link:Transport",
         # Kombu's emulated acknowledgement is a write to Redis. If Redis goes away at that moment,
         # the message counts as still held, and the worker never asks for another.
@@ -63,12 +65,16 @@ def create_celery(redis_url: str, **transport_options: object) -> Celery:
 
 
 class JobQueue:
-    """The sending end of the queue. Its calls block, so keep them off an event loop."""
+    """The sending end of the queue. Its calls block, so keep them off an event loop.
+
+    Attributes:
+        store: The records. A change that makes a job ready for a worker sends its message.
+    """
 
     def __init__(self, settings: Settings, client: redis.Redis) -> None:
         self._celery = create_celery(settings.require_redis_url(), max_retries=0)
         self._backstop = settings.time_limit_seconds + LONGEST_WAIT + 30
-        self._redis, self._store = client, JobStore(client)
+        self._redis, self.store = client, JobStore(client, self.send)
 
     def send(self, job_id: str) -> None:
         """Offer a queued job to the workers. If this fails, the reaper offers it again."""
@@ -78,7 +84,7 @@ class JobQueue:
                 args=[job_id],
                 ignore_result=True,
                 time_limit=self._backstop,
-                queue=QUEUES[self._store.lane(job_id)],
+                queue=QUEUES[self.store.lane(job_id)],
             )
         except (OperationalError, redis.RedisError) as error:
             JobLog(log, job_id).warning("is recorded, but its message may be lost: %s", error)

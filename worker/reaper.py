@@ -13,7 +13,6 @@ from worker.job import Job, Lane, is_id
 from worker.logs import JobLog
 from worker.queue import JobQueue
 from worker.settings import Settings
-from worker.store import JobStore
 
 log = logging.getLogger(__name__)
 
@@ -21,8 +20,8 @@ log = logging.getLogger(__name__)
 class Reaper:
     """While entered, sweeps from background threads. Any number may run at once."""
 
-    def __init__(self, store: JobStore, queue: JobQueue, blobs: Blobs, settings: Settings) -> None:
-        self._store, self._queue, self._blobs, self._settings = store, queue, blobs, settings
+    def __init__(self, queue: JobQueue, blobs: Blobs, settings: Settings) -> None:
+        self._store, self._queue, self._blobs, self._settings = queue.store, queue, blobs, settings
         self._period = min(settings.lease_seconds / 3, 2.0)
         self._was_empty = dict.fromkeys(Lane, False)
         self._stopped = threading.Event()
@@ -51,13 +50,12 @@ class Reaper:
         """Send again each job whose lease ran out, and each queued job that has no message."""
         for job_id in self._store.expire_leases(self._settings.max_attempts):
             JobLog(log, job_id).warning("lost its worker, and is queued again")
-            self._queue.send(job_id)
+        self._store.advance_lines()
         # A message that is on its way in or out looks lost too, but not two sweeps running.
         for lane in Lane:
             empty = self._queue.is_empty(lane)
             stays_empty, self._was_empty[lane] = empty and self._was_empty[lane], empty
-            for job_id in self._store.unsent(self._period, queue_is_empty=stays_empty, lane=lane):
-                self._queue.send(job_id)
+            self._store.unsent(self._period, queue_is_empty=stays_empty, lane=lane)
 
     def expire(self) -> None:
         """Remove the jobs whose time is up. Records go first, so none lacks its arrays."""

@@ -2,6 +2,7 @@
 
 import logging
 from typing import Any
+from urllib.parse import quote
 
 import redis
 from kombu.transport import redis as kombu_redis
@@ -22,6 +23,13 @@ TIMEOUTS: dict[str, Any] = {
 def connect(url: str) -> redis.Redis:
     """A client that threads can share. It connects when first used."""
     return redis.Redis.from_url(url, decode_responses=True, **TIMEOUTS)
+
+
+def address_of(url: str) -> str:
+    """The host, port and database, with no password. A socket's path stands in for a host."""
+    parts = parse_url(url)
+    host = parts.get("host") or quote(parts.get("path", "localhost"), safe="")
+    return f"{f'[{host}]' if ':' in host else host}:{parts.get('port', 6379)}/{parts.get('db', 0)}"
 
 
 def check_server(url: str) -> None:

@@ -14,15 +14,15 @@ from worker import presence
 from worker.blobs import load, open_blobs, save
 from worker.calling import solve
 from worker.catalog import offered
-from worker.job import FORMAT_VERSION, Job, Order, Outcome, Status, part_id
+from worker.job import FORMAT_VERSION, Job, Order, Outcome, Status
 from worker.lease import Lease, Lost
-from worker.logs import JobLog
+from worker.logs import JobLog, on_behalf_of
 from worker.queue import LONGEST_WAIT, JobQueue
+from worker.recipes import params_of
 from worker.redis_link import connect
 from worker.settings import Settings
 from worker.slots import Slots
 from worker.splitting import SplitJob
-from worker.store import JobStore
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,8 @@ class Runner:
     def __init__(self, settings: Settings, slots: Slots) -> None:
         self._settings, self._slots = settings, slots
         self._redis = connect(settings.require_redis_url())
-        self._store, self._queue = JobStore(self._redis), JobQueue(settings, self._redis)
+        self._queue = JobQueue(settings, self._redis)
+        self._store = self._queue.store
         self._blobs = open_blobs(settings)
         self._split: SplitJob | None = None
 
@@ -46,8 +47,10 @@ class Runner:
         try:
             if self._make_room(job_id):
                 job = self._store.claim(job_id, token, self._settings.lease_seconds)
-                if job is not None:
-                    self._run(job, token)
+                whole = job and (self._store.get(job.parent) if job.parent else job)
+                if job and whole:
+                    with on_behalf_of(whole.owner, whole.order.request_id):
+                        self._run(whole, job, token)
         finally:
             self._slots.free()
 
@@ -59,6 +62,8 @@ class Runner:
                 deadline = min(deadline, time.monotonic() + 0.5)
             elif not self._slots.stopping and self._slots.take(job.order.memory):
                 return True
+            if job.line:
+                self._store.pass_turn(job_id)
             if self._slots.stopping or time.monotonic() > deadline:
                 self._queue.send(job_id)
                 break
@@ -77,18 +82,14 @@ class Runner:
             for other in presence.workers(self._redis)
         )
 
-    def _run(self, claimed: Job, token: str) -> None:
-        """`claimed` is a job, or a part of one."""
-        if not (job := self._store.get(claimed.parent) if claimed.parent else claimed):
-            return
+    def _run(self, job: Job, claimed: Job, token: str) -> None:
+        """`claimed` is the job, or a part of it."""
         if claimed.parent and job.version < FORMAT_VERSION:
             # Before the time limit is looked at, since the upgrade may have used that up.
             self._plan_again(job, claimed, token)
             return
         folder, settings, events = f"{job.id}/{token}", self._settings, JobLog(log, job.id)
         spent = (claimed.started_at - job.started_at).total_seconds()  # type: ignore[operator]
-        if claimed.parent and claimed.attempts == 1 and claimed.index + 1 < (job.parts_total or 0):
-            self._queue.send(part_id(job.id, claimed.index + 1))
         events.info("starts attempt %d with %s", claimed.attempts, _step(job, claimed))
         with Lease(
             self._store,
@@ -96,14 +97,13 @@ class Runner:
             token,
             settings.lease_seconds,
             self._slots,
-            self._queue.send,
+            events,
             spent,
         ) as lease:
             outcome = self._attempt(job, claimed, token, lease)
             if outcome and outcome.error and outcome.error.code == "storage_error":
                 self._blobs.delete(folder)
-                if self._store.abandon(claimed.id, token, settings.max_attempts, outcome):
-                    self._queue.send(claimed.id)
+                self._store.abandon(claimed.id, token, settings.max_attempts, outcome)
                 outcome = None
             if outcome is not None and lease.finish(outcome):
                 events.info("%s", f"failed: {outcome.error.code}" if outcome.error else "succeeded")
@@ -116,8 +116,7 @@ class Runner:
     def _plan_again(self, job: Job, part: Job, token: str) -> None:
         JobLog(log, job.id).info("has a plan that this release cannot read, and starts again")
         message = "Workers of different releases kept planning this job anew. Upgrade all of them."
-        if self._store.replan(part.id, token, Outcome.failure("worker_outdated", message)):
-            self._queue.send(job.id)
+        self._store.replan(part.id, token, Outcome.failure("worker_outdated", message))
 
     def _clear_up(self, job_id: str, folder: str) -> None:
         """Remove what this attempt has written, unless the job goes on to use it."""
@@ -167,7 +166,8 @@ class Runner:
             name: self._patiently(partial(load, self._blobs, stored), lease)
             for name, stored in job.order.inputs.items()
         }
-        outcome, outputs = solve(offered()[job.solver], inputs, job.order.params, lease.callback)
+        params = self._patiently(partial(params_of, self._blobs, job.order), lease)
+        outcome, outputs = solve(offered()[job.solver], inputs, params, lease.callback)
         for name, dataset in outputs.items():
             store = partial(save, self._blobs, f"{folder}/{name}.npy", dataset)
             outcome.outputs[name] = self._patiently(store, lease)
@@ -183,8 +183,7 @@ class Runner:
         if claimed.parent is None:
             plan = self._patiently(partial(split.make_plan, folder, lease.callback), lease)
             part = Order(params={}, inputs={}, memory=plan.memory, time_limit=job.order.time_limit)
-            if lease.insist(partial(store.spread, job.id, token, folder, plan.tiling.count, part)):
-                self._queue.send(part_id(job.id, 0))
+            lease.insist(partial(store.spread, job.id, token, folder, plan.tiling.count, part))
         elif claimed.index == job.parts_total:
             lease.announce("gathering")
             return self._patiently(partial(split.gather, store.summaries(job.id), folder), lease)
@@ -193,9 +192,7 @@ class Runner:
                 partial(split.solve, claimed.index, lease.callback), lease
             )
             self._patiently(partial(split.store, pieces), lease)
-            done = lease.insist(partial(store.finish_part, claimed.id, token, summary))
-            if done == job.parts_total:
-                self._queue.send(part_id(job.id, done))
+            lease.insist(partial(store.finish_part, claimed.id, token, summary))
         return None
 
     def _patiently(self, use_storage: Callable[[], T], lease: Lease) -> T:

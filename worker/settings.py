@@ -102,7 +102,11 @@ class Settings(BaseSettings):
         description="What an API process and its decoders may take together, from 1 GB up. By "
         "default an eighth of the machine's memory, and at least 1.5 GB.",
     )
-    max_queued_jobs: int = Field(default=10_000, gt=0, description="How many jobs may wait.")
+    max_queued_jobs: int = Field(
+        default=10_000,
+        gt=0,
+        description="How many jobs may wait under each key's name, or with no keys in all.",
+    )
     max_upload_bytes: Bytes = Field(
         default=ByteSize(256 * GIB), description="The largest request body, or input in storage."
     )

@@ -33,6 +33,7 @@ from worker.dataset import Dataset
 from worker.job import Job, Order, Outcome
 from worker.lazy import Box, Lazy, slabs
 from worker.raw import Spool
+from worker.recipes import params_of
 
 
 class SplitJob:
@@ -89,9 +90,7 @@ class SplitJob:
         )
         assert self.job.started_at is not None
         seconds = max(time.time() - self.job.started_at.timestamp(), 0)
-        outcome, outputs = outcome_of(
-            self._method, self._inputs, self.job.order.params, result, seconds
-        )
+        outcome, outputs = outcome_of(self._method, self._inputs, self._params, result, seconds)
         for name, dataset in outputs.items():
             is_stored = name in plan.piecewise
             key = self._key(name) if is_stored else f"{folder}/{name}.npy"
@@ -110,12 +109,20 @@ class SplitJob:
         return {name: load(self._blobs, stored) for name, stored in self.job.order.inputs.items()}
 
     @cached_property
+    def _params(self) -> dict[str, Any]:
+        return params_of(self._blobs, self.job.order)
+
+    @cached_property
     def _arguments(self) -> dict[str, Any]:
-        return arguments_for(self._method, self._inputs, self.job.order.params)
+        return arguments_for(self._method, self._inputs, self._params)
 
 
 def solve_here(
-    method: Method, inputs: Mapping[str, Dataset], order: Order, callback: Callback
+    method: Method,
+    inputs: Mapping[str, Dataset],
+    order: Order,
+    params: Mapping[str, Any],
+    callback: Callback,
 ) -> tuple[Outcome, dict[str, Dataset]]:
     """Run a job in this process. The large outputs of a split one go to temporary files."""
     if order.split is None:
@@ -123,8 +130,8 @@ def solve_here(
             name: Dataset(np.asarray(d.array), d.meta) if isinstance(d.array, Lazy) else d
             for name, d in inputs.items()
         }
-        return solve(method, whole, order.params, callback)
-    arguments, began = arguments_for(method, inputs, order.params), time.perf_counter()
+        return solve(method, whole, params, callback)
+    arguments, began = arguments_for(method, inputs, params), time.perf_counter()
     result = run_in_parts(method, arguments, order.memory, order.split.tile, callback, Spool)
     if _has_alpha(method, inputs["data"]):
         joined = Spool(inputs["data"].array.shape, result.result.dtype)
@@ -132,7 +139,7 @@ def solve_here(
             place, piece = with_alpha(inputs["data"], box, np.asarray(result.result[box]))
             joined[place] = piece
         result = result.with_outputs({"result": joined})
-    return outcome_of(method, inputs, order.params, result, time.perf_counter() - began)
+    return outcome_of(method, inputs, params, result, time.perf_counter() - began)
 
 
 def _has_alpha(method: Method, data: Dataset) -> bool:

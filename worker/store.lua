@@ -13,6 +13,11 @@
 --   recon:parts:ID                    set      ids of a split job's parts that wait or run
 --   recon:summaries:ID                hash     how each of its finished parts went, by index
 --   recon:litter                      set      folders of split jobs that have failed, been canceled or been planned again
+--   recon:label:OWNER:DIGEST          zset     ids of the jobs with one label, by sequence number
+--   recon:endings:OWNER               zset     ids of ended jobs, by their place in the feed
+--   recon:last-ending                 string   the last place that was given out
+--   recon:held:LANE:OWNER             list     ids of waiting jobs that have no message yet
+--   recon:turns                       hash     for each LANE:OWNER, the job that has its message
 --   recon:totals                      hash     counts and durations of ended jobs, for metrics
 --   recon:ended                       channel  ids of jobs as they end or are deleted
 --
@@ -20,6 +25,11 @@
 -- parts have their own. Claiming a part queues the next, so a job has only one message waiting
 -- however many parts it has, and split jobs take turns. The last part to finish queues one more,
 -- which gathers them. A part's record goes when it ends, and a part that fails ends its job.
+--
+-- Celery delivers in the order of sending. So each key's name has only one message waiting in a
+-- lane, and its other jobs are held back until that job has been taken. Names then take turns.
+--
+-- The script answers with the transition's result, and with the ids that now need a message.
 
 local queued, leases, expiry = 'recon:queued', 'recon:leases', 'recon:expiry'
 local offered = { short = 'recon:offered', long = 'recon:offered:long' }
@@ -40,11 +50,56 @@ local function indexes(id, status)
   return { stem .. '*:' .. status, stem .. get(id, 'solver') .. ':' .. status }
 end
 
+local function label_indexes(id) return string.gmatch(get(id, 'label_indexes') or '', '%S+') end
+
+local due, lines = {}, {}
+
+local function offer(id)
+  redis.call('ZADD', offered[lane(id)], now, id)
+  table.insert(due, id)
+end
+
+-- Give a line's message to its next job, unless the one that has it still waits for a worker.
+local function advance(line)
+  local holder = redis.call('HGET', 'recon:turns', line)
+  if holder and get(holder, 'status') == 'queued' and get(holder, 'line') then return end
+  repeat
+    holder = redis.call('LPOP', 'recon:held:' .. line)
+  until not holder or get(holder, 'status') == 'queued'
+  if not holder then return redis.call('HDEL', 'recon:turns', line) end
+  redis.call('HSET', 'recon:turns', line, holder)
+  offer(holder)
+end
+
+local function leave_line(id)
+  local line = get(id, 'line')
+  if not line then return end
+  redis.call('HDEL', record(id), 'line')
+  lines[line] = true
+end
+
+-- A job that is queued again has had its turn, and where there are no keys there is one line.
+local function join_line(id)
+  local owner = get(get(id, 'parent') or id, 'owner')
+  if owner == '' or get(id, 'attempts') ~= '0' then return offer(id) end
+  local line = lane(id) .. ':' .. owner
+  set(id, 'line', line)
+  redis.call('RPUSH', 'recon:held:' .. line, id)
+  lines[line] = true
+end
+
+-- Places follow the clock, so that they go on rising even if Redis loses its last writes.
+local function add_to_feed(id)
+  local place = math.max(clock[1] * 1e6 + clock[2], (redis.call('GET', 'recon:last-ending') or 0) + 1)
+  redis.call('SET', 'recon:last-ending', string.format('%.0f', place))
+  redis.call('ZADD', 'recon:endings:' .. get(id, 'owner'), string.format('%.0f', place), id)
+end
+
 local function enter(id, status)
   for _, index in ipairs(indexes(id, status)) do redis.call('ZADD', index, get(id, 'sequence'), id) end
   if status == 'queued' then
     redis.call('ZADD', queued, now, id)
-    redis.call('ZADD', offered[lane(id)], now, id)
+    join_line(id)
   end
 end
 
@@ -57,6 +112,7 @@ end
 local function leave(id, status)
   for _, index in ipairs(indexes(id, status)) do redis.call('ZREM', index, id) end
   unschedule(id)
+  leave_line(id)
 end
 
 -- Any move ends the current attempt: its token and its lease go.
@@ -71,6 +127,8 @@ local function remove(id)
   if not get(id, 'status') then return end
   leave(id, '*')
   leave(id, get(id, 'status'))
+  for index in label_indexes(id) do redis.call('ZREM', index, id) end
+  redis.call('ZREM', 'recon:endings:' .. get(id, 'owner'), id)
   redis.call('DEL', record(id))
 end
 
@@ -105,6 +163,8 @@ local function conclude(id, status, outcome)
   set(id, 'finished_at', now, 'expires_at', expires, 'outcome', outcome)
   redis.call('ZADD', expiry, expires, id)
   redis.call('HINCRBY', 'recon:totals', 'ended:' .. get(id, 'solver') .. ':' .. status, 1)
+  redis.call('HINCRBY', 'recon:totals', 'key:' .. get(id, 'owner') .. ':' .. status, 1)
+  add_to_feed(id)
   if get(id, 'started_at') then
     tally(id, 'waited', get(id, 'started_at') - get(id, 'created_at'))
     tally(id, 'ran', now - get(id, 'started_at'))
@@ -128,18 +188,22 @@ end
 
 local transitions = {}
 
-function transitions.create(id, version, solver, owner, order, retention, most_queued, key, own_lane)
+function transitions.create(id, version, solver, owner, order, retention, most_queued, key, own_lane,
+                            labels)
   if get(id, 'status') then return whole(id) end
   local first = key ~= '' and redis.call('GET', key)
   if first and get(first, 'status') then return whole(first) end
-  if redis.call('ZCARD', queued) >= tonumber(most_queued) then return {} end
+  if redis.call('ZCARD', 'recon:index:' .. owner .. ':*:queued') >= tonumber(most_queued) then
+    return {}
+  end
   if key ~= '' then
     redis.call('SET', key, id)
     set(id, 'idempotency_key', key)
   end
   set(id, 'version', version, 'id', id, 'sequence', redis.call('INCR', 'recon:sequence'),
       'solver', solver, 'owner', owner, 'status', 'queued', 'attempts', 0, 'created_at', now,
-      'retention', retention, 'order', order, 'lane', own_lane)
+      'retention', retention, 'order', order, 'lane', own_lane, 'label_indexes', labels)
+  for index in label_indexes(id) do redis.call('ZADD', index, get(id, 'sequence'), id) end
   enter(id, '*')
   enter(id, 'queued')
   return whole(id)
@@ -237,7 +301,27 @@ function transitions.offer(id, before, own_lane)
     redis.call('ZREM', offered[own_lane], id)
     return 0
   end
-  redis.call('ZADD', offered[own_lane], now, id)
+  offer(id)
+  return 1
+end
+
+-- A job that waits for memory on one worker must not keep its key's other jobs from the rest.
+function transitions.pass_turn(id)
+  leave_line(id)
+  return 1
+end
+
+-- Older releases take and end jobs without passing the turn on.
+function transitions.advance(_, line)
+  lines[line] = true
+  return 1
+end
+
+-- They also end jobs without adding them to the feed.
+function transitions.add_to_feed(id)
+  if get(id, 'finished_at') and not redis.call('ZSCORE', 'recon:endings:' .. get(id, 'owner'), id) then
+    add_to_feed(id)
+  end
   return 1
 end
 
@@ -266,4 +350,6 @@ if parent and get(parent, 'status') ~= 'running' then
 end
 if not get(subject, 'status') then unschedule(subject) end
 
-return transitions[ARGV[1]](unpack(ARGV, 2))
+local result = transitions[ARGV[1]](unpack(ARGV, 2))
+for line in pairs(lines) do advance(line) end
+return { result, due }

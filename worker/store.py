@@ -7,12 +7,14 @@ Reads are plain commands. Every write is a transition in `store.lua`.
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib import resources
+from itertools import islice
 from typing import Any, NamedTuple
 
 import redis
 
+from worker.indexes import Index, Labels, feed_of, indexes_for, label_index
 from worker.job import FORMAT_VERSION, Job, Lane, Order, Outcome, Progress, Status, is_id
 from worker.redis_link import SOCKET_TIMEOUT
 from worker.settings import Settings
@@ -27,12 +29,15 @@ class Census(NamedTuple):
     oldest: float
     running: int
     totals: Mapping[str, float]
+    by_owner: Mapping[tuple[str, Status], int] = {}
 
 
 class JobStore:
     """Reads and changes job records. Any number of threads and processes may do so at once."""
 
-    def __init__(self, client: redis.Redis) -> None:
+    def __init__(self, client: redis.Redis, send: Callable[[str], None] = lambda _: None) -> None:
+        """`send` gets the id of each job that a change has made ready for a worker."""
+        self._send, self._index = send, Index(client)
         # redis-py gives its blocking and its asyncio clients one return type, which fits neither.
         self._redis: Any = client
         source = resources.files(__package__).joinpath("store.lua").read_text()
@@ -57,27 +62,55 @@ class JobStore:
         status: Status | None,
         limit: int,
         before: int | None = None,
+        labels: Labels = (),
     ) -> tuple[list[Job], int | None]:
         """Up to `limit` jobs, newest first, and the value of `before` that gives the next page."""
-        index = f"recon:index:{owner}:{solver or '*'}:{status or '*'}"
-        entries = self._redis.zrevrangebyscore(
-            index,
-            "+inf" if before is None else f"({before}",
-            "-inf",
-            start=0,
-            num=limit + 1,
-            withscores=True,
-        )
+        indexes = indexes_for(owner, solver, status, labels)
+        entries = list(islice(self._index.newest(indexes, before, limit + 1), limit + 1))
+        jobs = self._fetch([job_id for job_id, _ in entries[:limit]], indexes)
+        # A job can move on between the two reads.
+        jobs = [job for job in jobs if status in (None, job.status)]
+        return jobs, entries[limit - 1][1] if len(entries) > limit else None
+
+    def labelled(self, owner: str, labels: Labels) -> list[str]:
+        """The ids of the jobs that have all these labels, newest first."""
+        return [job_id for job_id, _ in self._index.newest(indexes_for(owner, None, None, labels))]
+
+    def endings(
+        self,
+        owner: str,
+        *,
+        after: int | None,
+        limit: int,
+        solver: str | None = None,
+        status: Status | None = None,
+        labels: Labels = (),
+    ) -> tuple[list[Job], int]:
+        """Jobs in the order in which they ended, and the value of `after` that goes on from there.
+
+        With None for `after`, there are none yet, and the feed goes on from the present.
+        """
+        for job_id in self._index.not_in_feed(owner):
+            self._run("add_to_feed", job_id)
+        # Whatever ends from now on gets a later place, so nothing can slip in behind this one.
+        last = int(self._redis.get("recon:last-ending") or 0)
+        if after is None:
+            return [], last
+        indexes, feed = indexes_for(owner, solver, status, labels), feed_of(owner)
+        entries = list(islice(self._index.between(feed, indexes, after, last), limit))
+        jobs = self._fetch([job_id for job_id, _ in entries], [feed, *indexes])
+        return jobs, entries[-1][1] if len(entries) == limit else max(last, after)
+
+    def _fetch(self, ids: Sequence[str], indexes: Sequence[str]) -> list[Job]:
         pipeline = self._redis.pipeline(transaction=False)
-        for job_id, _ in entries[:limit]:
+        for job_id in ids:
             pipeline.hgetall(_record(job_id))
-        # A job can move on, or go, between the two reads.
         found = list(map(_decode, pipeline.execute()))
         # Redis may evict a record, which leaves nothing to say which lists it was in.
-        if gone := [entry[0] for entry, job in zip(entries, found, strict=False) if job is None]:
-            self._redis.zrem(index, *gone)
-        jobs = [job for job in found if job and status in (None, job.status)]
-        return jobs, int(entries[limit - 1][1]) if len(entries) > limit else None
+        if gone := [job_id for job_id, job in zip(ids, found, strict=True) if job is None]:
+            for index in indexes:
+                self._redis.zrem(index, *gone)
+        return [job for job in found if job]
 
     def create(
         self,
@@ -93,12 +126,23 @@ class JobStore:
         key = _idempotency(owner, idempotency_key) if idempotency_key else ""
         limits = 3600 * settings.retention_hours, settings.max_queued_jobs
         fields = order.version, solver, owner, order.model_dump_json(), *limits, key, lane.value
-        return _decode(_paired(self._run("create", job_id, *fields)))
+        labels = " ".join(label_index(owner, *label) for label in order.labels.items())
+        return _decode(_paired(self._run("create", job_id, *fields, labels)))
 
     def claim(self, job_id: str, token: str, lease: float) -> Job | None:
         """Start an attempt at a queued job. Of many callers, one gets the job."""
         progress = Progress(stage="starting").model_dump_json()
         return _decode(_paired(self._run("claim", job_id, token, lease, progress)))
+
+    def pass_turn(self, job_id: str) -> None:
+        """Offer the next job of this one's key, although this one still waits."""
+        self._run("pass_turn", job_id)
+
+    def advance_lines(self) -> None:
+        """Offer the next job of each key whose turn an older release has left unused."""
+        for line, holder in self._redis.hgetall("recon:turns").items():
+            if self._redis.hget(_record(holder), "status") != Status.QUEUED:
+                self._run("advance", holder, line)
 
     def renew(self, job_id: str, token: str, lease: float, progress: Progress) -> bool:
         """Extend the lease and publish progress. False means that the attempt should stop."""
@@ -126,7 +170,7 @@ class JobStore:
         return bool(self._run("spread", job_id, token, *fields))
 
     def replan(self, part_id: str, token: str, outcome: Outcome) -> bool:
-        """Drop the plan and the parts of this part's job. Returns whether that needs a message."""
+        """Drop the plan and the parts of this part's job. Returns whether it starts again."""
         return bool(self._run("replan", part_id, token, outcome.model_dump_json()))
 
     def finish_part(self, part_id: str, token: str, summary: str) -> int:
@@ -147,7 +191,7 @@ class JobStore:
         )
 
     def hand_back(self, job_id: str, token: str) -> bool:
-        """Queue a running job again, at no cost to it. Returns whether it now needs a message."""
+        """Queue a running job again, at no cost to it. Returns whether it was the caller's."""
         return bool(self._run("hand_back", job_id, token))
 
     def abandon(self, job_id: str, token: str, max_attempts: int, outcome: Outcome) -> bool:
@@ -173,7 +217,7 @@ class JobStore:
         return [job_id for job_id in due if self._run("expire", job_id, max_attempts, lost)]
 
     def unsent(self, margin: float, *, queue_is_empty: bool, lane: Lane = Lane.SHORT) -> list[str]:
-        """The queued jobs whose message is lost, for the caller to send again.
+        """Send again the queued jobs whose message is lost, and return their ids.
 
         Those are all that have waited `margin` seconds beside an empty queue. In a busy one, they
         are those that a job sent well after them has overtaken.
@@ -188,16 +232,23 @@ class JobStore:
         """The ended jobs that have been kept long enough."""
         return list(self._redis.zrangebyscore("recon:expiry", "-inf", self._now()))
 
-    def queue_depth(self) -> int:
-        return int(self._redis.zcard("recon:queued"))
+    def queue_depth(self, owner: str | None = None) -> int:
+        """The jobs that wait: those of one key's name, or else all, with parts of split jobs."""
+        index = "recon:queued" if owner is None else indexes_for(owner, None, Status.QUEUED)[0]
+        return int(self._redis.zcard(index))
 
-    def census(self) -> Census:
+    def census(self, owners: Iterable[str] = ()) -> Census:
         first = self._redis.zrange("recon:queued", 0, 0, withscores=True)
         return Census(
             queued=self.queue_depth(),
             oldest=self._now() - first[0][1] if first else 0.0,
             running=self._redis.zcard("recon:leases"),
             totals={name: float(n) for name, n in self._redis.hgetall("recon:totals").items()},
+            by_owner={
+                (owner, status): self._redis.zcard(indexes_for(owner, None, status)[0])
+                for owner in owners
+                for status in (Status.QUEUED, Status.RUNNING)
+            },
         )
 
     def _now(self) -> float:
@@ -205,7 +256,10 @@ class JobStore:
         return float(seconds + microseconds / 1e6)
 
     def _run(self, transition: str, job_id: str, *arguments: str | float) -> Any:
-        return self._script(args=[transition, job_id, *arguments])
+        result, due = self._script(args=[transition, job_id, *arguments])
+        for waiting in due:
+            self._send(waiting)
+        return result
 
 
 def _record(job_id: str) -> str:

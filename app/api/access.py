@@ -11,6 +11,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.api.proxy import route_path
 from app.documents.problems import Problem
+from worker.logs import on_behalf_of
 from worker.settings import Settings
 
 HEALTH = ("/healthz", "/readyz")
@@ -39,6 +40,8 @@ class Access:
                 scope.setdefault("state", {})["owner"] = self._admit(path, Headers(scope=scope))
             except Problem as problem:
                 return await problem.response()(scope, receive, send)
+            with on_behalf_of(scope["state"]["owner"], scope["state"].get("request_id")):
+                return await self._app(scope, receive, send)
         return await self._app(scope, receive, send)
 
     def _admit(self, path: str, headers: Headers) -> str:

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 import uvicorn
-from fastapi import FastAPI
+from fastapi import Depends, FastAPI
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
@@ -15,10 +15,21 @@ import recon
 from app.api.access import Access
 from app.api.budget import Budget
 from app.api.lobby import Lobby
-from app.api.openapi import problem_responses
+from app.api.openapi import complete_document, problem_responses
 from app.api.proxy import BehindProxy
-from app.api.routes import downloads, examples, files, health, jobs, solvers, tasks, viewing
-from app.api.routes.context import Backend
+from app.api.routes import (
+    batches,
+    downloads,
+    examples,
+    files,
+    health,
+    jobs,
+    solvers,
+    tasks,
+    viewing,
+)
+from app.api.routes.context import Backend, note_unknown_parameters
+from app.api.tracing import Tracing
 from app.documents.problems import answer_errors_with_problems
 from app.jobs.endings import Endings
 from app.jobs.service import Service
@@ -50,20 +61,15 @@ def create_app(settings: Settings) -> FastAPI:
         lifespan=lifespan,
         responses=problem_responses(),
         generate_unique_id_function=lambda route: route.name,
+        dependencies=[Depends(note_unknown_parameters)],
     )
     answer_errors_with_problems(app)
     # The last one sees a request first.
     app.add_middleware(Lobby, capacity=budget.lobby)
     app.add_middleware(Access, settings=settings)
     app.add_middleware(BehindProxy, root_path=settings.root_path)
-    for routes in (tasks, jobs, solvers, examples, downloads, viewing, files, health):
+    for routes in (tasks, batches, jobs, solvers, examples, downloads, viewing, files, health):
         app.include_router(routes.router)
-
-    if settings.api_keys:
-        # This gives the interactive reference its field for the key.
-        document = app.openapi()
-        document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
-        document["security"] = [{"key": []}]
 
     app.mount("/static", StaticFiles(directory=_STATIC))
 
@@ -71,6 +77,7 @@ def create_app(settings: Settings) -> FastAPI:
     async def home() -> FileResponse:
         return FileResponse(_STATIC / "index.html", headers={"Content-Security-Policy": _POLICY})
 
+    complete_document(app, needs_key=bool(settings.api_keys))
     return app
 
 
@@ -79,7 +86,8 @@ def run_api(settings: Settings) -> None:
     settings.require_safe_address()
     check_server(settings.require_redis_url())
     uvicorn.run(
-        create_app(settings),
+        # Outside the application, so that its answer to a bug has an id too.
+        Tracing(create_app(settings)),
         host=settings.host,
         port=settings.port,
         # Hosting platforms set WEB_CONCURRENCY, which would multiply the memory budget.

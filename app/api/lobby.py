@@ -20,7 +20,9 @@ class Lobby:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or (path := route_path(scope)) in HEALTH:
             return await self._app(scope, receive, send)
-        is_poll = scope["method"] == "GET" and path.rpartition("/")[0] == "/v1/jobs"
+        is_poll = (
+            scope["method"] == "GET" and path.rpartition("/")[0] == "/v1/jobs" and "." not in path
+        )
         size = _PLAIN_BYTES if is_poll else _CARRYING_BYTES
         # Uploads and downloads leave room for the polls.
         if self._free < size * (1 if is_poll else 16):

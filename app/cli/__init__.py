@@ -72,6 +72,11 @@ DataDir = Annotated[Path | None, _option("data_dir", "Where jobs and their array
 Concurrency = Annotated[int | None, _option("concurrency", "How many jobs run at once.")]
 Url = Annotated[str | None, typer.Option(help="The service.", show_default="RECON_URL")]
 ApiKey = Annotated[str | None, typer.Option(help="Its key.", show_default="RECON_API_KEY")]
+JobId = Annotated[str | None, typer.Argument(metavar="ID")]
+Labels = Annotated[
+    list[str] | None,
+    typer.Option(metavar="KEY=VALUE", help="The jobs with this label. It may be repeated."),
+]
 
 
 def _print_version(wanted: bool) -> None:
@@ -137,10 +142,11 @@ def jobs(
     as_json: Annotated[bool, typer.Option("--json", help="One line of JSON for each.")] = False,
     url: Url = None,
     api_key: ApiKey = None,
+    label: Labels = None,
 ) -> None:
     """List the service's jobs, newest first."""
     with _client(url, api_key) as client:
-        for job in itertools.islice(client.jobs(status, solver), limit):
+        for job in itertools.islice(client.jobs(status, solver, labels=_labels(label)), limit):
             when, solver = job.record["created_at"][:19].replace("T", " "), job.record["solver"]
             line = f"{job.id}  {when}  {solver:<12} {job.status:<10}{job.progress['fraction']:5.0%}"
             print(json.dumps(job.record) if as_json else line)
@@ -148,12 +154,54 @@ def jobs(
 
 @cli.command(rich_help_panel=_MORE)
 def cancel(
-    job_id: Annotated[str, typer.Argument(metavar="ID")], url: Url = None, api_key: ApiKey = None
+    job_id: JobId = None, url: Url = None, api_key: ApiKey = None, label: Labels = None
 ) -> None:
-    """Stop a job."""
+    """Stop a job, or all that have a label."""
+    _require_one(job_id, label)
     with _client(url, api_key) as client:
-        job = client.job(job_id).cancel()
-        print(job.id, job.status)
+        if job_id:
+            job = client.job(job_id).cancel()
+            print(job.id, job.status)
+        else:
+            print(f"{client.cancel_jobs(_labels(label))} job(s) canceled.")
+
+
+@cli.command(rich_help_panel=_MORE)
+def delete(
+    job_id: JobId = None, url: Url = None, api_key: ApiKey = None, label: Labels = None
+) -> None:
+    """Remove a job and its arrays from the service, or all that have a label."""
+    _require_one(job_id, label)
+    with _client(url, api_key) as client:
+        if job_id:
+            client.job(job_id).delete()
+        print(f"{1 if job_id else client.delete_jobs(_labels(label))} job(s) deleted.")
+
+
+@cli.command(rich_help_panel=_MORE)
+def results(
+    label: Labels,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The zip.")] = Path("results.zip"),
+    format: Annotated[str | None, typer.Option(metavar="EXT", help="Of every result.")] = None,
+    url: Url = None,
+    api_key: ApiKey = None,
+) -> None:
+    """Save the results of all jobs that have a label, as one zip."""
+    with _client(url, api_key) as client:
+        print(client.save_results(output, _labels(label), format))
+
+
+def _require_one(job_id: str | None, label: list[str] | None) -> None:
+    if bool(job_id) == bool(label):
+        raise typer.BadParameter("Give either a job's ID or --label KEY=VALUE.")
+
+
+def _labels(texts: list[str] | None) -> dict[str, str]:
+    pairs = [text.partition("=") for text in texts or ()]
+    labels = {key.strip(): value for key, equals, value in pairs if equals}
+    if len(labels) < len(pairs):
+        raise typer.BadParameter("Each label needs the form KEY=VALUE, and a key of its own.")
+    return labels
 
 
 @cli.command(rich_help_panel=_SERVICE)

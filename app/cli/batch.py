@@ -36,6 +36,8 @@ _KEPT = (
 _PICTURES = ("jpg", "jpeg", "png", "webp", "bmp")
 # The formats without a writer, and what holds the most of each.
 _NEAREST = {**dict.fromkeys(["czi", "nd2", "lif"], "ome.tif"), "dcm": "nii.gz"}
+_DATA = {*_KEPT, *_PICTURES, *_NEAREST, "btf", "gif", "edf", "bdf", "tsv"}
+_TEXTS = ("txt", "md", "log", "xml", "json", "ini", "yaml", "yml", "html")
 
 
 class Item(NamedTuple):
@@ -123,6 +125,25 @@ def check_targets(items: Sequence[Item], others: Sequence[str], formats: Sequenc
             detail = f"{target} names no format. Choose from: {', '.join(formats)}."
             raise Refused("unknown_format", detail)
         seen.add(place)
+
+
+def check_recipe_file(path: Path, items: Sequence[Item], others: Sequence[str]) -> None:
+    names = [*others, *(name for item in items for name in (item.source, item.target) if name)]
+    if path.is_dir() or path.resolve() in {Path(name).resolve() for name in names}:
+        detail = f"{path} is a folder, an input or a result. Give --save-recipe another name."
+        raise Refused("invalid_request", detail)
+
+
+def is_stray(item: Item, code: str) -> bool:
+    """Whether a file was refused for being no data at all, as notes and settings are.
+
+    A file whose name promises data is damaged, however little of it is left.
+    """
+    path = Path(item.source or "")
+    if path.suffix[1:].lower() in _TEXTS:
+        return item.is_found and code in ("unknown_format", "unreadable_file", "invalid_input")
+    names = {extension_of(path), extension_of(Path(path.stem)) * (path.suffix in (".gz", ".fz"))}
+    return item.is_found and code == "unknown_format" and names.isdisjoint(_DATA)
 
 
 def _is_many(source: str, options: argparse.Namespace) -> bool:

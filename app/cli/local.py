@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NoReturn, Self, cast
 
 from app import formats
+from app.documents.labels import checked_labels
 from app.documents.problems import Problem
 from app.documents.views import JobView, SolverView
 from app.inputs.intake import Intake, find_method, take_in
@@ -18,10 +19,12 @@ from recon.client import JobFailed, Refused
 from recon.client.job import extension_of, whole_file
 from recon.client.uploads import header_beside, is_reference, open_source, samples_of
 from solvers.declaration import Method, suggest
+from solvers.declaration.recipes import release
 from solvers.errors import SolverError
 from worker.catalog import TASKS
 from worker.dataset import Dataset
 from worker.job import Job, Order, Outcome, Progress, Status, StoredArray, new_id
+from worker.recipes import recipe_of, with_recipe
 from worker.settings import Settings
 from worker.splitting import solve_here
 
@@ -39,6 +42,9 @@ class LocalClient:
         with _as_refusals():
             return SolverView.of(_find(name)).model_dump()
 
+    def job(self, _: str) -> NoReturn:
+        raise Refused("invalid_reference", "The recipe refers to a job, and --local has none.")
+
     def submit(
         self,
         solver: str,
@@ -46,6 +52,8 @@ class LocalClient:
         params: Mapping[str, Any],
         read: Mapping[str, Any],
         tile: int | None = None,
+        recipe: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
         **inputs: Any,
     ) -> "LocalJob":
         method, uploads = _find(solver), {}
@@ -67,25 +75,30 @@ class LocalClient:
                 raise Problem("invalid_request", "A tile must be at least 16 samples a side.")
             settings = Settings()
             room = Room(settings.job_memory, settings.job_memory, tile)
+            submission = Submission(uploads, params, read, recipe, checked_labels(labels or {}))
             intake = take_in(
                 method,
-                Submission(uploads, params, read),
+                submission,
                 settings,
                 formats.read,
                 _no_references,
                 room,
             )
-        return LocalJob(method, intake, dict(params))
+        return LocalJob(method, intake, submission)
 
 
 class LocalJob:
     """What `recon run` needs of a `Job`. It runs when it is waited for."""
 
-    def __init__(self, method: Method, intake: Intake, params: dict[str, Any]) -> None:
+    def __init__(self, method: Method, intake: Intake, submission: Submission) -> None:
         self._method, self._inputs, self._outputs = method, intake.inputs, dict[str, Dataset]()
+        self._params = with_recipe(submission.params, intake.recipe)
         order = Order(
-            params=params,
-            inputs=_entries(intake.inputs),
+            params=dict(submission.params),
+            inputs=intake.signed(_entries(intake.inputs)),
+            labels=dict(submission.labels),
+            settings=intake.settings,
+            release=release(),
             warnings=intake.warnings,
             memory=intake.memory,
             split=intake.split,
@@ -103,14 +116,22 @@ class LocalJob:
         )
 
     @property
+    def id(self) -> str:
+        return self._job.id
+
+    @property
+    def status(self) -> str:
+        return self._job.status
+
+    @property
     def record(self) -> dict[str, Any]:
         return JobView.of(self._job).model_dump(mode="json")
 
-    def wait(self, on_progress: Callable[[dict[str, Any]], object]) -> Self:
+    def wait(self, on_progress: Callable[[dict[str, Any]], object] = lambda _: None) -> Self:
         job = self._job
         job.started_at = datetime.now(UTC)
         try:
-            arguments = self._method, self._inputs, job.order
+            arguments = self._method, self._inputs, job.order, self._params
             outcome, self._outputs = solve_here(*arguments, lambda p: on_progress(vars(p)) and None)
             if job.order.split:
                 job.parts_total = job.parts_done = len(self._outputs["history"].array)
@@ -128,6 +149,12 @@ class LocalJob:
 
     def cancel(self) -> None:
         """Nothing runs outside `wait`."""
+
+    def delete(self) -> None:
+        """Nothing is stored."""
+
+    def recipe(self) -> dict[str, Any]:
+        return recipe_of(self._job, self._outputs.__getitem__).document()
 
     def save(self, path: str | os.PathLike[str], name: str = "result") -> Path:
         if name not in self._outputs:

@@ -95,6 +95,20 @@ def _parser(entry: Mapping[str, Any], program: str, usage: str) -> argparse.Argu
         default=[],
         help="a parameter; the value is JSON, or else text",
     )
+    add(
+        "--recipe",
+        metavar="FILE",
+        help="treat the data as a saved recipe or job:ID says; auto learns one from a batch",
+    )
+    add("--save-recipe", metavar="FILE", help="save the recipe that was learnt, or the first job's")
+    add(
+        "--label",
+        metavar="KEY=VALUE",
+        type=_pair,
+        action="append",
+        default=[],
+        help="a label for each job, by which the service finds it again",
+    )
     for name in entry["params"]["properties"]:
         add(
             *_flags(name),

@@ -6,27 +6,29 @@ import contextlib
 import json
 import os
 import signal
-import sys
-from collections.abc import Callable, Collection
+import time
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.text import Text
 
-from app.cli.batch import Item, check_targets, plan, plan_task
+from app.cli.batch import Item, check_recipe_file, check_targets, is_stray, plan, plan_task
 from app.cli.options import EXIT_CODES, common_parser, read_options, solver_parser, task_parser
+from app.cli.recipes import Document, learn_recipe, read_recipe
+from app.cli.resuming import digests_of, note_settings, settings_of
+from app.cli.telling import Teller
 from app.cli.terminal import complain, errors, printable
-from recon.client import Client, JobFailed, ReconError, Refused, Unavailable
+from app.documents.provenance import settings_digest
+from recon.client import Client, JobFailed, NotFound, ReconError, Refused, Unavailable
+from recon.client.job import whole_file
 from recon.client.uploads import is_reference
 
 # Enough jobs of a batch are under way to keep workers busy while one is uploaded and one is saved.
-_IN_FLIGHT = 4
-_TALLY = {
-    "succeeded": "done",
-    "skipped": "done earlier",
-    "ignored": "passed over",
-    "failed": "failed",
-}
+_IN_FLIGHT = 16
+_UNDER_WAY, _QUIET_SECONDS = ("queued", "running"), 5
+_FAULTS_OF_THE_COMMAND = ("unknown_parameter", "invalid_recipe", "invalid_labels")
 _STAGES = {"queued": "waiting for a worker (a new one first compiles its code, once)"}
 
 
@@ -112,10 +114,13 @@ class _Run:
         self._shared = {name: getattr(options, name) for name in names if getattr(options, name)}
         self._read = read_options(options)
         self._items, self._is_batch = items, is_batch
-        self._tally = collections.Counter[str]()
+        self._teller = Teller(options.json, is_batch)
         self._flying: collections.deque[tuple[Item, Any]] = collections.deque()
-        self._worst = 0
+        self._endings: Iterable[Any] = ()
+        self._recipe_file: str | None = options.save_recipe
         self._check(entry["outputs"])
+        self._recipe = self._find_recipe(options.recipe) if options.recipe else None
+        self._settings = self._digest() if is_batch else None
 
     def _check(self, outputs: Collection[str]) -> None:
         groups = (value if isinstance(value, list) else [value] for value in self._shared.values())
@@ -128,58 +133,79 @@ class _Run:
                 raise Refused("output_not_found", detail)
         extras = [Item(None, Path(path)) for _, path in self._options.save]
         check_targets([*self._items, *extras], files, self._client.formats())
+        if self._recipe_file:
+            check_recipe_file(Path(self._recipe_file), [*self._items, *extras], files)
+
+    def _find_recipe(self, source: str) -> Document | None:
+        if source != "auto":
+            return read_recipe(self._client, source)
+        with errors.status("Learning a recipe"):
+            learnt = learn_recipe(self._items, self._start) if len(self._items) > 1 else None
+        if learnt is None:
+            return None
+        item, recipe = learnt
+        errors.print(printable(f"All files get the recipe of {item.source}: {recipe['solver']}."))
+        self._save_recipe(lambda: recipe)
+        return recipe
+
+    def _save_recipe(self, recipe: Callable[[], Document]) -> None:
+        """Only the first is saved."""
+        if self._recipe_file:
+            with whole_file(Path(self._recipe_file)) as file:
+                file.write(json.dumps(recipe()).encode())
+            self._recipe_file = None
+
+    def _digest(self) -> str | None:
+        """That of the settings, as the results will have it. None if an input is not at hand."""
+        inputs = {name: own for name, own in self._shared.items() if name != "data_header"}
+        if any(is_reference(source) for own in inputs.values() for source in own):
+            return None
+        params = dict(self._options.param)
+        return settings_digest(self._solver, params, self._read, self._recipe, digests_of(inputs))
 
     def all(self) -> int:
+        if self._is_batch and not self._options.local:
+            self._endings = self._client.endings("now", timeout=_QUIET_SECONDS)
         try:
             for item in self._items:
                 if self._is_batch and item.target.exists() and not self._options.overwrite:
-                    self._tell(item, {"status": "skipped"})
+                    earlier = self._settings and settings_of(item.target)
+                    self._teller.skipped(item, earlier not in (None, self._settings))
                     continue
                 self._attempt(item, self._submit)
-                if len(self._flying) >= (1 if self._options.local else _IN_FLIGHT):
-                    self._land()
-            while self._flying:
-                self._land()
+                self._land(until=0 if self._options.local else _IN_FLIGHT - 1)
+            self._land(until=0)
         except KeyboardInterrupt:
-            for _, job in self._flying:
-                with contextlib.suppress(Unavailable):
+            for _, job in reversed(self._flying):
+                with contextlib.suppress(Unavailable, NotFound):
                     job.cancel()
             errors.print("Canceled.")
             raise
         if self._is_batch:
-            counts = [
-                f"{self._tally[key]} {words}" for key, words in _TALLY.items() if self._tally[key]
-            ]
-            summary = f"{len(self._items)} file(s): {', '.join(counts) or 'nothing to do'}."
-            print(summary, file=sys.stderr if self._options.json else sys.stdout)
-        return self._worst
+            self._teller.sum_up(len(self._items), had_recipe=self._recipe is not None)
+        return self._teller.exit_code
 
-    def _attempt(self, item: Item, step: Any) -> None:
+    def _attempt(self, item: Item, step: Callable[[Item], None]) -> None:
         """One bad file does not stop a batch."""
         try:
             step(item)
         except (Refused, JobFailed, FileNotFoundError) as error:
-            if isinstance(error, Refused) and error.code == "unknown_parameter":
+            if isinstance(error, Refused) and error.code in _FAULTS_OF_THE_COMMAND:
                 raise
-            if item.is_found and _is_stray(item, error):
-                self._tell(item, {"status": "ignored"})
-                return
-            self._tally["failed"] += 1
-            code = complain(
-                error, item.source if self._is_batch else None, as_json=self._options.json
-            )
-            self._worst = 1 if self._is_batch else code
+            if is_stray(item, getattr(error, "code", "")):
+                self._teller.ignored(item)
+            else:
+                self._teller.failed(item, error)
+
+    def _start(self, item: Item, recipe: Document | None, **more: Any) -> Any:
+        data = {"data": item.source} if item.source else {}
+        options = {"params": dict(self._options.param), "tile": self._options.tile, **more}
+        return self._client.submit(
+            self._solver, read=self._read, recipe=recipe, **options, **data, **self._shared
+        )
 
     def _submit(self, item: Item) -> None:
-        data = {"data": item.source} if item.source else {}
-        job = self._client.submit(
-            self._solver,
-            params=dict(self._options.param),
-            read=self._read,
-            tile=self._options.tile,
-            **data,
-            **self._shared,
-        )
+        job = self._start(item, self._recipe, labels=dict(self._options.label))
         self._flying.append((item, job))
         if not self._options.local:
             # Later jobs refer to this one's copies, which have had their read options applied.
@@ -189,9 +215,34 @@ class _Run:
                 self._shared[name] = references
             self._read = {name: value for name, value in self._read.items() if name == "data"}
 
-    def _land(self) -> None:
-        self._attempt(self._flying[0][0], self._finish)
-        self._flying.popleft()
+    def _land(self, until: int) -> None:
+        """Save results in the order of the files, until only so many jobs are still under way."""
+        while self._flying:
+            under_way = {job.id: job for _, job in self._flying if job.status in _UNDER_WAY}
+            item, first = self._flying[0]
+            if first.id in under_way and len(under_way) <= until:
+                return
+            # One job alone is followed by itself, which shows its progress. So is one of a service
+            # from before the feed, which gives its jobs no version.
+            may_pass = first.id in under_way and len(under_way) > 1 and "version" in first.record
+            if not (may_pass and self._hear_of(under_way, item, first)):
+                self._attempt(item, self._finish)
+                self._flying.popleft()
+
+    def _hear_of(self, under_way: Mapping[str, Any], item: Item, first: Any) -> bool:
+        """Wait for news of these jobs. False if the first is gone, of which the feed is silent."""
+        stage = _STAGES.get(first.progress["stage"], first.progress["stage"])
+        deadline = time.monotonic() + _QUIET_SECONDS
+        with errors.status(Text(f"{printable(item.target.name)}: {stage}")):
+            for ended in self._endings:
+                if ended.id in under_way:
+                    under_way[ended.id].record = ended.record
+                    return True
+                if time.monotonic() > deadline:
+                    break
+        with contextlib.suppress(NotFound):
+            return bool(first.refresh())
+        return False
 
     def _finish(self, item: Item) -> None:
         job = self._flying[0][1]
@@ -213,58 +264,9 @@ class _Run:
                 )
             )
         job.save(item.target)
+        if self._settings:
+            note_settings(item.target, self._settings)
         for output, path in self._options.save:
             job.save(path, output)
-        self._tell(item, job.record)
-
-    def _tell(self, item: Item, record: dict[str, Any]) -> None:
-        self._tally[record["status"]] += 1
-        if self._options.json:
-            print(
-                json.dumps({**record, "source": item.source, "saved": str(item.target)}), flush=True
-            )
-            return
-        if record["status"] == "skipped":
-            print(printable(f"{item.target}: skipped, since it exists"))
-            return
-        if record["status"] == "ignored":
-            print(printable(f"{item.source}: passed over, since it holds no data that recon reads"))
-            return
-        report = record["report"]
-        print(
-            printable(
-                f"{item.target}: {report['iterations']} iterations in {report['seconds']:.2g} s"
-            )
-        )
-        if report.get("reason"):
-            print(printable(f"  {report['reason']}"), flush=True)
-        elif report["chosen"]:
-            print(
-                "  chosen: "
-                + " ".join(f"{name}={_brief(value)}" for name, value in report["chosen"].items()),
-                flush=True,
-            )
-        for warning in record["warnings"]:
-            errors.print(printable(f"  warning: {warning['message']}"), style="yellow")
-        is_photograph = Path(item.source or "").suffix.lower() in (".jpg", ".jpeg")
-        if is_photograph and item.target.suffix == ".tif" and not report.get("reason"):
-            errors.print("  This TIFF has floating-point values. For a picture, add --format jpg.")
-
-
-def _is_stray(item: Item, error: Exception) -> bool:
-    """Whether a file was refused for being no data at all, as notes and settings are."""
-    code, suffix = getattr(error, "code", ""), Path(item.source or "").suffix.lower()
-    is_text = suffix in (".txt", ".md", ".log", ".xml", ".json", ".ini", ".yaml", ".yml", ".html")
-    return code == "unknown_format" or (is_text and code in ("unreadable_file", "invalid_input"))
-
-
-def _brief(value: Any) -> str:
-    if isinstance(value, list):
-        return (
-            "[...]"
-            if len(value) > 6 or isinstance(value[0], list)
-            else f"[{','.join(map(_brief, value))}]"
-        )
-    if isinstance(value, dict):
-        return json.dumps(value, separators=(",", ":"))
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+        self._save_recipe(lambda: job.recipe())
+        self._teller.saved(item, job.record)

@@ -34,6 +34,11 @@ class ArrayView(BaseModel):
         exclude_if=_is_none,
         description="The name that it was sent under, or is offered under.",
     )
+    sha256: str | None = Field(
+        None,
+        exclude_if=_is_none,
+        description="For an input, the digest of the file as it was sent.",
+    )
 
     @classmethod
     def of(cls, job: Job, role: str, name: str, stored: StoredArray, root: str) -> Self:
@@ -51,6 +56,7 @@ class ArrayView(BaseModel):
             time_step=meta.time_step,
             channel_names=meta.channel_names,
             filename=meta.source_name if role == "inputs" else offered,
+            sha256=stored.sha256,
         )
 
 
@@ -68,6 +74,8 @@ class JobView(BaseModel):
     solver: str = Field(description="The solver or the task that it was sent to.")
     task: str | None = Field(None, description="The task, if it was sent to one.")
     name: str | None = Field(None, description="The name of the file that its data came in.")
+    labels: dict[str, str] = {}
+    version: str = Field("", description="The release that made its result, or else that took it.")
     status: Status
     created_at: datetime
     started_at: datetime | None
@@ -101,6 +109,8 @@ class JobView(BaseModel):
             solver=job.solver,
             task=job.solver if job.solver in TASKS else None,
             name=source_name(job),
+            labels=job.order.labels,
+            version=job.release,
             status=job.status,
             created_at=job.created_at,
             started_at=job.started_at,
@@ -138,10 +148,14 @@ def _progress(job: Job) -> Progress:
 
 
 class JobPage(BaseModel):
-    """Jobs, newest first. Send `next_cursor` as `cursor` for more; it is null on the last page."""
+    """Jobs, newest first. Send `next_cursor` as `cursor` for more; it is null on the last page.
+
+    In the feed of endings it goes into `ended_after`, and is never null.
+    """
 
     jobs: list[JobView]
     next_cursor: str | None
+    warnings: list[Message] = Field(default=[], exclude_if=lambda warnings: not warnings)
 
 
 class OutputView(BaseModel):

@@ -250,9 +250,15 @@ class Writer:
     streams: bool = False
 
 
-def describe(meta: Metadata) -> str:
-    """Metadata and provenance as ASCII JSON, for formats that have no fields of their own."""
-    return json.dumps(meta.model_dump(include=_PORTABLE, exclude_defaults=True) | meta.provenance)
+def describe(meta: Metadata, most: float = math.inf) -> str:
+    """Metadata and provenance as ASCII JSON, for formats that have no fields of their own.
+
+    Where a format has room for at `most` so many bytes, the longest members are left out.
+    """
+    members = meta.model_dump(include=_PORTABLE, exclude_defaults=True) | meta.provenance
+    while len(text := json.dumps(members)) > most:
+        del members[max(members, key=lambda name: len(json.dumps(members[name])))]
+    return text
 
 
 def recall(text: object, shape: Shape, source_format: str) -> Metadata:

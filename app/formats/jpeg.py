@@ -5,8 +5,10 @@ from typing import BinaryIO
 from PIL.JpegImagePlugin import JpegImageFile
 
 from app.formats import picture
-from app.formats.format import Reader, Remarks, Selection, Writer, begins
+from app.formats.format import Reader, Remarks, Selection, Writer, begins, describe
 from worker.dataset import Dataset
+
+_LONGEST_COMMENT = 65_000
 
 
 def read(file: BinaryIO, selection: Selection) -> Dataset:
@@ -15,7 +17,10 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
 
 
 def write(file: BinaryIO, dataset: Dataset) -> Remarks:
-    return picture.save(file, dataset, "JPEG", keeps_alpha=False, quality=95, subsampling=0)
+    comment = describe(dataset.meta, _LONGEST_COMMENT)
+    return picture.save(
+        file, dataset, "JPEG", keeps_alpha=False, quality=95, subsampling=0, comment=comment
+    )
 
 
 READER = Reader("JPEG", begins(b"\xff\xd8\xff"), read)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from app.formats import npy
-from app.formats.format import Reader, Remarks, Selection, Writer, begins
+from app.formats.format import Reader, Remarks, Selection, Writer, begins, describe
 from worker.dataset import Dataset, Metadata
 
 _SPARSE_MEMBERS = {"format", "shape", "data"}
@@ -40,6 +40,9 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
         sparse.save_npz(file, dataset.array)
     else:
         np.savez(file, dataset.array)
+    # A further member would be taken for an array, so the text is the archive's comment.
+    with zipfile.ZipFile(file, "a") as archive:
+        archive.comment = describe(dataset.meta, 65_000).encode()
     return {}
 
 

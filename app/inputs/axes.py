@@ -6,7 +6,8 @@ from typing import Any
 
 from app.documents.problems import Problem
 from solvers.declaration import Method
-from worker.calling import argument_of, main_input
+from solvers.declaration.recipes import Recipe
+from worker.calling import argument_of, in_effect, main_input
 from worker.dataset import AXES, SPATIAL_AXES, Dataset, Metadata, spatial_axes
 from worker.job import Message
 
@@ -29,7 +30,8 @@ def settle_axes(
         if kind == "companion":
             axes = _like(settled[main], dataset.array.ndim)
         elif find := declared.find_channel_axis:
-            lists = {key: (len(own),) for key, own in params.items() if isinstance(own, list)}
+            lists = {key: (len(v),) for key, v in in_effect(params).items() if isinstance(v, list)}
+            lists |= _shapes_in(params.get("recipe"))
             axis = find(lists | {name: other.array.shape for name, other in inputs.items()})
             guessed = dataset.array.ndim > 2 and not {"basis", "wavelengths"} & {*inputs, *lists}
             space = "TZYX"[max(5 - dataset.array.ndim, 0) :]
@@ -38,7 +40,9 @@ def settle_axes(
             # An operator's measurements are a list of numbers, however they are arranged.
             axes = spatial_axes(dataset.array.ndim)
         elif kind == "image":
-            axes, guessed = _infer(name, dataset, inputs.get("psf"))
+            axes, guessed = _infer(
+                name, dataset, inputs.get("psf") or _psf_in(params.get("recipe"))
+            )
         if guessed:
             message = (
                 f"Input {name!r} of shape {dataset.array.shape} does not state its axes, and was "
@@ -70,6 +74,16 @@ def sampling_warnings(inputs: Mapping[str, Dataset], is_resampled: bool) -> list
     else:
         message += "The PSF was used as it is. If both are right, set `refine_psf` to true."
     return [Message(code="pixel_size_mismatch", message=message)]
+
+
+def _shapes_in(recipe: Recipe | None) -> dict[str, Any]:
+    arrays = recipe.inputs.items() if recipe else ()
+    return {name: array.shape for name, array in arrays if array is not None}
+
+
+def _psf_in(recipe: Recipe | None) -> Dataset | None:
+    psf = recipe.inputs.get("psf") if recipe else None
+    return None if psf is None else Dataset(psf, Metadata())
 
 
 def _like(data: Dataset, rank: int) -> str | None:

@@ -24,13 +24,16 @@ def adopt(
     params: Mapping[str, Any],
 ) -> list[Message]:
     """Add the errors and flags in the data's file to `inputs`, and say what became of each."""
-    notes = []
+    notes, ruled_out = [], marks.ruled_out(method.function, params)
+    if recipe := params.get("recipe"):
+        # A map of the noise is used if the recipe's own job used one, and not otherwise.
+        ruled_out = {"sigma_map"} - recipe.inputs.keys()
     for role, (name, dataset) in offered.items():
         if role in inputs:
             continue
         if (
             role in method.inputs
-            and role not in marks.ruled_out(method.function, params)
+            and role not in ruled_out
             and dataset.array.shape == inputs["data"].array.shape
         ):
             inputs[role] = dataset

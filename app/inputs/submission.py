@@ -1,5 +1,6 @@
 """A request for a job, taken out of its multipart or JSON body but not yet decoded."""
 
+import functools
 import hashlib
 import itertools
 import json
@@ -8,14 +9,16 @@ import re
 import tempfile
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, asynccontextmanager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, BinaryIO, cast
 
 import numpy as np
 from fastapi import Request
 
+from app.documents.labels import checked_labels
 from app.documents.problems import Problem
+from app.documents.provenance import digest_of_file
 from app.formats import FormatError, Selection, lists
 from app.formats.sandbox import Sandbox
 from app.formats.table.encoding import decode
@@ -27,6 +30,8 @@ from worker.settings import Settings
 # Parsing holds the GIL, so larger bodies go to the sandbox.
 _SMALL_JSON = 1 << 17
 _LONGEST_NAME = 150
+# The parts that are JSON, and the most bytes of each. A recipe may hold a large PSF.
+_DOCUMENTS = {**dict.fromkeys(["params", "read", "labels"], LONGEST_TEXT), "recipe": 64 << 20}
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,11 @@ class Upload:
     header: BinaryIO | None = None
     filename: str | None = None
 
+    @functools.cached_property
+    def digests(self) -> list[str]:
+        """The SHA-256 of the file, and that of its header."""
+        return [digest_of_file(file) for file in (self.file, self.header) if file]
+
 
 @dataclass(frozen=True)
 class Submission:
@@ -45,15 +55,20 @@ class Submission:
     Attributes:
         inputs: Each an `Upload`, the text of a `job:` reference, or from a JSON body an array or
             the reason why there is none.
+        recipe: A document, or the text `job:ID`.
     """
 
     inputs: Mapping[str, Any]
     params: Mapping[str, Any]
     read: Mapping[str, Any]
+    recipe: Mapping[str, Any] | str | None = None
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     def fingerprint(self, solver: str) -> str:
         """A digest of the content, blind to file names and to the order of parts and keys."""
-        content = [solver, self.inputs, self.params, self.read]
+        content: list[object] = [solver, self.inputs, self.params, self.read]
+        # A request with neither has the fingerprint that earlier releases gave it.
+        content += [self.recipe, self.labels] if self.recipe or self.labels else []
         text = json.dumps(content, sort_keys=True, default=_digest)
         return hashlib.sha256(text.encode()).hexdigest()
 
@@ -109,7 +124,7 @@ def _from_form(form: Sequence[Part], max_depth: int) -> Submission:
     for part in form:
         name = part.name
         if name in parts:
-            if name in ("params", "read"):
+            if name in _DOCUMENTS:
                 raise Problem("repeated_part", f"The part {name!r} is given twice. Send it once.")
             name = next(f"{name}-{n}" for n in itertools.count(2) if f"{name}-{n}" not in parts)
         # Browsers send the fields that were left blank, too.
@@ -120,20 +135,21 @@ def _from_form(form: Sequence[Part], max_depth: int) -> Submission:
             allowance.keep(4 * part.size)
             parts[name] = as_text(part.file.read())
 
-    def json_part(name: str) -> dict[str, Any]:
-        part = parts.pop(name, "{}")
+    def json_part(name: str) -> Any:
+        part, most = parts.pop(name, "null"), _DOCUMENTS[name]
+        if name == "recipe" and isinstance(part, str) and part.strip().startswith("job:"):
+            return part.strip()
         text = (
-            part.file.read(LONGEST_TEXT + 1)
-            if isinstance(part, Upload)
-            else part.encode(errors="replace")
+            part.file.read(most + 1) if isinstance(part, Upload) else part.encode(errors="replace")
         )
-        if len(text) > LONGEST_TEXT:
-            raise Problem("upload_too_large", f"The part {name!r} is over 1 MiB.", 413)
+        if len(text) > most:
+            raise Problem("upload_too_large", f"The part {name!r} is over {most >> 20} MiB.", 413)
         allowance.keep(lists.memory_to_parse(text))
         with _as_json(name):
-            return _object(name, lists.parse(decode(text).encode(), max_depth))
+            return lists.parse(decode(text).encode(), max_depth)
 
-    params, read = json_part("params"), json_part("read")
+    params, read, labels = (_object(name, json_part(name)) for name in ("params", "read", "labels"))
+    recipe = _recipe(json_part("recipe"))
     for name in [name for name in parts if name.endswith("_header")]:
         file = parts.get(name.removesuffix("_header"))
         if isinstance(file, Upload):
@@ -143,7 +159,7 @@ def _from_form(form: Sequence[Part], max_depth: int) -> Submission:
                     "invalid_body", f"Send {name!r:.80} as a file (with curl: -F NAME=@FILE)."
                 )
             parts[name.removesuffix("_header")] = replace(file, header=header.file)
-    return Submission(parts, params, read)
+    return Submission(parts, params, read, recipe, checked_labels(labels))
 
 
 def base_name(sent: str | None) -> str | None:
@@ -166,12 +182,15 @@ def _from_json(body: BinaryIO, settings: Settings, sandbox: Sandbox) -> Submissi
             else sandbox.run(lists.read_submission, [body], selection)
         )
     members = _object("body", parsed)
-    inputs, params, read = (_object(n, members.pop(n, None)) for n in ("inputs", "params", "read"))
+    names = ("inputs", "params", "read", "labels")
+    inputs, params, read, labels = (_object(name, members.pop(name, None)) for name in names)
+    recipe = _recipe(members.pop("recipe", None))
     if members:
-        detail = f"The body has no member {next(iter(members))!r:.80}. Use inputs, params and read."
+        known = "inputs, params, read, recipe and labels"
+        detail = f"The body has no member {next(iter(members))!r:.80}. Use {known}."
         raise Problem("invalid_body", detail)
     given = {name: value for name, value in inputs.items() if value is not None}
-    return Submission(given, params, read)
+    return Submission(given, params, read, recipe, checked_labels(labels))
 
 
 @contextmanager
@@ -188,12 +207,13 @@ def _object(name: str, value: object) -> dict[str, Any]:
     raise Problem("invalid_json", f'{name!r} must be a JSON object, as in {{"name": value}}.')
 
 
+def _recipe(value: object) -> dict[str, Any] | str | None:
+    return value if value is None or isinstance(value, str) else _object("recipe", value)
+
+
 def _digest(source: Upload | Array | FormatError) -> object:
     if isinstance(source, Upload):
-        files = [file for file in (source.file, source.header) if file]
-        for file in files:
-            file.seek(0)
-        return [hashlib.file_digest(cast(Any, file), "sha256").hexdigest() for file in files]
+        return source.digests
     if isinstance(source, np.ndarray):
         return [
             source.shape,

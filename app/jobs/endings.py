@@ -4,13 +4,16 @@ import asyncio
 import contextlib
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import redis.asyncio
 
-from worker.job import Job
 from worker.redis_link import SOCKET_TIMEOUT
 from worker.store import ENDED_CHANNEL
+
+T = TypeVar("T")
+
+ANY = "*"
 
 
 class Endings:
@@ -20,19 +23,28 @@ class Endings:
         self._redis_url = redis_url
         self._waiters: defaultdict[str, set[asyncio.Event]] = defaultdict(set)
 
-    async def wait(self, job_id: str, fetch: Callable[[], Awaitable[Job]], seconds: float) -> Job:
-        """The job as soon as it has ended, or as it stands after `seconds`."""
+    async def wait(
+        self,
+        job_id: str,
+        fetch: Callable[[], Awaitable[T]],
+        is_done: Callable[[T], bool],
+        seconds: float,
+    ) -> T:
+        """What `fetch` gives as soon as that `is_done`, or else after `seconds`.
+
+        It is asked again whenever this job ends, or with `ANY` whenever any does.
+        """
         deadline = asyncio.get_running_loop().time() + seconds
         # Listening begins before the first look, so an ending cannot fall between the two.
         with self._watching(job_id) as woken:
-            while not (job := await fetch()).status.ended:
+            while not is_done(found := await fetch()) and seconds:
                 try:
                     async with asyncio.timeout_at(deadline):
                         await woken.wait()
                 except TimeoutError:
                     return await fetch()
                 woken.clear()
-        return job
+        return found
 
     async def listen(self) -> None:
         """Pass on each notification until canceled, through any number of Redis restarts."""
@@ -50,7 +62,7 @@ class Endings:
     async def _relay(self, subscription: Any) -> None:
         match await subscription.get_message(timeout=10):
             case {"type": "message", "data": job_id}:
-                self._wake(job_id)
+                self._wake(job_id, ANY)
             case {"type": "subscribe"}:
                 # Any job may have ended while nobody was listening.
                 self._wake(*self._waiters)

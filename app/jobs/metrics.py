@@ -1,5 +1,6 @@
 """Prometheus metrics. They are kept in Redis, so every API process reports the whole service."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -35,12 +36,30 @@ class Metrics(Collector):
             for status in (status for status in Status if status.ended):
                 ended.add_metric([solver, status], census.totals.get(f"ended:{solver}:{status}", 0))
         yield ended
+        yield from self._by_key()
         yield self._histogram(
             "recon_job_wait_seconds", "From submission to the last start.", "waited"
         )
         yield self._histogram(
             "recon_job_duration_seconds", "From the last start to the end.", "ran"
         )
+
+    def _by_key(self) -> Iterator[Metric]:
+        counts, totals = self.census.by_owner, self.census.totals
+        names = sorted({owner for owner, _ in counts})
+        for name, description, status in (
+            ("recon_key_queue_depth", "Waiting jobs, by the name of their key.", Status.QUEUED),
+            ("recon_key_jobs_running", "Running jobs, by the name of their key.", Status.RUNNING),
+        ):
+            gauge = GaugeMetricFamily(name, description, labels=["key"])
+            for owner in names:
+                gauge.add_metric([owner], counts[owner, status])
+            yield gauge
+        description = "Jobs that have ended, by the name of their key."
+        ended = CounterMetricFamily("recon_key_jobs", description, labels=["key", "outcome"])
+        for owner, status in itertools.product(names, (s for s in Status if s.ended)):
+            ended.add_metric([owner, status], totals.get(f"key:{owner}:{status}", 0))
+        yield ended
 
     def _histogram(self, name: str, description: str, kind: str) -> Metric:
         family, totals = (

@@ -1,12 +1,14 @@
 """What the API does, apart from HTTP. Every call blocks, so routes make them from threads."""
 
 import functools
+import json
 import logging
 import math
 import re
 import time
-from collections.abc import Mapping
-from typing import NamedTuple, NoReturn
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, NoReturn
 
 import redis
 
@@ -19,25 +21,29 @@ from app.jobs.metrics import Metrics
 from solvers.arrays import size_in_bytes
 from solvers.compute import allowance
 from solvers.declaration import Method, suggest
+from solvers.declaration.recipes import release
 from solvers.splitting import PER_SAMPLE
 from worker import presence
 from worker.blobs import chunked, load, open_blobs, save
 from worker.catalog import offered
 from worker.dataset import Dataset
-from worker.job import Job, Lane, Order, Status, StoredArray, new_id
+from worker.indexes import Labels
+from worker.job import Job, Lane, Message, Order, Status, StoredArray, new_id
 from worker.lazy import SLAB
 from worker.logs import JobLog
 from worker.queue import JobQueue
 from worker.reaper import Reaper
+from worker.recipes import recipe_of
 from worker.redis_link import connect
 from worker.settings import Settings
-from worker.store import JobStore
 
 log = logging.getLogger(__name__)
 
 # A job counts as long from this many samples times iterations, as a picture of 724x724 has. An
 # automatic run takes about the second number of iterations.
 _LONG_WORK, _USUAL_ITERATIONS = 5e7, 100
+# What one number of a recipe takes, as Python's lists and as text.
+_LISTED_BYTES = 160
 
 
 class Terms(NamedTuple):
@@ -47,6 +53,8 @@ class Terms(NamedTuple):
     idempotency_key: str | None
     time_limit: float | None
     tile: int | None = None
+    request_id: str | None = None
+    warnings: Sequence[Message] = ()
 
 
 class Service:
@@ -55,10 +63,10 @@ class Service:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._redis = connect(settings.require_redis_url())
-        self.store = JobStore(self._redis)
         self._queue = JobQueue(settings, self._redis)
+        self.store = self._queue.store
         self._blobs = open_blobs(settings)
-        self.reaper = Reaper(self.store, self._queue, self._blobs, settings)
+        self.reaper = Reaper(self._queue, self._blobs, settings)
         self.sandbox = Sandbox(allowance)
         self._own_memory = settings.job_memory
 
@@ -76,7 +84,10 @@ class Service:
         return {"redis": answers, "storage": self._blobs.is_writable(), "worker": bool(workers)}
 
     def metrics(self) -> Metrics:
-        return Metrics(self.store.census(), len(presence.workers(self._redis)))
+        return Metrics(
+            self.store.census(set(self.settings.owners.values())),
+            len(presence.workers(self._redis)),
+        )
 
     def submit(self, method: Method, submission: Submission, terms: Terms) -> Job:
         """Check a submission and queue it; or return the job that its key already stands for."""
@@ -105,14 +116,33 @@ class Service:
             _no_job(job_id)
         self._blobs.delete(job_id)
 
+    def cancel_labelled(self, owner: str, labels: Labels) -> int:
+        """Returns how many this has stopped. The newest go first, so that none gets to start."""
+        jobs = map(self.store.get, self.store.labelled(owner, labels))
+        stopped = (self.store.cancel(job.id) for job in jobs if job and not job.status.ended)
+        return sum(job is not None and job.status is Status.CANCELED for job in stopped)
+
+    def delete_labelled(self, owner: str, labels: Labels) -> int:
+        deleted = list(filter(self.store.delete, self.store.labelled(owner, labels)))
+        for job_id in deleted:
+            self._blobs.delete(job_id)
+        return len(deleted)
+
+    def recipe(self, job: Job) -> dict[str, Any]:
+        _require_success(job, "recipe")
+        if "recipe" not in offered()[job.solver].keywords:
+            raise Problem("invalid_recipe", f"{job.solver} gives no recipe.")
+        recipe = recipe_of(job, functools.partial(self.output, job))
+        allowance.borrow(
+            _LISTED_BYTES * sum(a.size for a in recipe.inputs.values() if a is not None)
+        )
+        return recipe.document()
+
     def input(self, job: Job, name: str) -> Dataset:
         return self._load(job, "input", job.order.inputs, name)
 
     def output(self, job: Job, name: str) -> Dataset:
-        if job.status is not Status.SUCCEEDED:
-            advice = "It will have none." if job.status.ended else "Wait until it has succeeded."
-            detail = f"Job {job.id} has no outputs, because its status is {job.status}. {advice}"
-            raise Problem("job_not_succeeded", detail, 409)
+        _require_success(job, "outputs")
         return self._load(job, "output", job.outcome.outputs, name)
 
     def _load(self, job: Job, role: str, arrays: Mapping[str, StoredArray], name: str) -> Dataset:
@@ -129,8 +159,12 @@ class Service:
         self, method: Method, submission: Submission, terms: Terms, fingerprint: str | None
     ) -> Job:
         """Refuse whatever can be refused; then store the arrays, the record and the message."""
-        if self.store.queue_depth() >= self.settings.max_queued_jobs:
+        if self.store.queue_depth(terms.owner) >= self.settings.max_queued_jobs:
             raise self._queue_is_full()
+        if isinstance(submission.recipe, str):
+            submission = replace(
+                submission, recipe=self._follow_recipe(terms.owner, submission.recipe)
+            )
         follow = functools.partial(self._follow, terms.owner)
         workers = presence.workers(self._redis)
         # With no worker alive, go by this machine.
@@ -139,19 +173,27 @@ class Service:
         intake = take_in(method, submission, self.settings, self.sandbox.read, follow, room)
 
         job_id = new_id()
+        recipe = f"{job_id}/inputs/recipe.json" if intake.recipe else None
         try:
             stored = self._save_inputs(job_id, intake)
+            if recipe:
+                self._blobs.put(recipe, json.dumps(submission.recipe).encode())
         except BaseException:
             self._blobs.delete(job_id)
             raise
         order = Order(
             params=dict(submission.params),
             inputs=stored,
-            warnings=intake.warnings,
+            warnings=[*terms.warnings, *intake.warnings],
             fingerprint=fingerprint,
             memory=intake.memory,
             time_limit=min(terms.time_limit or math.inf, self.settings.time_limit_seconds),
             split=intake.split,
+            recipe=recipe,
+            labels=dict(submission.labels),
+            request_id=terms.request_id,
+            settings=intake.settings,
+            release=release(),
         )
         # Workers of release c8b7d77 would never take a job from the long lane.
         is_long = _is_long(order) and any(worker.has_lanes for worker in workers)
@@ -166,16 +208,14 @@ class Service:
             self._blobs.delete(job_id)
         else:
             JobLog(log, job_id).info("is queued for %s", method.name)
-            self._queue.send(job_id)
         if job is None:
             raise self._queue_is_full()
         return job
 
     def _queue_is_full(self) -> Problem:
-        detail = (
-            f"The queue is full, with {self.settings.max_queued_jobs} jobs waiting. Try again "
-            "later."
-        )
+        whose = " of this key" if self.settings.owners else ""
+        count = self.settings.max_queued_jobs
+        detail = f"The queue is full, with {count} jobs{whose} waiting. Try again later."
         return Problem("queue_full", detail, 429, {"Retry-After": "5"})
 
     def _save_inputs(self, job_id: str, intake: Intake) -> dict[str, StoredArray]:
@@ -192,7 +232,7 @@ class Service:
             deadline = min(deadline, time.monotonic() + self.settings.orphan_seconds)
         if time.monotonic() > deadline:
             raise OSError("Writing took so long that the reaper may have taken the first arrays.")
-        return {name: stored[name] for name in inputs}
+        return intake.signed(stored)
 
     def _save_orphan(self, name: str, key: str, dataset: Dataset) -> StoredArray:
         """The earlier job was deleted just now, but a small array of it is still open."""
@@ -202,8 +242,18 @@ class Service:
             detail = f"Input {name!r} refers to a job that was deleted while it was being copied."
             raise Problem("invalid_reference", detail) from None
 
-    def _follow(self, owner: str, name: str, reference: str) -> tuple[str, Dataset]:
-        """The blob and the dataset that `job:ID/NAME` stands for. An output hides an input."""
+    def _follow_recipe(self, owner: str, reference: str) -> dict[str, Any]:
+        if not (match := re.fullmatch(r"job:([^/]+)(/recipe)?", reference)):
+            detail = f"'recipe' is the text {reference!r:.80}. Send a recipe's JSON, or job:ID."
+            raise Problem("invalid_reference", detail)
+        try:
+            return self.recipe(self.get(owner, match[1]))
+        except Problem as problem:
+            detail = f"'recipe' refers to {reference!r:.120}. {problem.detail}"
+            raise Problem("invalid_reference", detail) from None
+
+    def _follow(self, owner: str, name: str, reference: str) -> tuple[StoredArray, Dataset]:
+        """The entry and the dataset that `job:ID/NAME` stands for. An output hides an input."""
         match = re.fullmatch(r"job:([^/]+)/(?:(inputs|outputs)/)?([^/]+)", reference.strip())
         if match is None:
             raise Problem(
@@ -225,7 +275,7 @@ class Service:
         except Problem as problem:
             detail = f"Input {name!r} refers to {reference!r:.120}. {problem.detail}"
             raise Problem("invalid_reference", detail) from None
-        return arrays[wanted].key, dataset
+        return arrays[wanted], dataset
 
 
 def _is_long(order: Order) -> bool:
@@ -233,6 +283,13 @@ def _is_long(order: Order) -> bool:
     is_endless = order.params.get("tol") == 0
     iterations = float(order.params.get("max_iter") or 1000) if is_endless else _USUAL_ITERATIONS
     return bool(order.split) or samples * iterations >= _LONG_WORK
+
+
+def _require_success(job: Job, wanted: str) -> None:
+    if job.status is not Status.SUCCEEDED:
+        advice = "It will have none." if job.status.ended else "Wait until it has succeeded."
+        detail = f"Job {job.id} has no {wanted}, because its status is {job.status}. {advice}"
+        raise Problem("job_not_succeeded", detail, 409)
 
 
 def _no_job(job_id: str) -> NoReturn:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from app.documents.problems import Problem
+from app.documents.provenance import provenance
 from app.formats import WRITERS, FormatError, Selection
 from app.formats.format import Remarks, Writer
 from app.outputs.mosaic import mosaic
@@ -31,17 +32,8 @@ def find_writer(extension: str) -> Writer:
 def export_output(file: BinaryIO, job: Job, name: str, dataset: Dataset, extension: str) -> Remarks:
     """As `export`, with a record of the run. As a picture, a dictionary is a mosaic."""
     drawn = extension == "png" and offered()[job.solver].outputs[name].kind == "dictionary"
-    chosen = job.outcome.report.chosen if job.outcome.report else {}
-    record = {
-        "solver": job.solver,
-        "job": job.id,
-        "array": name,
-        "params": job.order.params,
-        "chosen": chosen,
-    }
-    return export(
-        file, name, (mosaic(dataset) if drawn else dataset).described(provenance=record), extension
-    )
+    dataset = (mosaic(dataset) if drawn else dataset).described(provenance=provenance(job, name))
+    return export(file, name, dataset, extension)
 
 
 def export(file: BinaryIO, name: str, dataset: Dataset, extension: str) -> Remarks:

@@ -8,12 +8,14 @@ import os
 import string
 import uuid
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
 from numpy.typing import NDArray
 
 from recon.client.connection import Connection
+from recon.client.endings import Endings
 from recon.client.errors import (
     JobCanceled,
     JobFailed,
@@ -23,11 +25,12 @@ from recon.client.errors import (
     Unauthorized,
     Unavailable,
 )
-from recon.client.job import Job
-from recon.client.uploads import as_json, as_part, header_beside, samples_of
+from recon.client.job import Job, whole_file
+from recon.client.uploads import as_json, as_part, header_beside, recipe_part, samples_of
 
 __all__ = [
     "Client",
+    "Endings",
     "Job",
     "JobCanceled",
     "JobFailed",
@@ -223,6 +226,8 @@ class Client:
         *,
         params: Mapping[str, Any] | None = None,
         read: Mapping[str, Any] | None = None,
+        recipe: Mapping[str, Any] | Job | str | os.PathLike[str] | None = None,
+        labels: Mapping[str, str] | None = None,
         time_limit: float | None = None,
         tile: int | None = None,
         idempotency_key: str | None = None,
@@ -242,6 +247,9 @@ class Client:
             params: Parameters as a mapping, such as the `chosen` of an earlier job's report. A
                 keyword of the same name takes precedence.
             read: For each input, what its file cannot say, as in `{"data": {"axes": "ZYX"}}`.
+            recipe: Treat the data as an earlier job's were treated. It is that job, "job:ID", what
+                `Job.recipe` returned, or a JSON file of that. Whatever is sent beside it wins.
+            labels: A few texts by which to find the job again, as in `{"plate": "P7"}`.
             time_limit: For how many seconds the job may run, within the service's own limit.
             tile: Spread the job over the workers, in tiles of about this many samples a side. A
                 job that no worker can hold is split without being asked.
@@ -278,6 +286,11 @@ class Client:
                 ("params", (None, as_json({**(params or {}), **given}))),
                 ("read", (None, as_json(read or {}))),
             ]
+            if labels:
+                parts.append(("labels", (None, as_json(dict(labels)))))
+            if recipe is not None:
+                recipe = f"job:{recipe.wait().id}" if isinstance(recipe, Job) else recipe
+                parts.append(("recipe", recipe_part(recipe, opened)))
             for name, source in inputs.items():
                 value = source if name.endswith("_header") else samples_of(source)
                 is_list = isinstance(value, list | tuple)
@@ -321,13 +334,20 @@ class Client:
             self._connection, self._connection.json("GET", f"/v1/jobs/{quote(job_id, safe='')}")
         )
 
-    def jobs(self, status: str | None = None, solver: str | None = None) -> Iterator[Job]:
+    def jobs(
+        self,
+        status: str | None = None,
+        solver: str | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+    ) -> Iterator[Job]:
         """Go through the jobs on the service, newest first.
 
         Args:
             status: Keep only the jobs that are "queued", "running", "succeeded", "failed" or
                 "canceled".
             solver: Keep only the jobs of this solver.
+            labels: Keep only the jobs that have all these labels.
 
         Yields:
             Each job. They are fetched a page at a time, as they are needed.
@@ -335,11 +355,94 @@ class Client:
         Example:
             >>> errors = {job.id: job.record["error"] for job in client.jobs(status="failed")}
         """
-        query = {"status": status, "solver": solver, "cursor": ""}
+        query = {"status": status, "solver": solver, "cursor": "", **_with(labels)}
         while query["cursor"] is not None:
             page = self._connection.json("GET", "/v1/jobs", params=query)
             yield from (Job(self._connection, record) for record in page["jobs"])
             query["cursor"] = page["next_cursor"]
+
+    def endings(
+        self,
+        after: str = "0",
+        *,
+        labels: Mapping[str, str] | None = None,
+        timeout: float | None = None,
+    ) -> Endings:
+        """Go through the jobs in the order in which they end, with none missed and none twice.
+
+        One waiting request serves any number of jobs.
+
+        Args:
+            after: "0" for all that are stored, "now" for those to come, or an earlier `cursor`.
+            labels: Keep only the jobs that have all these labels.
+            timeout: Stop once no job has ended for so many seconds. By default it never stops.
+
+        Returns:
+            An iterator of jobs that have succeeded, failed or been canceled.
+
+        Example:
+            >>> job = client.submit("denoise", "blurred.tif", labels={"plate": "P7"})
+            >>> next(client.endings(labels={"plate": "P7"})).id == job.id
+            True
+        """
+        return Endings(self._connection, after, _with(labels), timeout)
+
+    def cancel_jobs(self, labels: Mapping[str, str]) -> int:
+        """Stop every job that has these labels. Those that have ended stay as they are.
+
+        Args:
+            labels: At least one.
+
+        Returns:
+            How many were stopped.
+
+        Example:
+            >>> client.cancel_jobs({"plate": "P8"})
+            0
+        """
+        return int(self._connection.json("POST", "/v1/jobs/cancel", params=_with(labels))["count"])
+
+    def delete_jobs(self, labels: Mapping[str, str]) -> int:
+        """Stop every job that has these labels, and remove it and its arrays from the service.
+
+        Args:
+            labels: At least one.
+
+        Returns:
+            How many were removed.
+
+        Example:
+            >>> client.delete_jobs({"plate": "P8"})
+            0
+        """
+        return int(self._connection.json("DELETE", "/v1/jobs", params=_with(labels))["count"])
+
+    def save_results(
+        self, path: str | os.PathLike[str], labels: Mapping[str, str], format: str | None = None
+    ) -> Path:
+        """Write the result of every job that has these labels into one zip. It waits for no job.
+
+        Args:
+            path: The zip. Each result is named after its input, and the member `no-result.json`
+                lists the jobs that have none, with the cause.
+            labels: At least one.
+            format: The extension of every result. By default each has one that suits its input.
+
+        Returns:
+            The path.
+
+        Example:
+            >>> client.save_results("plate.zip", {"plate": "P7"}).name
+            'plate.zip'
+        """
+        query = _with(labels) | ({"format": format} if format else {})
+        with whole_file(Path(path)) as file:
+            self._connection.download("/v1/jobs/results.zip", file, params=query)
+        return Path(path)
+
+
+def _with(labels: Mapping[str, str] | None) -> dict[str, Any]:
+    return {"label": [f"{key}:{value}" for key, value in labels.items()]} if labels else {}
 
 
 def _path_of(name: str) -> str:

@@ -5,7 +5,7 @@ import itertools
 import random
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import httpx
 
@@ -53,12 +53,20 @@ class Connection:
 
         return self.request(parse, method, path, **options)
 
+    def download(self, path: str, file: IO[bytes], **options: Any) -> None:
+        def copy(response: httpx.Response) -> None:
+            file.seek(0)
+            file.truncate()
+            file.writelines(response.iter_bytes())
+
+        self.request(copy, "GET", path, **options)
+
     def request(
         self, consume: Callable[[httpx.Response], T], method: str, path: str, **options: Any
     ) -> T:
         """Return what `consume` makes of the streamed answer. It starts over if that breaks off."""
         troubled_since = None
-        if "files" in options or "/outputs/" in path:
+        if "files" in options or "/outputs/" in path or path.endswith(".zip"):
             # The answer waits until a file has been decoded or encoded, however large it is.
             options["timeout"] = httpx.Timeout(600, connect=10, read=_LONGEST_CODING)
         for attempt in itertools.count():

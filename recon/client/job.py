@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import IO, Any, Self
 from urllib.parse import quote
 
-import httpx
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,7 +18,7 @@ from recon.client.connection import Connection
 from recon.client.errors import JobCanceled, JobFailed, NotFound
 from recon.client.folders import unpack_zarr
 
-_PROGRESS_PERIOD, _LONGEST_WAIT = 0.2, 60.0
+_PROGRESS_PERIOD, LONGEST_WAIT = 0.2, 60.0
 _SYNONYMS = {
     "fit": "fits",
     "fts": "fits",
@@ -90,6 +89,11 @@ class Job:
         return list(self.record["warnings"])
 
     @property
+    def labels(self) -> dict[str, str]:
+        """The labels that it was submitted with."""
+        return dict(self.record.get("labels", {}))
+
+    @property
     def result(self) -> NDArray[Any]:
         """The main output, as an array. Each use waits for the job and downloads it again."""
         return self.output("result")
@@ -139,7 +143,7 @@ class Job:
         while self.status in ("queued", "running"):
             if (left := deadline - time.monotonic()) < 0:
                 raise TimeoutError(f"Job {self.id} is still {self.status}.")
-            self.refresh(min(left, _PROGRESS_PERIOD if on_progress else _LONGEST_WAIT))
+            self.refresh(min(left, _PROGRESS_PERIOD if on_progress else LONGEST_WAIT))
             if on_progress:
                 on_progress(self.progress)
         if self.status == "canceled":
@@ -186,6 +190,17 @@ class Job:
             >>> smoother = client.solve("mm-mg", data, psf=psf, strength=2)
         """
         return f"job:{self.id}/{name}"
+
+    def recipe(self) -> dict[str, Any]:
+        """Wait for the job, and fetch what treats other data as its data were treated.
+
+        Returns:
+            A document for the option `recipe` of `Client.submit`, which `json.dump` can save.
+
+        Example:
+            >>> again = client.solve("mm-mg", "blurred.tif", recipe=job.recipe())
+        """
+        return dict(self._connection.json("GET", f"{self.wait()._path}/recipe"))
 
     def output(self, name: str = "result") -> NDArray[Any]:
         """Wait for the job, and download one of its outputs.
@@ -250,13 +265,8 @@ class Job:
         return Path(path)
 
     def _download(self, filename: str, file: IO[bytes]) -> None:
-        def copy(response: httpx.Response) -> None:
-            file.seek(0)
-            file.truncate()
-            file.writelines(response.iter_bytes())
-
         self.wait()
-        self._connection.request(copy, "GET", f"{self._path}/{quote(filename)}")
+        self._connection.download(f"{self._path}/{quote(filename)}", file)
 
 
 def extension_of(path: Path) -> str:

@@ -5,6 +5,7 @@ import io
 import json
 import os
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -77,6 +78,13 @@ def as_part(value: Any, opened: contextlib.ExitStack) -> tuple[str | None, str |
         np.save(file, _numbers(value), allow_pickle=False)
     file.flush()
     return "upload", file
+
+
+def recipe_part(recipe: Any, opened: contextlib.ExitStack) -> tuple[str | None, str | IO[bytes]]:
+    """A document goes as a file, since it may be longer than a text part can be."""
+    if isinstance(recipe, Mapping):
+        return "recipe.json", io.BytesIO(as_json(dict(recipe)).encode())
+    return as_part(recipe, opened)
 
 
 def _measurable(stream: Any, opened: contextlib.ExitStack) -> IO[bytes]:

@@ -16,7 +16,7 @@ def broken_promises(released, current, path=()):
         old, new, where = released.get(key), current.get(key), " > ".join((*path, key))
         rule = None if is_listing else key
         if key not in current:
-            if rule not in _RESTRICTIONS:
+            if rule not in _RESTRICTIONS and not _is_the_same_on_the_wire(path, key, current):
                 broken.append(f"{where} is gone")
         elif key not in released:
             if rule in _RESTRICTIONS:
@@ -33,6 +33,13 @@ def broken_promises(released, current, path=()):
         ):
             broken.append(f"{where} was {old!r}, and is now {new!r}")
     return broken
+
+
+def _is_the_same_on_the_wire(path, kind, current):
+    """A header is text even if it may be repeated, and a download that had no type is bytes."""
+    is_header = kind == "array" and path[-1].endswith(" in header")
+    is_download = kind == "any" and path[-3:-1] == ("responses", "200")
+    return (is_header or is_download) and "string" in current
 
 
 def _allows_as_much(rule, old, new):

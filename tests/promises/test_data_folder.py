@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from app.stack.local import local_stack
+from solvers.declaration.recipes import Recipe
 from tests.promises.comparison import changed_values
 from tests.promises.served import describe_files, download_array, submit
 
@@ -75,3 +76,18 @@ def finishes(api, served, status):
     assert job["outputs"]["result"].get("voxel_size") == twin["outputs"]["result"].get("voxel_size")
     result, expected = (download_array(api, record, "outputs/result") for record in (job, twin))
     np.testing.assert_allclose(result, expected, rtol=0, atol=1e-4 * expected.max())
+
+
+def test_every_job_comes_once_in_the_feed_of_endings(api, served):
+    ids = [job["record"]["id"] for job in served["jobs"].values()]
+    for job_id in ids:
+        api.get(f"/v1/jobs/{job_id}", headers={"Prefer": "wait=60"})
+    feed = api.get("/v1/jobs", params={"ended_after": "0"}).json()["jobs"]
+    assert sorted(job["id"] for job in feed if job["id"] in ids) == sorted(ids)
+
+
+def test_every_job_that_succeeded_gives_a_recipe(api, served):
+    for name, job in served["jobs"].items():
+        if job["record"]["status"] == "succeeded":
+            recipe = api.get(f"/v1/jobs/{job['record']['id']}/recipe").json()
+            assert Recipe.read(recipe).params, name

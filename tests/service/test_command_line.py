@@ -1,8 +1,11 @@
 import json
 import os
 import pty
+import shutil
 import signal
 import subprocess
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +15,7 @@ from astropy.io import fits
 from app.cli import cli
 from app.stack.local import environment_for, free_port
 from app.stack.serve import RECON
+from benchmarks import plate
 from worker.catalog import CATALOG
 
 
@@ -169,3 +173,77 @@ def test_a_terminal_shows_progress_and_ctrl_c_cancels(stack, api, tmp_path):
     assert process.returncode == 130
     assert api.get("/v1/jobs").json()["jobs"][0]["status"] == "canceled"
     assert [path.name for path in tmp_path.iterdir()] == ["in.npy"]
+
+
+@pytest.fixture
+def wells(recon):
+    """A plate of sixteen, and its PSF."""
+    Path("plate").mkdir()
+    for number in range(16):
+        tifffile.imwrite(f"plate/W{number:02}.tif", plate.well(number))
+    np.save("psf.npy", plate.PSF)
+    return "deblur", "plate", "--psf", "psf.npy"
+
+
+def _variation(folder):
+    return plate.variation([tifffile.imread(path) for path in Path(folder).glob("*.tif")])
+
+
+@pytest.mark.parametrize("where", [[], ["--local"]])
+def test_under_one_recipe_the_same_object_comes_back_alike_in_every_well(recon, wells, where):
+    code, _, errors = recon(*wells, "-o", "a", "--recipe", "auto", "--save-recipe", "r", *where)
+    peak, disc = _variation("a")
+    assert (code, peak < 0.03, disc < 0.07) == (0, True, True), (peak, disc)
+    assert "differently" not in errors
+    assert recon("deblur", "plate/W03.tif", "--recipe", "r", "-o", "one.tif", *where)[0] == 0
+    expected = tifffile.imread("a/W03-deblurred.tif")
+    np.testing.assert_allclose(tifffile.imread("one.tif"), expected, rtol=1e-3)
+
+
+def test_a_batch_says_that_it_treated_its_files_differently_and_has_a_handle(recon, wells):
+    label = "--label", "plate=P=7"
+    code, out, errors = recon(*wells, "-o", "a", "--json", *label)
+    assert code == 0
+    assert "treated differently" in errors
+    assert [Path(json.loads(line)["source"]).stem for line in out.splitlines()] == [
+        f"W{number:02}" for number in range(16)
+    ]
+    assert len(recon("jobs", *label)[1].splitlines()) == 16
+    assert recon("results", *label, "-o", "all.zip")[0] == 0
+    assert sorted(zipfile.ZipFile("all.zip").namelist()) == sorted(
+        p.name for p in Path("a").iterdir()
+    )
+    assert recon("cancel", *label)[1] == "0 job(s) canceled.\n"
+    assert recon("delete", *label)[1] == "16 job(s) deleted.\n"
+    assert recon("delete")[0] == 2
+
+
+@pytest.mark.parametrize("where", [[], ["--local"]])
+@pytest.mark.parametrize("content", [b"", b"no picture"])
+def test_a_damaged_image_in_a_folder_is_a_failure(recon, image, where, content):
+    Path("plate").mkdir()
+    tifffile.imwrite("plate/C06.tif", image)
+    for name in ("C07.tif", "notes.txt"):
+        Path("plate", name).write_bytes(content)
+    code, out, _ = recon("denoise", "plate", "-o", "out", "--json", *where)
+    lines = {Path(line["source"]).name: line for line in map(json.loads, out.splitlines())}
+    assert (code, lines["notes.txt"]["status"]) == (1, "ignored")
+    assert lines["C07.tif"]["error"]
+    assert [name for name, line in lines.items() if line.get("saved")] == ["C06.tif"]
+
+
+@pytest.mark.parametrize("where", [[], ["--local"]])
+@pytest.mark.parametrize("extension", ["tif", "fits", "png", "h5"])
+def test_a_resumed_batch_notices_other_settings(recon, image, where, extension):
+    for name in ("a", "b"):
+        np.save(name, image)
+    np.save("psf", plate.PSF)
+    words = ["deblur", "a.npy", "b.npy", "--psf", "psf.npy", "--format", extension, *where]
+    assert recon(*words, "-o", "first")[0] == 0
+    # A copy keeps no more than the files' bytes.
+    shutil.copytree("first", "out", copy_function=shutil.copyfile)
+    assert "other settings" not in recon(*words, "-o", "out")[2]
+    code, _, errors = recon(*words, "-o", "out", "--effort", "fast")
+    assert (code, "2 earlier result(s) have other settings" in errors) == (0, True)
+    np.save("psf", plate.PSF**2)
+    assert "other settings" in recon(*words, "-o", "out")[2]

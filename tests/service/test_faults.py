@@ -75,7 +75,8 @@ def files(cluster):
 def test_after_a_kill_each_job_ends_once_with_the_undisturbed_result(
     cluster, api, eventually, undisturbed, victims
 ):
-    before = successes(api)
+    before, query = successes(api), {"ended_after": "now"}
+    query["ended_after"] = api.get("/v1/jobs", params=query).json()["next_cursor"]
     jobs = [start_slow(api, eventually), api.submit(data=DATA, params=SLOW).json()]
     if victims == ["child"]:
         child(cluster).kill()
@@ -87,6 +88,8 @@ def test_after_a_kill_each_job_ends_once_with_the_undisturbed_result(
         assert api.poll(job, wait=60)["status"] == "succeeded"
         np.testing.assert_array_equal(api.array(job), undisturbed)
     assert successes(api) == before + 2
+    feed = api.get("/v1/jobs", params=query).json()["jobs"]
+    assert sorted(job["id"] for job in feed) == sorted(job["id"] for job in jobs)
 
 
 def test_a_frozen_worker_cannot_overwrite_its_successor(cluster, api, eventually, undisturbed):

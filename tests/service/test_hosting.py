@@ -157,3 +157,14 @@ def test_a_redis_that_will_not_do_is_named_at_the_start(
         if mention != "noeviction":
             assert cluster.processes[command].wait(60) == 1
         assert "Traceback" not in (tmp_path / f"{command}.log").read_text()
+
+
+def test_a_worker_logs_the_real_address_of_its_redis(tmp_path, eventually):
+    with contextlib.closing(Cluster(tmp_path, concurrency=1)) as cluster:
+        cluster.start("redis", "api", "worker")
+        cluster.wait_until_ready()
+        cluster.kill("redis")
+        address, log = cluster.redis_url.removeprefix("redis://"), tmp_path / "worker.log"
+        eventually(lambda: "Cannot connect" in log.read_text())
+        assert address in log.read_text()
+        assert "recon_redis_url" not in log.read_text().lower()

@@ -146,7 +146,7 @@ def test_a_message_is_known_to_be_lost_once_a_much_later_one_has_arrived(client,
 def reaper(redis_url, client, store, tmp_path):
     settings = Settings(redis_url=redis_url)
     with contextlib.closing(JobQueue(settings, client)) as queue:
-        yield Reaper(store, queue, LocalBlobs(tmp_path), settings)
+        yield Reaper(queue, LocalBlobs(tmp_path), settings)
 
 
 def test_the_reaper_sends_a_lost_message_once(client, reaper, job):
@@ -208,7 +208,7 @@ def keys_of_jobs(client):
     return {
         key
         for key in client.scan_iter()
-        if not key.startswith(("recon:reached", "recon:totals", "recon:sequence"))
+        if not key.startswith(("recon:reached", "recon:totals", "recon:sequence", "recon:last"))
     }
 
 

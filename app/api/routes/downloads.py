@@ -1,10 +1,11 @@
 """A job's arrays, in the format that the extension asks for, and pictures of them."""
 
 from collections.abc import Callable
-from typing import Annotated, Any, BinaryIO, Literal
+from typing import Annotated, BinaryIO, Literal
 
 from fastapi import APIRouter, Path, Query, Response
 
+from app.api.openapi import files
 from app.api.routes.context import BackendDep
 from app.api.routes.sending import spooled
 from app.documents.names import as_attachment, download_name
@@ -22,10 +23,8 @@ router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["downloads"], default_respo
 
 Extension = Annotated[str, Path(json_schema_extra={"enum": [*WRITERS]})]
 
-_PICTURE: dict[int | str, Any] = {200: {"content": {"image/png": {}}}}
-_ANY_FILE: dict[int | str, Any] = {
-    200: {"content": {writer.media_type: {} for writer in WRITERS.values()}}
-}
+_PICTURE = files("image/png")
+_ANY_FILE = files(*(writer.media_type for writer in WRITERS.values()))
 
 
 @router.get("/outputs/{name}.{ext}", responses=_ANY_FILE)

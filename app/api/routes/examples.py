@@ -8,6 +8,7 @@ import numpy as np
 from fastapi import APIRouter, Response
 from pydantic import BaseModel, Field
 
+from app.api.openapi import files
 from app.api.routes.context import BackendDep
 from app.documents.problems import Problem
 from app.inputs.intake import find_method, find_task
@@ -31,7 +32,9 @@ def get_task_example(task: str, backend: BackendDep) -> ExampleView:
     return _view(_example(find_task(task).name, task), f"{backend.root}/v1/tasks/{task}/example")
 
 
-@router.get("/tasks/{task}/example/{name}.npy", response_class=Response, tags=["tasks"])
+@router.get(
+    "/tasks/{task}/example/{name}.npy", response_class=Response, responses=files(), tags=["tasks"]
+)
 def get_task_example_input(task: str, name: str) -> Response:
     """One input of that example."""
     return _input(_example(find_task(task).name, task), name)
@@ -47,7 +50,10 @@ def get_example(solver: str, task: str, backend: BackendDep) -> ExampleView:
 
 
 @router.get(
-    "/solvers/{solver}/examples/{task}/{name}.npy", response_class=Response, tags=["solvers"]
+    "/solvers/{solver}/examples/{task}/{name}.npy",
+    response_class=Response,
+    responses=files(),
+    tags=["solvers"],
 )
 def get_example_input(solver: str, task: str, name: str) -> Response:
     """One input of that example."""

@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Header, Query, Request, Response
 
 from app.api.openapi import submission_body
-from app.api.routes.context import BackendDep, Wait
+from app.api.routes.context import BackendDep, Wait, unknown_parameters
 from app.documents.views import JobView, job_path
 from app.inputs.submission import receive_submission
 from app.jobs.service import Terms
@@ -44,7 +44,11 @@ def add_submission_route(router: APIRouter, method: Method) -> None:
         time_limit: TimeLimit = None,
         tile: Tile = None,
     ) -> JobView:
-        service, terms = backend.service, Terms(backend.owner, idempotency_key, time_limit, tile)
+        service, traces = (
+            backend.service,
+            (getattr(request.state, "request_id", None), unknown_parameters(request)),
+        )
+        terms = Terms(backend.owner, idempotency_key, time_limit, tile, *traces)
         async with receive_submission(request, service.settings, service.sandbox) as parse:
             job = await backend.heavy(lambda: service.submit(method, parse(), terms))
         if wait:

@@ -4,6 +4,7 @@ from typing import Annotated, BinaryIO, Literal
 
 from fastapi import APIRouter, Query, Response
 
+from app.api.openapi import files
 from app.api.routes.context import BackendDep
 from app.api.routes.sending import spooled
 from app.jobs.service import Service
@@ -31,7 +32,7 @@ async def get_overview(job_id: str, role: Role, name: str, backend: BackendDep) 
 @router.get(
     "/values",
     response_class=Response,
-    responses={200: {"content": {"application/octet-stream": {}}}},
+    responses=files(),
 )
 async def get_values(
     job_id: str, role: Role, name: str, cut: Annotated[Cut, Query()], backend: BackendDep

@@ -209,6 +209,8 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     if "solver" in meta.provenance:
         header["RECSOLVE"] = meta.provenance["solver"], "The recon solver"
         header.add_history(f"Reconstructed by recon {meta.provenance['solver']}; see RECON.")
+    if settings := meta.provenance.get("settings"):
+        header["RECSET"] = settings, "Digest of the settings"
     header["RECON"] = describe(meta)
     storable: dict[str, Any] = {"bool": np.uint8, "float16": np.float32}
     # A copy, since astropy swaps the bytes of what it writes in place.

@@ -1,6 +1,7 @@
 """MRC and CCP4 maps, from electron microscopy."""
 
 import io
+import json
 import shutil
 import tempfile
 from typing import Any, BinaryIO
@@ -69,6 +70,14 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
                 mrc.set_image_stack()
             mrc.voxel_size = tuple(angstroms * meta.voxel_size.get(axis, 0) for axis in "XYZ")
             mrc.header.origin = tuple(angstroms * meta.origin.get(axis, 0) for axis in "XYZ")
+            if record := meta.provenance:
+                # Ten labels of 80 characters are too few, so the rest is the extended header.
+                mrc.add_label(
+                    f"recon {record['version']} {record['method']}, job {record['job']}"[:80]
+                )
+                text = json.dumps(record).encode()
+                mrc.set_extended_header(np.frombuffer(text + b" " * (-len(text) % 16), "V1"))
+                mrc.header.exttyp = b"JSON"
         shutil.copyfileobj(written, file)
     return {"X-Clipped-Pixels": str(np.count_nonzero(~np.isfinite(array)))}
 

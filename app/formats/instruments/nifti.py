@@ -1,6 +1,7 @@
 """NIfTI-1 and NIfTI-2, as one file. The axes are reversed, so that X comes last as elsewhere."""
 
 import gzip
+import json
 from typing import BinaryIO, cast
 
 import numpy as np
@@ -63,6 +64,9 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     length = spelled.get(meta.unit or "", "micron" if meta.unit in MICROMETRES else "unknown")
     image.header.set_xyzt_units(length, "sec" if meta.time_step else "unknown")
     image.header["pixdim"][4] = meta.time_step or 1
+    if meta.provenance:
+        comment = nibabel.nifti1.Nifti1Extension("comment", json.dumps(meta.provenance).encode())
+        image.header.extensions.append(comment)
     image.to_file_map(kind.make_file_map({"image": file}))
     return {}
 

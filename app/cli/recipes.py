@@ -1,0 +1,133 @@
+"""One recipe for a batch: reading it, learning it, and noticing that there was none."""
+
+import collections
+import contextlib
+import json
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from recon.client import JobFailed, Refused, Unavailable
+
+T = TypeVar("T")
+Document = dict[str, Any]
+
+# So many files each propose a recipe, and each proposal is tried on so many of them. Together
+# they bound what learning costs, at 48 jobs.
+_PROPOSERS, _PROBES = 16, 2
+# The share of the proposals' range of residuals that counts as modest. On three generated plates,
+# a quarter gave a steady recipe for 94 % of samples, a half for 86 %, and the extreme for 76 %.
+_MODEST = 0.25
+
+
+def read_recipe(client: Any, source: str) -> Document:
+    """The recipe in a file, or that of `job:ID`."""
+    if source.startswith("job:"):
+        return dict(client.job(source.removeprefix("job:").removesuffix("/recipe")).recipe())
+    try:
+        return dict(json.loads(Path(source).read_bytes()).items())
+    except (ValueError, AttributeError):
+        detail = f"{source} holds no recipe, which is a JSON object. --save-recipe writes one."
+        raise Refused("invalid_recipe", detail) from None
+
+
+def learn_recipe(
+    sources: Sequence[T], submit: Callable[[T, Document | None], Any]
+) -> tuple[T, Document] | None:
+    """A modest recipe that a sample bears out, and its file. None if no file gave one.
+
+    The more closely a recipe fits the data, the more of each file's noise it turns into detail,
+    and the less alike two files of one scene come back. So of the proposals that draw the fewest
+    warnings on other files, the middle one of those that leave the largest residuals is taken.
+    """
+    with contextlib.ExitStack() as jobs:
+
+        def succeeded(orders: Sequence[tuple[T, Document | None]]) -> dict[int, Any]:
+            started, done = {}, {}
+            for number, order in enumerate(orders):
+                # The batch itself reports a bad file.
+                with contextlib.suppress(Refused, FileNotFoundError):
+                    started[number] = submit(*order)
+                    jobs.callback(_discard, started[number])
+            for number, job in started.items():
+                with contextlib.suppress(JobFailed):
+                    done[number] = job.wait()
+            return done
+
+        sample, rest = _spread(sources, _PROPOSERS), sources
+        while sample and not (done := succeeded([(source, None) for source in sample])):
+            rest = [source for source in rest if source not in sample]
+            sample = _spread(rest, _PROPOSERS)
+        if not sample:
+            return None
+        proposals = [(sample[number], job.recipe()) for number, job in done.items()]
+        # An empty file bears out any recipe, however much it smooths.
+        fullest = sorted(done, key=lambda number: -_residual(done[number]))[:_PROBES]
+        trials = [
+            list(succeeded([(sample[number], recipe) for number in fullest]).values())
+            for _, recipe in proposals
+        ]
+        return proposals[_modest(trials)]
+
+
+def _modest(trials: Sequence[Sequence[Any]]) -> int:
+    """The number of the proposal to take, given the jobs that succeeded under each."""
+    doubts = [(-len(jobs), sum(len(job.record["warnings"]) for job in jobs)) for jobs in trials]
+    residuals = {
+        number: sum(map(_residual, jobs))
+        for number, jobs in enumerate(trials)
+        if doubts[number] == min(doubts)
+    }
+    least, most = min(residuals.values()), max(residuals.values())
+    modest = [(own, n) for n, own in residuals.items() if own >= most - _MODEST * (most - least)]
+    return statistics.median_low(modest)[1]
+
+
+def _residual(job: Any) -> float:
+    """The logarithm of what the result leaves unexplained, summed over the channels."""
+    rms = np.array(job.record["report"]["metrics"].get("residual_rms"), float)
+    return float(np.nansum(np.log(rms.clip(1e-300))))
+
+
+def _spread(members: Sequence[T], count: int) -> list[T]:
+    """One from each of `count` equal stretches, always the same, and in no column of a plate."""
+    stretches = np.array_split(np.arange(len(members)), count)
+    draws = np.random.default_rng(0).random(count)
+    pairs = zip(stretches, draws, strict=True)
+    return [members[own[int(draw * own.size)]] for own, draw in pairs if own.size]
+
+
+def _discard(job: Any) -> None:
+    with contextlib.suppress(Unavailable):
+        job.delete()
+
+
+class Treatments:
+    """What was chosen for the files of a batch, each by itself."""
+
+    def __init__(self) -> None:
+        self._methods = collections.Counter[str]()
+        self._first: Mapping[str, Any] = {}
+        self._varied = dict[str, None]()
+
+    def add(self, record: Mapping[str, Any]) -> None:
+        chosen = record["report"]["chosen"]
+        self._first = self._first if self._methods else chosen
+        self._methods[record["report"].get("solver") or record["solver"]] += 1
+        names = {**self._first, **chosen}
+        self._varied |= {name: None for name in names if chosen.get(name) != self._first.get(name)}
+
+    def difference(self) -> str | None:
+        if len(self._methods) > 1:
+            how = ", ".join(f"{count} by {name}" for name, count in self._methods.most_common())
+        elif self._varied:
+            how = f"they differ in {', '.join(self._varied)}"
+        else:
+            return None
+        return (
+            f"The files were treated differently: {how}. If you will compare values between them, "
+            "add --recipe auto."
+        )
