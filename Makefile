@@ -16,7 +16,7 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 PARALLEL ?= --numprocesses 2 --dist loadfile
 
 .PHONY: demo serve test quick lint bench trial docs figures
-.PHONY: spawn-test image-test floors-test fuzz
+.PHONY: spawn-test image-test compose-test floors-test fuzz
 
 demo: $(VENV)/.installed
 	$(BIN)/recon demo $(ARGS)
@@ -24,7 +24,7 @@ demo: $(VENV)/.installed
 serve: $(VENV)/.installed-all
 	$(BIN)/recon serve $(ARGS)
 
-test: $(VENV)/.installed-test
+test: $(VENV)/.installed-test $(VENV)/generator
 	$(BIN)/recon compile
 	$(BIN)/python -m pytest $(PARALLEL) $(ARGS)
 
@@ -56,6 +56,9 @@ figures: $(VENV)/.installed-bench
 image-test:
 	$(PYTHON) .ci/image.py $(ARGS)
 
+compose-test:
+	$(PYTHON) .ci/compose.py $(ARGS)
+
 # The environment is made afresh, since pip keeps whatever an earlier set of floors brought in.
 floors-test: FLOORS ?= build/floors
 floors-test:
@@ -67,6 +70,11 @@ floors-test:
 
 fuzz: $(VENV)/.installed-fuzz
 	$(BIN)/python -m tests.fuzz $(ARGS)
+
+# A test generates a client. The generator needs other versions of packages than recon does.
+$(VENV)/generator: | $(BIN)/pip
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet openapi-python-client==0.29.1 || (rm -r $@; false)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -28,8 +28,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-_ROOT = Path(__file__).resolve().parents[1]
-_IMAGE = "localhost/recon-image-test"
+ROOT = Path(__file__).resolve().parents[1]
+IMAGE = "localhost/recon-image-test"
 _PORT = 8000
 _PATIENCE_SECONDS = 300
 _STOP_SECONDS = 60
@@ -46,22 +46,22 @@ class Engine:
 
     def build(self) -> int:
         """Build the image, and return its size in bytes."""
-        with _timed("Building the image"):
-            subprocess.run([self._program, "build", "--tag", _IMAGE, _ROOT], check=True)
-        self._cleanup.callback(_output, self._program, "rmi", _IMAGE)
-        return int(_output(self._program, "image", "inspect", "--format", "{{.Size}}", _IMAGE))
+        with timed("Building the image"):
+            subprocess.run([self._program, "build", "--tag", IMAGE, ROOT], check=True)
+        self._cleanup.callback(output_of, self._program, "rmi", IMAGE)
+        return int(output_of(self._program, "image", "inspect", "--format", "{{.Size}}", IMAGE))
 
     def start(self, port: int, key: str) -> subprocess.Popen[bytes]:
         options = [f"--publish=127.0.0.1:{port}:{_PORT}", f"--env=RECON_API_KEYS=test:{key}"]
-        _output(self._program, "create", "--name", self._name, *options, _IMAGE)
-        self._cleanup.callback(_output, self._program, "rm", "--force", "--volumes", self._name)
+        output_of(self._program, "create", "--name", self._name, *options, IMAGE)
+        self._cleanup.callback(output_of, self._program, "rm", "--force", "--volumes", self._name)
         return subprocess.Popen([self._program, "start", "--attach", self._name])
 
     def execute(self, *command: str) -> str:
-        return _output(self._program, "exec", self._name, *command)
+        return output_of(self._program, "exec", self._name, *command)
 
     def terminate(self) -> None:
-        _output(self._program, "kill", "--signal", "TERM", self._name)
+        output_of(self._program, "kill", "--signal", "TERM", self._name)
 
 
 class Buildah:
@@ -71,22 +71,23 @@ class Buildah:
         if os.geteuid() or not all(map(shutil.which, ["buildah", "debootstrap"])):
             sys.exit("This needs Docker or Podman, or else root, buildah and debootstrap.")
         self._cleanup = cleanup
-        self._folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="recon-")))
+        self.folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="recon-")))
         # The image's user must be able to reach its root folder.
-        self._folder.chmod(0o711)
-        storage = [f"--root={self._folder / 'storage'}", f"--runroot={self._folder / 'run'}"]
+        self.folder.chmod(0o711)
+        storage = [f"--root={self.folder / 'storage'}", f"--runroot={self.folder / 'run'}"]
         self._buildah = ["buildah", "--storage-driver=vfs", *storage]
 
     def build(self) -> int:
         """Build the image, and return its size in bytes."""
-        with _timed("Making the base"):
-            self._make_base()
+        with timed("Making the base"):
+            base = re.findall(r"(?m)^FROM (\S+)", (ROOT / "Dockerfile").read_text())[0]
+            self.make_stand_in(base, _BASE_PACKAGES)
         options = ["--isolation=chroot", "--pull-never", "--format=docker", *self._pip_mounts()]
-        with _timed("Building the image"):
-            subprocess.run([*self._buildah, "build", *options, "--tag", _IMAGE, _ROOT], check=True)
-        image = json.loads(_output(*self._buildah, "inspect", "--type=image", _IMAGE))
+        with timed("Building the image"):
+            subprocess.run([*self._buildah, "build", *options, "--tag", IMAGE, ROOT], check=True)
+        image = json.loads(output_of(*self._buildah, "inspect", "--type=image", IMAGE))
         self._command: list[str] = image["Docker"]["config"]["Cmd"]
-        self._container = _output(*self._buildah, "from", "--pull-never", _IMAGE)
+        self._container = output_of(*self._buildah, "from", "--pull-never", IMAGE)
         return sum(layer["size"] for layer in json.loads(image["Manifest"])["layers"])
 
     def start(self, port: int, key: str) -> subprocess.Popen[bytes]:
@@ -105,7 +106,7 @@ class Buildah:
         return process
 
     def execute(self, *command: str) -> str:
-        return _output(*self._run, *command)
+        return output_of(*self._run, *command)
 
     def terminate(self) -> None:
         os.kill(self._pid, signal.SIGTERM)
@@ -118,23 +119,25 @@ class Buildah:
                     os.kill(self._pid, ending)
                     process.wait(_STOP_SECONDS)
 
-    def _make_base(self) -> None:
+    def make_stand_in(self, name: str, packages: str, *settings: str) -> None:
+        """An image of Debian with these packages, under the name of a registry's image."""
         mirror, release = _debian_source()
-        tree = self._folder / "base"
-        options = ["--variant=minbase", f"--include={_BASE_PACKAGES}"]
-        _output("debootstrap", *options, release, str(tree), mirror)
+        tree = Path(tempfile.mkdtemp(dir=self.folder)) / "tree"
+        options = ["--variant=minbase", f"--include={packages}"]
+        output_of("debootstrap", *options, release, str(tree), mirror)
         for package in tree.glob("var/cache/apt/archives/*.deb"):
             package.unlink()
-        container = _output(*self._buildah, "from", "scratch")
-        _output(*self._buildah, "add", container, str(tree), "/")
-        _output(*self._buildah, "config", f"--env=PATH=/usr/sbin:{os.defpath}", container)
-        name = re.findall(r"(?m)^FROM (\S+)", (_ROOT / "Dockerfile").read_text())[0]
-        _output(*self._buildah, "commit", "--quiet", "--rm", container, name)
+        container = output_of(*self._buildah, "from", "scratch")
+        output_of(*self._buildah, "add", container, str(tree), "/")
+        output_of(
+            *self._buildah, "config", f"--env=PATH=/usr/sbin:{os.defpath}", *settings, container
+        )
+        output_of(*self._buildah, "commit", "--quiet", "--rm", container, name)
 
     def _pip_mounts(self) -> list[str]:
         """Lend the build this machine's package index and certificates. The image keeps neither."""
         settings: dict[str, str] = {}
-        for line in _output(sys.executable, "-m", "pip", "config", "list").splitlines():
+        for line in output_of(sys.executable, "-m", "pip", "config", "list").splitlines():
             name, _, value = line.partition("=")
             # The environment is listed first, and overrides the files.
             settings.setdefault(name.rpartition(".")[2], ast.literal_eval(value))
@@ -143,7 +146,7 @@ class Buildah:
             # This machine's folders do not exist in the build.
             if remote := [v for v in settings[name].split() if not v.startswith(("file:", "/"))]:
                 lines.append(f"{name} = {' '.join(remote)}")
-        lent = self._folder / "pip"
+        lent = self.folder / "pip"
         lent.mkdir()
         if certificates := settings.get("cert") or ssl.get_default_verify_paths().cafile:
             shutil.copyfile(certificates, lent / "certificates.pem")
@@ -154,55 +157,55 @@ class Buildah:
 
 def check(runner: Engine | Buildah) -> None:
     print(f"The image takes {runner.build() / 1e6:,.0f} MB.", flush=True)
-    port, key = _free_port(), secrets.token_hex(16)
+    port, key = free_port(), secrets.token_hex(16)
     url, headers = f"http://127.0.0.1:{port}", {"Authorization": f"Bearer {key}"}
-    with _timed("Starting"):
+    with timed("Starting"):
         service = runner.start(port, key)
         _wait_until_ready(url, service)
-    _require(runner.execute("id", "-u") != "0", "the image runs as root")
+    require(runner.execute("id", "-u") != "0", "the image runs as root")
     runner.execute("recon", "health")
-    _require(b"<html" in _fetch(url, {}), "the web page is not served")
-    with _timed("The job"):
-        _denoise(url, headers)
-    with _timed("Stopping"):
+    require(b"<html" in fetch(url, {}), "the web page is not served")
+    with timed("The job"):
+        denoise(url, headers)
+    with timed("Stopping"):
         runner.terminate()
         status = service.wait(_STOP_SECONDS)
-    _require(status == 0, f"SIGTERM ended the service with status {status}")
+    require(status == 0, f"SIGTERM ended the service with status {status}")
     print("The image passed.")
 
 
-def _denoise(url: str, headers: Mapping[str, str]) -> None:
+def denoise(url: str, headers: Mapping[str, str]) -> None:
     """Send a noisy square, and require a result with under half of its error."""
     truth = [[100.0 * (16 <= x < 48 and 16 <= y < 48) for x in range(64)] for y in range(64)]
     noise = random.Random(0)
     noisy = [[value + noise.gauss(0, 10) for value in row] for row in truth]
     sending = {**headers, "Content-Type": "application/json", "Prefer": "wait=60"}
     body = json.dumps({"inputs": {"data": noisy}}).encode()
-    job = json.loads(_fetch(f"{url}/v1/tasks/denoise/jobs", sending, body))
-    _require(job["status"] == "succeeded", f"the job is {job['status']}: {job.get('error')}")
-    result = json.loads(_fetch(f"{url}/v1/jobs/{job['id']}/outputs/result.json", headers))
+    job = json.loads(fetch(f"{url}/v1/tasks/denoise/jobs", sending, body))
+    require(job["status"] == "succeeded", f"the job is {job['status']}: {job.get('error')}")
+    result = json.loads(fetch(f"{url}/v1/jobs/{job['id']}/outputs/result.json", headers))
 
     def error(image: Any) -> float:
         return math.hypot(*map(math.dist, image, truth)) / len(truth)
 
     print(f"The job took the RMS error from {error(noisy):.2f} to {error(result):.2f}.")
-    _require(error(result) < error(noisy) / 2, "the result is not denoised")
+    require(error(result) < error(noisy) / 2, "the result is not denoised")
 
 
 def _wait_until_ready(url: str, service: subprocess.Popen[bytes]) -> None:
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while True:
-        _require(service.poll() is None, f"the service ended with status {service.returncode}")
-        _require(time.monotonic() < deadline, "the service never became ready")
+        require(service.poll() is None, f"the service ended with status {service.returncode}")
+        require(time.monotonic() < deadline, "the service never became ready")
         try:
-            _fetch(f"{url}/readyz", {})
+            fetch(f"{url}/readyz", {})
         except OSError:
             time.sleep(0.2)
         else:
             return
 
 
-def _fetch(url: str, headers: Mapping[str, str], body: bytes | None = None) -> bytes:
+def fetch(url: str, headers: Mapping[str, str], body: bytes | None = None) -> bytes:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with direct.open(urllib.request.Request(url, body, dict(headers)), timeout=90) as response:
         return response.read()
@@ -212,17 +215,17 @@ def _debian_source() -> tuple[str, str]:
     """The mirror that apt uses for this machine's release of Debian, and that release's name."""
     release = platform.freedesktop_os_release().get("VERSION_CODENAME", "")
     query = ["--format=$(REPO_URI)", "Origin: Debian", f"Codename: {release}"]
-    mirrors = _output("apt-get", "indextargets", *query).split()
-    _require(bool(mirrors), "apt knows no Debian mirror for this release. Run apt-get update")
+    mirrors = output_of("apt-get", "indextargets", *query).split()
+    require(bool(mirrors), "apt knows no Debian mirror for this release. Run apt-get update")
     return mirrors[0], release
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.create_server(("127.0.0.1", 0)) as listener:
         return listener.getsockname()[1]
 
 
-def _has_engine(program: str) -> bool:
+def has_engine(program: str) -> bool:
     """A client may be installed with no engine behind it."""
     try:
         return subprocess.run([program, "info"], capture_output=True, timeout=30).returncode == 0
@@ -230,19 +233,19 @@ def _has_engine(program: str) -> bool:
         return False
 
 
-def _output(*command: str) -> str:
+def output_of(*command: str) -> str:
     done = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, text=True)
-    _require(done.returncode == 0, f"{command[0]} ended with {done.returncode}.\n{done.stdout}")
+    require(done.returncode == 0, f"{command[0]} ended with {done.returncode}.\n{done.stdout}")
     return done.stdout.strip()
 
 
-def _require(holds: bool, fault: str) -> None:
+def require(holds: bool, fault: str) -> None:
     if not holds:
-        sys.exit(f"The image test failed: {fault}")
+        sys.exit(f"The test failed: {fault}")
 
 
 @contextlib.contextmanager
-def _timed(step: str) -> Iterator[None]:
+def timed(step: str) -> Iterator[None]:
     start = time.monotonic()
     yield
     print(f"{step} took {time.monotonic() - start:.1f} s.", flush=True)
@@ -251,7 +254,7 @@ def _timed(step: str) -> Iterator[None]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--engine", choices=["docker", "podman", "buildah"])
-    working = filter(_has_engine, ["docker", "podman"])
+    working = filter(has_engine, ["docker", "podman"])
     engine = parser.parse_args().engine or next(working, "buildah")
     print(f"Testing the image with {engine}.", flush=True)
     with contextlib.ExitStack() as cleanup:

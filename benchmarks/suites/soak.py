@@ -33,23 +33,31 @@ _TILE = 32
 # The steps of a split job, by what a worker logs as it begins them.
 _STEPS = {"planning": "to plan", "solving": ", part 2 of", "gathering": "to gather"}
 # Counters, and Celery's routes to the queues. None grows with the jobs.
-_LASTING_KEYS = ("recon:sequence", "recon:reached", "recon:totals", "_kombu.binding")
+_LASTING_KEYS = (
+    "recon:sequence",
+    "recon:reached",
+    "recon:totals",
+    "recon:last-ending",
+    "_kombu.binding",
+)
 
 
 def killing(_: Datasets) -> Table:
     table = Table(
         "A soak with random faults",
-        "Small jobs of all five solvers from eight clients, on two workers; one in eleven is "
+        "Small jobs of all five solvers under two keys, on two workers; one in eleven is "
         "split. Every 3 to 7 s, SIGKILL ends Redis, the API, a worker or a worker's child, or a "
         "worker that has just begun to plan, solve or gather; or the disk of Redis and the arrays "
-        "is full for 2 s. Each result is compared with a direct call, and its job deleted. S3 is "
-        "simulated by moto's server, and there every other job is split.",
+        "is full for 2 s. Each result is compared with a direct call, and its job deleted once "
+        "the feed of endings has told of it. S3 is simulated by moto's server, and there every "
+        "other job is split.",
         [
             "Storage",
             "Jobs",
             "Faults",
             "Right results",
             "Ended twice",
+            "Not once in the feed",
             "Time",
             "Arrays left",
             "Keys left",
@@ -75,18 +83,23 @@ class _Soak:
             "NO_PROXY": "127.0.0.1",
         }
         self._problems, self._done, self._faults = _problems(), threading.Event(), Counter[str]()
+        self._heard, self._news = Counter[str](), threading.Condition()
         self._expected = {n: CATALOG[n].function(**p).result for n, p in self._problems.items()}
         self._split = run_in_parts(CATALOG["mm-mg"], self._problems["mm-mg"], 10**9, _TILE).result
 
     def run(self) -> list[object]:
-        with self._running() as client, ThreadPoolExecutor(9) as pool:
+        with self._running() as clients, ThreadPoolExecutor(11) as pool:
+            listeners = [pool.submit(self._listen, client) for client in clients]
             began, faults = time.perf_counter(), pool.submit(self._harass)
             try:
-                right = sum(pool.map(lambda n: self._job(client, n), range(self._count)))
+                right = sum(
+                    pool.map(lambda n: self._job(clients[n % 3 % 2], n), range(self._count))
+                )
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
                 self._done.set()
-            faults.result()
+            for task in (faults, *listeners):
+                task.result()
             seconds = time.perf_counter() - began
             # An API that takes orphans for old after six seconds, not an hour.
             self._cluster.kill("api")
@@ -102,24 +115,27 @@ class _Soak:
                 ", ".join(f"{name} {n}" for name, n in sorted(self._faults.items())),
                 f"{right:,}",
                 int(ended - self._count),
+                self._count - list(self._heard.values()).count(1),
                 duration(seconds),
                 self._arrays_left(),
                 ", ".join(sorted(keys)) or 0,
             ]
 
     @contextlib.contextmanager
-    def _running(self) -> Iterator[Client]:
+    def _running(self) -> Iterator[list[Client]]:
         storage = "s3://bucket/recon" if self._on_s3 else self._disk / "blobs"
         settings = {
             "lease_seconds": 3,
             "concurrency": 1,
             "max_attempts": 10,
+            "api_keys": "ada:a,bo:b",
             "storage_url": storage,
         }
         with (
             tempfile.TemporaryDirectory() as folder,
             contextlib.closing(cluster := Cluster(Path(folder), **settings)),
-            Client(cluster.url(), patience=120) as client,
+            Client(cluster.url(), "a") as ada,
+            Client(cluster.url(), "b") as bo,
         ):
             self._cluster = cluster
             (cluster.folder / "redis").symlink_to(self._disk, target_is_directory=True)
@@ -131,7 +147,7 @@ class _Soak:
                     s3.put(f"{self._s3}/bucket").raise_for_status()
             self._start(*_PARTS)
             cluster.wait_until_ready()
-            yield client
+            yield [ada, bo]
 
     def _start(self, *names: str, **settings: object) -> None:
         self._cluster.start(*names, variables=self._variables, **settings)
@@ -142,8 +158,18 @@ class _Soak:
         job = client.submit(name, **self._problems[name], tile=_TILE if is_split else None)
         expected = self._split if is_split else self._expected[name]
         right = np.allclose(job.wait(timeout=120).result, expected, rtol=1e-4, atol=1e-4)
+        with self._news:
+            self._news.wait_for(lambda: job.id in self._heard, 60)
         job.delete()
         return bool(right)
+
+    def _listen(self, client: Client) -> None:
+        feed = client.endings(timeout=1)
+        while not self._done.is_set():
+            for job in feed:
+                with self._news:
+                    self._heard[job.id] += 1
+                    self._news.notify_all()
 
     def _harass(self) -> None:
         rng, cluster, kinds = random.Random(0), self._cluster, list[str]()

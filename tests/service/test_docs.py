@@ -4,6 +4,7 @@ import re
 import runpy
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,11 @@ PROMISES = {
         == tifffile.imread("fractions.tif").shape
         == (3, 96, 96)
     ),
+    "pipelines": lambda: (
+        sorted(_members("P8.zip"))
+        == sorted(path.name for path in Path("restored").iterdir())
+        == [f"C0{well}-deblurred.tif" for well in range(1, 7)]
+    ),
     "eeg": lambda: (
         np.flatnonzero(np.load("sources.npy").reshape(-1, 120).any(axis=1)).tolist() == [40, 171]
     ),
@@ -51,6 +57,11 @@ PROMISES = {
 def _edges(picture):
     with picture:
         return np.quantile(np.abs(np.diff(np.asarray(picture, float), axis=0)), 0.999)
+
+
+def _members(name):
+    with zipfile.ZipFile(name) as archive:
+        return archive.namelist()
 
 
 def _run(language, code, stack, folder):
@@ -67,7 +78,8 @@ def _run(language, code, stack, folder):
 )
 def test_a_guide_can_be_followed(stack, tmp_path, monkeypatch, page):
     for language, code in BLOCK.findall(page.read_text()):
-        _run(language, code, stack, tmp_path)
+        if not SETUP.search(code):
+            _run(language, code, stack, tmp_path)
     monkeypatch.chdir(tmp_path)
     assert PROMISES[page.stem]()
 
