@@ -35,7 +35,7 @@ services:
     <<: *recon
     command: ["recon", "api", "--host", "0.0.0.0"]
     ports:
-      - "127.0.0.1:${RECON_PORT:-8000}:8000"
+      - "127.0.0.1:8000:8000"
     healthcheck:
       test: ["CMD", "recon", "health", "api"]
       interval: 15s

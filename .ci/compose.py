@@ -26,7 +26,6 @@ from image import (
     Buildah,
     denoise,
     fetch,
-    free_port,
     has_engine,
     output_of,
     require,
@@ -40,7 +39,7 @@ _SLOW = {"weight": 1e3, "delta": 1e-6, "tol": 0, "max_iter": 8000, "dtype": "flo
 
 
 class Project:
-    """The compose file under a name, a port and a key of its own."""
+    """The compose file under a name and a key of its own. Its port, 8000, must be free."""
 
     def __init__(self, engine: str, compose: list[str]) -> None:
         self.name, self.engine = f"recon-test-{secrets.token_hex(4)}", engine
@@ -49,9 +48,9 @@ class Project:
             f"--project-name={self.name}",
             f"--file={ROOT}/docker-compose.yml",
         ]
-        port, key = free_port(), secrets.token_hex(16)
-        self.url, self.headers = f"http://127.0.0.1:{port}", {"Authorization": f"Bearer {key}"}
-        os.environ.update(RECON_PORT=str(port), RECON_API_KEYS=f"test:{key}", RECON_WORKERS="2")
+        key = secrets.token_hex(16)
+        self.url, self.headers = "http://127.0.0.1:8000", {"Authorization": f"Bearer {key}"}
+        os.environ.update(RECON_API_KEYS=f"test:{key}", RECON_WORKERS="2")
 
     def compose(self, *words: str) -> str:
         return output_of(*self._compose, *words)

@@ -101,6 +101,7 @@ class Order(BaseModel):
     time_limit: float = 86400
     split: Split | None = None
     recipe: str | None = None
+    recipe_sha256: str | None = None
     labels: dict[str, str] = {}
     request_id: str | None = None
     settings: str | None = None

@@ -10,6 +10,7 @@ from typing import Any, BinaryIO, NoReturn, Self, cast
 from app import formats
 from app.documents.labels import checked_labels
 from app.documents.problems import Problem
+from app.documents.provenance import digest_of_recipe
 from app.documents.views import JobView, SolverView
 from app.inputs.intake import Intake, find_method, take_in
 from app.inputs.sizing import Room
@@ -97,6 +98,7 @@ class LocalJob:
             params=dict(submission.params),
             inputs=intake.signed(_entries(intake.inputs)),
             labels=dict(submission.labels),
+            recipe_sha256=digest_of_recipe(submission.recipe),
             settings=intake.settings,
             release=release(),
             warnings=intake.warnings,

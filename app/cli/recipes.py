@@ -6,7 +6,7 @@ import json
 import statistics
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,15 @@ _PROPOSERS, _PROBES = 16, 2
 _MODEST = 0.25
 
 
+class _Trial(NamedTuple, Generic[T]):
+    """A job that succeeded. `residual` is the logarithm of what it left unexplained."""
+
+    source: T
+    recipe: Document
+    warnings: int
+    residual: float
+
+
 def read_recipe(client: Any, source: str) -> Document:
     """The recipe in a file, or that of `job:ID`."""
     if source.startswith("job:"):
@@ -35,7 +44,7 @@ def read_recipe(client: Any, source: str) -> Document:
 
 
 def learn_recipe(
-    sources: Sequence[T], submit: Callable[[T, Document | None], Any]
+    sources: Sequence[T], submit: Callable[[T, Document | None], Any], at_once: int
 ) -> tuple[T, Document] | None:
     """A modest recipe that a sample bears out, and its file. None if no file gave one.
 
@@ -43,53 +52,56 @@ def learn_recipe(
     and the less alike two files of one scene come back. So of the proposals that draw the fewest
     warnings on other files, the middle one of those that leave the largest residuals is taken.
     """
-    with contextlib.ExitStack() as jobs:
 
-        def succeeded(orders: Sequence[tuple[T, Document | None]]) -> dict[int, Any]:
-            started, done = {}, {}
-            for number, order in enumerate(orders):
-                # The batch itself reports a bad file.
-                with contextlib.suppress(Refused, FileNotFoundError):
-                    started[number] = submit(*order)
-                    jobs.callback(_discard, started[number])
-            for number, job in started.items():
-                with contextlib.suppress(JobFailed):
-                    done[number] = job.wait()
-            return done
+    def run(orders: Sequence[tuple[T, Document | None]]) -> list[_Trial[T]]:
+        groups = (orders[start : start + at_once] for start in range(0, len(orders), at_once))
+        return [trial for group in groups for trial in _succeeded(group, submit)]
 
-        sample, rest = _spread(sources, _PROPOSERS), sources
-        while sample and not (done := succeeded([(source, None) for source in sample])):
-            rest = [source for source in rest if source not in sample]
-            sample = _spread(rest, _PROPOSERS)
-        if not sample:
-            return None
-        proposals = [(sample[number], job.recipe()) for number, job in done.items()]
-        # An empty file bears out any recipe, however much it smooths.
-        fullest = sorted(done, key=lambda number: -_residual(done[number]))[:_PROBES]
-        trials = [
-            list(succeeded([(sample[number], recipe) for number in fullest]).values())
-            for _, recipe in proposals
-        ]
-        return proposals[_modest(trials)]
+    proposals, rest = list[_Trial[T]](), sources
+    while rest and not proposals:
+        sample = _spread(rest, _PROPOSERS)
+        proposals = run([(source, None) for source in sample])
+        rest = [source for source in rest if source not in sample]
+    if not proposals:
+        return None
+    # An empty file bears out any recipe, however much it smooths.
+    fullest = sorted(proposals, key=lambda trial: -trial.residual)[:_PROBES]
+    trials = [run([(probe.source, own.recipe) for probe in fullest]) for own in proposals]
+    best = proposals[_modest(trials)]
+    return best.source, best.recipe
 
 
-def _modest(trials: Sequence[Sequence[Any]]) -> int:
+def _succeeded(
+    orders: Sequence[tuple[T, Document | None]], submit: Callable[[T, Document | None], Any]
+) -> list[_Trial[T]]:
+    """No job is left behind. A bad file is left for the batch to report."""
+    started, trials = [], []
+    with contextlib.ExitStack() as cleanup:
+        for source, recipe in orders:
+            with contextlib.suppress(Refused, FileNotFoundError):
+                started.append((source, recipe, job := submit(source, recipe)))
+                cleanup.callback(_discard, job)
+        for source, recipe, job in started:
+            with contextlib.suppress(JobFailed):
+                record = job.wait().record
+                rms = np.array(record["report"]["metrics"].get("residual_rms"), float)
+                residual = float(np.nansum(np.log(rms.clip(1e-300))))
+                recipe = recipe or job.recipe()
+                trials.append(_Trial(source, recipe, len(record["warnings"]), residual))
+    return trials
+
+
+def _modest(trials: Sequence[Sequence[_Trial[T]]]) -> int:
     """The number of the proposal to take, given the jobs that succeeded under each."""
-    doubts = [(-len(jobs), sum(len(job.record["warnings"]) for job in jobs)) for jobs in trials]
+    doubts = [(-len(jobs), sum(job.warnings for job in jobs)) for jobs in trials]
     residuals = {
-        number: sum(map(_residual, jobs))
+        number: sum(job.residual for job in jobs)
         for number, jobs in enumerate(trials)
         if doubts[number] == min(doubts)
     }
     least, most = min(residuals.values()), max(residuals.values())
     modest = [(own, n) for n, own in residuals.items() if own >= most - _MODEST * (most - least)]
     return statistics.median_low(modest)[1]
-
-
-def _residual(job: Any) -> float:
-    """The logarithm of what the result leaves unexplained, summed over the channels."""
-    rms = np.array(job.record["report"]["metrics"].get("residual_rms"), float)
-    return float(np.nansum(np.log(rms.clip(1e-300))))
 
 
 def _spread(members: Sequence[T], count: int) -> list[T]:

@@ -3,7 +3,6 @@
 import argparse
 import collections
 import contextlib
-import json
 import os
 import signal
 import time
@@ -20,7 +19,7 @@ from app.cli.recipes import Document, learn_recipe, read_recipe
 from app.cli.resuming import digests_of, note_settings, settings_of
 from app.cli.telling import Teller
 from app.cli.terminal import complain, errors, printable
-from app.documents.provenance import settings_digest
+from app.documents.provenance import recipe_bytes, settings_digest
 from recon.client import Client, JobFailed, NotFound, ReconError, Refused, Unavailable
 from recon.client.job import whole_file
 from recon.client.uploads import is_reference
@@ -116,6 +115,7 @@ class _Run:
         self._items, self._is_batch = items, is_batch
         self._teller = Teller(options.json, is_batch)
         self._flying: collections.deque[tuple[Item, Any]] = collections.deque()
+        self._at_once = 1 if options.local else _IN_FLIGHT
         self._endings: Iterable[Any] = ()
         self._recipe_file: str | None = options.save_recipe
         self._check(entry["outputs"])
@@ -139,8 +139,15 @@ class _Run:
     def _find_recipe(self, source: str) -> Document | None:
         if source != "auto":
             return read_recipe(self._client, source)
+        saved, is_begun = self._recipe_file, any(item.target.exists() for item in self._items)
+        if saved and is_begun and Path(saved).exists() and not self._options.overwrite:
+            errors.print(printable(f"The batch goes on with the recipe in {saved}."))
+            self._recipe_file = None
+            return read_recipe(self._client, saved)
+        if len(self._items) < 2:
+            return None
         with errors.status("Learning a recipe"):
-            learnt = learn_recipe(self._items, self._start) if len(self._items) > 1 else None
+            learnt = learn_recipe(self._items, self._start, self._at_once)
         if learnt is None:
             return None
         item, recipe = learnt
@@ -152,7 +159,7 @@ class _Run:
         """Only the first is saved."""
         if self._recipe_file:
             with whole_file(Path(self._recipe_file)) as file:
-                file.write(json.dumps(recipe()).encode())
+                file.write(recipe_bytes(recipe()))
             self._recipe_file = None
 
     def _digest(self) -> str | None:
@@ -173,7 +180,7 @@ class _Run:
                     self._teller.skipped(item, earlier not in (None, self._settings))
                     continue
                 self._attempt(item, self._submit)
-                self._land(until=0 if self._options.local else _IN_FLIGHT - 1)
+                self._land(until=self._at_once - 1)
             self._land(until=0)
         except KeyboardInterrupt:
             for _, job in reversed(self._flying):

@@ -14,7 +14,7 @@ SETTINGS = re.compile(rb"recon-settings-[0-9a-f]{24}")
 
 
 def provenance(job: "Job", array: str) -> dict[str, Any]:
-    """`params` and `chosen` together, sent to `method` with the same inputs, repeat the result."""
+    """With the same inputs and recipe, `method` repeats the result from `params` and `chosen`."""
     report = job.outcome.report
     return {
         "solver": job.solver,
@@ -27,6 +27,7 @@ def provenance(job: "Job", array: str) -> dict[str, Any]:
             name: {"name": stored.meta.source_name, "sha256": stored.sha256}
             for name, stored in job.order.inputs.items()
         },
+        **({"recipe": {"sha256": own}} if (own := job.order.recipe_sha256) else {}),
         "params": job.order.params,
         "chosen": report.chosen if report else {},
     }
@@ -46,6 +47,15 @@ def settings_digest(
     files = sorted(",".join(digests).split(","))
     text = json.dumps([solver, given, read.get("data"), fixed, files], sort_keys=True)
     return f"recon-settings-{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+
+
+def recipe_bytes(recipe: object) -> bytes:
+    """The form in which a recipe is stored, saved and hashed."""
+    return json.dumps(recipe, sort_keys=True).encode()
+
+
+def digest_of_recipe(recipe: object) -> str | None:
+    return hashlib.sha256(recipe_bytes(recipe)).hexdigest() if recipe else None
 
 
 def digest_of_file(file: IO[bytes]) -> str:

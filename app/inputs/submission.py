@@ -137,13 +137,14 @@ def _from_form(form: Sequence[Part], max_depth: int) -> Submission:
 
     def json_part(name: str) -> Any:
         part, most = parts.pop(name, "null"), _DOCUMENTS[name]
-        if name == "recipe" and isinstance(part, str) and part.strip().startswith("job:"):
-            return part.strip()
         text = (
             part.file.read(most + 1) if isinstance(part, Upload) else part.encode(errors="replace")
         )
         if len(text) > most:
             raise Problem("upload_too_large", f"The part {name!r} is over {most >> 20} MiB.", 413)
+        # The interactive page sends even a field that was left blank.
+        if name == "recipe" and text.strip()[:4] in (b"job:", b""):
+            return text.strip().decode(errors="replace") or None
         allowance.keep(lists.memory_to_parse(text))
         with _as_json(name):
             return lists.parse(decode(text).encode(), max_depth)

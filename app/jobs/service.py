@@ -1,7 +1,6 @@
 """What the API does, apart from HTTP. Every call blocks, so routes make them from threads."""
 
 import functools
-import json
 import logging
 import math
 import re
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple, NoReturn
 import redis
 
 from app.documents.problems import Problem
+from app.documents.provenance import digest_of_recipe, recipe_bytes
 from app.formats.sandbox import Sandbox
 from app.inputs.intake import Intake, take_in
 from app.inputs.sizing import Room
@@ -177,7 +177,7 @@ class Service:
         try:
             stored = self._save_inputs(job_id, intake)
             if recipe:
-                self._blobs.put(recipe, json.dumps(submission.recipe).encode())
+                self._blobs.put(recipe, recipe_bytes(submission.recipe))
         except BaseException:
             self._blobs.delete(job_id)
             raise
@@ -190,6 +190,7 @@ class Service:
             time_limit=min(terms.time_limit or math.inf, self.settings.time_limit_seconds),
             split=intake.split,
             recipe=recipe,
+            recipe_sha256=digest_of_recipe(submission.recipe),
             labels=dict(submission.labels),
             request_id=terms.request_id,
             settings=intake.settings,

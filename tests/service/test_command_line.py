@@ -1,3 +1,4 @@
+import hashlib
 import json
 import os
 import pty
@@ -196,6 +197,13 @@ def test_under_one_recipe_the_same_object_comes_back_alike_in_every_well(recon, 
     assert (code, peak < 0.03, disc < 0.07) == (0, True, True), (peak, disc)
     assert "differently" not in errors
     assert recon("deblur", "plate/W03.tif", "--recipe", "r", "-o", "one.tif", *where)[0] == 0
+    saved = Path("r").read_bytes()
+    assert hashlib.sha256(saved).hexdigest().encode() in Path("one.tif").read_bytes()
+    # A batch that goes on keeps its recipe, whatever files it has now.
+    for name in ("plate/W02.tif", "plate/W06.tif", "plate/W09.tif", "a/W03-deblurred.tif"):
+        Path(name).unlink()
+    _, _, errors = recon(*wells, "-o", "a", "--recipe", "auto", "--save-recipe", "r", *where)
+    assert (Path("r").read_bytes(), "other settings" in errors) == (saved, False)
     expected = tifffile.imread("a/W03-deblurred.tif")
     np.testing.assert_allclose(tifffile.imread("one.tif"), expected, rtol=1e-3)
 

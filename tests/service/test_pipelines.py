@@ -10,6 +10,7 @@ import uuid
 import zipfile
 from pathlib import Path
 
+import mrcfile
 import numpy as np
 import pytest
 import tifffile
@@ -193,6 +194,8 @@ def test_an_unknown_query_parameter_is_accepted_and_named(api, image):
     assert (answer.status_code, warning["code"]) == (202, "unknown_query_parameter")
     assert all(name in warning["message"] for name in ("timelimit", "time_limit"))
     assert "statsu" in api.get("/v1/jobs?statsu=failed").json()["warnings"][0]["message"]
+    known = api.get("/v1/jobs?status=failed&label=a:b&ended_after=0&limit=1")
+    assert ("Warning" in known.headers, "warnings" in known.json()) == (False, False)
     assert "tiel" in api.get("/v1/solvers?tiel=1").headers["Warning"]
 
 
@@ -216,7 +219,7 @@ def test_a_download_says_enough_to_repeat_it(client, tmp_path):
 @pytest.mark.parametrize(
     "extension", sorted(formats.WRITERS.keys() - {"npy", "csv", "json", "bmp"})
 )
-def test_every_format_that_holds_text_names_what_made_it(api, image, extension):
+def test_every_format_that_holds_text_names_what_made_it(api, image, extension, tmp_path):
     job = api.solve(data=image, params=QUICK)
     content = api.file(job, f"outputs/result.{extension}")
     if extension == "nii.gz":
@@ -224,6 +227,9 @@ def test_every_format_that_holds_text_names_what_made_it(api, image, extension):
     if extension == "zarr.zip":
         archive = zipfile.ZipFile(io.BytesIO(content))
         content = b"".join(map(archive.read, archive.namelist()))
+    if extension == "mrc":
+        (tmp_path / "result.mrc").write_bytes(content)
+        assert mrcfile.validate(tmp_path / "result.mrc")
     if extension == "fits":
         content = fits.getheader(io.BytesIO(content))["RECON"].encode()
     assert SETTINGS.search(content)

@@ -55,7 +55,8 @@ def client(cluster):
 
 def starts(cluster, job):
     """What each worker has begun of the job, with the time."""
-    lines = {name: (cluster.folder / f"{name}.log").read_text().splitlines() for name in WORKERS}
+    # The last line may still be being written.
+    lines = {n: (cluster.folder / f"{n}.log").read_text().split("\n")[:-1] for n in WORKERS}
     events = [
         (name, json.loads(line)) for name in WORKERS for line in lines[name] if job.id in line
     ]

@@ -84,6 +84,9 @@ async def _archive(ids: list[str], extension: str | None, backend: Backend) -> A
         try:
             file = await backend.heavy(archive.encode, job, service.output)
         except Problem as problem:
+            # A zip that breaks off is fetched again, but one that lacks a result is trusted.
+            if problem.status >= 500:
+                raise
             archive.pass_over(job, problem)
             continue
         with file:

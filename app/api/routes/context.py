@@ -102,4 +102,6 @@ async def refuse_unknown_parameters(request: Request) -> None:
 
 def _query_parameters(request: Request) -> list[str]:
     fields = get_flat_params(request.scope["route"].dependant)
-    return [field.alias for field in fields if isinstance(field.field_info, params.Query)]
+    # The fields of a model of the query are plain ones.
+    others = (params.Path, params.Header, params.Cookie)
+    return [field.alias for field in fields if not isinstance(field.field_info, others)]

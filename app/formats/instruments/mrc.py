@@ -4,6 +4,7 @@ import io
 import json
 import shutil
 import tempfile
+from collections.abc import Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -70,16 +71,27 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
                 mrc.set_image_stack()
             mrc.voxel_size = tuple(angstroms * meta.voxel_size.get(axis, 0) for axis in "XYZ")
             mrc.header.origin = tuple(angstroms * meta.origin.get(axis, 0) for axis in "XYZ")
-            if record := meta.provenance:
-                # Ten labels of 80 characters are too few, so the rest is the extended header.
-                mrc.add_label(
-                    f"recon {record['version']} {record['method']}, job {record['job']}"[:80]
-                )
-                text = json.dumps(record).encode()
-                mrc.set_extended_header(np.frombuffer(text + b" " * (-len(text) % 16), "V1"))
-                mrc.header.exttyp = b"JSON"
+            for label in _labels(meta.provenance) if meta.provenance else ():
+                mrc.add_label(label)
         shutil.copyfileobj(written, file)
     return {"X-Clipped-Pixels": str(np.count_nonzero(~np.isfinite(array)))}
+
+
+def _labels(record: Mapping[str, Any]) -> list[str]:
+    """As much as fits nine labels of 80 characters. An extended header would fail validation."""
+    inputs = record["inputs"]
+    rest = [
+        {role: own["name"] for role, own in inputs.items()},
+        record["params"] | record["chosen"],
+    ]
+    text = json.dumps(rest, separators=(",", ":"))
+    labels = [
+        f"recon {record['version']} {record['method']}, job {record['job']}",
+        record["settings"] or "",
+        *(f"{role} {own['sha256']}" for role, own in inputs.items() if own["sha256"]),
+        *(text[start : start + 80] for start in range(0, len(text), 80)),
+    ]
+    return [label[:80] for label in labels if label.strip()][:9]
 
 
 READER = Reader("MRC", _matches, read)
