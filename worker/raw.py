@@ -4,7 +4,9 @@ They are read and written by position. A memory map would count every page that 
 as the process's memory.
 """
 
+import contextlib
 import errno
+import functools
 import io
 import math
 import os
@@ -12,7 +14,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.lib import format as npy
@@ -22,6 +24,8 @@ from worker.lazy import SLAB, Box, Lazy, Shape, shape_of, slabs
 
 # One read may fetch this many bytes that lie between the wanted ones, which saves another.
 _WASTE = 1 << 16
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 _LONGEST_HEADER = 1 << 14
 
 
@@ -58,6 +62,24 @@ def write_raw(
     file.seek(offset + array.size * piece.itemsize)
 
 
+def despite_threads(read: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Repeat a read of NPY that Python itself has spoilt. It must start from the beginning.
+
+    NumPy parses the header with `ast`, which in early releases of Python 3.11 raises a
+    `SystemError` now and then, if another thread parses at the same time.
+    """
+
+    @functools.wraps(read)
+    def repeated(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        for _ in range(3):
+            with contextlib.suppress(SystemError):
+                return read(*args, **kwargs)
+        return read(*args, **kwargs)
+
+    return repeated
+
+
+@despite_threads
 def lazy_npy(fetch: Callable[[int, int], Any]) -> Lazy:
     """The array in an NPY file."""
     head = io.BytesIO(fetch(0, _LONGEST_HEADER))

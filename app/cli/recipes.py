@@ -19,7 +19,7 @@ Document = dict[str, Any]
 # they bound what learning costs, at 48 jobs.
 _PROPOSERS, _PROBES = 16, 2
 # The share of the proposals' range of residuals that counts as modest. On three generated plates,
-# a quarter gave a steady recipe for 94 % of samples, a half for 86 %, and the extreme for 76 %.
+# a quarter gave a steady recipe more often than a half did, or the extreme alone.
 _MODEST = 0.25
 
 
@@ -101,7 +101,8 @@ def _modest(trials: Sequence[Sequence[_Trial[T]]]) -> int:
     }
     least, most = min(residuals.values()), max(residuals.values())
     modest = [(own, n) for n, own in residuals.items() if own >= most - _MODEST * (most - least)]
-    return statistics.median_low(modest)[1]
+    # Too bold a recipe does more harm than too modest a one.
+    return statistics.median_high(modest)[1]
 
 
 def _spread(members: Sequence[T], count: int) -> list[T]:

@@ -9,7 +9,7 @@ from numpy.lib import format as npy
 
 from app.formats.format import FormatError, Reader, Remarks, Selection, Writer, begins
 from worker.dataset import Dataset, Metadata
-from worker.raw import fetcher, lazy_npy, write_npy
+from worker.raw import despite_threads, fetcher, lazy_npy, write_npy
 
 
 def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -25,7 +25,9 @@ def refuse_pickles(dtype: np.dtype[Any]) -> None:
         raise FormatError("it holds pickled objects, which are never loaded. Save plain numbers.")
 
 
+@despite_threads
 def read(file: BinaryIO, selection: Selection) -> Dataset:
+    file.seek(0)
     shape, dtype = read_header(file)
     refuse_pickles(dtype)
     if selection.admit(shape, dtype, can_stream=True):

@@ -9,11 +9,14 @@ from scipy import sparse
 from app.formats import npy
 from app.formats.format import Reader, Remarks, Selection, Writer, begins, describe
 from worker.dataset import Dataset, Metadata
+from worker.raw import despite_threads
 
 _SPARSE_MEMBERS = {"format", "shape", "data"}
 
 
+@despite_threads
 def read(file: BinaryIO, selection: Selection) -> Dataset:
+    file.seek(0)
     headers, meta = {}, Metadata(source_format="npz")
     with zipfile.ZipFile(file) as archive:
         for member in archive.namelist():

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from solvers.compute import allowance
 from worker.dataset import Array
-from worker.raw import write_npy
+from worker.raw import despite_threads, write_npy
 
 
 def encode(key: str, array: Array, file: IO[bytes]) -> None:
@@ -18,6 +18,7 @@ def encode(key: str, array: Array, file: IO[bytes]) -> None:
         write_npy(file, array)
 
 
+@despite_threads
 def decode(key: str, path: Path) -> Array:
     # The pages of a memory map count as a process's memory once they have been read.
     allowance.keep(path.stat().st_size)
