@@ -21,12 +21,12 @@ from app.cli.telling import Teller
 from app.cli.terminal import complain, errors, printable
 from app.documents.provenance import recipe_bytes, settings_digest
 from recon.client import Client, JobFailed, NotFound, ReconError, Refused, Unavailable
-from recon.client.job import whole_file
+from recon.client.job import UNDER_WAY, whole_file
 from recon.client.uploads import is_reference
 
 # Enough jobs of a batch are under way to keep workers busy while one is uploaded and one is saved.
 _IN_FLIGHT = 16
-_UNDER_WAY, _QUIET_SECONDS = ("queued", "running"), 5
+_QUIET_SECONDS = 5
 _FAULTS_OF_THE_COMMAND = ("unknown_parameter", "invalid_recipe", "invalid_labels")
 _STAGES = {"queued": "waiting for a worker (a new one first compiles its code, once)"}
 
@@ -225,7 +225,7 @@ class _Run:
     def _land(self, until: int) -> None:
         """Save results in the order of the files, until only so many jobs are still under way."""
         while self._flying:
-            under_way = {job.id: job for _, job in self._flying if job.status in _UNDER_WAY}
+            under_way = {job.id: job for _, job in self._flying if job.status in UNDER_WAY}
             item, first = self._flying[0]
             if first.id in under_way and len(under_way) <= until:
                 return
@@ -247,9 +247,11 @@ class _Run:
                     return True
                 if time.monotonic() > deadline:
                     break
-        with contextlib.suppress(NotFound):
-            return bool(first.refresh())
-        return False
+        try:
+            first.refresh()
+        except NotFound:
+            return False
+        return True
 
     def _finish(self, item: Item) -> None:
         job = self._flying[0][1]
@@ -275,5 +277,5 @@ class _Run:
             note_settings(item.target, self._settings)
         for output, path in self._options.save:
             job.save(path, output)
-        self._save_recipe(lambda: job.recipe())
+        self._save_recipe(job.recipe)
         self._teller.saved(item, job.record)

@@ -19,6 +19,7 @@ from recon.client.errors import JobCanceled, JobFailed, NotFound
 from recon.client.folders import unpack_zarr
 
 _PROGRESS_PERIOD, LONGEST_WAIT = 0.2, 60.0
+UNDER_WAY = ("queued", "running")
 _SYNONYMS = {
     "fit": "fits",
     "fts": "fits",
@@ -140,7 +141,7 @@ class Job:
             'succeeded'
         """
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        while self.status in ("queued", "running"):
+        while self.status in UNDER_WAY:
             if (left := deadline - time.monotonic()) < 0:
                 raise TimeoutError(f"Job {self.id} is still {self.status}.")
             self.refresh(min(left, _PROGRESS_PERIOD if on_progress else LONGEST_WAIT))
