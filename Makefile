@@ -10,7 +10,8 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 	tests/service/test_jobs.py tests/service/test_refusals.py \
 	--ignore tests/worker/test_catalog.py --ignore tests/solvers/test_contract.py \
 	--ignore tests/solvers/test_damaged_data.py --ignore tests/solvers/test_no_tuning.py \
-	--ignore tests/solvers/test_real_instruments.py --ignore tests/solvers/test_blind.py
+	--ignore tests/solvers/test_real_instruments.py --ignore tests/solvers/test_blind.py \
+	--ignore tests/solvers/test_modest_blind.py
 
 # The tests of a file share their servers, so they stay in one process.
 PARALLEL ?= --numprocesses 2 --dist loadfile

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from solvers.arrays import binary_unit
+from solvers.compute.filling import fill_missing
 from solvers.noise import encoding
 from solvers.noise.model import Noise
+from solvers.noise.stabilising import smooth_guess
 from solvers.operators.interface import Operator
 from solvers.operators.shift_invariant import ShiftInvariant
 from solvers.result import Array
@@ -18,6 +21,10 @@ FLOOR_GAP = 0.25
 
 A scene that stays above it can then follow the noise down as well as up, and gains no flux.
 """
+# No sample counts as having less than this share of the mean variance, which keeps descents short.
+_LEAST_VARIANCE = 0.05
+# The safeguards against rounding assume that the largest sample is at least about this.
+_LEAST_PEAK = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -95,6 +102,28 @@ class Channel:
         data.flat[faulty] = weights.flat[faulty] = 0
         return replace(self, data=data, weights=weights, screened=self.screened + faulty.size)
 
+    def rescaled(self) -> "Channel":
+        """The channel with data of order 1 again, if the sample that set its unit is screened."""
+        unit = binary_unit(max(float(self.data.max()), -float(self.data.min())))
+        if not self.screened or unit > _LEAST_PEAK:
+            return self
+        data = np.multiply(self.data, np.float64(1 / unit), out=np.empty_like(self.data))
+        noise = self.noise.scaled(1 / unit)
+        return replace(self, data=data, noise=noise, data_unit=self.data_unit * unit)
+
+    def evened(self) -> "Channel":
+        """The same problem with the noise's curve in the weights."""
+        if not self.noise.curve:
+            return self
+        variances = self.noise.factor(smooth_guess(fill_missing(self.data, self.mask))) ** 2
+        mean = float(variances.mean(dtype=float))
+        weights = mean / np.maximum(variances, _LEAST_VARIANCE * mean)
+        noise = replace(
+            self.noise, sigma=self.noise.sigma * mean**0.5, gain=self.noise.gain * mean, curve=()
+        )
+        weights *= 1 if self.weights is None else self.weights
+        return replace(self, weights=weights, noise=noise)
+
     def with_psf(self, psf: Array) -> "Channel":
         return replace(self, operator=self.blur.with_psf(psf))
 
@@ -118,6 +147,7 @@ class Channel:
             sigma=2 * math.sqrt(variance) * float(encoding.slope(np.array(0.0))),
             gain=float(gain),
             offset=0,
+            curve=(),
         )
         return replace(
             self, data=white * encoding.to_light(self.data / white), noise=noise, white=white

@@ -99,7 +99,9 @@ def _modest(trials: Sequence[Sequence[_Trial[T]]]) -> int:
         for number, jobs in enumerate(trials)
         if doubts[number] == min(doubts)
     }
-    least, most = min(residuals.values()), max(residuals.values())
+    ranked = sorted(residuals.values())
+    # Among many, one proposal that smooths far more than the rest must not set the range.
+    least, most = ranked[0], ranked[-1 - (len(ranked) > _PROPOSERS // 2)]
     modest = [(own, n) for n, own in residuals.items() if own >= most - _MODEST * (most - least)]
     # Too bold a recipe does more harm than too modest a one.
     return statistics.median_high(modest)[1]

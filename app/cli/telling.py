@@ -54,6 +54,8 @@ class Teller:
             lines.append(f"  {report['reason']}")
         elif chosen := report["chosen"].items():
             lines.append("  chosen: " + " ".join(f"{name}={_brief(own)}" for name, own in chosen))
+        if noise := report["metrics"].get("noise"):
+            lines.append(f"  noise: {noise}")
         self._say(item, record, *lines)
         is_photograph = Path(item.source or "").suffix.lower() in (".jpg", ".jpeg")
         is_surprise = is_photograph and item.target.suffix == ".tif" and not report.get("reason")
@@ -85,5 +87,6 @@ def _brief(value: Any) -> str:
         is_long = len(value) > 6 or any(isinstance(member, list) for member in value)
         return "[...]" if is_long else f"[{','.join(map(_brief, value))}]"
     if isinstance(value, dict):
-        return json.dumps(value, separators=(",", ":"))
+        text = json.dumps(value, separators=(",", ":"))
+        return text if len(text) < 200 else "{...}"
     return f"{value:.4g}" if isinstance(value, float) else str(value)

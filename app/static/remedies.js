@@ -14,6 +14,7 @@ const REMEDIES = {
   reference_mismatch: ["Ignore the reference", () => ({ reference: "average" })],
   ill_conditioned_basis: ["Keep the spectra that are present", () => ({ components: "auto" })],
   coarse_noise: ["Keep the texture", () => ({ correlation: 0 })],
+  texture_kept: ["Treat the grain as noise", () => ({ correlation: 0.7 })],
   poor_fit: ["Make it smoother", smoother],
   flat_solution: ["Make it sharper", ({ strength = 1 }) => ({ strength: strength / 2 })],
   max_iter: ["Run it for longer", ({ max_iter: most = 1000 }) => ({ max_iter: 4 * most })],

@@ -21,7 +21,11 @@ export async function showResult(job, entry, formats, keepView) {
   const isFixed = job.params.weight != null || job.params.noise_scale != null;
   byId("rerun").hidden = isFixed || !("strength" in entry.params.properties);
 
-  const chosen = Object.entries(job.report.chosen);
+  // The noise's tables are too long to read, and its description says what they hold.
+  const { noise } = job.report.metrics;
+  const chosen = Object.entries({ ...(noise && { "noise found": noise }), ...job.report.chosen }).filter(
+    ([name]) => !["noise_spectrum", "noise_curve"].includes(name),
+  );
   byId("chosen").replaceChildren(
     ...chosen.flatMap(([name, value]) => [
       element("dt", {}, name),

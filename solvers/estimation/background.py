@@ -66,9 +66,8 @@ def find_background(channel: Channel, insist: bool) -> Array | None:
     excess = excess[known]
     holes, objects = np.mean(excess < -_HOLE), np.mean(excess > _HOLE)
     is_bare = np.mean(np.abs(excess) < _OBJECT) >= _LEAST_BARE
-    is_dark = np.median(excess) < (_DEEP_DARK if channel.mixes_planes else _DARK) * np.quantile(
-        excess, 0.995
-    )
+    usual, brightest = np.quantile((means - level)[known], [0.5, 0.995])
+    is_dark = usual < (_DEEP_DARK if channel.mixes_planes else _DARK) * brightest
     is_floor = (is_bare or is_dark) and holes < objects / 100 and excess.min() > -3 * _HOLE
     return coefficients if insist or is_floor else None
 

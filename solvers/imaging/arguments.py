@@ -12,8 +12,9 @@ from solvers import progress
 from solvers.compute import layout
 from solvers.declaration import Input, declared
 from solvers.declaration.marks import Implied, InRecipe, PerChannel, Prepares, RulesOut
-from solvers.estimation.noise.estimate import NoiseFamily
-from solvers.noise.model import MOST_CORRELATION
+from solvers.estimation.noise.growth import NoiseFamily
+from solvers.noise.model import NoiseCurve
+from solvers.noise.spectrum import MOST_CORRELATION, Spectrum
 from solvers.operators import interface
 from solvers.psf import models
 from solvers.selection.calibration import Floor, Transfer
@@ -123,7 +124,7 @@ NEEDED = InRecipe(None)
 NoiseKind = Annotated[
     NoiseFamily | Sequence[NoiseFamily | None],
     PerChannel(),
-    DESCRIBES_NOISE,
+    RulesOut("sigma_map", "noise_curve"),
     Field(
         description="The kind of noise. `gaussian` noise is equally strong everywhere, and "
         "`poisson` (photon) noise grows with the intensity."
@@ -139,7 +140,7 @@ Sigma = Annotated[
 ]
 Gain = Annotated[
     NonNegativePerChannel,
-    DESCRIBES_NOISE,
+    RulesOut("sigma_map", "noise_curve"),
     Field(
         description="For photon noise, how much one detected photon adds to a sample. It is 1 if "
         "the data are counts."
@@ -156,9 +157,28 @@ Offset = Annotated[
 NoiseCorrelation = Annotated[
     Correlation | Sequence[Correlation | None] | None,
     PerChannel(),
+    RulesOut("noise_spectrum"),
     Field(
         description="How strongly the noise of neighbouring pixels is correlated, as after "
-        "resampling. 0 means that it is independent."
+        "resampling. 0 means that it is independent. It is a shorthand for `noise_spectrum`."
+    ),
+]
+NoiseSpectrum = Annotated[
+    Spectrum | Sequence[Spectrum | None] | None,
+    PerChannel(),
+    RulesOut("correlation"),
+    Field(
+        description="How the noise is spread over frequencies, directions and colours, with any "
+        "stripes. It is normally measured, and can be copied from the report of an earlier job."
+    ),
+]
+Curve = Annotated[
+    NoiseCurve | Sequence[NoiseCurve | None] | None,
+    PerChannel(),
+    DESCRIBES_NOISE,
+    Field(
+        description="The size of the noise at several intensities, if it is neither even nor "
+        "photon noise, as for speckle. It is normally measured."
     ),
 ]
 Background = Annotated[
@@ -178,7 +198,7 @@ ExplicitOperator = Annotated[
 SigmaMap = Annotated[
     ArrayLike | None,
     Input("The standard deviation of each sample's noise.", "companion"),
-    RulesOut("noise", "sigma", "gain", "offset", "screen"),
+    RulesOut("noise", "sigma", "gain", "offset", "noise_curve", "screen"),
     NEEDED,
 ]
 PsfModel = Annotated[
@@ -262,6 +282,8 @@ class ImageArguments:
     gain: Gain = None
     offset: Offset = None
     correlation: NoiseCorrelation = None
+    noise_spectrum: NoiseSpectrum = None
+    noise_curve: Curve = None
     background: Background = None
     screen: Screen = None
     dtype: Precision = "float32"
@@ -312,6 +334,9 @@ class BlurArguments(PsfArguments):
     ] = None
     """The PSF is stretched to the width of a Gaussian with these standard deviations, in pixels
     along each axis. It serves to repeat an automatic correction."""
+    psf_error: NonNegativePerChannel = None
+    """How far the PSF misses the data, as a standard deviation in their units. The data are fitted
+    no more closely than that. It is estimated unless you give `sigma`."""
     floor: Annotated[Floor | Sequence[Floor | None], PerChannel()] = "auto"
     """`local` estimates the smooth background under the objects and keeps the result above it,
     which prevents dark rings. `auto` does so for objects on a dark background."""

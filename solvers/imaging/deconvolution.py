@@ -1,29 +1,32 @@
 """The stages, as far as the methods that undo a blur share them."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from itertools import starmap
+from typing import Any, TypeVar
 
 import numpy as np
 
 from solvers.channel import Channel
 from solvers.compute.crops import pick_crop
 from solvers.compute.layout import pick
+from solvers.estimation.faults.screening import blanks
 from solvers.estimation.noise.settling import GivenNoise
-from solvers.estimation.psf.found import NO_BLUR, FoundBlur
+from solvers.estimation.psf.found import FoundBlur
 from solvers.imaging.arguments import DeconvolutionArguments
 from solvers.imaging.forward import ForwardArguments
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
 from solvers.imaging.report import data_metrics, gather_channels
 from solvers.progress import Monitor
-from solvers.psf.models import Motion, Shake
+from solvers.psf.models import Motion, NoBlur, Shake
 from solvers.psf.resampling import extents, stacked
-from solvers.result import Array, Result
+from solvers.result import Array, Notice, Result
 from solvers.selection import verification as check
-from solvers.selection.blur import find_blur
+from solvers.selection.blur import Circumstances, find_blur
 from solvers.selection.calibration import Calibration, Estimable, Floor, Transfer
 from solvers.selection.misfit import Misfit, measure_misfit
 from solvers.stages import Plan, Run, Stages
@@ -50,7 +53,7 @@ class ChannelPlan(Plan):
     Attributes:
         caution: How many of them rang so badly that the next was to be smoother.
         blur: The blur, if it was found from the data.
-        is_revised: Whether the noise or the PSF's width has been revised.
+        is_revised: Whether the PSF's width has been revised.
     """
 
     calibration: Calibration
@@ -88,10 +91,13 @@ class Deconvolution(Stages[PlanT]):
         self.parts = layout.channels
         self._transfers = layout.per_channel("transfer", arguments.transfer)
         self._floors = layout.per_channel("floor", arguments.floor)
+        self._errors = layout.per_channel("psf_error", arguments.psf_error)
         self._colour = layout.colour_role(arguments.colour_axis, arguments.time_axis)
         self._time = layout.role("time_axis", arguments.time_axis)
         # What each search has found, by its first channel and its model.
         self._found_blurs: dict[tuple[int, str], FoundBlur] = {}
+        self._faulty: dict[int, Array] = {}
+        self._is_encoded: dict[int, bool] = {}
 
     def _observe(self, arguments: DeconvolutionArguments) -> Observation:
         return Observation(
@@ -103,6 +109,8 @@ class Deconvolution(Stages[PlanT]):
             screen=arguments.screen,
             channel_axis=arguments.channel_axis,
             dtype=arguments.dtype,
+            colour_axis=arguments.colour_axis,
+            time_axis=arguments.time_axis,
         )
 
     @abstractmethod
@@ -137,6 +145,8 @@ class Deconvolution(Stages[PlanT]):
             if transfer == "auto" and not (is_open and is_picture and not noise.gain)
             else transfer,
             white=_white(samples) if transfer == "srgb" else 255.0,
+            psf_error=self._errors[part],
+            is_automatic=self.is_automatic,
         )
 
     def plan(self, part: int, monitor: Monitor) -> PlanT:
@@ -144,7 +154,7 @@ class Deconvolution(Stages[PlanT]):
         if blur is None:
             plan = self.regularise(part, self.calibrate(part, monitor), 0, monitor)
         else:
-            plan = self._plan_under(blur, part, 0, monitor)
+            plan = self._plan_under(blur, part, monitor)
         monitor.report("choosing", 0)
         return plan
 
@@ -162,30 +172,48 @@ class Deconvolution(Stages[PlanT]):
         first = layout.along(part, self._time if is_steady else None)[0]
         sources = layout.along(first, self._colour)
         if (key := (sources[0], repr(model))) not in self._found_blurs:
-            ndim, spacing = len(layout.spatial_shape), observation.forward.spacing
-            self._found_blurs[key] = find_blur(
-                observation.mean(sources), model, ndim, spacing, monitor
+            known = Circumstances(
+                len(layout.spatial_shape),
+                observation.forward.spacing,
+                is_colour=self._has_colours(sources),
+                boldness=min(max(-math.log2(self._shared.strength), 0), 1),
             )
+            self._found_blurs[key] = find_blur(observation.mean(sources), model, known, monitor)
         is_as_given = self._found_blurs[key].model == model.members() and not model.is_open
         return None if is_as_given else self._found_blurs[key]
 
-    def _plan_under(self, blur: FoundBlur, part: int, caution: int, monitor: Monitor) -> PlanT:
-        estimable = self.estimable(part)._replace(resize=False, psf_error=blur.error)
-        noise, chosen = self.noise(part), dict[str, object](psf_model=blur.model)
-        if blur.psf.size == 1 and noise.correlation is None:
-            # Texture under a blur that was not found looks just like correlated noise.
-            noise, chosen["correlation"] = noise._replace(correlation=0.0), 0.0
-        check_cancel = partial(monitor.report, "choosing", 0)
-        calibration = self.observation.calibrate(part, noise, estimable, blur.psf, check_cancel)
+    def _has_colours(self, channels: Sequence[int]) -> bool:
+        """A grey picture is often saved with three equal ones."""
+        first, last = (self.observation.volume(channels[end])[:, ::8, ::8] for end in (0, -1))
+        return not np.array_equal(first, last, equal_nan=True)
+
+    def _plan_under(self, blur: FoundBlur, part: int, monitor: Monitor) -> PlanT:
+        calibration = self.calibrate_under(blur, part, monitor)
         calibration = replace(
             calibration,
-            chosen=chosen | calibration.chosen,
-            notices=(check.no_blur_notice(self.parts > 1 and self._colour is None),)
-            * (blur.psf.size == 1 and not monitor.stopped),
+            chosen={"psf_model": blur.model} | calibration.chosen,
+            notices=(*calibration.notices, *self._notices_of(blur, monitor)),
         )
-        return replace(self.regularise(part, calibration, caution, monitor), blur=blur)
+        return replace(self.regularise(part, calibration, 0, monitor), blur=blur)
+
+    def _notices_of(self, blur: FoundBlur, monitor: Monitor) -> list[Notice]:
+        notices = [blur.doubt] if blur.doubt else []
+        if blur.psf.size == 1 and not monitor.stopped:
+            notices.append(check.no_blur_notice(self.parts > 1 and self._colour is None))
+        return notices
+
+    def if_sharp(self, monitor: Monitor) -> list[Notice] | None:
+        """What there is to say if no channel turns out to have a blur, and otherwise None."""
+        notices = []
+        for part, model in enumerate(self.observation.forward.models):
+            if (blur := self._find_blur(part, monitor)) and blur.psf.size == 1:
+                notices += self._notices_of(blur, monitor)
+            elif not isinstance(model, NoBlur):
+                return None
+        return list(dict.fromkeys(notices))
 
     def solve(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
+        self._faulty[part] = plan.calibration.faulty.astype(np.intp)
         return self._solve(part, self.observation.channel(part, plan.calibration), plan, monitor)
 
     def _solve(self, part: int, channel: Channel, plan: PlanT, monitor: Monitor) -> Run:
@@ -220,27 +248,12 @@ class Deconvolution(Stages[PlanT]):
         return replace(run, notices=notices)
 
     def verify(self, part: int, plan: PlanT, run: Run, monitor: Monitor) -> Run | PlanT:
-        """Revise the noise, the PSF's width or the strength if the result contradicts it."""
+        """Revise the PSF's width or the strength if the result contradicts it."""
         misfit: Misfit = run.findings
         if monitor.stopped or not misfit.bands.size:
             return run
         if self._shared.recipe is not None:
             return self.judged(plan, run)
-        noise, chosen = plan.calibration.noise, plan.calibration.chosen
-        if (
-            misfit.overall > check.POOR_FIT
-            and misfit.gain > 2 * noise.gain
-            and chosen.keys() >= {"noise", "sigma"}
-            and not self.noise(part).gain
-            and not plan.is_revised
-        ):
-            # Least squares would bend the fluxes of bright objects to fit the PSF's error on them.
-            photons = {"noise": "poisson", "gain": misfit.gain, "offset": noise.offset}
-            revised = replace(
-                plan.calibration, noise=replace(noise, gain=misfit.gain), chosen=chosen | photons
-            )
-            revision = self.regularise(part, revised, 0, monitor)
-            return replace(revision, is_revised=True, blur=plan.blur)
         runs_away = run.stop_reason == "max_iter" and run.iterations >= _ENDLESS
         is_severe = runs_away or misfit.ringing > check.SEVERE_RINGING
         is_plane = len(self.observation.forward.psf_of(part)) == 1
@@ -248,29 +261,44 @@ class Deconvolution(Stages[PlanT]):
         rings = is_severe or misfit.ringing > (
             check.FAINT_RINGING if is_extended else check.SLIGHT_RINGING
         )
-        if plan.blur and plan.blur.narrower and (rings or _is_too_wide(plan, misfit)):
-            return self._plan_under(plan.blur.narrower, part, 0, monitor)
-        if plan.blur and is_severe:
-            # Ghosts and ringing are worse than blur.
-            blur, caution = (NO_BLUR, 0) if plan.caution else (plan.blur, 1)
-            return replace(self._plan_under(blur, part, caution, monitor), is_revised=True)
-        if rings and not (plan.is_revised or plan.blur) and self.estimable(part).resize:
+        may_resize = self.estimable(part).resize and not plan.blur
+        if rings and may_resize and not plan.is_revised:
             doubted = self.calibrate(part, monitor, rings=True)
             if doubted.chosen.get("psf_width") != plan.calibration.chosen.get("psf_width"):
                 return replace(self.regularise(part, doubted, 0, monitor), is_revised=True)
         if is_severe and plan.caution < len(CAUTION) - 1:
             safer = plan.calibration
-            if plan.caution and is_extended and self.estimable(part).resize:
+            if plan.caution and is_extended and may_resize:
                 safer = self.calibrate(part, monitor, rings=True, trusted=_LAST_RESORT)
-            return replace(self.regularise(part, safer, plan.caution + 1, monitor), is_revised=True)
+            smoother = self.regularise(part, safer, plan.caution + 1, monitor)
+            return replace(smoother, is_revised=True, blur=plan.blur)
         return self.judged(plan, run)
 
     def calibrate(
         self, part: int, monitor: Monitor, rings: bool = False, trusted: float = 1.0
     ) -> Calibration:
-        estimable = self.estimable(part)._replace(rings=rings, trusted=trusted)
+        return self._calibrate(part, None, monitor, rings=rings, trusted=trusted)
+
+    def calibrate_under(self, blur: FoundBlur, part: int, monitor: Monitor) -> Calibration:
+        return self._calibrate(part, blur.psf, monitor, resize=False, error_share=blur.error)
+
+    def _calibrate(
+        self, part: int, psf: Array | None, monitor: Monitor, **changes: Any
+    ) -> Calibration:
+        """A picture or a series has one encoding, which the green of its first frame shows."""
+        observation, layout = self.observation, self.observation.layout
+        estimable, chosen = self.estimable(part)._replace(**changes), {}
+        colours = layout.along(layout.along(part, self._time)[0], self._colour)
+        lead = colours[len(colours) // 2]
+        if estimable.transfer == "auto" and (part != lead or lead in self._is_encoded):
+            if lead not in self._is_encoded:
+                self._calibrate(lead, psf, monitor, **changes)
+            chosen = {"transfer": "srgb"} if self._is_encoded[lead] else {}
+            estimable = estimable._replace(transfer="srgb" if chosen else "linear")
         check_cancel = partial(monitor.report, "choosing", 0)
-        return self.observation.calibrate(part, self.noise(part), estimable, None, check_cancel)
+        found = observation.calibrate(part, self.noise(part), estimable, psf, check_cancel)
+        self._is_encoded.setdefault(part, bool(found.white))
+        return replace(found, chosen=found.chosen | chosen)
 
     def noise(self, part: int) -> GivenNoise:
         return self.observation.noises[part]
@@ -311,12 +339,12 @@ class Deconvolution(Stages[PlanT]):
         return Reach(tuple(np.ceil(margin).astype(int).tolist()), psf=np.abs(psfs).max(axis=0))
 
     def gather(self, runs: Iterable[Run]) -> Result:
-        return gather_channels(self.observation, runs, self.columns)
+        def kept_blank(part: int, run: Run) -> Run:
+            if (faulty := self._faulty.pop(part, np.empty(0))).size and run.scene.ndim == 3:
+                run.scene[blanks(self.observation.volume(part), faulty)] = 0
+            return run
 
-
-def _is_too_wide(plan: ChannelPlan, misfit: Misfit) -> bool:
-    """Over a floor a scene cannot ring, so a PSF that is too wide leaves the data unexplained."""
-    return plan.calibration.floor is not None and float(misfit.unexplained.max()) > check.TOO_WIDE
+        return gather_channels(self.observation, starmap(kept_blank, enumerate(runs)), self.columns)
 
 
 def _white(samples: Array) -> float:

@@ -1,14 +1,32 @@
-"""Checks what the user said of the noise."""
+"""Checks what the user said of the noise, and reads the rest once for channels that share it."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from solvers.compute.crops import middle
 from solvers.compute.layout import Layout
 from solvers.errors import InputError
-from solvers.estimation.noise.estimate import NoiseFamily
+from solvers.estimation.noise.colours import in_opponent
+from solvers.estimation.noise.estimate import measure_noise
+from solvers.estimation.noise.growth import NoiseFamily
+from solvers.estimation.noise.measured import Measured
+from solvers.estimation.noise.patterns import find_patterns, subtracted
 from solvers.estimation.noise.settling import GivenNoise
+from solvers.estimation.noise.white import noise_ratio
+from solvers.noise.model import NoiseCurve
+from solvers.noise.spectrum import Spectrum
+from solvers.result import Array
 
 PerChannel = float | Sequence[float | None] | None
+
+# A series is read from at most so many frames, with so many samples in all.
+_MOST_FRAMES, _MOST_SAMPLES = 16, 1 << 21
+# A frame whose finest detail is this many times stronger or weaker than the series's was taken with
+# other settings. Chance moves that by 3 % in a frame of 64 by 64 pixels.
+_UNLIKE = 1.3
 
 
 class NoiseArguments(NamedTuple):
@@ -20,9 +38,96 @@ class NoiseArguments(NamedTuple):
     offset: PerChannel = None
     correlation: PerChannel = None
     background: PerChannel = None
+    noise_spectrum: Spectrum | Sequence[Spectrum | None] | None = None
+    noise_curve: NoiseCurve | Sequence[NoiseCurve | None] | None = None
 
     def per_channel(self, layout: Layout) -> list[GivenNoise]:
         channels = [c._replace(noise=c.noise or "auto") for c in layout.split(GivenNoise, self)]
         if any(channel.noise == "gaussian" and channel.gain for channel in channels):
             raise InputError("conflict", "Parameter 'gain' only applies to poisson noise.")
         return channels
+
+
+class Survey:
+    """The noise of a job. The colours of a picture are read together, and so are a series's frames.
+
+    `absent` gives a channel's missing samples, and the roles are those of `Layout.role`.
+    """
+
+    def __init__(
+        self,
+        volumes: Sequence[Array],
+        absent: Callable[[int], Array],
+        layout: Layout,
+        colour: int | None,
+        time: int | None,
+    ) -> None:
+        self._volumes, self._absent, self._layout, self._time = volumes, absent, layout, time
+        is_picture = colour not in (None, time) and layout.channel_shape[colour or 0] == 3
+        self._colour = colour if is_picture else None
+        self._known: dict[Any, list[Measured]] = {}
+        self._ratios: dict[tuple[int, int], float] = {}
+        self._unrotated: Survey | None = None
+
+    def follow(self, unrotated: "Survey") -> None:
+        """These channels are the opponent colours of those that `unrotated` reads."""
+        self._unrotated, self._colour = unrotated, None
+
+    def measure(
+        self, index: int, psf: Array | None, known: Spectrum | None, faulty: Array
+    ) -> Measured:
+        """Channel `index`, under its blur. In a series, its `faulty` samples hardly count."""
+        if (sent := self._unrotated) and not known:
+            colours = self._layout.along(index, sent._colour)
+            return in_opponent(
+                [sent.measure(c, psf, None, faulty) for c in colours], colours.index(index)
+            )
+        frames = self._layout.along(index, self._time)
+        if len(frames) > 1:
+            count = min(len(frames), _MOST_FRAMES, max(_MOST_SAMPLES // self._volumes[0].size, 1))
+            frames = [frames[int((n + 0.5) * len(frames) / count)] for n in range(count)]
+            found = self._of_frames(frames, psf, known, faulty[:0])
+            own, *others = (self._ratio(frame, found, frames) for frame in (index, *frames))
+            if own / _UNLIKE <= np.median(others) <= own * _UNLIKE:
+                return found
+        return self._of_frames([index], psf, known, faulty)
+
+    def _ratio(self, index: int, found: Measured, frames: list[int]) -> float:
+        """The finest detail of a frame, over what the noise `found` in these `frames` gives it."""
+        if (key := (index, frames[0])) not in self._ratios:
+            box = middle(self._volumes[index].shape, (2, 128, 128))
+            noise = found.noise(may_bend=False).scaled(1 / found.unit)
+            crop, seen = self._volumes[index][box] / found.unit, ~self._absent(index)[box]
+            self._ratios[key] = noise_ratio(crop, seen, noise)
+        return self._ratios[key]
+
+    def _of_frames(
+        self, frames: list[int], psf: Array | None, known: Spectrum | None, faulty: Array
+    ) -> Measured:
+        pictures = np.array([self._layout.along(frame, self._colour) for frame in frames])
+        key = known, *(None if own is None else own.tobytes() for own in (pictures, psf, faulty))
+        if key not in self._known:
+            # Channels come in order, so what is old is seldom needed again.
+            self._known = dict(list(self._known.items())[-7:])
+            self._known[key] = self._read(pictures, psf, known, faulty)
+        return self._known[key][pictures[0].tolist().index(frames[0])]
+
+    def _read(
+        self, pictures: Array, psf: Array | None, known: Spectrum | None, faulty: Array
+    ) -> list[Measured]:
+        """`pictures` has the numbers of the channels, as frames by colours."""
+        masks = [~np.any([self._absent(index) for index in own], axis=0) for own in pictures]
+        masks[0].flat[faulty] = False
+        if len(pictures[0]) > 1 and min(mask.mean() for mask in masks) < 0.9:
+            return [self._read(own[:, None], psf, known, faulty)[0] for own in pictures.T]
+        lead = self._volumes[pictures[0, len(pictures[0]) // 2]]
+        offsets = known or Spectrum.model_validate(find_patterns(lead, masks[0], psf is not None))
+        colours = []
+        for numbers in pictures.T:
+            frames = [self._volumes[index] for index in numbers]
+            if offsets.has_patterns:
+                frames = [subtracted(*pair, offsets) for pair in zip(frames, masks, strict=True)]
+            colours.append(frames[0] if len(frames) == 1 else np.concatenate(frames))
+        seen = None if all(mask.all() for mask in masks) else np.concatenate(masks)
+        found = measure_noise(colours, seen, psf, known)
+        return [replace(own, spectrum=own.spectrum.with_offsets(offsets)) for own in found]

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,15 +14,16 @@ from solvers.channel import Channel
 from solvers.compute import allowance
 from solvers.compute.layout import ChannelAxis, Layout, Window
 from solvers.errors import InputError
+from solvers.estimation.inspection import Reader
 from solvers.estimation.noise.settling import GivenNoise
 from solvers.imaging.forward import ForwardArguments, ForwardModel
-from solvers.imaging.noise import NoiseArguments
+from solvers.imaging.noise import NoiseArguments, Survey
 from solvers.noise.model import Noise
 from solvers.parallel import blocks
 from solvers.result import Array
 from solvers.selection.calibration import Calibration, Estimable, calibrate, calibrated, localised
 
-__all__ = ["Calibration", "Observation"]
+__all__ = ["Calibration", "Estimable", "Observation"]
 
 # The checks look at about this many samples at a time, which affects only speed and memory.
 _SLAB = 1 << 21
@@ -48,6 +50,8 @@ class Observation:
         screen_by_default: bool = False,
         channel_axis: ChannelAxis = None,
         dtype: str = "float32",
+        colour_axis: int | Literal["auto"] | None = None,
+        time_axis: int | None = None,
     ) -> None:
         samples = numeric("data", data)
         self.layout = layout = Layout.of(samples, channel_axis)
@@ -67,7 +71,11 @@ class Observation:
             self._deviations = layout.volumes(
                 layout.align("sigma_map", numeric("sigma_map", sigma_map))
             )
+        # No bound method: the survey would close a cycle, which keeps the data after their job.
+        self._absent = partial(_absent, self._data, self._marked, self._deviations)
         self.missing_samples = sum(map(self._count_missing, range(layout.channels)))
+        roles = layout.colour_role(colour_axis, time_axis), layout.role("time_axis", time_axis)
+        self.survey = Survey(self._data, self._absent, layout, *roles)
 
     def scene_input(self, name: str, value: ArrayLike) -> list[Array]:
         """Check an input that is shaped like the result, and return its channels."""
@@ -105,15 +113,9 @@ class Observation:
         latitude = latitude or Estimable(screen="auto" if self._screen_by_default else False)
         if asked is not None or self._deviations:
             latitude = latitude._replace(screen=asked or False)
-        if latitude[:4] == Estimable()[:4] and given.is_complete and not self._deviations:
-            found = Calibration(
-                Noise(given.sigma or 0, 0, 0, given.correlation or 0),
-                {"noise": "gaussian"} if given.noise == "auto" else {},
-            )
-        else:
-            raw = self._raw(index)
-            raw = raw if psf is None else raw.with_psf(psf)
-            found = calibrate(raw, given, latitude, len(self.layout.spatial_shape), pulse)
+        raw = self._raw(index) if psf is None else self._raw(index).with_psf(psf)
+        axes = len(self.layout.spatial_shape)
+        found = calibrate(raw, given, self._measure(index, raw), latitude, axes, pulse)
         chosen = self.forward.chosen[index] | found.chosen
         return replace(found, psf=psf if found.psf is None else found.psf, chosen=chosen)
 
@@ -123,7 +125,12 @@ class Observation:
 
     def localise(self, index: int, shared: Calibration, window: Window | None) -> Calibration:
         """The calibration of a sample of the job, for channel `index` of this tile."""
-        return localised(self._raw(index), shared, window)
+        raw = self._raw(index)
+        blurred = raw if shared.psf is None else raw.with_psf(shared.psf)
+        return localised(raw, shared, self._measure(index, blurred), window)
+
+    def _measure(self, index: int, raw: Channel) -> Reader:
+        return partial(self.survey.measure, index, raw.psf if raw.is_blurred else None)
 
     def mean(self, indices: Sequence[int]) -> Channel:
         """The mean of these channels as they were sent, which lacks what any of them lacks."""
@@ -157,14 +164,6 @@ class Observation:
             weights = (~absent).astype(self.dtype, order="C")
         return Channel(data, weights, Noise(sigma / unit), self.forward.operator(index), unit)
 
-    def _absent(self, index: int, slab: tuple[slice, ...] = ()) -> Array:
-        absent = ~np.isfinite(self._data[index][slab])
-        if self._marked:
-            absent |= self._marked[index][slab] != 0
-        if self._deviations:
-            absent |= ~np.isfinite(self._deviations[index][slab])
-        return absent
-
     def _count_missing(self, index: int) -> int:
         count = 0
         for slab in _slabs(self._data[index]):
@@ -181,6 +180,21 @@ class Observation:
                 "samples to ignore; NaN and infinity in the data count as missing too.",
             )
         return count
+
+
+def _absent(
+    data: list[Array],
+    marked: list[Array] | None,
+    deviations: list[Array] | None,
+    index: int,
+    slab: tuple[slice, ...] = (),
+) -> Array:
+    absent = ~np.isfinite(data[index][slab])
+    if marked:
+        absent |= marked[index][slab] != 0
+    if deviations:
+        absent |= ~np.isfinite(deviations[index][slab])
+    return absent
 
 
 def _slabs(volume: Array) -> Iterator[tuple[slice, ...]]:

@@ -9,7 +9,7 @@ import numpy as np
 from solvers.channel import Channel
 from solvers.compute.crops import middle
 from solvers.declaration import Output
-from solvers.estimation.noise.white import estimate_sigma
+from solvers.estimation.noise.white import noise_ratio
 from solvers.imaging.observation import Calibration, Observation
 from solvers.progress import Monitor
 from solvers.psf.resampling import stacked
@@ -17,6 +17,8 @@ from solvers.result import Array, Notice, Result
 from solvers.stages import Run, combine
 
 ChannelRun = Run
+IN_WORDS = ("blur", "noise")
+"""The metrics that are text."""
 _SAMPLE = (4, 192, 192)
 BLUR_OUTPUTS = {
     "psf": Output("The PSF that was used, if any.", "psf"),
@@ -42,7 +44,7 @@ def gather_channels(
         kept[-1] = replace(run, notices=[*run.notices, screening_notice(count)])
     metrics: dict[str, Any] = {"missing_samples": observation.missing_samples}
     result = combine(kept, outputs, columns, "channel", forward.notices, metrics)
-    chosen, metrics = dict(result.chosen), dict(result.metrics)
+    chosen = dict(result.chosen)
     if "normalize_psf" in chosen:
         # This parameter takes no list, since all channels share it.
         chosen["normalize_psf"] = False
@@ -51,18 +53,28 @@ def gather_channels(
         listed = [own or (given and given.members()) for own, given in pairs]
         is_shared = all(model == listed[0] for model in listed)
         chosen["psf_model"] = listed[0] if is_shared else listed
-    if isinstance(metrics.get("blur"), list):
-        metrics["blur"] = "; ".join(dict.fromkeys(filter(None, metrics["blur"])))
+    return abridged(replace(result, chosen=chosen))
+
+
+def abridged(result: Result) -> Result:
+    """`result` with what its channels have in common said once, where that is long."""
+    chosen, metrics = dict(result.chosen), dict(result.metrics)
+    if isinstance(own := chosen.get("noise_spectrum"), list) and own.count(own[0]) == len(own):
+        chosen["noise_spectrum"] = own[0]
+    for name in IN_WORDS:
+        if isinstance(own := metrics.get(name), list) and any(isinstance(v, str) for v in own):
+            metrics[name] = "; ".join(dict.fromkeys(filter(None, own)))
     return replace(result, chosen=chosen, metrics=metrics)
 
 
-def data_metrics(channel: Channel, calibration: Calibration) -> dict[str, float]:
-    """How many faults a channel has, if they were looked for; and its noise over the model's."""
-    metrics: dict[str, float] = {"screened_samples": channel.screened} if calibration.screen else {}
-    if channel.is_image and (channel.noise.sigma or channel.noise.gain):
+def data_metrics(channel: Channel, calibration: Calibration) -> dict[str, Any]:
+    """A channel's noise in words, and over the model's; and its faults, if they were sought."""
+    metrics: dict[str, Any] = {"screened_samples": channel.screened} if calibration.screen else {}
+    if channel.noise.sigma or channel.noise.gain:
+        metrics["noise"] = calibration.noise.words
+    if channel.is_image and "noise" in metrics:
         box = middle(channel.data.shape, _SAMPLE)
-        weights = None if channel.weights is None else channel.weights[box]
-        metrics["noise_ratio"] = estimate_sigma(channel.noise.stabilise(channel.data[box]), weights)
+        metrics["noise_ratio"] = noise_ratio(channel.data[box], channel.mask[box], channel.noise)
     return metrics
 
 

@@ -1,115 +1,132 @@
-"""A detector's noise: its level, its growth with intensity, and its grain."""
+"""A detector's noise: its variance at each intensity, and its spectrum."""
 
-import functools
 import math
 from dataclasses import dataclass, replace
+from typing import Annotated, Self
 
 import numpy as np
-from scipy import ndimage, optimize
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from solvers.noise.spectrum import WHITE, Spectrum
 from solvers.result import Array
 
-# A limit on the parameter that keeps it within what `grain` can reach.
-MOST_CORRELATION = 0.85
+Curve = tuple[tuple[float, float], ...]
+
+# Noise is speckle if its size grows with at least this power of the level. Photons give 0.5.
+_SPECKLE_POWER = 0.85
+
+
+class NoiseCurve(BaseModel):
+    """How the size of the noise follows the intensity."""
+
+    model_config = ConfigDict(
+        extra="forbid", allow_inf_nan=False, frozen=True, use_attribute_docstrings=True
+    )
+
+    levels: Annotated[tuple[float, ...], Field(min_length=2, max_length=256)]
+    """Intensities in rising order, in the units of the data."""
+    factors: tuple[Annotated[float, Field(ge=1e-9, le=1e9)], ...]
+    """The standard deviation at each level, as a multiple of `sigma`."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len(self.levels) != len(self.factors) or min(np.diff(self.levels)) <= 0:
+            raise ValueError("its levels should rise, and each should have one factor")
+        return self
+
+    @property
+    def pairs(self) -> Curve:
+        return tuple(zip(self.levels, self.factors, strict=True))
+
+    @staticmethod
+    def members(curve: Curve) -> dict[str, list[float]]:
+        """The parameter for these pairs, as JSON holds it."""
+        return dict(zip(("levels", "factors"), np.transpose(curve).tolist(), strict=True))
+
+
+def is_proportional(levels: Array, sizes: Array) -> bool:
+    return bool(levels[0] > 0 and np.polyfit(np.log(levels), np.log(sizes), 1)[0] > _SPECKLE_POWER)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Noise whose variance at level y is sigma^2 + gain * max(y - offset, 0).
+    """Noise whose variance at level y is (sigma^2 + gain * max(y - offset, 0)) * curve(y)^2.
 
     Attributes:
         gain: What one photon adds to a sample. 0 for Gaussian noise.
         offset: The level of darkness, where the standard deviation is `sigma`.
-        correlation: That of neighbours along Y or X. Planes are independent.
+        curve: Pairs of a level and a factor, between which the factor is interpolated. If it rises
+            at the end, it goes on rising. With no pairs it is 1.
+        is_nominal: The spectrum only stands for a `correlation` beside a regularisation that the
+            user gave, so no filter or penalty is to follow it.
         is_rough: It stands in for errors that are no such noise, as those of compression.
     """
 
     sigma: float
     gain: float = 0.0
     offset: float = 0.0
-    correlation: float = 0.0
+    curve: Curve = ()
+    spectrum: Spectrum = WHITE
+    is_nominal: bool = False
     is_rough: bool = False
 
     def __post_init__(self) -> None:
         # A NumPy scalar would turn each float32 volume that it meets into float64.
-        for name in ("sigma", "gain", "offset", "correlation"):
+        for name in ("sigma", "gain", "offset"):
             object.__setattr__(self, name, float(getattr(self, name)))
 
+    @property
+    def is_even(self) -> bool:
+        return not (self.gain or self.curve)
+
+    @property
+    def is_speckle(self) -> bool:
+        return bool(self.curve) and is_proportional(*np.transpose(self.curve))
+
+    @property
+    def shaping(self) -> Spectrum:
+        """The spectrum that filters and penalties follow."""
+        return WHITE if self.is_nominal else self.spectrum
+
+    @property
+    def words(self) -> str:
+        growth = "even noise" if self.is_even else "photon noise"
+        if self.curve:
+            growth = "speckle" if self.is_speckle else "noise that changes with the intensity"
+        return ", ".join([growth, *self.spectrum.words])
+
+    def from_level(self, dark: float) -> "Noise":
+        """The same line of variance, with its offset at `dark`."""
+        unit = max(self.sigma, self.gain) or 1
+        variance = (self.sigma / unit) ** 2 + self.gain / unit * (dark - self.offset) / unit
+        return replace(self, sigma=unit * math.sqrt(max(variance, 0)), offset=dark)
+
+    def shifted(self, change: float) -> "Noise":
+        """The noise of the data plus `change`."""
+        curve = tuple((level + change, own) for level, own in self.curve)
+        return replace(self, offset=self.offset + change * bool(self.gain), curve=curve)
+
     def scaled(self, factor: float) -> "Noise":
-        """The noise of the data times `factor`."""
+        """The noise of the data times `factor`. Offsets of rows and columns keep their units."""
         return replace(
-            self, sigma=self.sigma * factor, gain=self.gain * factor, offset=self.offset * factor
+            self,
+            sigma=self.sigma * factor,
+            gain=self.gain * factor,
+            offset=self.offset * factor,
+            curve=tuple((level * factor, own) for level, own in self.curve),
         )
 
     def variance(self, level: Array) -> Array:
-        return self.sigma**2 + self.gain * np.maximum(level - self.offset, 0)
+        line = self.sigma**2 + self.gain * np.maximum(level - self.offset, 0)
+        return line * self.factor(level) ** 2 if self.curve else line
+
+    def factor(self, level: Array) -> Array:
+        """The value of the curve."""
+        levels, factors = np.transpose(self.curve)
+        rise = max(factors[-1] - factors[-2], 0) / (levels[-1] - levels[-2])
+        factor = np.interp(level, levels, factors) + rise * np.maximum(level - levels[-1], 0)
+        return np.asarray(factor, np.result_type(level, np.float32))
 
     def coarse_power(self, shape: tuple[int, ...]) -> float:
         """The noise's power at low frequencies over its variance. 1 for white noise."""
-        return float(grain(self.correlation).sum() ** (2 * len(_grainy_axes(shape))))
-
-    def spectrum(self, shape: tuple[int, ...]) -> Array:
-        """The power at each frequency of a real FFT of `shape`, over the variance."""
-        taps, power = grain(self.correlation), np.ones(shape)
-        for axis in _grainy_axes(shape):
-            along = np.abs(np.fft.fft(taps, shape[axis])) ** 2 * 0.9 + 0.1
-            power *= np.expand_dims(along, [a for a in range(3) if a != axis])
-        return power[..., : shape[2] // 2 + 1]
-
-    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        """A volume of noise with this correlation, and variance 1."""
-        volume = rng.standard_normal(shape, np.float32)
-        for axis in _grainy_axes(shape):
-            volume = ndimage.convolve1d(volume, grain(self.correlation), axis, mode="wrap")
-        return volume
-
-    def stabilise(self, volume: Array) -> Array:
-        """Transform `volume` so that its noise has variance 1: Anscombe's root, or a division."""
-        if not self.gain:
-            return volume / self.sigma
-        photons = (volume - self.offset) / self.gain
-        dark = self._root_of_dark
-        # Twice the root, less that of darkness, in a form that does not cancel for a small gain.
-        photons = np.maximum(photons, -(dark**2))
-        return 2 * photons / (np.sqrt(photons + dark**2) + dark)
-
-    def restore(self, stabilised: Array) -> Array:
-        """The level whose samples `stabilise` turns into these, on average.
-
-        The mean of a root is below the root of the mean, by a quarter of a photon at high counts
-        and by less in the dark (Makitalo and Foi, IEEE Trans. Image Processing, 2013).
-        """
-        if not self.gain:
-            return stabilised * self.sigma
-        dark = self._root_of_dark
-        root = np.maximum(stabilised + 2 * dark, math.sqrt(1.5))
-        rise = np.maximum(stabilised, math.sqrt(1.5) - 2 * dark)
-        bias = 0.25 + (math.sqrt(1.5) * (0.25 + 0.625 / root**2) - 1.375 / root) / root
-        level: Array = self.offset + self.gain * (rise * (rise / 4 + dark) + bias)
-        return level
-
-    @property
-    def _root_of_dark(self) -> float:
-        return math.sqrt(3 / 8 + (self.sigma / self.gain) ** 2)
-
-
-@functools.lru_cache(256)
-def grain(correlation: float) -> Array:
-    """The filter, of norm 1, that gives white noise this correlation of neighbours.
-
-    Up to 0.5 it mixes two samples, as the interpolation in drizzling or demosaicking does. Beyond,
-    such mixing is repeated, which tends to a Gaussian.
-    """
-    if correlation < 1e-6:
-        return np.ones(1)
-
-    def taps(mixings: float) -> Array:
-        whole, part = divmod(mixings, 1)
-        raw = functools.reduce(np.convolve, [np.ones(2)] * int(whole), np.array([1, part]))
-        return np.asarray(raw / np.linalg.norm(raw))
-
-    return taps(optimize.brentq(lambda m: taps(m)[1:] @ taps(m)[:-1] - correlation, 0, 9))
-
-
-def _grainy_axes(shape: tuple[int, ...]) -> list[int]:
-    return [axis for axis, n in enumerate(shape) if n > 1][-2:]
+        return 1.0 if self.spectrum.is_white else self.spectrum.coarse_power(shape)

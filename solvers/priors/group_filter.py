@@ -17,14 +17,12 @@ import numpy as np
 from scipy import ndimage
 
 from solvers.compute.jit import kernel
+from solvers.noise.whitening import from_opponent, to_opponent
 from solvers.priors.patch_groups import match
 from solvers.priors.patches import Patches
 from solvers.result import Array, Shape
 
 Interrupt = Callable[[float], bool]
-
-OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
-"""From red, green and blue to brightness and two differences. White noise stays as it is."""
 
 # The share of the noise that a first round of very many would keep.
 _FIRST_KEPT = 0.85
@@ -152,14 +150,6 @@ def filter_groups(
 
     stride = max(grouping.patch)
     return data.rebuild(estimate, stride, _BLOCK, interrupt, 2 * shift)
-
-
-def to_opponent(volume: Array) -> Array:
-    return np.tensordot(OPPONENT.astype(volume.dtype), volume, 1) if len(volume) == 3 else volume
-
-
-def from_opponent(volume: Array) -> Array:
-    return np.tensordot(OPPONENT.T.astype(volume.dtype), volume, 1) if len(volume) == 3 else volume
 
 
 @kernel

@@ -11,6 +11,7 @@ from scipy import fft
 
 from solvers.compute.jit import inlined, kernel
 from solvers.compute.vectors import gram_sums
+from solvers.noise.spectrum import Spectrum
 from solvers.parallel import blocks, each
 from solvers.priors import filter_bank
 from solvers.priors.filter_bank import HALO, Filter, FilterBank
@@ -24,6 +25,8 @@ _BLOCK = 1 << 17
 _LARGE, _FEWEST_ROWS = 20_000, 20
 # Set by trial: the side of the window, by the number of axes that the scene has.
 _SIDES = {0: 1, 1: 7, 2: 5, 3: 3}
+# No filter has less than this share of the largest weight. It was set on the wild trial.
+_LEAST_SHARE = 0.1
 
 
 class _Terms(NamedTuple):
@@ -33,6 +36,7 @@ class _Terms(NamedTuple):
     code: int
     delta: Any
     stride: int
+    weights: Array
 
 
 class _Scratch(NamedTuple):
@@ -63,9 +67,10 @@ class LocalDctPenalty:
         self._weight, self._real = prior.weight, np.dtype(dtype).type
         side = _SIDES[sum(map(bool, prior.steps_for(shape)))]
         stride = side if shape[1] >= _FEWEST_ROWS * side and math.prod(shape) >= _LARGE else 1
-        self._terms = _Terms(bank, CODES[prior.potential], self._real(prior.delta), stride)
+        weights = _shares(filters, prior.noise).astype(dtype)
+        self._terms = _Terms(bank, CODES[prior.potential], self._real(prior.delta), stride, weights)
         self.is_majorant = stride == 1
-        self.floor = prior.floor(len(filters) * math.prod(shape))
+        self.floor = prior.floor(float(weights.sum()) * math.prod(shape))
 
         depth, height, width = shape
         rows = max(_BLOCK // (depth * width * max(len(filters), 1)), 2 * HALO, height // 16)
@@ -106,6 +111,19 @@ def _cosine_filters(steps: tuple[float, ...]) -> Sequence[Filter]:
     return filters
 
 
+def _shares(filters: Sequence[Filter], noise: Spectrum) -> Array:
+    """The variance of the noise that each filter passes, over that of white noise."""
+    if noise.is_white or not filters:
+        return np.ones(len(filters))
+    frequencies = (np.arange(16) + 0.5) / 32
+    power = noise.at([frequencies] * 2)
+    shares = []
+    for taps in filters:
+        y, x = (np.abs(fft.rfft(own, 64)[1::2]) ** 2 for own in taps[1:])
+        shares.append(y @ power @ x / (y.sum() * x.sum()))
+    return np.maximum(np.divide(shares, max(shares)), _LEAST_SHARE)
+
+
 def _scratch(part: slice, bank: FilterBank, width: int) -> _Scratch:
     dtype, lines = bank.taps.dtype, bank.line_starts.size
     back = np.zeros((lines, width + 2 * HALO), dtype)
@@ -133,9 +151,12 @@ def _add_gradient(terms: _Terms, work: _Scratch, scene: Array, factor: Any, out:
             filter_bank.read_lines(bank, scene, z, y, work.rows, work.lines[0])
             for index in range(bank.lines.size):
                 _respond_and_square(bank, index, work)
-                total += weigh(terms.code, terms.delta, work.squares, work.omega)
+                total += terms.weights[index] * weigh(
+                    terms.code, terms.delta, work.squares, work.omega
+                )
+                own = factor * terms.weights[index]
                 for x in range(response.size):
-                    flux[x] = factor * work.omega[x] * response[x]
+                    flux[x] = own * work.omega[x] * response[x]
                 filter_bank.spread(bank, index, work.padded, work.back)
             filter_bank.write_lines(bank, work.flat_back, z, y, work.rows, out)
     return total
@@ -159,7 +180,8 @@ def _curvature(
                 filter_bank.respond(bank, index, work.lines[1], work.responses[0])
                 filter_bank.respond(bank, index, work.lines[2], work.responses[1])
                 a, b, c = gram_sums(work.responses[0], work.responses[1], work.omega)
-                uu, uv, vv = uu + a, uv + b, vv + c
+                own = terms.weights[index]
+                uu, uv, vv = uu + own * a, uv + own * b, vv + own * c
     return uu, uv, vv
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
+from solvers.noise.spectrum import WHITE, Spectrum
 from solvers.priors.potentials import Potential, omega_at_zero
 from solvers.result import Array, Shape
 
@@ -12,7 +13,12 @@ Transform = Literal["gradient", "isotropic", "hessian", "frame"]
 
 @dataclass(frozen=True)
 class EdgePrior:
-    """The choice of penalty. `steps` is the finest spacing over that of each axis, Z, Y and X."""
+    """The choice of penalty.
+
+    Attributes:
+        steps: The finest spacing over that of each axis, Z, Y and X.
+        noise: Each filter of the `frame` has a weight in proportion to its share of this noise.
+    """
 
     potential: Potential
     transform: Transform
@@ -20,12 +26,13 @@ class EdgePrior:
     delta: float
     steps: Sequence[float]
     periodic: bool
+    noise: Spectrum = WHITE
 
     def steps_for(self, shape: Shape) -> list[float]:
         """`steps`, with 0 for each axis that is too short to have differences."""
         return [step if n > 1 else 0.0 for step, n in zip(self.steps, shape, strict=True)]
 
-    def floor(self, terms: int) -> float:
+    def floor(self, terms: float) -> float:
         """The penalty of a flat scene, where the sum has so many terms."""
         return self.weight * self.delta * terms if self.potential == "hyperbolic" else 0.0
 

@@ -12,11 +12,14 @@ from solvers.channel import FLOOR_GAP, Channel
 from solvers.compute.filling import local_mean
 from solvers.compute.layout import Window
 from solvers.estimation.background import render_background
-from solvers.estimation.inspection import Inspection, inspect_data
+from solvers.estimation.inspection import Reader, inspect_data
+from solvers.estimation.noise.patterns import without_patterns
 from solvers.estimation.noise.settling import GivenNoise, settle_noise
 from solvers.estimation.psf.adaptation import adjusted, listed
+from solvers.estimation.psf.unexplained import unexplained_variance
 from solvers.noise.model import Noise
-from solvers.psf.resampling import stretch, widths, with_widths
+from solvers.noise.spectrum import WHITE
+from solvers.psf.resampling import is_symmetric, stretch, widths, with_widths
 from solvers.result import Array, Notice
 from solvers.selection.encoding import is_srgb
 from solvers.selection.psf_width import width_factors
@@ -27,6 +30,23 @@ Floor = Literal["auto", "none", "local"]
 # A PSF that had to be resized is still a little off, which acts like noise of this share of the
 # data's spread.
 _RESIZING_ERROR = 0.03
+# So is camera shake, which has been measured, and a beam whose sidelobes have been cut off. On
+# Levin's photographs the first acted like noise of 2 to 3 % of the spread.
+_KERNEL_ERROR = 0.02
+# Power that the PSF cannot have passed counts if it is this many times the noise. Set by trial.
+_LEAST_EXCESS = 1.2
+_DOUBTS = {
+    "kept": Notice(
+        "texture_kept",
+        "A grain fills the whole frame, and the data do not show whether it is texture or noise. "
+        "It was kept. If it is noise, give its `correlation` between neighbours, such as 0.7.",
+    ),
+    "removed": Notice(
+        "coarse_noise",
+        "A coarse grain across the whole frame was taken for noise, and removed. If it is texture "
+        "that you want to keep, set `correlation` to 0.",
+    ),
+}
 
 
 class Estimable(NamedTuple):
@@ -38,7 +58,9 @@ class Estimable(NamedTuple):
         white: The largest sample that the data's type can hold, for `transfer`.
         rings: Whether an earlier result rang.
         trusted: The share of the PSF's width that is to be undone.
-        psf_error: How far the PSF is off, as the share of the data's spread that acts like noise.
+        error_share: How far a found PSF is off, as the share of the data's spread that it misses.
+        psf_error: That parameter, if it was given.
+        is_automatic: Whether the regularisation is left open, so that it may follow the spectrum.
     """
 
     screen: bool | Literal["auto"] = False
@@ -48,7 +70,9 @@ class Estimable(NamedTuple):
     white: float = 1.0
     rings: bool = False
     trusted: float = 1.0
-    psf_error: float = 0.0
+    error_share: float = 0.0
+    psf_error: float | None = None
+    is_automatic: bool = True
 
 
 @dataclass(frozen=True)
@@ -58,6 +82,7 @@ class Calibration:
     Attributes:
         faulty: The flat indices of the samples that were found faulty, and count as missing.
         psf: The PSF, if it is not the one that was given.
+        psf_error: What the PSF misses of the data, as a standard deviation.
         white: The level of white, if the samples are sRGB. The noise is still that of the samples.
         floor: The spline coefficients of the background that the scene stays above, if any.
         screen: How faulty samples were looked for, as in `Estimable`.
@@ -73,11 +98,13 @@ class Calibration:
     notices: tuple[Notice, ...] = ()
     screen: bool | Literal["auto"] = False
     window: Window | None = None
+    psf_error: float = 0.0
 
 
 def calibrate(
     raw: Channel,
     given: GivenNoise,
+    measure: Reader,
     estimable: Estimable,
     axes: int,
     check_cancel: Callable[[], object],
@@ -86,20 +113,22 @@ def calibrate(
     unit = raw.data_unit
     found = Calibration(raw.noise.scaled(unit), screen=estimable.screen)
     floor = "none" if estimable.transfer == "srgb" else estimable.floor
-    is_open = not given.is_complete or bool(estimable.resize) or estimable.transfer == "auto"
-    look = inspect_data(raw, estimable.screen, floor, check_cancel, needs_noise=is_open)
+    is_needed = estimable[:4] != Estimable()[:4] or (raw.is_blurred and not given.is_complete)
+    look = inspect_data(raw, measure, estimable.screen, floor, check_cancel, is_needed)
     if raw.is_blurred and estimable.resize:
         factors = estimable.trusted * width_factors(
-            _inspected(raw, found, look),
+            look.channel,
             estimable.resize is True,
             estimable.rings,
             look.floor is None and axes == 2,
         )
         found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
         if found.psf is not None:
-            look = inspect_data(_corrected(raw, found), estimable.screen, floor, check_cancel)
+            resized = raw.with_psf(found.psf)
+            look = inspect_data(resized, measure, estimable.screen, floor, check_cancel)
+    channel = look.channel
     may_be_encoded = raw.is_blurred and estimable.transfer == "auto" and floor != "local"
-    if may_be_encoded and is_srgb(_inspected(raw, found, look), estimable.white / unit):
+    if may_be_encoded and is_srgb(channel, estimable.white / channel.data_unit):
         found = replace(found, white=estimable.white, chosen=found.chosen | {"transfer": "srgb"})
         look = look._replace(floor=None)
     elif estimable.transfer == "srgb":
@@ -110,26 +139,61 @@ def calibrate(
         chosen["screen"] = "auto" if not raw.is_blurred else True
     if look.floor is not None and estimable.floor == "auto":
         chosen["floor"] = "local"
-    found = replace(
-        found, faulty=look.faulty, floor=None if look.floor is None else look.floor * unit
-    )
+    found = replace(found, faulty=look.faulty, floor=look.floor)
     if raw.noise.sigma:
-        noise = replace(found.noise, correlation=given.correlation or 0.0)
+        is_nominal = not estimable.is_automatic and given.noise_spectrum is None
+        noise = replace(found.noise, spectrum=given.spectrum or WHITE, is_nominal=is_nominal)
+        shape = {} if is_nominal or not given.correlation else noise.spectrum.members()
+        chosen |= {"noise_spectrum": shape} if shape and not given.noise_spectrum else {}
         return replace(found, noise=noise, chosen=chosen)
-    noise, of_noise = settle_noise(
-        _corrected(raw, found), given, None if look.floor is None else look.noise
-    )
-    error = _RESIZING_ERROR if found.psf is not None else estimable.psf_error
-    is_even = not noise.gain or bool(estimable.psf_error)
-    if error and found.floor is None and "sigma" in of_noise and is_even:
-        seen = raw.without(look.faulty).seen
-        spread = unit * (_lively_spread(seen) if estimable.psf_error else float(seen.std()))
-        of_noise["sigma"] = max(noise.sigma, error * spread)
-        noise = replace(noise, sigma=of_noise["sigma"])
-    return replace(found, noise=noise, chosen=of_noise | chosen)
+    # Over a floor the likelihood of photons serves better than weights that follow a curve.
+    # In a blurred signal, the few bright blocks are its lines, which would pass for such a curve.
+    may_bend = look.floor is None and not (raw.is_blurred and axes == 1)
+    noise, of_noise = settle_noise(channel, given, look.measure, may_bend, estimable.is_automatic)
+    if "sigma" in of_noise and channel.is_image and (doubt := look.measure(given.spectrum).doubt):
+        found = replace(found, notices=(*found.notices, _DOUBTS[doubt]))
+    error = estimable.psf_error
+    if channel.is_blurred and error is None and "sigma" in of_noise:
+        error = _likely_error(channel, found, estimable.error_share)
+        usual = float(np.mean(noise.variance(channel.seen[::7] * channel.data_unit))) ** 0.5
+        if given.family == "auto" and error > usual and not noise.is_even:
+            # Under an even error that is larger, the growth of the noise has no say.
+            even = given._replace(noise="gaussian")
+            noise, of_noise = settle_noise(
+                channel, even, look.measure, False, estimable.is_automatic
+            )
+            of_noise["noise"] = "gaussian"
+        hidden = _hidden_error(noise, channel)
+        noise = replace(noise, is_rough=noise.is_rough or bool(hidden))
+        error = max(hidden, error * (not noise.gain or bool(estimable.error_share)))
+        chosen["psf_error"] = error
+    return replace(found, noise=noise, psf_error=error or 0.0, chosen=of_noise | chosen)
 
 
-def localised(raw: Channel, shared: Calibration, window: Window | None) -> Calibration:
+def _hidden_error(noise: Noise, channel: Channel) -> float:
+    """What the data show where the PSF lets nothing through, if that is more than their noise."""
+    if not (noise.is_even and (noise.spectrum.is_white or noise.is_rough)):
+        return 0.0
+    variance = unexplained_variance(channel.data, channel.weights, channel.blur)
+    hidden = math.sqrt(variance) * channel.data_unit
+    return hidden if hidden > _LEAST_EXCESS * noise.sigma else 0.0
+
+
+def _likely_error(channel: Channel, found: Calibration, share: float) -> float:
+    """What a PSF of its origin misses. For one that was found, it is this `share` of the spread."""
+    if found.floor is not None:
+        return 0.0
+    spread = _lively_spread(channel.seen) if share else float(channel.seen.std())
+    if found.psf is not None:
+        share = _RESIZING_ERROR
+    elif not share and len(psf := channel.psf) == 1:
+        share = _KERNEL_ERROR * (not is_symmetric(psf) or psf.min() < -0.02 * psf.max())
+    return float(share * spread * channel.data_unit)
+
+
+def localised(
+    raw: Channel, shared: Calibration, measure: Reader, window: Window | None
+) -> Calibration:
     """The calibration of a sample for a tile. Its faults and floor hold only within that sample."""
     local = replace(shared, faulty=np.empty(0), notices=())
     if window:
@@ -140,27 +204,28 @@ def localised(raw: Channel, shared: Calibration, window: Window | None) -> Calib
         return replace(local, faulty=faulty, window=window)
     if not shared.screen and shared.floor is None:
         return local
-    look = inspect_data(
-        _corrected(raw, local), shared.screen, "none" if shared.floor is None else "local"
-    )
-    return replace(
-        local, faulty=look.faulty, floor=None if look.floor is None else look.floor * raw.data_unit
-    )
+    floor: Floor = "none" if shared.floor is None else "local"
+    look = inspect_data(_corrected(raw, local), measure, shared.screen, floor)
+    return replace(local, faulty=look.faulty, floor=look.floor)
 
 
 def calibrated(raw: Channel, calibration: Calibration, background: float) -> Channel:
     """The channel as the algorithms see it. `raw` may be overwritten."""
-    channel, unit = _corrected(raw, calibration), raw.data_unit
+    channel = without_patterns(_corrected(raw, calibration).rescaled(), calibration.noise.spectrum)
+    unit = channel.data_unit
     if raw.noise.sigma and channel.weights is not None:
         # Under a `sigma_map`, weights go by the mean variance of the data that were planned on.
-        channel.weights[...] *= (calibration.noise.sigma / unit / raw.noise.sigma) ** 2
+        channel.weights[...] *= (calibration.noise.sigma / unit / channel.noise.sigma) ** 2
     if background:
         np.subtract(channel.data, background / unit, out=channel.data, where=channel.mask)
-    channel = replace(channel, noise=calibration.noise.scaled(1 / unit), chosen=calibration.chosen)
+    # No fit is to come closer to the data than either their noise or the PSF's error allows.
+    noise = replace(calibration.noise, sigma=max(calibration.noise.sigma, calibration.psf_error))
+    channel = replace(channel, noise=noise.scaled(1 / unit), chosen=calibration.chosen)
     if calibration.white:
         return channel.decoded(calibration.white)
     if calibration.floor is None:
         return channel
+    channel = channel.evened()
     sky = render_background(calibration.floor, channel.data.shape, calibration.window)
     sky = (sky - background) / unit
     noise, level = channel.noise, float(np.median(sky[:, ::8, ::8]))
@@ -169,7 +234,8 @@ def calibrated(raw: Channel, calibration: Calibration, background: float) -> Cha
     weights, sky = channel.weights, sky.astype(channel.data.dtype)
     if np.ptp(noise.variance(sky)) > 0.2 * sigma**2:
         light = np.maximum(local_mean(channel.data, weights) - sky, 0)
-        share = noise.variance(level + light) / np.maximum(noise.variance(sky + light), 1e-30)
+        least = 0.01 * noise.gain**2 + 1e-30
+        share = (noise.variance(level + light) + least) / (noise.variance(sky + light) + least)
         weights = share if weights is None else share * weights
     # The algorithms see a level floor, and the result gets back what was taken off here.
     np.subtract(channel.data, sky - level, out=channel.data, where=channel.mask)
@@ -190,10 +256,6 @@ def _corrected(raw: Channel, found: Calibration) -> Channel:
     if found.psf is not None:
         channel = channel.with_psf(found.psf)
     return channel
-
-
-def _inspected(raw: Channel, found: Calibration, look: Inspection) -> Channel:
-    return replace(_corrected(raw, found).without(look.faulty), noise=look.noise)
 
 
 def _resized(found: Calibration, raw: Channel, factors: Any, axes: int) -> Calibration:

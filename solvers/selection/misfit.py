@@ -17,9 +17,8 @@ from solvers.result import Array
 
 # The side of a region: in a signal, an image and a stack. The map has at most so many a side.
 _SIDES, _MOST_REGIONS = {0: 1, 1: 128, 2: 16, 3: 8}, 128
-# A real PSF, and a point between the centres of pixels, miss the peak by about this share. That
-# shows in samples this many standard deviations above the floor.
-_PSF_ERROR, _BRIGHT = 0.03, 20
+# A real PSF, and a point between the centres of pixels, miss the peak by about this share.
+_PSF_ERROR = 0.03
 # Bands of frequency by the amplitude that the blur passes: two that are clear, and the faint ones.
 _PASSED = (0.9, 0.65, 0.35, 0.2, 0.1, 0.05, 0.02, 0.005)
 # The power of a scene with edges falls at least with this power of the frequency.
@@ -37,8 +36,6 @@ class Misfit(NamedTuple):
         unexplained: That map, once the error of a real PSF on bright objects is allowed for.
         bands: Likewise for each of equal bands of frequency, from 0 to Nyquist's.
         ringing: How many times more power the result has at fine scales than coarse ones suggest.
-        gain: Over a floor, the gain in the user's units that the residuals of bright samples
-            suggest.
         residual: The root mean square of the residual itself, in the user's units.
     """
 
@@ -47,7 +44,6 @@ class Misfit(NamedTuple):
     unexplained: Array
     bands: Array
     ringing: float
-    gain: float = 0.0
     residual: float = 0.0
 
 
@@ -59,7 +55,7 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
         seen = None if channel.weights is None else channel.weights[box]
         noise = Noise(estimate_sigma(channel.data[box], seen))
     variance = np.maximum(
-        noise.variance(image) if noise.gain else noise.sigma**2,
+        noise.sigma**2 if noise.is_even else noise.variance(image),
         max(_ROUNDING**2, noise.gain**2 / 4),
     )
     counts = _region_sums(
@@ -75,20 +71,15 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
     overall = math.sqrt(np.sum(regions**2 * counts) / counts.sum())
     rms = math.sqrt(dot(residual, residual, channel.weights) / counts.sum()) * channel.data_unit
     if not thorough:
-        return Misfit(overall, regions, regions, np.zeros(0), 0.0, 0.0, rms)
-    gain = 0.0
+        return Misfit(overall, regions, regions, np.zeros(0), 0.0, rms)
     if channel.variation is not None:
-        bright = (image > noise.offset + _BRIGHT * noise.sigma) & channel.mask
-        if np.count_nonzero(bright) > 30:
-            shares = residual[bright] ** 2 / (image[bright] - noise.offset)
-            gain = float(np.minimum(shares, np.quantile(shares, 0.8)).mean())
         light = ndimage.maximum_filter(image, [min(n, 5) for n in image.shape]) - noise.offset
         unexplained = by_region(
             scores := residual * np.sqrt(weights / (variance + (_PSF_ERROR * light) ** 2))
         )
     bands = _by_band(scores[middle(scores.shape, _CROP)], noise)
     ringing = _ringing(channel, scene)
-    return Misfit(overall, regions, unexplained, bands, ringing, gain * channel.data_unit, rms)
+    return Misfit(overall, regions, unexplained, bands, ringing, rms)
 
 
 def _region_sums(volume: Array) -> Array:
@@ -103,7 +94,7 @@ def _region_sums(volume: Array) -> Array:
 
 def _by_band(scores: Array, noise: Noise) -> Array:
     power = np.abs(fft.rfftn(scores * spectra.taper(scores.shape))) ** 2
-    power /= noise.spectrum(scores.shape)
+    power /= noise.spectrum.on_fourier(scores.shape)
     frequencies = np.ix_(*map(fft.fftfreq, scores.shape[:2]), fft.rfftfreq(scores.shape[2]))
     bands = (np.sqrt(sum(f**2 for f in frequencies)) * 2 * _BANDS).astype(int).ravel()
     sums, counts = (

@@ -64,7 +64,7 @@ def width_factors(channel: Channel, widen: bool, rings: bool, is_extended: bool)
             return _STEP ** np.array(narrower)
     if max(best) > 0 and not widen:
         kept = tuple(min(step, 0) for step in best)
-        has_peak = max(best) < _USUAL - 1
+        has_peak = max(best) < _USUAL - 1 and not rings
         best = (
             best
             if has_peak and all(evidence.is_plain(best, kept, own) for own in _OWN_BLURS)

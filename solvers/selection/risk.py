@@ -30,9 +30,13 @@ from solvers.priors.penalty import EdgePrior
 from solvers.result import Array
 
 # With fewer samples seen, or a smaller share of them, the first guess is better than the estimate.
-_FEWEST, _LEAST_SEEN = 2500, 0.7
+_FEWEST, _FEWEST_IN_A_SIGNAL, _LEAST_SEEN = 2500, 250, 0.7
 _CROP = 160 * 160
 _EPSILON = 0.2
+# Under a blur too small a weight costs far more than too large a one, so measured noise counts as
+# this many times itself: if white, and if correlated. The scene hides some of the latter, which
+# read up to that factor too low in the wild trial.
+_CAUTION = (1.04, 1.25)
 # The search multiplies the weight by this, at most this many times, in each direction.
 _STEP, _MOST_STEPS = 1.8, 5
 _TOL, _COLD_ITER, _WARM_ITER = 0.02, 40, 20
@@ -54,7 +58,8 @@ class Restoration(Protocol):
 def can_estimate(channel: Channel) -> bool:
     """Whether a crop of this channel can be solved cheaply, and says enough."""
     operator, seen = channel.operator, channel.seen.size
-    enough = max(_FEWEST, _LEAST_SEEN * channel.data.size)
+    is_signal = max(channel.data.shape) == channel.data.size
+    enough = max(_FEWEST_IN_A_SIGNAL if is_signal else _FEWEST, _LEAST_SEEN * channel.data.size)
     # The estimate is only as good as the noise model: what that leaves out, it takes for signal.
     # And it is known only where there are data, while gaps are what matters in inpainting.
     if not operator.response or channel.noise.is_rough or seen < enough:
@@ -104,8 +109,12 @@ class _Trial:
 
         self._seen = np.ones_like(data) if weights is None else np.sqrt(weights)
         level = local_mean(data, weights) if whole.noise.gain else data
-        noise = whole.noise.draw(data.shape, np.random.default_rng(0))
+        noise = whole.noise.spectrum.draw(data.shape, np.random.default_rng(0))
         noise = noise * np.sqrt(whole.noise.variance(level))
+        if whole.is_blurred and "sigma" in whole.chosen:
+            # Over a floor, caution would cost faint points their flux.
+            white = _CAUTION[0] if whole.variation is None else 1
+            noise *= white if whole.noise.spectrum.is_white else _CAUTION[1]
         noise = np.divide(noise, self._seen, out=np.zeros_like(data), where=self._seen > 0)
 
         self._twins = [restoration(replace(crop, data=y)) for y in (data, data + _EPSILON * noise)]

@@ -15,9 +15,6 @@ POOR_FIT, _POOR_REGION, POOR_BAND = 1.5, 3.0, 2.0
 SLIGHT_RINGING, SEVERE_RINGING = 1.5, 15.0
 # Photographs stayed below 0.8 with the right PSF, and passed this with one 15 % too wide.
 FAINT_RINGING = 1.1
-# Over a floor, a region with this misfit shows a fitted PSF to be too wide. It was set by trial, on
-# stacks of small cells.
-TOO_WIDE = 1.6
 
 Model = Literal["PSF", "operator"]
 _REMEDIES = {

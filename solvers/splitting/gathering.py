@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from solvers.declaration import Method
-from solvers.imaging.report import screening_notice
+from solvers.imaging.report import IN_WORDS, screening_notice
 from solvers.result import Array, Notice, Result
 from solvers.selection.misfit import Misfit
 from solvers.selection.verification import misfit_notices
@@ -59,7 +59,9 @@ def _metrics(summaries: Sequence[Summary]) -> dict[str, Any]:
     metrics: dict[str, Any] = {}
     for name in dict.fromkeys(name for summary in summaries for name in summary.metrics):
         values = [summary.metrics[name] for summary in summaries if name in summary.metrics]
-        if isinstance(values[0], str):
+        if name in IN_WORDS and isinstance(values[0], str):
+            metrics[name] = "; ".join(dict.fromkeys("; ".join(values).split("; ")))
+        elif isinstance(values[0], str):
             # FOCUSS's fit is `exact` only if that of every measurement is.
             metrics[name] = max(values)
         elif name in SUMMED:

@@ -108,7 +108,7 @@ def _under_plan(
     metrics = {"missing_samples": int(np.count_nonzero(absent[inner]))}
     own_job = whole.for_method(method, plan.settings)
     arrays = {name: given[name] for name in whole.per_sample if name in method.inputs}
-    arguments = own_job.for_tile(own_job.parameters(tile) | arrays, plans[0].psf)
+    arguments = own_job.for_tile(own_job.parameters(tile) | arrays, plans[0].psf) | plan.settings
     if plans[0].psf is not None and arguments.get("boundary", "unknown") != "unknown":
         arguments["missing"] = absent | _cut_edges(whole, tile, plans[0].psf)
     empty = absent.all(axis=tuple(whole.axes(Role.SPACE)), keepdims=True)
@@ -137,12 +137,16 @@ def _under_plan(
     faults = (c.faulty.astype(np.intp) for local in own for c in local.calibrations)
     screened = sum(int(np.count_nonzero(in_core.flat[faulty])) for faulty in faults)
     metrics |= {"screened_samples": screened} if "screened_samples" in result.metrics else {}
+    # A run that covers several channels has a list.
+    findings = (
+        runs[0].findings if isinstance(runs[0].findings, list) else [r.findings for r in runs]
+    )
     return result.outputs, _summarise(
         result,
         _empty_notices(whole, given) if empty.any() and "screen" in method.keywords else (),
         screened=screened,
         metrics=_shares(result.metrics, absent[inner].size / absent.size) | metrics,
-        **_maps(whole, plan.tiling, [run.findings for run in runs], shape, inner),
+        **_maps(whole, plan.tiling, findings, shape, inner),
     )
 
 

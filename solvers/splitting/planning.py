@@ -112,7 +112,7 @@ def make_plan(
     sample, saw_all = draw_sample(whole, gap, memory, monitor)
     job, solver, settings = method.stages(**sample), method, dict[str, Any]()
     task = job if isinstance(job, Delegation) else None
-    result, plans = (stages := task.stages() if task else job).plan_on_sample(monitor)
+    result, plans = (stages := task.settled(monitor) if task else job).plan_on_sample(monitor)
     if task:
         result, solver = task.report(result), task.assignment().method
         settings = dict(task.assignment().settings)

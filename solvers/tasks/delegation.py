@@ -17,15 +17,15 @@ from solvers.declaration.signature import plain
 from solvers.errors import InputError
 from solvers.imaging import arguments as shared
 from solvers.methods import METHODS
-from solvers.progress import Callback
+from solvers.progress import Callback, Monitor
 from solvers.result import Array, Notice, Result
 from solvers.stages import Stages
 from solvers.stages.division import Reach
 
 Effort = Literal["fast", "normal", "best"]
 
-# Patches need a picture of this side to find their like.
-_SMALLEST_FOR_PATCHES = 48
+# Patches need a picture of this side, or a signal of this length, to find their like.
+_SMALLEST_FOR_PATCHES, _SHORTEST_FOR_PATCHES = 48, 128
 # Beyond this many samples in a channel, patches take long, so only the best effort uses them.
 _MOST_FOR_PATCHES = 1 << 24
 _UNFINISHED = Notice(
@@ -58,6 +58,8 @@ class ImageTaskArguments(TaskArguments):
     """What every task takes that restores an image."""
 
     missing: shared.Missing = None
+    noise: shared.NoiseKind = "auto"
+    sigma: shared.Sigma = None
     screen: shared.Screen = None
     spacing: shared.Spacing = None
     colour_axis: shared.ColourAxis = "auto"
@@ -80,9 +82,10 @@ class Delegation(ABC):
         keeps_gaps: Whether samples that are NaN stay so.
         fallback: The reason to give if the method leaves all the work to another.
         gives: The kind of its result.
+        takes_signals: Whether patches serve it on a signal too.
     """
 
-    keeps_gaps, fallback, gives, deblurs = True, "", "image", False
+    keeps_gaps, fallback, gives, deblurs, takes_signals = True, "", "image", False, True
 
     def __init__(self, arguments: TaskArguments) -> None:
         given = {field.name: getattr(arguments, field.name) for field in fields(arguments)}
@@ -117,8 +120,10 @@ class Delegation(ABC):
 
     @property
     def suits_patches(self) -> bool:
-        """Whether the data are a picture, or at the best effort a stack, with patches to match."""
+        """Whether the data have patches to match. Those of a stack take the best effort."""
         shape = self.layout.spatial_shape
+        if len(shape) == 1:
+            return self.takes_signals and shape[0] >= _SHORTEST_FOR_PATCHES
         is_image = len(shape) == 2 or (len(shape) == 3 and self.effort == "best")
         return is_image and min(shape[-2:]) >= _SMALLEST_FOR_PATCHES
 
@@ -144,12 +149,19 @@ class Delegation(ABC):
         method, arguments = self._call()
         return method.stages(**arguments)
 
+    def settled(self, monitor: Monitor) -> Stages[Any]:
+        """The stages that are to run, once the data have had their say in the assignment."""
+        return self.stages()
+
     def workspace(self) -> float:
         return self.stages().workspace() + self.data.size
 
     def run(self, callback: Callback | None = None) -> Result:
-        method, arguments = self._call()
-        result = self.report(method.function(**arguments | {"callback": callback}))
+        if self._recipe:
+            method, arguments = self._call()
+            result = self.report(method.function(**arguments | {"callback": callback}))
+        else:
+            result = self.report(self.settled(monitor := Monitor(callback)).run_under(monitor))
         finished = self._with_alpha(self.finish(result.result, self._given))
         return result.with_outputs({"result": finished})
 

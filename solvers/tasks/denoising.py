@@ -1,31 +1,20 @@
 """The task `denoise`."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Task, declared, staged
 from solvers.imaging import arguments as shared
 from solvers.methods import mm_mg, mocod
-from solvers.result import Notice, Result
 from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
-
-# Noise whose neighbours are this alike cannot be told from a smooth texture that fills the frame.
-_COARSE = 0.7
-_GRAIN = Notice(
-    "coarse_noise",
-    "A coarse grain across the whole frame was taken for noise, and removed. If it is texture that "
-    "you want to keep, set `correlation` to 0.",
-)
 
 
 @declared
 class DenoiseArguments(ImageTaskArguments):
     """Remove the noise from a picture, micrograph, stack or signal, and keep its detail.
 
-    The kind and the level of the noise are found from the data. Pictures go to MOCOD, and stacks
-    and signals to MM-MG. Samples that are NaN stay so.
+    The kind and the level of the noise are found from the data. Pictures and signals go to MOCOD,
+    and stacks to MM-MG. Samples that are NaN stay so.
 
     Returns:
         A `Result`. Its `solver` and `reason` say which method ran and why.
@@ -44,29 +33,25 @@ class DenoiseArguments(ImageTaskArguments):
     correlation: shared.NoiseCorrelation = None
 
 
-class _Denoise(Delegation):
+class Denoise(Delegation):
     def assignment(self) -> Assignment:
         if self._given["sigma_map"] is not None:
             reason = "it can weigh each sample by its own noise"
         elif self.effort == "fast":
             reason = "it is the quickest"
         elif not self.suits_patches:
-            reason = "it suits stacks, signals and small images"
+            reason = "it suits stacks, short signals and small images"
         elif not self.affords_patches:
             reason = "the image is large, and the better method would take much longer"
         else:
-            reason = "the similar patches of an image denoise it best"
-            return Assignment(mocod.METHOD, {"effort": self.effort}, reason)
+            reason = "similar patches denoise an image or a signal best"
+            # One signal has too few patches to learn from: the atoms would take in its noise.
+            unlearned = {"learn": False} if len(self.layout.spatial_shape) == 1 else {}
+            return Assignment(mocod.METHOD, {"effort": self.effort, **unlearned}, reason)
         return Assignment(mm_mg.METHOD, {}, reason)
 
-    def review(self, assignment: Assignment, result: Result) -> tuple[Assignment, Result]:
-        found = np.array(result.chosen.get("correlation"), float)
-        if np.any(found >= _COARSE):
-            result = replace(result, warnings=(*result.warnings, _GRAIN))
-        return assignment, result
 
-
-denoise = staged("denoise", DenoiseArguments, _Denoise)
+denoise = staged("denoise", DenoiseArguments, Denoise)
 
 
 def _example() -> Example:

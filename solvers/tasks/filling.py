@@ -35,7 +35,7 @@ class FillArguments(ImageTaskArguments):
 
 
 class _Fill(Delegation):
-    keeps_gaps = False
+    keeps_gaps = takes_signals = False
 
     def __init__(self, arguments: FillArguments) -> None:
         super().__init__(arguments)

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import field
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
 from solvers.arrays import numeric
 from solvers.compute.layout import ChannelAxis
@@ -46,6 +47,8 @@ class UnmixArguments(SpectraArguments, TaskArguments):
 
     data: Cube = field(kw_only=False)
     basis: Basis = field(default=None, kw_only=False)
+    sigma: Annotated[float | None, Field(ge=0)] = None
+    """The standard deviation of the noise, if it is known and the same in all bands."""
 
 
 class _Unmix(Delegation):

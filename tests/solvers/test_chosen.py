@@ -47,6 +47,11 @@ def gamma(seed):
     return {"data": noisy.round().clip(0, 255).astype("uint8"), "psf": shake}
 
 
+def speckle(seed):
+    looks = np.random.default_rng(seed).gamma(6, 1 / 6, (96, 96))
+    return {"data": np.kron(np.geomspace(1, 50 + seed, 9).reshape(3, 3), np.ones((32, 32))) * looks}
+
+
 def finely_sampled(seed):
     bead = np.random.default_rng(0).normal(100 + 1e5 * np.pad(PSF, 6), 2)
     return {"data": photograph(seed), "psf": bead}
@@ -96,10 +101,11 @@ CASES = {
         *UNDER_A_BLUR,
         through_a_matrix,
         colour,
+        speckle,
         lambda seed: blurred(seed) | {"fidelity": "huber"},
     ],
-    "max-entropy": [*UNDER_A_BLUR, through_a_matrix],
-    "mocod": [*UNDER_A_BLUR, colour, signals],
+    "max-entropy": [*UNDER_A_BLUR, through_a_matrix, speckle],
+    "mocod": [*UNDER_A_BLUR, colour, speckle, signals],
     "gmrf-admm": [cube, library],
     "focuss": [sources, referenced],
 }

@@ -60,7 +60,8 @@ def test_a_sharp_picture_says_that_no_blur_was_found():
     [
         ((64, 64), "normal", "mocod"),
         ((64, 64), "fast", "mm-mg"),
-        ((640,), "normal", "mm-mg"),
+        ((640,), "normal", "mocod"),
+        ((100,), "normal", "mm-mg"),
         ((6, 64, 64), "normal", "mm-mg"),
     ],
 )
@@ -147,9 +148,20 @@ def test_a_model_for_each_channel_serves_at_every_time():
 
 
 def test_texture_that_is_taken_for_noise_gets_a_warning_and_can_be_kept():
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 100, (128, 128)), 1.05)
+    assert [notice.code for notice in denoise(grain).warnings] == ["coarse_noise"]
+    assert np.std(denoise(grain, correlation=0).result - grain) < 0.05 * grain.std()
+
+
+def test_a_patchy_grain_is_kept_with_a_warning_and_can_be_removed():
+    grain = scenes.leaves(768, seed=4).reshape(128, 6, 128, 6).mean(axis=(1, 3))
+    run, told = denoise(grain), denoise(grain, correlation=0.7)
+    assert [notice.code for notice in run.warnings] == ["texture_kept"]
+    assert np.std(run.result - grain) < 0.5 * np.std(told.result - grain)
+
+
+def test_a_smooth_texture_is_told_from_the_white_noise_on_it():
     rng = np.random.default_rng(0)
     texture = ndimage.gaussian_filter(rng.random((64, 64)), 1.5)
     texture *= 200 / np.ptp(texture)
-    data = rng.normal(texture, 3)
-    assert "coarse_noise" in [notice.code for notice in denoise(data).warnings]
-    assert np.std(denoise(data, correlation=0).result - texture) < 3
+    assert np.std(denoise(rng.normal(texture, 3)).result - texture) < 3

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from solvers.channel import Channel
 from solvers.compute.jit import inlined, kernel
+from solvers.estimation.faults.spectra import find_cosmic_spikes
 from solvers.estimation.faults.tracks import find_tracks
 from solvers.estimation.noise.estimate import CLEAN
 from solvers.noise.model import Noise
@@ -21,6 +22,7 @@ from solvers.result import Array
 # In standard deviations: how far a spike stands out, and how steeply a plateau ends along much
 # of its shore, or along a little of it.
 _SPIKE, _STEEP, _CLIFF = 6.0, 3.0, 10.0
+_SHEER = 0.9
 # A real PSF may be sharper than the given one, by this factor and this share of its peak.
 _SHARPER, _SLACK = 1.5, 0.15
 # Beyond this share of the samples, spikes or tracks are the scene's own.
@@ -37,7 +39,9 @@ def find_faults(channel: Channel, insist: bool) -> Array:
     """Which of the seen samples to leave out, given the channel's noise."""
     data, seen, psf, noise = channel.data, channel.mask, channel.psf, channel.noise
     if not channel.is_blurred:
-        return _unblurred_faults(data, seen, noise, insist)
+        faults = _unblurred_faults(data, seen, noise, insist)
+        is_signal = max(data.shape) == data.size
+        return find_cosmic_spikes(data, seen, noise, faults, insist) if is_signal else faults
     # Where photons are few, the least step is one of them, whatever the estimate of the noise.
     steps = np.abs(np.diff(data.reshape(-1)[:_BLOCK]))
     coarse = replace(
@@ -58,6 +62,13 @@ def find_faults(channel: Channel, insist: bool) -> Array:
             plateau = plateau if level in extremes else ndimage.binary_opening(plateau, _IN_PLANE)
             faults |= _rim(data, seen, plateau, level, psf, noise)
     return faults
+
+
+def blanks(volume: Array, faulty: Array) -> Array:
+    """Of the samples at these flat indices, those in solid patches of zeros."""
+    zeros = np.zeros(volume.shape, bool)
+    zeros.flat[faulty] = volume.flat[faulty] == 0
+    return ndimage.binary_opening(zeros, _IN_PLANE) if zeros.any() else zeros
 
 
 def _unblurred_faults(data: Array, seen: Array, noise: Noise, insist: bool) -> Array:
@@ -117,7 +128,8 @@ def _spikes(data: Array, seen: Array, sharpness: float, noise: Noise) -> Array:
 def _rim(data: Array, seen: Array, plateau: Array, level: float, psf: Array, noise: Noise) -> Array:
     """The part of a clipped plateau that the blur links to other samples.
 
-    Further in, a flat scene explains it, and holds the result there at its level.
+    Further in, a flat scene explains it, and holds the result there at its level. But zeros with a
+    cliff all round are a blank, which has no data anywhere.
     """
     shore = data[ndimage.binary_dilation(plateau, _IN_PLANE) & ~plateau & seen]
     spread = float(data.reshape(-1)[:: data.size // _BLOCK | 1].std())
@@ -130,6 +142,8 @@ def _rim(data: Array, seen: Array, plateau: Array, level: float, psf: Array, noi
     usual = np.maximum(deviations, steps.min() * (steps.min() < 0.25 * spread))
     if np.mean(steps > _STEEP * usual) < 0.25 and np.mean(steps > _CLIFF * usual) < 0.03:
         return np.zeros_like(plateau)
+    if level == 0 and np.mean(steps > _CLIFF * usual) > _SHEER:
+        return plateau
     other = seen & (np.abs(data - level) > _SPIKE * np.sqrt(noise.variance(data)))
     return plateau & ndimage.maximum_filter(other, np.minimum(psf.shape, _WIDEST_RIM))
 

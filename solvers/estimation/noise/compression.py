@@ -1,10 +1,11 @@
-"""Recognises an image that has been a JPEG, from its samples alone."""
+"""The noise that JPEG has left in an image, which is recognised from its samples alone."""
 
 import itertools
 
 import numpy as np
 from scipy import fft
 
+from solvers.noise.spectrum import RADII
 from solvers.result import Array
 
 # JPEG fixes the 8x8 blocks. The crop, the fewest blocks and the thresholds were set by trial.
@@ -14,12 +15,23 @@ _ORDER = np.indices((8, 8)).sum(axis=0)
 _ZERO = 0.7
 # On its own grid, a JPEG has at most this share of the non-zero coefficients that it has off it.
 _SPARSER = 0.7
+# The power of the errors over the square of the step, and the frequency at which it ends: in the
+# brightness, and in the colour differences. They were fitted to the PolyU pictures.
+_BRIGHTNESS, _DIFFERENCES = (0.33, 0.45), (4.0, 0.1)
+
+
+def compression_noise(step: float, colours: int) -> Array:
+    """The tables of its spectrum. An error in the brightness is in all three colours at once."""
+    brightness = colours * _BRIGHTNESS[0] / (1 + (RADII / _BRIGHTNESS[1]) ** 4)
+    differences = _DIFFERENCES[0] * (np.exp(-((RADII / _DIFFERENCES[1]) ** 2)) + 0.01)
+    return step**2 * np.array([brightness, differences, differences][:colours])
 
 
 def quantisation_step(plane: Array) -> float:
     """The step to which middle frequencies were rounded, or 0 if there is no sign of any."""
     top, left = (max(n - _CROP, 0) // 16 * 8 for n in plane.shape)
     crop = plane[top : top + _CROP, left : left + _CROP].astype(float)
+    crop[~np.isfinite(crop)] = 0
     levels = np.unique(crop)
     if min(crop.shape) < 32 or not 2 < levels.size <= 256:
         return 0.0

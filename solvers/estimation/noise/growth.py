@@ -1,81 +1,80 @@
-"""Tests whether the noise grows with the light, however few samples are bright.
-
-The finest differences of a blurred image hold noise, and a little of any bright object. Their
-variance is therefore a constant, plus the gain times the light, plus a leak times its square. The
-likelihood ratio says whether the gain is needed.
-"""
+"""Describes a measured curve of variance by the simplest member of the family that fits it."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize
 
-from solvers.compute.crops import pick_crop
+from solvers.noise.model import Noise, is_proportional
 from solvers.result import Array
 
-_TAPS = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
-_MOST = 1 << 18
-_BINS = 14
-# Neighbouring differences share samples, so only about one in this many is independent, per axis.
-_REDUNDANCY = 2.6
-# Twice the log likelihood ratio that chance exceeds about once in 80 tests. Little is asked, since
-# it costs far more to overlook photon noise than to presume it.
-_SIGNIFICANT = 5.0
+NoiseFamily = Literal["auto", "gaussian", "poisson"]
+
+# The scene moves the logarithm of each variance by about this much, beyond its standard error.
+_SCENE_ERROR = 0.15
+# Levels that only blocks across an edge reach had up to this many times their stated variance.
+_DOUBT = 9.0
+# The fall in chi-squared that a line has to bring, and then a free curve. Chance exceeds them about
+# once in 50 and in 1,000 times. It costs more to overlook photon noise than to presume it.
+_FOR_A_LINE, _FOR_A_CURVE = 5.5, 20.0
 
 
 class Growth(NamedTuple):
-    """The variance is `dark` + `gain` times the light."""
+    """The logarithm of the variance at each of `levels`, and the covariance of its errors."""
 
-    dark: float
-    gain: float
+    levels: Array
+    logs: Array
+    covariance: Array
 
+    @classmethod
+    def even(cls, sigma: float) -> "Growth":
+        return cls(np.zeros(1), np.log([sigma**2 + 1e-300]), np.zeros((1, 1)))
 
-def find_growth(light: Array, seen: Array, axes: list[int], has_faults: bool) -> Growth | None:
-    """The noise of `light`, which is 0 in the dark and blurred along `axes`.
+    def times(self, factor: float) -> "Growth":
+        return self._replace(logs=self.logs + math.log(factor))
 
-    If it still `has_faults`, marks narrower than three samples do not count as light.
-    """
-    axes = [axis for axis in axes if light.shape[axis] >= 2 * _TAPS.size]
-    box = pick_crop(light, None, _MOST, "brightest")
-    detail, level, whole = light[box].astype(float), light[box].astype(float), seen[box]
-    if has_faults:
-        level = ndimage.grey_opening(level, (1, 3, 3))
-    for axis in axes:
-        detail = ndimage.convolve1d(detail, _TAPS, axis)
-        level = ndimage.convolve1d(level, _TAPS**2, axis)
-        whole = ndimage.minimum_filter1d(whole, _TAPS.size, axis, mode="constant")
-    squares, level = detail[whole] ** 2, level[whole]
-    if not axes or level.size < 200 or not squares.any():
-        return None
-    unit = math.sqrt(np.median(squares[squares > 0]) / 0.455)
-    squares, level = squares / unit**2, np.maximum(level / unit, 0)
-    members = (np.log1p(level / 3) / math.log1p(max(level.max(), 3) / 3) * (_BINS - 0.01)).astype(
-        int
-    )
-    bins = [members == index for index in np.flatnonzero(np.bincount(members) >= 8)]
-    x = np.array([level[b].mean() for b in bins])
-    # An unnoticed hot pixel must not pass for noise.
-    y = np.array(
-        [np.minimum(squares[b], 25 * np.median(squares[b]) or np.inf).mean() for b in bins]
-    )
-    # No bin counts for more than an error of 5 %, since the model is no better than that.
-    freedom = 1 / (_REDUNDANCY ** len(axes) / np.array([b.sum() for b in bins]) + 0.05**2 / 2)
-    terms = np.column_stack([np.ones_like(x), x, x**2])
-    # The leak follows the square only roughly, so the brightest bins are also left out in turn.
-    for count in range(len(bins), max(len(bins) - 6, 1), -1):
-        fits = (_fit(terms[:count] * [1, k, 1], y[:count], freedom[:count]) for k in (1, 0))
-        (with_gain, (dark, gain, _)), (without, _) = fits
-        if without - with_gain > _SIGNIFICANT:
-            return Growth(dark * unit**2, gain * unit)
-    return Growth(float(np.average(y[:2], weights=freedom[:2])) * unit**2, 0.0)
+    def plus(self, variance: float) -> "Growth":
+        return self._replace(logs=np.logaddexp(self.logs, math.log(variance)))
 
+    def mean(self, levels: Array) -> float:
+        """The mean variance of samples at these levels."""
+        return float(np.mean(np.exp(np.interp(levels, self.levels, self.logs))))
 
-def _fit(terms: Array, y: Array, freedom: Array) -> tuple[float, Array]:
-    """The deviance and the coefficients of the likeliest non-negative mixture of `terms`."""
-    model = y = np.maximum(y, 1e-12)
-    for _ in range(8):
-        weights = np.sqrt(freedom) / model
-        coefficients = optimize.nnls(terms * weights[:, None], y * weights)[0]
-        model = np.maximum(terms @ coefficients, 1e-12)
-    return float(freedom @ (y / model - 1 - np.log(y / model))), coefficients
+    def simplest(self, typical: Array, family: NoiseFamily, may_bend: bool) -> Noise:
+        """Even noise, a line from the lowest level, or a curve. `typical` are the data's levels."""
+        misfits = self._lines(1)[0]
+        has_slope = misfits[0] - misfits.min() > _FOR_A_LINE * (family != "poisson")
+        # Where blocks are few, their classes are in doubt too, so the others set the slope.
+        doubted, slopes, scales = self._lines(_DOUBT)
+        best = int(np.argmin(doubted)) * has_slope
+        mean, dark = self.mean(typical), math.exp(scales[best])
+        is_bent = misfits.min() > _FOR_A_CURVE and np.diff(self.levels).all()
+        if family == "auto" and may_bend and is_bent:
+            return self._curve(mean)
+        if family == "gaussian" or not best:
+            return Noise(math.sqrt(mean if best else dark))
+        return Noise(math.sqrt(dark), dark * slopes[best], self.levels[0])
+
+    def _lines(self, doubt: float) -> tuple[Array, Array, Array]:
+        """For lines of rising slope: chi-squared, that slope over the variance at the lowest level,
+        and the logarithm of that variance. The covariance counts `doubt` times."""
+        precision = np.linalg.inv(
+            doubt * self.covariance + _SCENE_ERROR**2 * np.eye(self.logs.size)
+        )
+        light, total = self.levels - self.levels[0], precision.sum(axis=0)
+        slopes = np.append(0, np.geomspace(0.1, 1e6, 561)) / (light[-1] or 1)
+        errors = self.logs - np.log1p(np.outer(slopes, light))
+        scales = errors @ total / total.sum()
+        errors -= scales[:, None]
+        return np.sum(errors @ precision * errors, axis=1), slopes, scales
+
+    def _curve(self, mean: float) -> Noise:
+        levels, factors = self.levels, np.sqrt(np.exp(self.logs) / mean)
+        if is_proportional(levels, factors):
+            # Blocks that straddle an edge overstate speckle, and it holds far below any block.
+            trust = 1 / np.diag(self.covariance)
+            slope = np.quantile(factors / levels, 0.4, weights=trust, method="inverted_cdf")
+            levels = levels[[0, -1]] / [20, 1]
+            factors = slope * levels
+        rounded = [float(f"{factor:.4g}") for factor in factors]
+        return Noise(math.sqrt(mean), curve=tuple(zip(levels.tolist(), rounded, strict=True)))

@@ -1,15 +1,20 @@
 """Settles each channel's noise: what the user said of it, and the rest from the data."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from solvers.channel import Channel
-from solvers.estimation.noise.estimate import NoiseFamily, estimate_noise
-from solvers.estimation.noise.unexplained import with_model_error
-from solvers.estimation.noise.white import estimate_sigma, likeliest_sigma
-from solvers.noise.model import Noise
+from solvers.estimation.noise.growth import NoiseFamily
+from solvers.estimation.noise.measured import Measured
+from solvers.estimation.noise.white import likeliest_sigma
+from solvers.noise.model import Noise, NoiseCurve
+from solvers.noise.spectrum import WHITE, Spectrum
 from solvers.parallel import serial_blas
+
+Measure = Callable[[Spectrum | None], Measured]
+"""Reads a channel's noise, whose spectrum may be known."""
 
 # Beside data of order 1. More photons than this would be lost in the rounding of float32.
 _LEAST_GAIN = 1e-7
@@ -24,71 +29,84 @@ class GivenNoise(NamedTuple):
     offset: float | None
     correlation: float | None
     background: float | None
+    noise_spectrum: Spectrum | None = None
+    noise_curve: NoiseCurve | None = None
 
     @property
     def is_complete(self) -> bool:
-        return self.family == "gaussian" and self.sigma is not None and self.correlation is not None
+        needed = (self.gain, self.offset) * (self.family == "poisson")
+        return self.family != "auto" and None not in (self.sigma, self.spectrum, *needed)
 
     @property
     def family(self) -> NoiseFamily:
-        """A gain implies photon noise, and a sigma alone Gaussian noise."""
+        """A gain implies photon noise, and a sigma or a curve alone Gaussian noise."""
         if self.noise != "auto":
             return self.noise
-        return "poisson" if self.gain else "auto" if self.sigma is None else "gaussian"
+        is_open = self.sigma is None and self.noise_curve is None
+        return "poisson" if self.gain else "auto" if is_open else "gaussian"
+
+    @property
+    def spectrum(self) -> Spectrum | None:
+        """Someone who repeats a job with another `correlation` means that, and not the table."""
+        table, shorthand = self.noise_spectrum, self.correlation
+        if shorthand is None or (table and table.correlation == shorthand):
+            return table
+        return Spectrum.of_correlation(shorthand)
 
 
 def settle_noise(
-    channel: Channel, given: GivenNoise, over_floor: Noise | None
+    channel: Channel, given: GivenNoise, measure: Measure, may_bend: bool, is_automatic: bool
 ) -> tuple[Noise, dict[str, Any]]:
     """The noise once the background is off, and what was chosen; both in the user's units.
 
-    `over_floor` is the noise that was found together with a floor, if one was.
+    Unless the regularisation `is_automatic`, no more is chosen of the spectrum than `correlation`.
     """
-    data, weights = channel.data, channel.weights
-    unit = channel.data_unit
     offset = given.background if given.offset is None else given.offset
-    if offset is None and given.sigma is not None:
-        offset = 0.0
-    sigma, gain, dark = (None if v is None else v / unit for v in (given.sigma, given.gain, offset))
-
+    offset = 0.0 if offset is None and given.sigma is not None else offset
     if given.is_complete:
-        found = Noise(sigma or 0)
-    elif over_floor and (
-        given.family == "auto" or (given.family == "poisson") == bool(over_floor.gain)
-    ):
-        found = (
-            over_floor if dark is None or not over_floor.gain else replace(over_floor, offset=dark)
-        )
+        found = Noise(0, 0, offset or 0)
     elif channel.is_image:
-        found = estimate_noise(data, weights, channel.blur, given.family, gain, dark)
-        if found.correlation and given.correlation == 0 and not found.gain:
-            found = Noise(min(found.sigma, estimate_sigma(data, weights)))
-        if channel.is_blurred and sigma is None and given.family != "poisson":
-            found = with_model_error(found, data, weights, channel.blur)
+        found = measure(given.spectrum).noise(given.family, given.gain, may_bend)
     elif given.family == "poisson":
-        gain, dark = gain or 1 / unit, dark or 0.0
-        found = Noise(math.sqrt(gain * max(dark, 0)), gain, dark)
+        gain = given.gain or 1.0
+        found = Noise(math.sqrt(gain * max(offset or 0, 0)), gain, offset or 0)
     else:
-        found = Noise(sigma) if sigma else _noise_under_matrix(channel)
+        found = (
+            Noise(0)
+            if given.sigma
+            else _noise_under_matrix(channel, measure(given.spectrum or WHITE))
+        )
 
     photons = given.family == "poisson" or found.gain > 0
+    if photons and offset is not None:
+        found = found.from_level(offset)
+    spectrum = given.spectrum or found.spectrum
+    correlation = spectrum.correlation if given.correlation is None else given.correlation
+    is_nominal = not is_automatic and given.noise_spectrum is None
     noise = replace(
         found,
-        sigma=found.sigma if sigma is None else sigma,
-        gain=max(gain or found.gain, _LEAST_GAIN) if photons else 0.0,
-        correlation=found.correlation if given.correlation is None else given.correlation,
-    ).scaled(unit)
-    names = ["sigma", "correlation", *["gain", "offset"] * photons]
-    chosen = {name: getattr(noise, name) for name in names if getattr(given, name) is None}
+        sigma=found.sigma if given.sigma is None else given.sigma,
+        gain=max(given.gain or found.gain, _LEAST_GAIN * channel.data_unit) if photons else 0.0,
+        curve=given.noise_curve.pairs if given.noise_curve else found.curve,
+        spectrum=Spectrum.of_correlation(correlation) if is_nominal else spectrum,
+        is_nominal=is_nominal,
+    )
+    chosen: dict[str, Any] = {"sigma": noise.sigma, "correlation": correlation}
+    chosen |= {"gain": noise.gain, "offset": noise.offset} if photons else {}
+    chosen |= {} if is_nominal else {"noise_spectrum": spectrum.members()}
+    chosen |= {"noise_curve": NoiseCurve.members(noise.curve)} if noise.curve else {}
+    chosen = {name: value for name, value in chosen.items() if getattr(given, name) is None}
     if given.noise == "auto":
         chosen["noise"] = "poisson" if photons else "gaussian"
-    return replace(noise, offset=noise.offset - photons * (given.background or 0)), chosen
+    return noise.shifted(-(given.background or 0)), chosen
 
 
-def _noise_under_matrix(channel: Channel) -> Noise:
+def _noise_under_matrix(channel: Channel, measured: Measured) -> Noise:
     """The data are read as an image, unless the matrix scrambles the scene so that it passes for
     noise. The likelihood, which is right within a factor of 3, shows that."""
-    found = estimate_noise(channel.data, channel.weights, family="gaussian")
+    found = measured.noise("gaussian")
     with serial_blas():
         likeliest = likeliest_sigma(channel.data, channel.weights, channel.operator)
-    return Noise(likeliest) if 0 < 3 * likeliest < found.sigma else found
+    likeliest *= channel.data_unit
+    is_scrambled = found.sigma > min(3 * likeliest, 0.8 * channel.seen.std() * channel.data_unit)
+    return Noise(likeliest) if is_scrambled and 0 < likeliest < found.sigma else found

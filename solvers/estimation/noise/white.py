@@ -4,21 +4,20 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import fft, linalg
 
-from solvers.compute.crops import middle
+from solvers.compute.filling import fill_missing
+from solvers.noise.model import Noise
+from solvers.noise.stabilising import Stabiliser
+from solvers.noise.whitening import coloured
 from solvers.operators import spectra
 from solvers.operators.interface import Operator
-from solvers.operators.shift_invariant import ShiftInvariant
 from solvers.result import Array
 
 _MEDIAN_OF_ABS_NORMAL = 0.6745
 # The sizes of the samples and crops were set by trial.
 _ENOUGH = 32
 _MOST = 1 << 16
-# Of a crop with sides this long (image, stack), one frequency in so many is taken to hold only
-# noise.
-_SIDES, _QUIET = (192, 48), 40
 # A scene's power is taken to fall with this power of the frequency, below this coherence length.
 # With so many steps of Lanczos's iteration, ratios down to the last figure are resolved. They were
 # set on blurs, projections and random matrices, where they read noise above 2 % of the spread well.
@@ -49,20 +48,12 @@ def robust_sigma(deviations: Array) -> float:
     return float(np.median(np.abs(deviations))) / _MEDIAN_OF_ABS_NORMAL
 
 
-def sigma_beyond_blur(volume: Array, blur: ShiftInvariant) -> float:
-    """The standard deviation of white noise, from the frequencies that the blur lets least through.
-
-    That serves where there is detail everywhere, as on a page of text.
-    """
-    side = _SIDES[min(volume.shape) > 1]
-    crop = volume[middle(volume.shape, (side,) * 3)]
-    if crop.size < _QUIET * _ENOUGH:
-        return math.inf
-    power = np.abs(fft.rfftn(spectra.taper(crop.shape) * (crop - crop.mean()))) ** 2
-    otf, roughness = blur.otf(crop.shape), spectra.roughness(crop.shape)
-    # The window mixes each frequency with its neighbours.
-    passed = ndimage.uniform_filter(otf**2, 3) / (roughness + 1e-9) ** 2
-    return math.sqrt(power[passed <= np.quantile(passed, 1 / _QUIET)].mean())
+def noise_ratio(volume: Array, seen: Array, noise: Noise) -> float:
+    """The finest detail of a small volume, over what `noise` would give it."""
+    if not (seen.any() and (noise.sigma or noise.gain)):
+        return 1.0
+    even = Stabiliser(noise, fill_missing(np.where(seen, volume, 0), seen)).forward()
+    return estimate_sigma(coloured(even[None], [noise.shaping], -1)[0], seen)
 
 
 def likeliest_sigma(volume: Array, weights: Array | None, operator: Operator) -> float:

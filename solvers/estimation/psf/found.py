@@ -9,7 +9,7 @@ from solvers.arrays import PlainArray
 from solvers.compute.layout import volume_shape
 from solvers.psf.models import NoBlur
 from solvers.psf.rendering import Model
-from solvers.result import Array
+from solvers.result import Array, Notice
 
 # On Levin's photographs, shake came out best with 3.5 to 5 %. The others were set by how well each
 # width is found on Set12: a disk's radius to 2 %, and a Gaussian's sigma to 5 %.
@@ -22,14 +22,14 @@ class FoundBlur:
 
     Attributes:
         error: The share of the data's spread that acts like noise, as this PSF is a little off.
-        narrower: What to use instead, if the result shows this one to be too wide.
+        doubt: The warning, if the data leave much open.
     """
 
     psf: PlainArray
     model: dict[str, object]
     words: str
     error: float
-    narrower: "FoundBlur | None" = None
+    doubt: Notice | None = None
 
     @classmethod
     def of(cls, model: Model, psf: Array, detail: str = "") -> Self:

@@ -6,6 +6,7 @@ import numpy as np
 
 from solvers.channel import Channel
 from solvers.estimation.psf.patch_spectra import PatchSpectra
+from solvers.noise.spectrum import WHITE
 from solvers.psf.resampling import stretch
 from solvers.result import Array
 
@@ -19,8 +20,6 @@ _OWN_BLUR = 0.42
 # A camera sharpens, compresses and aliases, and its blur varies over the frame. No PSF explains a
 # photograph more closely than about this share of its spread.
 _MODEL_ERROR = 0.04
-# A patch votes with its log likelihood ratio, up to this.
-_MOST_VOTES = 10.0
 
 
 class BlurLikelihood:
@@ -57,16 +56,6 @@ class BlurLikelihood:
     def up_to(self, psf: Array, binning: int) -> float:
         """The mean over all scales as far as this one."""
         return float(np.mean([self.at(psf, b) for b in self._binnings if b <= binning]))
-
-    def support(self, psf: Array, binning: int) -> float:
-        """The share of the patches' votes that `psf` gets against no blur, up to this scale."""
-        gains = [
-            self._by_patch(psf, b) - self._by_patch(np.ones((1, 1, 1)), b)
-            for b in self._binnings
-            if b <= binning
-        ]
-        votes = np.concatenate(gains).clip(-_MOST_VOTES, _MOST_VOTES)
-        return float(votes.clip(0).sum() / max(np.abs(votes).sum(), 1))
 
     def need_for_points(self, psf: Array) -> float:
         """How much likelier a patch is, on average, if the scene may hold points and thin lines."""
@@ -106,6 +95,6 @@ def _binned(channel: Channel, sides: Array) -> Channel:
         data=sums(channel.data) / np.maximum(seen, 1),
         weights=None if channel.weights is None else (seen > count / 2).astype(np.float32),
         noise=replace(
-            noise, sigma=noise.sigma * share**0.5, gain=noise.gain * share, correlation=0
+            noise, sigma=noise.sigma * share**0.5, gain=noise.gain * share, spectrum=WHITE
         ),
     )

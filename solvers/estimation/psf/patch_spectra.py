@@ -75,7 +75,7 @@ class PatchSpectra:
         power = (power / np.maximum((variance + filling)[central, None], 1e-14)).astype(np.float32)
         most_detailed = np.argsort(-np.log1p(power).sum(axis=1), kind="stable")[:_MOST]
         self._power = power[most_detailed]
-        self._grain = channel.noise.spectrum(shape)[_band(shape)].astype(np.float32)
+        self._grain = channel.noise.spectrum.on_fourier(shape)[_band(shape)].astype(np.float32)
         self.count = len(most_detailed)
         cells = {
             tuple(corner) for corner in (np.transpose(places)[central][most_detailed] * 2 // shape)

@@ -29,12 +29,13 @@ MOST_REACH = 55
 """How far a kernel may reach from its centre, in pixels."""
 
 # The ratio of one level's size to the next's, the most levels, and the smallest picture.
-_ZOOM, _MOST_LEVELS, _SMALLEST = math.sqrt(2), 7, 56
+_ZOOM, _MOST_LEVELS, _SMALLEST = math.sqrt(2), 9, 56
 # The picture is read in a window of this side, or of this many kernels if that is larger.
 _WINDOW, _WINDOW_IN_KERNELS = 320, 5
-# The rounds at each level, which are doubled in a window with fewer samples than the second figure.
-# The full picture gets as many again, with the fit whitened exactly.
-_ROUNDS, _CHEAP = 5, 150**2
+# The rounds at each level, which are doubled in a window with fewer samples than this: at a coarse
+# level, and at the last. With fewer, a shake of 61 pixels was found or missed by chance. The full
+# picture gets as many again, with the fit whitened exactly.
+_ROUNDS, _CHEAP = 5, (210**2, 150**2)
 # The weight falls from the first to the second, which lets weaker edges in. The third is the last.
 _FIRST_WEIGHT, _LATE_WEIGHT, _LAST_WEIGHT, _DELAY = 0.021, 0.0013, 0.0004, 1.27
 # The splitting's penalty doubles until it passes this.
@@ -50,20 +51,25 @@ _MOST_MASS, _FIT_STEPS = 1.13, 25
 _FAINT, _CLEAR, _ISLAND = 0.015, 0.033, 0.02
 
 
-def find_shake(picture: Array, seen: Array, sigma: float, stop: Callable[[], bool]) -> Array:
-    """The kernel, centred on its centroid. Samples that are not `seen` must have been filled in."""
+def find_shake(
+    picture: Array, seen: Array, sigma: float, stop: Callable[[], bool], start: Array | None = None
+) -> Array:
+    """The kernel, centred on its centroid. Samples that are not `seen` must have been filled in.
+
+    From a `start`, only the full picture is searched.
+    """
     levels = int(np.clip(math.log(min(picture.shape) / _SMALLEST, _ZOOM), 0, _MOST_LEVELS - 1))
     centre = pick_crop(picture, seen, _WINDOW**2, "most_directions")
     most = min(min(picture.shape) // 6, MOST_REACH)
-    kernel = ndimage.gaussian_filter(np.pad([[1.0]], 3), 0.5)
-    for level in range(levels + 1):
+    kernel = ndimage.gaussian_filter(np.pad([[1.0]], 3), 0.5) if start is None else start
+    for level in range(0 if start is None else levels, levels + 1):
         scale = _ZOOM ** (level - levels)
-        kernel = _resampled(kernel, _ZOOM) if level else kernel
+        kernel = _resampled(kernel, _ZOOM) if level and start is None else kernel
         side = max(_WINDOW, _WINDOW_IN_KERNELS * max(kernel.shape))
         window, known = (pyramid.window(a, centre, side, scale) for a in (picture, seen))
         canvas = Canvas(window, known > 0.5, sigma * scale, max(kernel.shape))
         reach, is_last = max(math.ceil(most * scale), 3), level == levels
-        rounds = _ROUNDS * (1 + (window.size < _CHEAP))
+        rounds = _ROUNDS * (1 + (window.size < _CHEAP[is_last]))
         for step in range(count := rounds + _ROUNDS * is_last):
             if stop():
                 return np.ones((1, 1))

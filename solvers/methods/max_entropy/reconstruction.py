@@ -110,12 +110,12 @@ def weigh_photons(channel: Channel) -> tuple[Channel, float]:
     """The channel with weights for its photon noise, and the root of its mean variance."""
     noise, seen = channel.noise, 1 if channel.weights is None else channel.weights
     least = _ROUNDINGS * float(np.finfo(channel.data.dtype).eps)
-    if not noise.gain:
+    if noise.is_even:
         return channel, max(noise.sigma, least)
     # Weights from the samples themselves would favour those that happen to be low.
     data = channel.data
     level = local_mean(data, channel.weights) if channel.is_image else data
-    variance = np.maximum(noise.variance(level), _LEAST_PHOTONS * noise.gain**2)
+    variance = np.maximum(noise.variance(level), _LEAST_PHOTONS * noise.gain**2 + least**2)
     mean = float(np.sum(variance * seen, dtype=float)) / channel.seen.size
     return replace(channel, weights=seen * mean / variance), max(math.sqrt(mean), least)
 

@@ -187,7 +187,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
 
 
 def _with_more_noise(plan: MaxEntropyPlan, channel: Channel, factor: float) -> MaxEntropyPlan:
-    if channel.noise.gain or plan.noise_scale != 1:
+    if not channel.noise.is_even or plan.noise_scale != 1:
         scale = plan.noise_scale * factor
         chosen = plan.chosen | {"noise_scale": scale}
         return replace(plan, chosen=chosen, noise_scale=scale, revisable="flux")

@@ -11,7 +11,7 @@ import numpy as np
 from solvers.compute.filling import fill_missing
 from solvers.compute.layout import Layout
 from solvers.methods.mm_mg.arguments import MmMgArguments
-from solvers.priors.group_filter import OPPONENT
+from solvers.noise.whitening import OPPONENT
 from solvers.result import Array
 
 # With any of these, the user has spoken of red, green and blue, or of the objective.
@@ -31,7 +31,8 @@ def obstacle(arguments: MmMgArguments, layout: Layout, psf: Array | None) -> str
 
 
 def is_left_open(arguments: MmMgArguments) -> bool:
-    lists = (getattr(arguments, name) for name in ("sigma", "correlation", "screen", "noise"))
+    names = ("sigma", "correlation", "screen", "noise", "noise_spectrum", "noise_curve")
+    lists = (getattr(arguments, name) for name in (*names, "psf_error"))
     is_plain = arguments.fidelity == "quadratic" and not arguments.ridge
     is_listed = any(isinstance(value, list | tuple) for value in lists)
     return is_plain and not is_listed and all(getattr(arguments, n) is None for n in _OF_THE_PRIOR)

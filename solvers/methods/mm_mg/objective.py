@@ -177,4 +177,4 @@ def objective_for(channel: Channel, terms: Terms) -> Objective:
         PhotonObjective
         if channel.noise.gain or channel.variation is not None
         else GaussianObjective
-    )(channel, terms)
+    )(channel.evened(), terms)

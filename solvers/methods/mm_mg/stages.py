@@ -84,20 +84,21 @@ class MmMg(Deconvolution[MmMgPlan]):
         if self._may_join and not (self._is_joint or part):
             # The search for a blur needs the mean of the colours as they were sent.
             blurs = [self._find_blur(index, monitor) for index in range(self.parts)]
-            if self._arguments.colour == "joint" or self._suits_joining(blurs):
+            if self._arguments.colour == "joint" or self._suits_joining(blurs, monitor):
                 self._join()
         return super().plan(part, monitor)
 
-    def _suits_joining(self, blurs: Sequence[FoundBlur | None]) -> bool:
+    def _suits_joining(self, blurs: Sequence[FoundBlur | None], monitor: Monitor) -> bool:
         """Green stands for the three."""
         sent = self.observation
         if not colour.share_gaps(self._arguments, sent.samples, sent.layout, self._colour_axis):
             return False
         green = sent.layout.along(0, self._colour)[1]
-        estimable, psf = self.estimable(green), None
-        if found := blurs[green]:
-            estimable, psf = estimable._replace(resize=False), found.psf
-        return planning.suits_joint_colour(sent.calibrate(green, None, estimable, psf))
+        found = blurs[green]
+        calibration = (
+            self.calibrate_under(found, green, monitor) if found else self.calibrate(green, monitor)
+        )
+        return planning.suits_joint_colour(calibration)
 
     def _join(self) -> None:
         if not self._is_joint:
@@ -105,6 +106,7 @@ class MmMg(Deconvolution[MmMgPlan]):
             rotated = colour.rotated(self._arguments, sent.samples, sent.layout, self._colour_axis)
             self.observation = self._observe(rotated)
             self.observation.missing_samples = sent.missing_samples
+            self.observation.survey.follow(sent.survey)
 
     @property
     def _colour_axis(self) -> int:
@@ -145,6 +147,7 @@ class MmMg(Deconvolution[MmMgPlan]):
         given, observation = self._given[part], self.observation
         periodic = self._arguments.boundary == "periodic"
         base = EdgePrior(*planning.TOTAL_VARIATION, 0, 0, observation.forward.steps, periodic)
+        base = replace(base, noise=calibration.noise.shaping)
         choice, chosen, unit = planning.Choice(base), dict[str, object](), self._light_units[part]
         is_root = calibration.noise.gain or calibration.white or calibration.floor is not None
         if self._huber or is_root or not given.is_complete:
@@ -220,7 +223,7 @@ class MmMg(Deconvolution[MmMgPlan]):
     def estimable(self, part: int) -> Estimable:
         estimable, given = super().estimable(part), self._arguments
         if self._is_joint:
-            return Estimable()
+            return Estimable(psf_error=estimable.psf_error, is_automatic=self.is_automatic)
         if not self.is_automatic:
             estimable = estimable._replace(screen=False)
         # A floor or a curve makes the root of the scene the unknown, which changes these terms.
@@ -259,7 +262,8 @@ class MmMg(Deconvolution[MmMgPlan]):
         estimable = self.estimable(part)
         complete &= estimable.floor == "none" and estimable.transfer == "linear"
         if noise.noise == "gaussian" and complete and not self._huber:
-            return noise._replace(sigma=noise.sigma or 0.0, correlation=noise.correlation or 0.0)
+            correlation = noise.correlation if noise.spectrum else 0.0
+            return noise._replace(sigma=noise.sigma or 0.0, correlation=correlation)
         return noise
 
     def _start(

@@ -8,14 +8,16 @@ from solvers.imaging.report import BLUR_OUTPUTS
 from solvers.methods.mocod.arguments import MocodArguments
 from solvers.methods.mocod.deblurring import PlugAndPlayAdmm
 from solvers.methods.mocod.stages import Mocod
+from solvers.methods.mocod.unblurred import Unblurred
 from solvers.stages.division import image_roles
 
 __all__ = ["FILL", "METHOD", "gaps_example", "mocod"]
 
 
 def _check(arguments: MocodArguments) -> Mocod | PlugAndPlayAdmm:
-    is_sharp = arguments.psf is None and arguments.psf_model is None
-    return Mocod(arguments) if is_sharp else PlugAndPlayAdmm(arguments)
+    if arguments.psf is None and arguments.psf_model is None:
+        return Mocod(arguments)
+    return Unblurred(arguments) if Unblurred.suits(arguments) else PlugAndPlayAdmm(arguments)
 
 
 mocod = staged("mocod", MocodArguments, _check)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from solvers.noise.whitening import from_opponent, to_opponent
 from solvers.optimizers.plug_and_play import DataStep, plug_and_play
-from solvers.priors.group_filter import Grouping, filter_groups, from_opponent, to_opponent
+from solvers.priors.group_filter import Grouping, filter_groups
 from solvers.result import Array
 
 # The filter takes this share of 1 / rho for the noise's variance. It was set together with rho.

@@ -1,7 +1,7 @@
 """Denoises and fills in a volume with a dictionary. Its noise has standard deviation 1 here."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,6 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from solvers.methods.mocod.coding import BLOCK, Coder, Rule
+from solvers.noise.spectrum import Spectrum
+from solvers.noise.whitening import coloured
 from solvers.priors import group_filter
 from solvers.priors.group_filter import USUAL_GROUP, Grouping
 from solvers.priors.patch_groups import code_groups
@@ -44,9 +46,16 @@ class Restorer:
     group_size: int = USUAL_GROUP
 
     def restore(
-        self, volume: Array, seen: Array | None, interrupt: Callable[[float], bool]
+        self,
+        volume: Array,
+        seen: Array | None,
+        spectra: Sequence[Spectrum],
+        interrupt: Callable[[float], bool],
     ) -> Array:
-        """`volume` holds a first guess wherever `seen` is false, and is overwritten there."""
+        """`volume` holds a first guess wherever `seen` is false, and is overwritten there.
+
+        The noise of its channels has these `spectra`. Only once it has no gaps can it be whitened.
+        """
         levels = [1.0]
         if seen is not None:
             spread = float(volume.std())
@@ -56,12 +65,12 @@ class Restorer:
             def report(done: float, index: int = index) -> bool:
                 return interrupt((index + done) / len(levels))
 
-            is_last = index == len(levels) - 1
-            halvings = _HALVINGS * (self.groups and is_last)
-            own = replace(self, rounds=self.rounds * is_last)
-            estimate = own._denoise_by_scale(volume, max(float(level), 1.0), halvings, report)
-            if seen is not None:
-                np.copyto(volume, estimate, where=~seen)
+            if index == len(levels) - 1:
+                white = coloured(volume, spectra, -1)
+                estimate = self._denoise_by_scale(white, 1.0, _HALVINGS * self.groups, report)
+                return coloured(estimate, spectra)
+            estimate = replace(self, rounds=0)._denoise(volume, max(float(level), 1.0), report)
+            np.copyto(volume, estimate, where=seen is not None and ~seen)
             if report(1.0):
                 break
         return estimate

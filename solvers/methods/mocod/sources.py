@@ -13,13 +13,16 @@ from solvers.compute.filling import fill_missing
 from solvers.compute.layout import merge, volume_shape
 from solvers.compute.vectors import dot
 from solvers.errors import InputError
-from solvers.imaging.observation import Calibration, Observation
+from solvers.imaging.observation import Calibration, Estimable, Observation
 from solvers.imaging.report import data_metrics
 from solvers.methods.mocod.arguments import MocodArguments
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import cosines, sampled
 from solvers.methods.mocod.restoration import Restorer
 from solvers.noise.model import Noise
+from solvers.noise.spectrum import Spectrum
+from solvers.noise.stabilising import Stabiliser
+from solvers.noise.whitening import coloured
 from solvers.priors.group_filter import USUAL_GROUP
 from solvers.priors.patches import Patches
 from solvers.result import Array
@@ -27,17 +30,14 @@ from solvers.stages.division import Place
 
 Report = Callable[[float], bool]
 
-# The patches to learn from, their sides, the power below and the defaults in both classes were set
-# by trial. The least sigma is a safeguard.
+# The patches to learn from, their sides and the defaults in both classes were set by trial.
+# The least sigma is a safeguard.
 _SAMPLE = 8000
 _COLOURS = 3
 _ROUNDS = {"fast": 0, "normal": 3, "best": 8}
 # The side of a patch, by its number of axes: in grey, and in colour.
 _SIDES = {0: (1, 1), 1: (16, 16), 2: (7, 5), 3: (4, 4)}
 _LEAST_SIGMA = 1e-6
-# Correlated noise has more power where images have theirs. It counts as white noise whose sigma
-# is larger by this power of that excess.
-_GRAIN_POWER = 0.33
 # A scene whose spread is below this many sigmas gets groups of this size.
 _NOISY, _LARGE_GROUP = 1.4, 48
 
@@ -60,6 +60,15 @@ class Scaling:
     unit: float
     channels: tuple[ChannelScale, ...] = ()
     group_size: int = USUAL_GROUP
+
+
+class _Bundle(NamedTuple):
+    """The channels that share patches, in working units and with a first guess in their gaps."""
+
+    volume: Array
+    seen: Array | None
+    spectra: list[Spectrum]
+    stabilisers: list[Stabiliser]
 
 
 class Signals:
@@ -155,9 +164,9 @@ class Images:
         given: MocodArguments,
         atom_length: int | None,
     ) -> None:
-        self._observation, self._training, self._groups = observation, training, given.groups
+        self.observation, self._training, self._groups = observation, training, given.groups
         layout, patch_size = observation.layout, given.patch_size
-        self._group_size = given.group_size
+        self._group_size, self._screens = given.group_size, given.sigma is None
         self._scales = layout.per_channel("noise_scale", given.noise_scale)
         # A run with the user's own patches or dictionary stays what they have written out.
         is_fixed = patch_size is not None or atom_length is not None
@@ -193,19 +202,19 @@ class Images:
                 raise InputError("bad_shape", f"{image} has no {self.patch} patch.")
 
     def workspace(self, atoms: int) -> float:
-        fixed, _, frame = max(image.sizes() for image in (self._observation, *self._training))
+        fixed, _, frame = max(image.sizes() for image in (self.observation, *self._training))
         return (
             fixed + (6.5 if self._effort == "fast" else 13) * self._bundles[0].size * frame + 20e6
         )
 
     def scale(self, strength: float) -> tuple[Scaling, dict[str, Any]]:
         channels, tables, sigmas, powers = [], [], [], []
-        calibrations = self._calibrate()
-        for index, (calibration, scale) in enumerate(zip(calibrations, self._scales, strict=True)):
-            channel, table = self._observation.channel(index, calibration), dict(calibration.chosen)
+        for index, scale in enumerate(self._scales):
+            latitude = Estimable(self._screens and "auto", is_automatic=scale is None)
+            calibration = self.observation.calibrate(index, latitude=latitude)
+            channel, table = self.observation.channel(index, calibration), dict(calibration.chosen)
             if scale is None:
-                grain = channel.noise.coarse_power(channel.data.shape) ** _GRAIN_POWER
-                scale = table["noise_scale"] = math.sqrt(strength) * grain
+                scale = table["noise_scale"] = math.sqrt(strength)
             variance = _working_noise(calibration, channel.data_unit).variance(channel.seen)
             sigmas.append(scale * channel.data_unit * math.sqrt(variance.mean()))
             powers.append((channel.seen.var() / variance.mean() - 1) / scale**2)
@@ -215,26 +224,9 @@ class Images:
         chosen = merge(tables) | self._chosen | ({} if self._group_size else {"group_size": size})
         return Scaling(float(np.mean(sigmas)), tuple(channels), size), chosen
 
-    def _calibrate(self) -> list[Calibration]:
-        """Frames whose noise is much alike get the same, or they would no longer match."""
-        found = list(map(self._observation.calibrate, range(len(self._scales))))
-        for frames in (row.tolist() for bundle in self._bundles for row in bundle):
-            first = self._observation.volume(frames[0])
-            level = first.mean(where=np.isfinite(first)) if len(frames) > 1 else 0
-            sigmas = np.sqrt([found[index].noise.variance(np.array(level)) for index in frames])
-            middle = int(np.argsort(sigmas)[len(frames) // 2])
-            typical = found[frames[middle]]
-            for index, sigma in zip(frames, sigmas, strict=True):
-                if "sigma" in found[index].chosen and abs(sigma - sigmas[middle]) < 0.3 * sigma:
-                    own = {n: v for n, v in found[index].chosen.items() if n == "screen"}
-                    found[index] = replace(
-                        found[index], noise=typical.noise, chosen=typical.chosen | own
-                    )
-        return found
-
     def localise(self, scaling: Scaling, place: Place) -> Scaling:
         """The scaling of a sample of the job, for this tile."""
-        localise, shared = self._observation.localise, (scaling.channels[c] for c in place.channels)
+        localise, shared = self.observation.localise, (scaling.channels[c] for c in place.channels)
         channels = (
             own._replace(calibration=localise(index, own.calibration, place.window))
             for index, own in enumerate(shared)
@@ -244,11 +236,12 @@ class Images:
     def sample(self, scaling: Scaling, rng: np.random.Generator) -> Array:
         places = [
             (source, bundle)
-            for source in (self._observation, *self._training)
+            for source in (self.observation, *self._training)
             for bundle in source.layout.bundles(*self._roles)
         ]
         share = math.ceil(_SAMPLE * (2 if self._training else 1) / len(places))
-        volumes = (self._volume(scaling, *place)[0] for place in places)
+        bundles = (self._bundle(scaling, *place) for place in places)
+        volumes = (coloured(bundle.volume, bundle.spectra, -1) for bundle in bundles)
         return np.concatenate([Patches(v, self.patch).sample(share, rng) for v in volumes])
 
     def first_atoms(self, sample: Array, count: int, rng: np.random.Generator) -> Array:
@@ -257,8 +250,8 @@ class Images:
     def restore(
         self, scaling: Scaling, atoms: Array, rule: Rule, report: Report
     ) -> dict[str, Array]:
-        layout, bundles = self._observation.layout, self._bundles
-        image = np.empty(layout.shape, self._observation.dtype)
+        layout, bundles = self.observation.layout, self._bundles
+        image = np.empty(layout.shape, self.observation.dtype)
         frames, rounds = layout.volumes(image), _ROUNDS[self._effort]
         restorer = Restorer(
             atoms, rule, self.patch, self._groups, rounds, self.is_lapse, scaling.group_size
@@ -268,23 +261,21 @@ class Images:
             def interrupt(done: float, number: int = number) -> bool:
                 return report((number + done) / len(bundles))
 
-            restored = restorer.restore(
-                *self._volume(scaling, self._observation, bundle), interrupt
-            )
-            for index, channel in zip(
-                bundle.flat, restored.reshape(-1, *frames[0].shape), strict=True
+            volume, seen, spectra, stabilisers = self._bundle(scaling, self.observation, bundle)
+            restored = restorer.restore(volume, seen, spectra, interrupt)
+            for index, channel, stabiliser in zip(
+                bundle.flat, restored.reshape(-1, *frames[0].shape), stabilisers, strict=True
             ):
-                calibration, unit, scale = scaling.channels[index]
-                level = _working_noise(calibration, unit).restore(channel * scale)
-                np.multiply(level, np.float64(unit), out=frames[index])
+                _, unit, scale = scaling.channels[index]
+                np.multiply(stabiliser.back(channel * scale), np.float64(unit), out=frames[index])
         return {"result": image}
 
     def metrics(self, scaling: Scaling, result: Array) -> dict[str, Any]:
-        tables, frames = [], self._observation.layout.volumes(result)
+        tables, frames = [], self.observation.layout.volumes(result)
         for index, ((calibration, _, _), frame) in enumerate(
             zip(scaling.channels, frames, strict=True)
         ):
-            channel = self._observation.channel(index, calibration)
+            channel = self.observation.channel(index, calibration)
             residual = np.multiply(frame, 1 / channel.data_unit, order="C") - channel.data
             rms = math.sqrt(dot(residual, residual, channel.weights) / channel.mask.sum())
             tables.append(
@@ -292,23 +283,24 @@ class Images:
             )
         return merge(tables)
 
-    def _volume(
-        self, scaling: Scaling, source: Observation, bundle: Array
-    ) -> tuple[Array, Array | None]:
-        """The channels that share patches, with a first guess in their gaps; and what was seen."""
-        planes, masks = [], []
+    def _bundle(self, scaling: Scaling, source: Observation, bundle: Array) -> _Bundle:
+        planes, masks, spectra, stabilisers = [], [], [], []
         for index in bundle.ravel().tolist():
             calibration, unit, scale = scaling.channels[index % len(scaling.channels)]
-            own = calibration if source is self._observation else Calibration(calibration.noise)
+            own = calibration if source is self.observation else Calibration(calibration.noise)
             channel = source.channel(index, own)
             masks.append(channel.mask)
             filled = fill_missing(channel.data, masks[-1]) * (channel.data_unit / unit)
             # A few faulty samples are not worth the passes that fill real gaps.
             masks[-1].flat[own.faulty.astype(np.intp)] = True
-            planes.append(_working_noise(calibration, unit).stabilise(filled) / scale)
+            spectra.append(calibration.noise.shaping)
+            stabilisers.append(Stabiliser(_working_noise(calibration, unit), filled))
+            planes.append(stabilisers[-1].forward() / scale)
         shape = len(bundle), -1, *planes[0].shape[1:]
         seen = None if all(mask.all() for mask in masks) else np.stack(masks).reshape(shape)
-        return np.stack(planes).reshape(shape), seen
+        return _Bundle(
+            np.stack(planes).reshape(shape), seen, spectra[:: len(bundle[0])], stabilisers
+        )
 
 
 Source = Signals | Images

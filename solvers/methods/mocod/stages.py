@@ -11,7 +11,7 @@ from solvers.compute.layout import pick
 from solvers.errors import InputError
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
-from solvers.imaging.report import screening_notice
+from solvers.imaging.report import abridged, screening_notice
 from solvers.methods.mocod.arguments import MOST_ATOMS, OF_A_BLUR, MocodArguments, unused
 from solvers.methods.mocod.dictionary import coherence
 from solvers.methods.mocod.learning import LearningStep
@@ -73,6 +73,7 @@ class Mocod(Stages[MocodPlan]):
         metrics |= self._source.metrics(plan.scaling, outputs["result"])
         reason = "callback" if monitor.stopped else plan.stop_reason
         notices = [iteration_limit(self._arguments.max_iter)] if reason == "max_iter" else []
+        notices += [notice for own in plan.calibrations for notice in own.notices]
         if count := sum(calibration.faulty.size for calibration, _, _ in plan.scaling.channels):
             notices.append(screening_notice(count))
         return Run(
@@ -90,7 +91,7 @@ class Mocod(Stages[MocodPlan]):
     def gather(self, runs: Iterable[Run]) -> Result:
         [run] = runs
         notices = unused(self._arguments, OF_A_BLUR, "There is no `psf` and no `psf_model`")
-        return combine([run], run.outputs, LearningStep._fields, notices=notices)
+        return abridged(combine([run], run.outputs, LearningStep._fields, notices=notices))
 
 
 def _source(given: MocodArguments, atom_length: int | None) -> Source:
@@ -103,9 +104,10 @@ def _source(given: MocodArguments, atom_length: int | None) -> Source:
             noise=noise,
             missing=given.missing,
             screen=given.screen,
-            screen_by_default=given.sigma is None,
             channel_axis=axis,
             dtype=dtype,
+            colour_axis=given.colour_axis,
+            time_axis=given.time_axis,
         )
         others = [Observation(image, channel_axis=axis, dtype=dtype) for image in images[1:]]
         return Images(first, others, given, atom_length)
@@ -113,7 +115,12 @@ def _source(given: MocodArguments, atom_length: int | None) -> Source:
         message = "Send either 'data', perhaps with 'training', or else 'signals'."
         raise InputError("conflict", message)
     unsuited = given.noise == "poisson", given.gain, given.background, given.noise_scale
-    if isinstance(given.sigma, Sequence) or any(unsuited):
+    if (
+        isinstance(given.sigma, Sequence)
+        or any(unsuited)
+        or given.noise_spectrum
+        or given.noise_curve
+    ):
         message = "With 'signals', the noise is Gaussian, and one 'sigma' describes it."
         raise InputError("invalid_parameter", message)
     return Signals(given.signals, given.missing, given.dtype)

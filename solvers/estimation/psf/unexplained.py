@@ -1,8 +1,7 @@
-"""The power in an image that its blur cannot have let through.
+"""The power in an image that its PSF cannot have let through.
 
-Compression leaves noise at middle frequencies and none at high ones, where noise is usually read. A
-PSF that is too wide leaves signal where it should be gone. To a deconvolution, both are noise.
-Except for that of rounding, the constants were set by trial.
+A PSF that is too wide, or of the wrong shape, leaves signal where it should be gone. To a
+deconvolution that is noise. The constants were set by trial.
 """
 
 import itertools
@@ -12,12 +11,8 @@ import numpy as np
 from scipy import fft
 
 from solvers.compute.filling import fill_missing
-from solvers.estimation.noise.blocks import sample_blocks
-from solvers.estimation.noise.compression import quantisation_step
-from solvers.noise.model import Noise
 from solvers.operators import spectra
 from solvers.operators.shift_invariant import ShiftInvariant
-from solvers.psf.resampling import is_symmetric
 from solvers.result import Array
 
 _SIDE, _MOST_TILES_ALONG = 64, 6
@@ -26,44 +21,11 @@ _SIDE, _MOST_TILES_ALONG = 64, 6
 _CLEAR, _RISE = 0.15, 1.5
 _BANDS = (0.15, 0.1, 0.06, 0.035, 0.02, 0.01, 0.004, 0.0)
 _FEWEST = 48
-# What the blur cannot explain counts as the noise if it is this many times as strong.
-_LEAST_EXCESS = 1.2
-# The standard deviation of rounding to a step of 1.
-_ROUNDING = 12**-0.5
 # A tile with more than this share filled in has errors of its own.
 _MOST_MISSING = 0.005
-# A PSF without symmetry, such as camera shake, has been measured, and is a little off. Its error
-# lies at the frequencies that it passes, where no test can see it. On Levin's photographs it acted
-# like noise of 2 to 3 % of the data's spread.
-_KERNEL_ERROR = 0.02
 
 
-def with_model_error(
-    noise: Noise, volume: Array, weights: Array | None, blur: ShiftInvariant
-) -> Noise:
-    """`noise` as a deconvolution has to see it. Only white Gaussian noise is ever raised."""
-    step = quantisation_step(volume[len(volume) // 2])
-    if (noise.gain or noise.correlation) and not step:
-        return noise
-    hidden = math.sqrt(_unexplained_variance(volume, weights, blur))
-    if step:
-        sigma = math.hypot(_LEAST_EXCESS * max(hidden, noise.sigma), _ROUNDING * step)
-        return Noise(float(np.clip(_quiet_sigma(volume, weights), sigma, 2 * sigma)), is_rough=True)
-    if hidden > _LEAST_EXCESS * noise.sigma:
-        return Noise(hidden, is_rough=True)
-    if len(blur.psf) == 1 and not is_symmetric(blur.psf):
-        seen = volume.ravel() if weights is None else volume[weights > 0]
-        return Noise(max(noise.sigma, _KERNEL_ERROR * float(seen[:: seen.size >> 16 | 1].std())))
-    return noise
-
-
-def _quiet_sigma(volume: Array, weights: Array | None) -> float:
-    """The noise at middle frequencies, which a JPEG keeps, in its quietest blocks."""
-    blocks = sample_blocks(volume, weights)
-    return 0.0 if blocks is None else math.sqrt(np.quantile(blocks.power[:, 1], 0.1))
-
-
-def _unexplained_variance(volume: Array, weights: Array | None, blur: ShiftInvariant) -> float:
+def unexplained_variance(volume: Array, weights: Array | None, blur: ShiftInvariant) -> float:
     """The variance of the white noise that would account for it, in the worst band.
 
     It is read from the middle plane, and is 0 where there is too little to go by.
