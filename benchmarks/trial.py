@@ -22,7 +22,7 @@ from benchmarks.wild import cases as wild
 from solvers import Result, deblur, denoise
 
 # These say that a result is not to be trusted. Other warnings only say what was done.
-DOUBTS = frozenset(["poor_fit", "max_iter", "coarse_noise"])
+DOUBTS = frozenset(["poor_fit", "max_iter", "coarse_noise", "blur_uncertain"])
 # In decibels: a result is worse than its input by more than the first, and behind its peer by more
 # than the second.
 _WORSE, _BEHIND = 0.1, 0.5

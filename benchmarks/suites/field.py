@@ -17,6 +17,7 @@ from solvers.result import Array
 _SEEDS = range(7000, 7210)
 # In decibels: a result this close to its peer is level with it.
 _LEVEL, _NEAR = 0.2, 0.3
+_DOUBTS = ("poor_fit", "max_iter", "blur_uncertain")
 
 
 class Outcome(NamedTuple):
@@ -95,8 +96,8 @@ def _blind(data: Array, **_: object) -> Result:
 def _trial(solve: Callable[..., Result], title: str) -> Table:
     table = Table(
         title,
-        "Gains over the input in dB. A result is unwarned if it has neither `poor_fit` nor "
-        f"`max_iter`, and behind if Richardson-Lucy leads it by over {_LEVEL} dB.",
+        "Gains over the input in dB. A result is unwarned if it has none of `poor_fit`, `max_iter` "
+        f"and `blur_uncertain`, and behind if Richardson-Lucy leads it by over {_LEVEL} dB.",
         [
             "Cases",
             "Count",
@@ -132,7 +133,7 @@ def _run(solve: Callable[..., Result], seed: int) -> Outcome:
         (case.scene, *(case.flaws or ["no flaw"]), "all"),
         case.gain(run.result),
         case.gain(case.richardson_lucy()),
-        any(warning.code in ("poor_fit", "max_iter") for warning in run.warnings),
+        any(warning.code in _DOUBTS for warning in run.warnings),
     )
 
 

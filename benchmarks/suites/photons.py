@@ -13,7 +13,7 @@ from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, ratio, timed
 from benchmarks.peers.deconvolution import best_iterate, richardson_lucy
 from solvers import mm_mg, scenes
-from solvers.estimation.noise.estimate import NoiseFamily
+from solvers.estimation.noise.growth import NoiseFamily
 from solvers.result import Array
 
 _PEAK, _BACKGROUND = 200, 5
