@@ -1,6 +1,7 @@
-"""How many cores and how much memory this process may use, in a container or out of one."""
+"""The cores, the memory and the disks that this process may use, in a container or out of one."""
 
 import contextlib
+import errno
 import math
 import os
 from collections.abc import Iterator
@@ -40,3 +41,8 @@ def _limits(root: Path, controller: str, name: str) -> Iterator[str]:
     for folder in (group, *group.parents):
         with contextlib.suppress(OSError):
             yield (root / "sys/fs/cgroup" / controller / folder / name).read_text().strip()
+
+
+def is_full(error: BaseException) -> bool:
+    """Whether the error is that of a disk, or a quota, that has no more room."""
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -25,7 +25,7 @@ from worker.job import Outcome
 from worker.logs import JobLog, configure_logging
 from worker.queue import TASK, JobQueue, create_celery
 from worker.redis_link import check_server, connect
-from worker.settings import Settings
+from worker.settings import Mismatch, Settings
 from worker.slots import Slots
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def run_worker(settings: Settings) -> int:
     )
     with contextlib.closing(slots):
         worker.start()
-    return int(worker.exitcode or 0)
+    return slots.failure or int(worker.exitcode or 0)
 
 
 class _Watched(Request):  # type: ignore[misc]
@@ -103,7 +103,12 @@ def _prepare_child(**_: object) -> None:
 
     family = current_app.conf.family
     configure_logging(family.settings)
-    _runner(family)
+    try:
+        _runner(family).pairing.require()
+    except Mismatch as mismatch:
+        log.error("%s", mismatch)
+        family.slots.fail(Mismatch.STATUS)
+        return
     warm_up()
     presence.announce(connect(family.settings.require_redis_url()), family.slots.memory)
 

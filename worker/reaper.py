@@ -8,13 +8,16 @@ from typing import Self
 
 from redis import RedisError
 
-from worker.blobs import Blobs
+from worker.blobs import Blobs, discard
 from worker.job import Job, Lane, is_id
 from worker.logs import JobLog
+from worker.pairing import Pairing
 from worker.queue import JobQueue
-from worker.settings import Settings
+from worker.settings import Mismatch, Settings
 
 log = logging.getLogger(__name__)
+
+_BETWEEN_COMPLAINTS = 300
 
 
 class Reaper:
@@ -22,6 +25,7 @@ class Reaper:
 
     def __init__(self, queue: JobQueue, blobs: Blobs, settings: Settings) -> None:
         self._store, self._queue, self._blobs, self._settings = queue.store, queue, blobs, settings
+        self._pairing, self._name = Pairing(self._store, blobs, settings), ""
         self._period = min(settings.lease_seconds / 3, 2.0)
         self._was_empty = dict.fromkeys(Lane, False)
         self._stopped = threading.Event()
@@ -29,6 +33,7 @@ class Reaper:
         chores = (
             (self.rescue, self._period),
             (self.expire, self._period),
+            (self.watch_pairing, self._period),
             (self.remove_orphans, settings.orphan_seconds / 2),
         )
         self._threads = [
@@ -61,19 +66,26 @@ class Reaper:
         """Remove the jobs whose time is up. Records go first, so none lacks its arrays."""
         for job_id in self._store.expired():
             if self._store.delete(job_id):
-                self._blobs.delete(job_id)
-                JobLog(log, job_id).info("expired")
+                discard(self._blobs, job_id, "it has expired")
         for folder in self._store.take_litter():
-            self._blobs.delete(folder)
+            discard(self._blobs, folder, "its parts are of no more use")
+
+    def watch_pairing(self) -> None:
+        """Pair what did not answer at the start, and notice a Redis that has been emptied."""
+        if self._store.pairing() != self._name:
+            self._name = self._pairing.establish()
 
     def remove_orphans(self) -> None:
         """Remove what a killed process left: arrays with no record, outputs that never counted."""
+        self._pairing.establish()
         for folder, modified in self._blobs.folders().items():
             job_id = folder.partition("/")[0]
             if is_id(job_id) and time.time() - modified > self._settings.orphan_seconds:
                 job = self._store.get(job_id)
-                if job is None or (job.status.ended and not _uses(job, folder)):
-                    self._blobs.delete(folder)
+                if job is None and self._pairing.is_litter(job_id):
+                    discard(self._blobs, folder, "it has no record")
+                elif job and job.status.ended and not _uses(job, folder):
+                    discard(self._blobs, folder, "its record does not use them")
 
     def _repeat(self, chore: Callable[[], None], period: float) -> None:
         pause = self._period
@@ -81,6 +93,9 @@ class Reaper:
             pause = period
             try:
                 chore()
+            except Mismatch as mismatch:
+                log.error("%s", mismatch)
+                pause = max(period, _BETWEEN_COMPLAINTS)
             except (RedisError, OSError) as error:
                 log.warning("The reaper cannot %s: %s", chore.__name__.replace("_", " "), error)
             except Exception:

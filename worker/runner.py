@@ -11,12 +11,13 @@ from redis import RedisError
 from solvers.errors import SolverError
 from solvers.stages.plans import UnreadablePlan
 from worker import presence
-from worker.blobs import load, open_blobs, save
+from worker.blobs import discard, load, open_blobs, save
 from worker.calling import solve
 from worker.catalog import offered
 from worker.job import FORMAT_VERSION, Job, Order, Outcome, Status
 from worker.lease import Lease, Lost
 from worker.logs import JobLog, on_behalf_of
+from worker.pairing import Pairing
 from worker.queue import LONGEST_WAIT, JobQueue
 from worker.recipes import params_of
 from worker.redis_link import connect
@@ -40,6 +41,7 @@ class Runner:
         self._queue = JobQueue(settings, self._redis)
         self._store = self._queue.store
         self._blobs = open_blobs(settings)
+        self.pairing = Pairing(self._store, self._blobs, settings)
         self._split: SplitJob | None = None
 
     def run(self, job_id: str, token: str) -> None:
@@ -102,7 +104,7 @@ class Runner:
         ) as lease:
             outcome = self._attempt(job, claimed, token, lease)
             if outcome and outcome.error and outcome.error.code == "storage_error":
-                self._blobs.delete(folder)
+                discard(self._blobs, folder, "storage failed while they were written")
                 self._store.abandon(claimed.id, token, settings.max_attempts, outcome)
                 outcome = None
             if outcome is not None and lease.finish(outcome):
@@ -121,12 +123,13 @@ class Runner:
     def _clear_up(self, job_id: str, folder: str) -> None:
         """Remove what this attempt has written, unless the job goes on to use it."""
         if (job := self._store.get(job_id)) is None:
-            self._blobs.delete(job_id)
+            if self.pairing.is_litter(job_id):
+                discard(self._blobs, job_id, "it was deleted while it ran")
             return
         if job.folder != folder:
-            self._blobs.delete(folder)
+            discard(self._blobs, folder, "the attempt that wrote them did not count")
         if job.folder and job.status.ended and job.status is not Status.SUCCEEDED:
-            self._blobs.delete(job.folder)
+            discard(self._blobs, job.folder, "its parts are of no more use")
 
     def _attempt(self, job: Job, claimed: Job, token: str, lease: Lease) -> Outcome | None:
         """The job's outcome, whatever goes wrong; or None, if this attempt is not to end it."""

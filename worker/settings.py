@@ -1,6 +1,7 @@
 """Everything that an operator can set, read from `RECON_*` environment variables."""
 
 import ipaddress
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Literal
@@ -205,6 +206,12 @@ class Settings(BaseSettings):
 
 class SetupError(Exception):
     """A process cannot start. The message tells the operator what to change."""
+
+
+class Mismatch(SetupError):
+    """Storage and Redis do not belong together. The process ends with a status of its own."""
+
+    STATUS = os.EX_CONFIG
 
 
 def _listed(text: str) -> list[str]:

@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import mmap
 import os
+import signal
 import tempfile
 import time
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ from typing import Any, BinaryIO
 from billiard.reduction import DupFd
 
 _MOST = 1024
-_SIZE = 8 * (1 + 2 * _MOST)
+_SIZE = 8 * (2 + 2 * _MOST)
 
 
 class Slots:
@@ -29,7 +30,8 @@ class Slots:
             self._file.write(bytes(_SIZE))
         else:
             self._file = os.fdopen(inherited.detach(), "r+b", buffering=0)
-        # The time to stop by, in milliseconds; then a process id and its bytes for each entry.
+        # The time to stop by, in milliseconds; then a process id and its bytes for each entry;
+        # and last the status that a child has asked the worker to end with.
         self._cells = memoryview(mmap.mmap(self._file.fileno(), _SIZE)).cast("q")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -62,6 +64,16 @@ class Slots:
     def stop_in(self, seconds: float) -> None:
         self._cells[0] = int(1000 * (time.monotonic() + seconds))
 
+    def fail(self, status: int) -> None:
+        """From a child: take no job, and end the whole worker with this status."""
+        self.stop_in(0)
+        self._cells[-1] = status
+        os.kill(os.getppid(), signal.SIGTERM)
+
+    @property
+    def failure(self) -> int:
+        return self._cells[-1]
+
     @property
     def stopping(self) -> bool:
         return bool(self._cells[0])
@@ -74,7 +86,7 @@ class Slots:
     def _running(self) -> dict[int, int]:
         """The other processes that have a job."""
         others = {}
-        for index in range(1, len(self._cells), 2):
+        for index in range(1, 2 * _MOST, 2):
             if not (pid := self._cells[index]):
                 break
             with contextlib.suppress(ProcessLookupError, PermissionError):

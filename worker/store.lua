@@ -19,6 +19,8 @@
 --   recon:held:LANE:OWNER             list     ids of waiting jobs that have no message yet
 --   recon:turns                       hash     for each LANE:OWNER, the job that has its message
 --   recon:totals                      hash     counts and durations of ended jobs, for metrics
+--   recon:pairing                     string   the name that the storage has too; see pairing.py
+--   recon:pairing:kept                set      ids of jobs whose arrays stay without a record
 --   recon:ended                       channel  ids of jobs as they end or are deleted
 --
 -- A split job is claimed once, to be planned. It then stays `running` without a lease, while its

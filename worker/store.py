@@ -3,13 +3,13 @@
     queued -> running -> succeeded | failed        queued | running -> canceled
                  `-> queued, when an attempt is lost or handed back
 
-Reads are plain commands. Every write is a transition in `store.lua`.
+Reads are plain commands. Every write to a job is a transition in `store.lua`.
 """
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from importlib import resources
-from itertools import islice
+from itertools import accumulate, groupby, islice
 from typing import Any, NamedTuple
 
 import redis
@@ -20,6 +20,9 @@ from worker.redis_link import SOCKET_TIMEOUT
 from worker.settings import Settings
 
 ENDED_CHANNEL = "recon:ended"
+FETCHED_AT_ONCE = 1 << 20
+"""About how many bytes of records a list asks Redis for in one step."""
+_PAIRING, _KEPT = "recon:pairing", "recon:pairing:kept"
 
 
 class Census(NamedTuple):
@@ -63,14 +66,14 @@ class JobStore:
         limit: int,
         before: int | None = None,
         labels: Labels = (),
-    ) -> tuple[list[Job], int | None]:
+    ) -> tuple[Iterator[Job], int | None]:
         """Up to `limit` jobs, newest first, and the value of `before` that gives the next page."""
         indexes = indexes_for(owner, solver, status, labels)
         entries = list(islice(self._index.newest(indexes, before, limit + 1), limit + 1))
         jobs = self._fetch([job_id for job_id, _ in entries[:limit]], indexes)
         # A job can move on between the two reads.
-        jobs = [job for job in jobs if status in (None, job.status)]
-        return jobs, entries[limit - 1][1] if len(entries) > limit else None
+        current = (job for job in jobs if status in (None, job.status))
+        return current, entries[limit - 1][1] if len(entries) > limit else None
 
     def labelled(self, owner: str, labels: Labels) -> list[str]:
         """The ids of the jobs that have all these labels, newest first."""
@@ -85,7 +88,7 @@ class JobStore:
         solver: str | None = None,
         status: Status | None = None,
         labels: Labels = (),
-    ) -> tuple[list[Job], int]:
+    ) -> tuple[Iterator[Job], int]:
         """Jobs in the order in which they ended, and the value of `after` that goes on from there.
 
         With None for `after`, there are none yet, and the feed goes on from the present.
@@ -95,22 +98,29 @@ class JobStore:
         # Whatever ends from now on gets a later place, so nothing can slip in behind this one.
         last = int(self._redis.get("recon:last-ending") or 0)
         if after is None:
-            return [], last
+            return iter(()), last
         indexes, feed = indexes_for(owner, solver, status, labels), feed_of(owner)
         entries = list(islice(self._index.between(feed, indexes, after, last), limit))
         jobs = self._fetch([job_id for job_id, _ in entries], [feed, *indexes])
         return jobs, entries[-1][1] if len(entries) == limit else max(last, after)
 
-    def _fetch(self, ids: Sequence[str], indexes: Sequence[str]) -> list[Job]:
+    def _fetch(self, ids: Sequence[str], indexes: Sequence[str]) -> Iterator[Job]:
+        """The records, of which only a few are in memory at a time, however long they are."""
         pipeline = self._redis.pipeline(transaction=False)
         for job_id in ids:
-            pipeline.hgetall(_record(job_id))
-        found = list(map(_decode, pipeline.execute()))
-        # Redis may evict a record, which leaves nothing to say which lists it was in.
-        if gone := [job_id for job_id, job in zip(ids, found, strict=True) if job is None]:
-            for index in indexes:
-                self._redis.zrem(index, *gone)
-        return [job for job in found if job]
+            pipeline.hstrlen(_record(job_id), "order").hstrlen(_record(job_id), "outcome")
+        ends = list(accumulate(pipeline.execute()))[1::2]
+        batches = groupby(zip(ids, ends, strict=True), lambda pair: pair[1] // FETCHED_AT_ONCE)
+        for batch in ([job_id for job_id, _ in pairs] for _, pairs in batches):
+            for job_id in batch:
+                pipeline.hgetall(_record(job_id))
+            for job_id, fields in zip(batch, pipeline.execute(), strict=True):
+                if job := _decode(fields):
+                    yield job
+                    continue
+                # Redis may evict a record, which leaves nothing to say which lists it was in.
+                for index in indexes:
+                    self._redis.zrem(index, job_id)
 
     def create(
         self,
@@ -250,6 +260,37 @@ class JobStore:
                 for status in (Status.QUEUED, Status.RUNNING)
             },
         )
+
+    def has_jobs(self) -> bool:
+        return bool(self._redis.exists("recon:queued", "recon:leases", "recon:expiry"))
+
+    def unrecorded(self, ids: Sequence[str]) -> list[str]:
+        pipeline = self._redis.pipeline(transaction=False)
+        for job_id in ids:
+            pipeline.exists(_record(job_id))
+        return [job_id for job_id, found in zip(ids, pipeline.execute(), strict=True) if not found]
+
+    def pairing(self) -> str | None:
+        """The name of the storage that these records belong to; see `pairing.py`."""
+        return self._redis.get(_PAIRING)
+
+    def pair(self, name: str, kept: Sequence[str], *, anew: bool = False) -> str:
+        """Take this name unless there is one, and return the one in force.
+
+        The jobs in `kept` have no record, and their arrays are to stay all the same.
+        """
+        with self._redis.pipeline() as step:
+            if anew:
+                step.delete(_PAIRING, _KEPT)
+            if kept:
+                step.sadd(_KEPT, *kept)
+            return step.set(_PAIRING, name, nx=True).get(_PAIRING).execute()[-1]
+
+    def is_forgotten(self, job_id: str, pairing: str) -> bool:
+        """Whether the job has no record, in a Redis that at the same moment has this pairing."""
+        with self._redis.pipeline() as step:
+            step.get(_PAIRING).exists(_record(job_id)).sismember(_KEPT, job_id)
+            return step.execute() == [pairing, 0, 0]
 
     def _now(self) -> float:
         seconds, microseconds = self._redis.time()

@@ -20,7 +20,7 @@ from pydantic import ValidationError
 import recon
 from worker.kernel_cache import ensure_kernel_cache
 from worker.logs import configure_logging
-from worker.settings import Settings, SetupError
+from worker.settings import Mismatch, Settings, SetupError
 
 if TYPE_CHECKING:
     from recon.client import Client
@@ -124,6 +124,20 @@ def worker(data_dir: DataDir = None, concurrency: Concurrency = None) -> None:
     from worker.processes import run_worker
 
     raise typer.Exit(run_worker(settings))
+
+
+@cli.command(rich_help_panel=_SERVICE)
+def start_afresh(
+    data_dir: DataDir = None,
+    remove_arrays: Annotated[
+        bool, typer.Option("--remove-arrays", help="Remove the arrays that have no record.")
+    ] = False,
+) -> None:
+    """Pair the storage with this Redis, after the records have been lost. Stop the service first."""
+    settings = _configure(data_dir=data_dir)
+    from app.stack.afresh import start_afresh
+
+    print(start_afresh(settings, removes=remove_arrays))
 
 
 @cli.command(rich_help_panel=_MORE, **_OWN_OPTIONS)
@@ -238,6 +252,9 @@ def main() -> None:
     atexit.register(gc.freeze)
     try:
         cli(prog_name="recon")
+    except Mismatch as mismatch:
+        print(f"recon: {mismatch}", file=sys.stderr)
+        sys.exit(Mismatch.STATUS)
     except (SetupError, OSError) as error:
         sys.exit(f"recon: {error}")
 

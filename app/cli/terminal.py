@@ -5,6 +5,7 @@ import json
 from rich.console import Console
 
 from recon.client import JobFailed, ReconError, Refused
+from worker.machine import is_full
 
 errors = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
@@ -19,7 +20,8 @@ def complain(
 ) -> int:
     """Say what went wrong, and return the exit code for it."""
     if isinstance(error, OSError):
-        error = Refused("file_error", f"{error.filename}: {error.strerror}.")
+        cause = "Storage is full" if is_full(error) else error.strerror or error
+        error = Refused("file_error", f"{error.filename}: " * bool(error.filename) + f"{cause}.")
     if as_json:
         print(
             json.dumps(

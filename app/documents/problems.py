@@ -1,6 +1,5 @@
 """Errors as RFC 9457 problem documents. Every error that leaves the API is one."""
 
-import errno
 import logging
 from collections.abc import Mapping
 from http import HTTPStatus
@@ -14,6 +13,7 @@ from starlette.requests import ClientDisconnect
 
 from solvers.declaration.complaints import explain
 from solvers.errors import SolverError
+from worker.machine import is_full
 
 log = logging.getLogger(__name__)
 
@@ -87,10 +87,9 @@ def _as_problem(request: Request, error: Exception) -> Problem:
             detail = "The request needs more memory than the service has. Ask for smaller arrays."
             return Problem("out_of_memory", detail)
         case RedisError() | OSError():
-            log.warning("A request failed: %r", error)
+            log.warning("A request failed: %s: %s", type(error).__name__, error)
             part = "Redis" if isinstance(error, RedisError) else "Storage"
-            full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            detail = f"{part} is {'full' if full else 'unavailable'}. Try again shortly."
+            detail = f"{part} is {'full' if is_full(error) else 'unavailable'}. Try again shortly."
             return Problem(f"{part.lower()}_unavailable", detail, 503, {"Retry-After": "2"})
         case _:
             return Problem("internal_error", "The service met a bug. Its log has the cause.", 500)

@@ -1,6 +1,5 @@
 """File formats. Each is a module with a `READER`, a `WRITER` or both, listed here."""
 
-import errno
 import math
 import re
 from collections.abc import Mapping
@@ -37,6 +36,7 @@ from app.formats.format import (
 from app.formats.instruments import czi, dicom, lif, mrc, nd2, nifti, ome_zarr
 from worker.dataset import Dataset
 from worker.job import StoredArray
+from worker.machine import is_full
 
 __all__ = [
     "READERS",
@@ -137,7 +137,7 @@ def read(file: BinaryIO, selection: Selection, header: BinaryIO | None = None) -
     except MemoryError:
         raise Shortage from None
     except Exception as error:
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if is_full(error):
             raise
         if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
             message = f"the {kind} file uses a feature that cannot be read here ({error!s:.200})."

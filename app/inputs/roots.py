@@ -6,6 +6,7 @@ They are read as uploads are, and copied into the job, so a later change to them
 import contextlib
 import importlib.util
 import os
+import re
 import shutil
 import stat
 import tempfile
@@ -14,6 +15,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, BinaryIO, cast
+from urllib.parse import unquote
 
 from app.documents.problems import Problem
 from app.inputs.submission import Upload, base_name
@@ -24,6 +26,15 @@ Member = tuple[str, Callable[[IO[bytes]], object]]
 """The name of a file within a folder, and the function that writes its content."""
 
 _RANGE = 1 << 22
+_ODD_KEY = "has an empty part, `.` or `..` in its key. Copy it to a key without one."
+# Failures that trying again will not mend, by what the bucket's answer has in it.
+_LASTING = {
+    "InvalidObjectState": "which is archived, as in Glacier. Restore it first.",
+    "NoSuchBucket": "but there is no such bucket.",
+    "path segment": f"under which an object {_ODD_KEY}",
+    "403 Forbidden": "which the service's credentials may not read.",
+    "redirect without LOCATION": "but its bucket lies in another region than AWS_REGION.",
+}
 
 
 def is_in_storage(source: object) -> bool:
@@ -132,29 +143,38 @@ class _Folders(_Place):
 class _Bucket(_Place):
     def open(self, text: str) -> Upload:
         url = text.removesuffix("/")
-        is_plain = not {"", ".", ".."} & set(url.split("/")[2:])
         roots = (root.rstrip("/") for root in self._roots if root.startswith("s3://"))
-        if not (
-            root := next((r for r in roots if is_plain and f"{url}/".startswith(f"{r}/")), None)
-        ):
+        if not (root := next((r for r in roots if f"{url}/".startswith(f"{r}/")), None)):
             raise _outside(self._roots)
+        if {"", ".", ".."} & set(url.split("/")[2:]):
+            raise _Unreachable(f"which {_ODD_KEY}")
         if importlib.util.find_spec("obstore") is None:
             raise _Unreachable("but reading from S3 needs an extra: pip install '.[s3]'.")
-        from worker.blobs.s3 import as_os_errors, open_bucket
+        from worker.blobs.s3 import BucketError, as_os_errors, open_bucket
 
         bucket, _, key = url.removeprefix("s3://").partition("/")
-        self._store, path = open_bucket(f"s3://{bucket}"), PurePosixPath(key)
-        with as_os_errors():
-            try:
-                file = self._object(key) if key else None
-            except ValueError:
-                raise _Unreachable("which is no usable key.") from None
-            if file is None:
-                return Upload(self._zipped(self._members(key)), filename=base_name(path.name))
-            beside = (str(path.with_name(name)) for name in header_names(path.name) if url != root)
-            return Upload(
-                file, next(filter(None, map(self._object, beside)), None), base_name(path.name)
-            )
+        self._store = open_bucket(f"s3://{bucket}")
+        try:
+            with as_os_errors():
+                return self._upload(PurePosixPath(key), may_look_beside=url != root)
+        except ValueError:
+            raise _Unreachable("which is no usable key.") from None
+        except BucketError as error:
+            if cause := next((c for sign, c in _LASTING.items() if sign in error.text), None):
+                raise _Unreachable(cause) from None
+            raise
+
+    def _upload(self, path: PurePosixPath, may_look_beside: bool) -> Upload:
+        def first_of(names: list[str]) -> tuple[str, BinaryIO] | None:
+            found = ((n, self._object(str(path.with_name(n)))) for n in names * may_look_beside)
+            return next(((name, file) for name, file in found if file), None)
+
+        if not (path.name and (file := self._object(str(path)))):
+            return Upload(self._zipped(self._members(path)), filename=base_name(path.name))
+        if raw := first_of(raw_names(path.name)):
+            return Upload(raw[1], file, base_name(raw[0]))
+        header = first_of(header_names(path.name))
+        return Upload(file, header and header[1], base_name(path.name))
 
     def _object(self, key: str) -> BinaryIO | None:
         try:
@@ -170,16 +190,17 @@ class _Bucket(_Place):
         for start in range(0, size, _RANGE):
             file.write(self._store.get_range(key, start=start, end=min(start + _RANGE, size)))
 
-    def _members(self, key: str) -> Iterator[Member]:
-        prefix = f"{key}/" if key else ""
+    def _members(self, folder: PurePosixPath) -> Iterator[Member]:
+        prefix = f"{folder}/" if folder.name else ""
         for entry in (entry for batch in self._store.list(prefix) for entry in batch):
-            yield (
-                entry["path"].removeprefix(prefix),
-                partial(self._copy, entry["path"], entry["size"]),
-            )
+            # Consoles mark a folder with an empty object, which is listed without its last slash.
+            if entry["size"]:
+                copy = partial(self._copy, entry["path"], entry["size"])
+                yield entry["path"].removeprefix(prefix), copy
 
 
 def _path_of(text: str) -> Path:
-    return Path(
-        text.removeprefix("file://") if text.startswith("file:///") else text.removeprefix("file:")
-    )
+    """A URL's escapes, such as `%20`, are decoded unless a file has that very name."""
+    if not (url := re.fullmatch("file://(?:localhost)?(/.*)", text, re.DOTALL)):
+        return Path(text.removeprefix("file:"))
+    return Path(url[1] if os.path.lexists(url[1]) else unquote(url[1], errors="surrogateescape"))

@@ -24,13 +24,14 @@ from solvers.declaration import Method, suggest
 from solvers.declaration.recipes import release
 from solvers.splitting import PER_SAMPLE
 from worker import presence
-from worker.blobs import chunked, load, open_blobs, save
+from worker.blobs import chunked, discard, load, open_blobs, save
 from worker.catalog import offered
 from worker.dataset import Dataset
 from worker.indexes import Labels
 from worker.job import Job, Lane, Message, Order, Status, StoredArray, new_id
 from worker.lazy import SLAB
 from worker.logs import JobLog
+from worker.pairing import Pairing
 from worker.queue import JobQueue
 from worker.reaper import Reaper
 from worker.recipes import recipe_of
@@ -66,6 +67,7 @@ class Service:
         self._queue = JobQueue(settings, self._redis)
         self.store = self._queue.store
         self._blobs = open_blobs(settings)
+        Pairing(self.store, self._blobs, settings).require()
         self.reaper = Reaper(self._queue, self._blobs, settings)
         self.sandbox = Sandbox(allowance)
         self._own_memory = settings.job_memory
@@ -114,7 +116,7 @@ class Service:
         # The record goes first, so that no job is ever seen without its arrays.
         if not self.store.delete(self.get(owner, job_id).id):
             _no_job(job_id)
-        self._blobs.delete(job_id)
+        discard(self._blobs, job_id, "it was deleted")
 
     def cancel_labelled(self, owner: str, labels: Labels) -> int:
         """Returns how many this has stopped. The newest go first, so that none gets to start."""
@@ -125,7 +127,7 @@ class Service:
     def delete_labelled(self, owner: str, labels: Labels) -> int:
         deleted = list(filter(self.store.delete, self.store.labelled(owner, labels)))
         for job_id in deleted:
-            self._blobs.delete(job_id)
+            discard(self._blobs, job_id, "it was deleted by its label")
         return len(deleted)
 
     def recipe(self, job: Job) -> dict[str, Any]:
@@ -179,7 +181,7 @@ class Service:
             if recipe:
                 self._blobs.put(recipe, recipe_bytes(submission.recipe))
         except BaseException:
-            self._blobs.delete(job_id)
+            discard(self._blobs, job_id, "its submission failed")
             raise
         order = Order(
             params=dict(submission.params),
@@ -206,7 +208,7 @@ class Service:
         )
         if job is None or job.id != job_id:
             # Other requests took the last place, or the same key, in the meantime.
-            self._blobs.delete(job_id)
+            discard(self._blobs, job_id, "it was not accepted")
         else:
             JobLog(log, job_id).info("is queued for %s", method.name)
         if job is None:

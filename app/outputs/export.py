@@ -1,5 +1,6 @@
 """From an array of a job to a file."""
 
+import contextlib
 import math
 from typing import BinaryIO
 
@@ -19,6 +20,7 @@ from worker.job import Job
 from worker.lazy import SLAB, Lazy
 
 _MOST_DENSIFIED_BYTES = 1 << 28
+_PROBE = 1 << 20
 _SCRATCH, _CELL_BYTES = 16e6, 400
 
 
@@ -47,6 +49,14 @@ def export(file: BinaryIO, name: str, dataset: Dataset, extension: str) -> Remar
         raise Problem(
             "unsuitable_format", f"{name!r} cannot be sent as {extension}. {error}"
         ) from None
+    except (Problem, MemoryError):
+        raise
+    except Exception:
+        # NumPy, and the libraries above it, hide that a disk is full. This asks the system again.
+        with contextlib.suppress(ValueError):
+            file.write(bytes(_PROBE))
+            file.flush()
+        raise
 
 
 def memory_to_write(dataset: Dataset, writer: Writer) -> float:

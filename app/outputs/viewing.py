@@ -16,6 +16,8 @@ from worker.lazy import SLAB, Box, Lazy, slabs
 _SAMPLES, _MOST_CHANNELS = 1 << 21, 32
 _MOST_VALUES = 1 << 23
 _CROPS = 4
+# The samples themselves, those that are finite as doubles, and the copy that is sorted.
+_BYTES_PER_SAMPLE = 32
 _RGB = ("Red", "Green", "Blue"), ("#ff0000", "#00ff00", "#0000ff")
 _PALETTE = ("#00ff00", "#ff00ff", "#00bfff", "#ffbf00", "#ff4040", "#ffffff")
 
@@ -142,16 +144,11 @@ def _thinned(stack: Any) -> Array:
     """A few time points and channels, and about `_SAMPLES` of each, with every plane."""
     times = range(0, len(stack), math.ceil(len(stack) / 4))
     channels = range(0, stack.shape[1], math.ceil(stack.shape[1] / _MOST_CHANNELS))
-    share = max(
-        stack.shape[2]
-        * stack.shape[3]
-        * stack.shape[4]
-        * len(channels)
-        / _SAMPLES
-        / min(len(channels), 4),
-        1,
+    samples = math.prod(stack.shape[2:]) * len(channels)
+    share = max(samples / _SAMPLES / min(len(channels), 4), 1)
+    allowance.borrow(
+        4 * SLAB * isinstance(stack, Lazy) + _BYTES_PER_SAMPLE * len(times) * samples / share
     )
-    allowance.borrow(4 * SLAB + 40 * len(times) * 4 * _SAMPLES)
     if not isinstance(stack, Lazy):
         stride = math.ceil(math.sqrt(share))
         return stack[:: times.step, :: channels.step, :, ::stride, ::stride]

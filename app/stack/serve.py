@@ -5,6 +5,7 @@ import logging
 import os
 import socket
 import sys
+from collections.abc import Iterator
 
 from app.stack.embedded_redis import embedded_redis
 from app.stack.supervisor import Child, StopSignal, stop_together, supervise
@@ -23,13 +24,7 @@ def serve(settings: Settings) -> None:
     _require_free_port(settings.host, settings.port)
     stop = StopSignal()
     with contextlib.ExitStack() as stack:
-        servers = []
-        if settings.redis_url is None:
-            server, url = stack.enter_context(embedded_redis(settings.data_dir / "redis"))
-            servers.append(server)
-            settings = settings.model_copy(update={"redis_url": url})
-        else:
-            check_server(settings.redis_url)
+        servers, settings = stack.enter_context(with_redis(settings))
         environment = os.environ | settings.as_environment()
         halves: list[Child] = []
         # These stop before Redis does, so that they can still record what they finish.
@@ -37,6 +32,17 @@ def serve(settings: Settings) -> None:
         halves.extend(Child(name, [*RECON, name], environment) for name in ("worker", "api"))
         log.info("Starting on http://%s:%d; Ctrl-C stops it", settings.host, settings.port)
         supervise(servers + halves, stop)
+
+
+@contextlib.contextmanager
+def with_redis(settings: Settings) -> Iterator[tuple[list[Child], Settings]]:
+    """The embedded server, unless another is named, and the settings that lead to the one in use."""
+    if settings.redis_url is None:
+        with embedded_redis(settings.data_dir / "redis") as (server, url):
+            yield [server], settings.model_copy(update={"redis_url": url})
+    else:
+        check_server(settings.redis_url)
+        yield [], settings
 
 
 def _require_free_port(host: str, port: int) -> None:

@@ -10,7 +10,7 @@ import sys
 import time
 from collections.abc import Mapping, Sequence
 
-from worker.settings import SetupError
+from worker.settings import Mismatch, SetupError
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +40,8 @@ class Child:
         status, age = self._process.poll(), time.monotonic() - self._started
         if status is None or age < _RESTART_SECONDS:
             return
+        if status == Mismatch.STATUS:
+            raise Mismatch(f"The {self._name} refuses to start. Its message above has the remedy.")
         # A process that is killed may do better next time. One that keeps refusing to start won't.
         self.can_start |= age > _STARTING_SECONDS
         failed_to_start = status > 0 and not self.can_start

@@ -37,6 +37,7 @@ _LASTING_KEYS = (
     "recon:sequence",
     "recon:reached",
     "recon:totals",
+    "recon:pairing",
     "recon:last-ending",
     "_kombu.binding",
 )
@@ -208,9 +209,10 @@ class _Soak:
         return None
 
     def _arrays_left(self) -> int:
+        """All that is in storage, but for the file that pairs it with Redis."""
         if self._on_s3:
-            return httpx.get(f"{self._s3}/bucket", trust_env=False).text.count("<Key>")
-        return len(list((self._disk / "blobs").iterdir()))
+            return httpx.get(f"{self._s3}/bucket", trust_env=False).text.count("<Key>") - 1
+        return len(list((self._disk / "blobs").iterdir())) - 1
 
 
 def _problems() -> dict[str, dict[str, Any]]:

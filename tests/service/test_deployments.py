@@ -101,7 +101,7 @@ def test_two_apis_and_two_workers_share_only_redis_and_a_bucket(
         np.testing.assert_array_equal(blobs.read("a/second.npy"), large)
         assert "uploadId" in (tmp_path / "s3.log").read_text().partition("second.npy")[2]
         blobs.delete("a")
-        assert "<Key>" not in s3.get("/bucket").text
+        assert re.findall("<Key>(.*?)</Key>", s3.get("/bucket").text) == ["recon/pairing.txt"]
         assert not list(tmp_path.rglob("*.npy"))
 
 

@@ -4,11 +4,13 @@
     JOB/TOKEN/NAME.npy      outputs, by attempt, so that a late worker overwrites nobody's
     JOB/inputs/NAME.zarr/   in place of an NPY, for the data of a split job; see `chunked.py`
     KEY.annex.npy           the bulky metadata of the array at KEY, as the bytes of their JSON
+    pairing.txt             the name that ties the storage to its Redis; see `worker/pairing.py`
 
-A blob is written once and never changed.
+An array is written once and never changed.
 """
 
 import importlib.util
+import logging
 import math
 from functools import partial
 from pathlib import Path
@@ -22,8 +24,11 @@ from worker.blobs.local import LocalBlobs
 from worker.dataset import Array, Dataset, Metadata
 from worker.job import StoredArray
 from worker.lazy import LARGE
+from worker.logs import JobLog
 from worker.raw import lazy_npy
 from worker.settings import Settings, SetupError
+
+log = logging.getLogger(__name__)
 
 # Every poll reads the record, so these fields of the metadata are kept out of it.
 _BULKY = {"icc_profile", "colour_tables", "geo_tags", "table_axis", "fits_tables"}
@@ -49,8 +54,8 @@ class Blobs(Protocol):
     def copy(self, source: str, key: str) -> None:
         """Give an array a second key, which outlives the first."""
 
-    def delete(self, folder: str) -> None:
-        """Remove whatever lies under `folder`."""
+    def delete(self, folder: str) -> bool:
+        """Remove whatever lies under `folder`, and tell whether anything did. See `discard`."""
 
     def folders(self) -> dict[str, float]:
         """Each innermost folder, with the time at which something in it was last written."""
@@ -70,6 +75,13 @@ def open_blobs(settings: Settings) -> Blobs:
 
         return S3Blobs(settings.storage_url)
     return LocalBlobs(Path(settings.storage_url.removeprefix("file://")))
+
+
+def discard(blobs: Blobs, folder: str, reason: str) -> None:
+    """Remove a job's arrays, or a folder of them. Every removal comes here, and is logged."""
+    if blobs.delete(folder):
+        job_id = folder.partition("/")[0]
+        JobLog(log, job_id).info("had the arrays in %s/ removed, because %s", folder, reason)
 
 
 def save(

@@ -65,9 +65,11 @@ class LocalBlobs:
             self.write(key, self.read(source))
         _sync(path.parent)
 
-    def delete(self, folder: str) -> None:
+    def delete(self, folder: str) -> bool:
+        was_there = (self._root / folder).exists()
         # A worker may be writing here. It clears up after itself when it finds its job gone.
         shutil.rmtree(self._root / folder, ignore_errors=True)
+        return was_there
 
     def folders(self) -> dict[str, float]:
         times = {}

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import tempfile
 import time
 from collections.abc import Iterator
@@ -82,11 +83,14 @@ class S3Blobs:
                 with self._downloaded(source) as path:
                     self._store.put(key, path)
 
-    def delete(self, folder: str) -> None:
+    def delete(self, folder: str) -> bool:
+        was_there = False
         # What cannot be removed now is an orphan, which the reaper will find.
         with contextlib.suppress(OSError), as_os_errors():
             for batch in self._store.list(f"{folder}/"):
                 self._store.delete([entry["path"] for entry in batch])
+                was_there = True
+        return was_there
 
     def folders(self) -> dict[str, float]:
         times: dict[str, float] = {}
@@ -110,4 +114,16 @@ def as_os_errors() -> Iterator[None]:
     try:
         yield
     except BaseError as error:
-        raise OSError(None, "the bucket did not answer as it should", str(error)[:300]) from error
+        raise BucketError(str(error)) from error
+
+
+class BucketError(OSError):
+    """A request to a bucket failed. `text` is all that the library says of it."""
+
+    def __init__(self, text: str) -> None:
+        self.text, stated = text, re.search(r"<Code>(\w{1,60})</Code>", text)
+        cause = stated[1] if stated else " ".join(text.partition("Debug source")[0].split())[:400]
+        super().__init__(None, f"the bucket did not answer as it should ({cause})")
+
+    def __str__(self) -> str:
+        return str(self.strerror)

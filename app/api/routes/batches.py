@@ -1,15 +1,15 @@
 """What can be done to all the jobs that have a label."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 from typing import Annotated
 
 from anyio import to_thread
 from fastapi import APIRouter, Depends, Query, Response
-from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 
 from app.api.openapi import files
 from app.api.routes.context import Backend, BackendDep, refuse_unknown_parameters
+from app.api.routes.sending import Stream
 from app.documents.labels import LABEL, MOST_LABELS, parsed_label
 from app.documents.names import as_attachment
 from app.documents.problems import Problem
@@ -67,14 +67,11 @@ async def get_results(labels: LabelsDep, backend: BackendDep, format: Format = N
         find_writer(format)
     ids = await to_thread.run_sync(backend.service.store.labelled, backend.owner, labels)
     name = "-".join([*(value for _, value in labels if value), "results.zip"])
-    return StreamingResponse(
-        _archive(ids[::-1], format, backend),
-        media_type="application/zip",
-        headers={"Content-Disposition": as_attachment(name[-150:])},
-    )
+    headers = {"Content-Disposition": as_attachment(name[-150:])}
+    return Stream(_archive(ids[::-1], format, backend), "application/zip", headers)
 
 
-async def _archive(ids: list[str], extension: str | None, backend: Backend) -> AsyncIterator[bytes]:
+async def _archive(ids: list[str], extension: str | None, backend: Backend) -> AsyncGenerator[bytes]:
     """One result at a time is encoded, so neither memory nor the disk grows with the batch."""
     service, archive = backend.service, ResultsZip(extension)
     for job_id in ids:

@@ -1,12 +1,13 @@
 """Following, listing, stopping and removing jobs."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, BinaryIO
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import JSONResponse
 from pydantic import BaseModel, Field, model_validator
 
 from app.api.routes.context import Backend, BackendDep, Wait, unknown_parameters
+from app.api.routes.sending import spooled
 from app.documents.labels import LABEL, MOST_LABELS, parsed_label
 from app.documents.problems import Problem
 from app.documents.views import JobPage, JobView
@@ -16,11 +17,12 @@ from solvers.compute import allowance
 from solvers.declaration.recipes import RecipeDocument
 from worker.catalog import TASKS
 from worker.job import Status
+from worker.store import FETCHED_AT_ONCE
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
-# A record with a long FITS header for each of its arrays, as text and decoded.
-_RECORD_BYTES = 200_000
+# A record that has been decoded, and encoded again, takes up to this many times its text.
+_DECODED = 40
 
 
 class JobQuery(BaseModel):
@@ -44,10 +46,10 @@ class JobQuery(BaseModel):
         return {name: value for name, value in query.items() if value not in ("", [""])}
 
 
-@router.get("")
+@router.get("", response_model=JobPage)
 async def list_jobs(
     request: Request, query: Annotated[JobQuery, Query()], backend: BackendDep, wait: Wait
-) -> JobPage:
+) -> Response:
     """Jobs, newest first; or with `ended_after`, in the order in which they ended."""
     if query.solver and query.solver not in TASKS:
         find_method(query.solver, status=422)
@@ -57,19 +59,20 @@ async def list_jobs(
         )
         raise Problem("invalid_request", detail)
 
-    async def fetch() -> JobPage:
-        page = await backend.heavy(_page, query, backend)
+    async def fetch() -> tuple[Response, bool]:
+        page = JobPage(jobs=[], next_cursor=None, warnings=unknown_parameters(request))
+        response, count = await backend.heavy(_page, query, page, backend)
         # Each look goes on from the last, so that a long wait passes no ending twice.
         query.ended_after = query.ended_after and page.next_cursor
-        return page
+        return response, bool(count)
 
     seconds = wait if query.ended_after else 0
-    page = await backend.endings.wait(ANY, fetch, lambda page: bool(page.jobs), seconds)
-    return page.model_copy(update={"warnings": unknown_parameters(request)})
+    return (await backend.endings.wait(ANY, fetch, lambda found: found[1], seconds))[0]
 
 
-def _page(query: JobQuery, backend: Backend) -> JobPage:
-    allowance.borrow(query.limit * _RECORD_BYTES)
+def _page(query: JobQuery, page: JobPage, backend: Backend) -> tuple[Response, int]:
+    """The `page` with its cursor and its jobs, which are encoded one by one; and their number."""
+    allowance.borrow(_DECODED * FETCHED_AT_ONCE)
     store, owner = backend.service.store, backend.owner
     filters: dict[str, Any] = query.model_dump(include={"solver", "status", "limit"})
     filters["labels"] = list(map(parsed_label, query.label))
@@ -81,8 +84,18 @@ def _page(query: JobQuery, backend: Backend) -> JobPage:
         jobs, place = store.page(
             owner, before=int(query.cursor) if query.cursor else None, **filters
         )
-    views = [JobView.of(job, backend.root) for job in jobs]
-    return JobPage(jobs=views, next_cursor=None if place is None else str(place))
+    page.next_cursor, count = None if place is None else str(place), 0
+
+    def write(file: BinaryIO) -> dict[str, str]:
+        nonlocal count
+        before, after = page.model_dump_json().encode().split(b"[", 1)
+        file.write(before + b"[")
+        for count, job in enumerate(jobs, 1):
+            file.write(b"," * (count > 1) + JobView.of(job, backend.root).model_dump_json().encode())
+        file.write(after)
+        return {}
+
+    return spooled(write, "application/json", is_mostly_small=True), count
 
 
 @router.get("/{job_id}")
