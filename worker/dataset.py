@@ -16,7 +16,8 @@ MICROMETRES = {
     **dict.fromkeys(
         ["µm", "\N{GREEK SMALL LETTER MU}m", "um", "micron", "microns", "micrometer"], 1.0
     ),
-    **{"Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "inch": 25400.0, "m": 1e6, "meters": 1e6},
+    **{"Å": 1e-4, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "meters": 1e6},
+    **dict.fromkeys(["inch", "in"], 25400.0),
 }
 
 SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "µs": 1e-6, "min": 60.0, "h": 3600.0}
@@ -85,6 +86,7 @@ class Metadata(BaseModel):
         source_name: The name of the file that the array, or the data behind it, came in.
         source_format: The kind of that file.
         source_dtype: The type of that file's samples.
+        source_header: The header of an MRC or NIfTI file in base 64, for a download of that kind.
         fits_header: That file's cards, for a FITS download.
         optics: What that file states of its microscope.
         provenance: The job that made the array. It is filled in for a download, and not stored.
@@ -116,6 +118,7 @@ class Metadata(BaseModel):
     source_name: str | None = None
     source_format: str | None = None
     source_dtype: str | None = None
+    source_header: str | None = None
     fits_header: str | None = None
     optics: Optics | None = None
     provenance: dict[str, Any] = Field(default={}, exclude=True)

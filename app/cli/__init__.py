@@ -133,7 +133,7 @@ def start_afresh(
         bool, typer.Option("--remove-arrays", help="Remove the arrays that have no record.")
     ] = False,
 ) -> None:
-    """Pair the storage with this Redis, after the records have been lost. Stop the service first."""
+    """Pair the storage with this Redis, after the records were lost. Stop the service first."""
     settings = _configure(data_dir=data_dir)
     from app.stack.afresh import start_afresh
 

@@ -35,7 +35,11 @@ _KEPT = (
 )
 _PICTURES = ("jpg", "jpeg", "png", "webp", "bmp")
 # The formats without a writer, and what holds the most of each.
-_NEAREST = {**dict.fromkeys(["czi", "nd2", "lif"], "ome.tif"), "dcm": "nii.gz"}
+_NEAREST = {
+    **dict.fromkeys(["czi", "nd2", "lif", "lsm"], "ome.tif"),
+    **dict.fromkeys(["jdx", "dx", "jcamp"], "csv"),
+    **dict.fromkeys(["dcm", "ima"], "nii.gz"),
+}
 _DATA = {*_KEPT, *_PICTURES, *_NEAREST, "btf", "gif", "edf", "bdf", "tsv"}
 _TEXTS = ("txt", "md", "log", "xml", "json", "ini", "yaml", "yml", "html")
 

@@ -17,7 +17,7 @@ from app.inputs.sizing import Room
 from app.inputs.submission import Submission, Upload, base_name
 from app.outputs.export import export_output
 from recon.client import JobFailed, Refused
-from recon.client.job import extension_of, whole_file
+from recon.client.job import extension_of, loss_in, whole_file
 from recon.client.uploads import header_beside, is_reference, open_source, samples_of
 from solvers.declaration import Method, suggest
 from solvers.declaration.recipes import release
@@ -93,6 +93,7 @@ class LocalJob:
 
     def __init__(self, method: Method, intake: Intake, submission: Submission) -> None:
         self._method, self._inputs, self._outputs = method, intake.inputs, dict[str, Dataset]()
+        self._losses: list[dict[str, str]] = []
         self._params = with_recipe(submission.params, intake.recipe)
         order = Order(
             params=dict(submission.params),
@@ -129,6 +130,10 @@ class LocalJob:
     def record(self) -> dict[str, Any]:
         return JobView.of(self._job).model_dump(mode="json")
 
+    @property
+    def warnings(self) -> list[dict[str, str]]:
+        return [*self.record["warnings"], *self._losses]
+
     def wait(self, on_progress: Callable[[dict[str, Any]], object] = lambda _: None) -> Self:
         job = self._job
         job.started_at = datetime.now(UTC)
@@ -164,9 +169,10 @@ class LocalJob:
                 "output_not_found", f"There is no output {name!r}. {suggest(name, self._outputs)}"
             )
         with _as_refusals(), whole_file(Path(path)) as file:
-            export_output(
+            remarks = export_output(
                 cast(BinaryIO, file), self._job, name, self._outputs[name], extension_of(Path(path))
             )
+        self._losses += loss_in(Path(path), remarks)
         return Path(path)
 
 

@@ -278,4 +278,4 @@ class _Run:
         for output, path in self._options.save:
             job.save(path, output)
         self._save_recipe(job.recipe)
-        self._teller.saved(item, job.record)
+        self._teller.saved(item, {**job.record, "warnings": job.warnings})

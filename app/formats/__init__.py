@@ -11,6 +11,7 @@ from app.formats import (
     envi,
     fits,
     hdf5,
+    jcamp,
     jpeg,
     lists,
     mat,
@@ -70,6 +71,7 @@ READERS: tuple[Reader, ...] = tuple(
         mtx,
         bmp,
         envi,
+        jcamp,
         lists,
         table,
     )
@@ -119,8 +121,10 @@ def read(file: BinaryIO, selection: Selection, header: BinaryIO | None = None) -
             file, header = unwrap(file, header, selection)
         kind = "zip"
         if not header and (folder := read_folder(file, selection, _read_plane)):
-            return folder
+            return selection.within_limit(folder)
         reader = envi.READER if header else _recognise(file)
+        if reader is jcamp.READER and selection.table != TableHints():
+            reader = table.READER
         kind = reader.name
         if selection.stack:
             message = "it is one file, so leave out the read option 'stack', or send a folder."
@@ -131,7 +135,9 @@ def read(file: BinaryIO, selection: Selection, header: BinaryIO | None = None) -
         if reader is not table.READER and selection.table != TableHints():
             message = f"it is a {kind} file, so leave out the read options for text tables."
             raise FormatError(message, code="invalid_read_option")
-        return envi.read(file, header, selection) if header else reader.read(file, selection)
+        return selection.within_limit(
+            envi.read(file, header, selection) if header else reader.read(file, selection)
+        )
     except FormatError:
         raise
     except MemoryError:
@@ -170,7 +176,7 @@ def default_extension(stored: StoredArray, may_round: bool = False) -> str:
     holds |= dict.fromkeys(["png", "jpeg", "webp", "bmp"], is_picture)
     is_image = {"Y", "X"} <= set(meta.axes or "") and not is_complex
     holds |= dict.fromkeys(["zarr", "zarr3", "nifti", "dicom"], is_image)
-    holds["mrc"] = is_image and rank <= 3 and "C" not in (meta.axes or "")
+    holds["mrc"] = is_image and "C" not in (meta.axes or "")
     if (extension := _EXTENSIONS.get(source, source)) in WRITERS and holds.get(source, True):
         return extension
     return "tif" if meta.axes else "npy"

@@ -15,6 +15,7 @@ import numpy as np
 from app.formats import envi
 from app.formats.format import FormatError, Selection, head_of, spooled
 from app.formats.instruments import dicom, ome_zarr
+from app.formats.tiff import sets
 from worker.dataset import Dataset
 from worker.lazy import SLAB
 from worker.raw import Spool
@@ -53,7 +54,7 @@ def unwrap(
 
 
 def read_folder(file: BinaryIO, selection: Selection, read_file: ReadFile) -> Dataset | None:
-    """An OME-Zarr, a DICOM series or single planes. None if `file` is NumPy's, or no zip at all."""
+    """An OME-Zarr, a DICOM series, or planes. None if `file` is NumPy's, or no zip at all."""
     if not head_of(file).startswith(b"PK\x03\x04"):
         return None
     with zipfile.ZipFile(file) as archive:
@@ -67,6 +68,8 @@ def read_folder(file: BinaryIO, selection: Selection, read_file: ReadFile) -> Da
         )
         if scans := [name for name in names if dicom.matches(archive.open(name).read(132))]:
             return dicom.read_series([archive.open(name) for name in scans], selection)
+        if spread := sets.read(names, lambda n: _unpack(archive.open(n), selection), selection):
+            return spread
         if selection.stack:
             return _stacked(archive, names, selection, read_file)
     message = (

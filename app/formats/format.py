@@ -106,6 +106,11 @@ class Selection:
     memory: float = math.inf
     largest: float = math.inf
 
+    @property
+    def is_signal(self) -> bool:
+        """Whether a table may have a column of positions beside the values."""
+        return self.is_image or self.role in ("psf", "sigma_map", "missing")
+
     def note(self, code: str, message: str) -> None:
         self.notes.append(Message(code=code, message=f"In input {self.role!r}, {message}"))
 
@@ -114,6 +119,18 @@ class Selection:
 
         Tells a reader that `can_stream` whether to do so.
         """
+        size = self._limited(shape, dtype)
+        streams = can_stream and size > self.largest
+        self.require(_COPIES * (3 * SLAB if streams else size))
+        return streams
+
+    def within_limit(self, dataset: Dataset) -> Dataset:
+        """Calibration widens whole numbers to floats, after the header has been admitted."""
+        if not sparse.issparse(dataset.array):
+            self._limited(dataset.array.shape, dataset.array.dtype)
+        return dataset
+
+    def _limited(self, shape: Sequence[int], dtype: DTypeLike) -> int:
         size = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
         if size > self.max_bytes:
             raise FormatError(
@@ -121,9 +138,7 @@ class Selection:
                 f"{self.max_bytes:,}. Send a smaller array, or raise RECON_MAX_DECODED_BYTES.",
                 code="input_too_large",
             )
-        streams = can_stream and size > self.largest
-        self.require(_COPIES * (3 * SLAB if streams else size))
-        return streams
+        return size
 
     def require(self, memory: float) -> None:
         """Ask for more memory now, which saves running out of it half way."""

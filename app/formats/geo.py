@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from typing import Any
 from xml.sax.saxutils import escape
 
@@ -24,6 +25,8 @@ _SCALE, _TIEPOINTS, _MATRIX, _KEYS, _DOUBLES, _TEXTS, _RPC = (
     50844,
 )
 _GDAL_NOTES, _GDAL_NODATA = 42112, 42113
+# Smaller wavelengths come from a file that named no unit.
+_LEAST_NANOMETRES = 100
 # GeoTIFF's keys, and the code of a system that has no number.
 _MODEL, _RASTER, _GEOGRAPHIC, _PROJECTED, _CITATION, _UNNUMBERED = (
     1024,
@@ -82,12 +85,8 @@ def extra_tags(array: Array, meta: Metadata) -> list[tuple[int, str, int, Any, b
     tags: dict[int, Any] = dict(meta.geo_tags or {})
     if array.dtype.kind == "f":
         tags[_GDAL_NODATA] = "nan"
-    if meta.channel_names:
-        items = (
-            f'<Item name="DESCRIPTION" sample="{band}" role="description">{escape(name)}</Item>'
-            for band, name in enumerate(meta.channel_names)
-        )
-        notes = f"<GDALMetadata>{''.join(items)}</GDALMetadata>"
+    if items := "".join(_band_notes(meta)):
+        notes = f"<GDALMetadata>{items}</GDALMetadata>"
         tags[_GDAL_NOTES] = notes.encode("ascii", "xmlcharrefreplace").decode()
     return [
         (code, "s", 0, value.encode("ascii", "replace"), True)
@@ -103,6 +102,20 @@ def extra_tags(array: Array, meta: Metadata) -> list[tuple[int, str, int, Any, b
     ]
 
 
+def _band_notes(meta: Metadata) -> Iterator[str]:
+    def item(name: str, band: int, text: object, attribute: str = "") -> str:
+        return f'<Item name="{name}" sample="{band}"{attribute}>{escape(str(text))}</Item>'
+
+    for band, name in enumerate(meta.channel_names or ()):
+        yield item("DESCRIPTION", band, name, ' role="description"')
+    for band, centre in enumerate(meta.wavelengths or ()):
+        yield item("wavelength", band, centre)
+        if min(meta.wavelengths or ()) >= _LEAST_NANOMETRES:
+            yield item("wavelength_units", band, "Nanometers")
+    for band, width in enumerate(meta.band_widths or ()):
+        yield item("fwhm", band, width)
+
+
 def from_envi(map_info: str, system: str) -> Tags | None:
     """The tags for a header's `map info`, and its `coordinate system string` in WKT."""
     items = [item.strip().lower() for item in map_info.split(",")]
@@ -116,6 +129,9 @@ def from_envi(map_info: str, system: str) -> Tags | None:
     cos, sin = math.cos(turn), math.sin(turn)
     matrix = np.diag([0.0, 0, 0, 1])
     matrix[:2, :2] = [[width * cos, height * sin], [width * sin, -height * cos]]
+    if abs(turn) == math.pi:
+        # This is how GDAL writes an image whose rows run northwards.
+        matrix[:2, :2] = np.diag([width, height])
     # ENVI counts from 1 at the outer corner of the first pixel.
     matrix[:2, 3] = [east, north] - matrix[:2, :2] @ [column - 1, row - 1]
     is_geographic, code = items[0].startswith("geographic"), _epsg_code(items, system)

@@ -1,11 +1,13 @@
 """What the formats of ordinary pictures share: rounding, colour profiles and Pillow's writers."""
 
 import base64
+import contextlib
+import warnings
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import DTypeLike
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image
 
 from app.formats.format import FormatError, Remarks, Selection
 from worker.dataset import Array, Dataset, Metadata
@@ -14,6 +16,16 @@ from worker.lazy import slabs
 # Those of cameras and screens take a few kilobytes, and those of printers a few megabytes.
 _LARGEST_PROFILE = 1 << 23
 _ROUNDED_AT_ONCE = 1 << 20
+# For each EXIF orientation, the quarter turns to the left, and whether to mirror before them.
+_ORIENTATIONS = {
+    2: (0, True),
+    3: (2, False),
+    4: (2, True),
+    5: (1, True),
+    6: (3, False),
+    7: (3, True),
+    8: (1, False),
+}
 
 
 def read_upright(image: Image.Image, selection: Selection, source_format: str) -> Dataset:
@@ -22,9 +34,16 @@ def read_upright(image: Image.Image, selection: Selection, source_format: str) -
     selection.admit((image.height, image.width, len(mode)), np.uint8)
     # A profile describes the stored colours, so it is wrong for converted ones.
     profile = image.info.get("icc_profile") if image.mode == mode else None
-    return described(
-        np.asarray(ImageOps.exif_transpose(image).convert(mode)), source_format, profile
-    )
+    return described(upright(np.asarray(image.convert(mode)), image), source_format, profile)
+
+
+def upright(pixels: Array, image: Image.Image) -> Array:
+    """Turned as the EXIF orientation says. Damage to the other tags does not matter."""
+    turns, is_mirrored = 0, False
+    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+        # The base class does not decode a PNG in search of further tags.
+        turns, is_mirrored = _ORIENTATIONS[Image.Image.getexif(image)[ExifTags.Base.Orientation]]
+    return np.rot90(pixels[:, ::-1] if is_mirrored else pixels, turns)
 
 
 def described(pixels: Array, source_format: str, profile: bytes | None) -> Dataset:

@@ -6,7 +6,6 @@ from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
-from PIL import ExifTags, Image
 from PIL.PngImagePlugin import PngImageFile
 
 from app.formats import picture
@@ -16,16 +15,6 @@ from worker.dataset import Dataset
 # By the colour type in the header. A palette decodes to RGB, or to RGBA.
 _CHANNELS = {0: 1, 2: 3, 3: 4, 4: 2, 6: 4}
 _END_OF_HEADER = 33
-# For each EXIF orientation, the quarter turns anticlockwise, and whether to mirror first.
-_ORIENTATIONS = {
-    2: (0, True),
-    3: (2, False),
-    4: (2, True),
-    5: (1, True),
-    6: (3, False),
-    7: (3, True),
-    8: (1, False),
-}
 
 
 def read(file: BinaryIO, selection: Selection) -> Dataset:
@@ -40,11 +29,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     image = PngImageFile(file)
     if image.n_frames > 1:
         selection.note("not_applied", f"only the first of its {image.n_frames} frames was read.")
-    exif = Image.Exif()
-    exif.load(image.info.get("exif", b""))
-    turns, is_mirrored = _ORIENTATIONS.get(exif.get(ExifTags.Base.Orientation, 1), (0, False))
-    array = np.rot90(array[:, ::-1] if is_mirrored else array, turns)
-    return picture.described(array, "png", image.info.get("icc_profile"))
+    return picture.described(picture.upright(array, image), "png", image.info.get("icc_profile"))
 
 
 def write(file: BinaryIO, dataset: Dataset) -> Remarks:

@@ -4,11 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from app.documents.problems import Problem
 from solvers.declaration import Method
 from solvers.declaration.recipes import Recipe
 from worker.calling import argument_of, in_effect, main_input
-from worker.dataset import AXES, SPATIAL_AXES, Dataset, Metadata, spatial_axes
+from worker.dataset import AXES, SPATIAL_AXES, Dataset, Metadata, TableAxis, spatial_axes
 from worker.job import Message
 
 # Red, green, blue and alpha. A longer axis is taken for space.
@@ -61,6 +63,8 @@ def sampling_warnings(inputs: Mapping[str, Dataset], is_resampled: bool) -> list
     if not {"data", "psf"} <= inputs.keys():
         return []
     data, psf = inputs["data"].meta, inputs["psf"].meta
+    if data.table_axis and psf.table_axis:
+        return _unlike_positions(data.table_axis, psf.table_axis)
     if not psf.steps_over(data):
         return []
 
@@ -73,6 +77,19 @@ def sampling_warnings(inputs: Mapping[str, Dataset], is_resampled: bool) -> list
         message += "The PSF was resampled. If either file is wrong, give `psf_spacing`."
     else:
         message += "The PSF was used as it is. If both are right, set `refine_psf` to true."
+    return [Message(code="pixel_size_mismatch", message=message)]
+
+
+def _unlike_positions(*columns: TableAxis) -> list[Message]:
+    if min(len(column.values) for column in columns) < 2:
+        return []
+    data, psf = (float(np.median(np.diff(column.values))) for column in columns)
+    if math.isclose(data, psf, rel_tol=0.02):
+        return []
+    message = (
+        f"The positions in 'data' go in steps of {data:.4g}, but those in 'psf' in steps of "
+        f"{psf:.4g}. The PSF was used row by row. If both are right, give `psf_spacing`."
+    )
     return [Message(code="pixel_size_mismatch", message=message)]
 
 

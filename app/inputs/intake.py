@@ -94,7 +94,9 @@ def take_in(
         usable = dataset if stays_sparse else reading.densify(name, dataset, selection)
         if method.name in TASKS and name == "data":
             options = _with_stated_grid(options, dataset, notes)
-        inputs[name] = reading.apply_options(name, usable, options)
+        inputs[name] = reading.within_limit(
+            name, reading.apply_options(name, usable, options), selection
+        )
         if blob and inputs[name].array is dataset.array:
             originals[name] = blob
     shared = [digest for name, digest in digests.items() if name != "data"]

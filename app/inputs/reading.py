@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable
-from typing import Annotated, BinaryIO, Literal
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, BinaryIO, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveInt, ValidationError
@@ -19,7 +19,7 @@ from solvers.arrays import size_in_bytes
 from solvers.compute import allowance
 from solvers.declaration import suggest
 from solvers.declaration.complaints import explain
-from worker.dataset import AXES, Array, Dataset, Metadata
+from worker.dataset import AXES, MICROMETRES, Array, Dataset, Metadata
 from worker.lazy import LARGE, SLAB, Lazy
 from worker.settings import Settings
 
@@ -157,6 +157,14 @@ def densify(name: str, dataset: Dataset, selection: formats.Selection) -> Datase
         raise Problem(error.code, f"Input {name!r} must be made dense here, but {error}") from None
 
 
+def within_limit(name: str, dataset: Dataset, selection: formats.Selection) -> Dataset:
+    """The read options may have widened whole numbers to floats."""
+    try:
+        return selection.within_limit(dataset)
+    except formats.FormatError as error:
+        raise Problem(error.code, f"Input {name!r} is too large as floats: {error}") from None
+
+
 def apply_options(name: str, dataset: Dataset, options: ReadOptions) -> Dataset:
     """Mark missing samples, scale, fold, name the axes and set their steps, in that order."""
     if options.nodata is not None or options.scale is not None:
@@ -166,14 +174,28 @@ def apply_options(name: str, dataset: Dataset, options: ReadOptions) -> Dataset:
     if options.axes is not None:
         dataset = _name_axes(name, dataset, options.axes.upper())
     if options.voxel_size:
-        dataset = dataset.described(
-            voxel_size=options.voxel_size,
-            unit=options.unit,
-            origin={},
-            affine=None,
-            affine_codes=None,
-        )
+        dataset = _with_voxel(dataset, options.voxel_size, options.unit)
     return dataset
+
+
+def _with_voxel(dataset: Dataset, steps: Mapping[Any, float], unit: str) -> Dataset:
+    """A scan keeps its directions and its first voxel's place, so that left stays left."""
+    meta, affine = dataset.meta, None
+    if meta.affine and unit in MICROMETRES:
+        matrix = np.reshape(meta.affine, (4, 4))
+        matrix[:3] *= MICROMETRES.get(meta.unit or "mm", 1) / MICROMETRES[unit]
+        for column, axis in zip(matrix[:3].T, "XYZ", strict=False):
+            column *= steps[axis] / np.linalg.norm(column) if axis in steps and column.any() else 1
+        affine = tuple(matrix.ravel().tolist())
+    codes = meta.affine_codes if affine else None
+    return dataset.described(
+        voxel_size=steps,
+        unit=unit,
+        origin={},
+        affine=affine,
+        affine_codes=codes,
+        source_header=None,
+    )
 
 
 def _revalue(dataset: Dataset, nodata: float | None, scale: float | None) -> Dataset:
@@ -216,7 +238,12 @@ def _name_axes(name: str, dataset: Dataset, axes: str) -> Dataset:
             f"from {AXES}.",
         )
     steps = {axis: step for axis, step in dataset.meta.voxel_size.items() if axis in axes}
-    dataset = dataset.described(voxel_size=steps)
+    header = dataset.meta.source_header
+    if dataset.meta.source_format == "mrc" and axes != dataset.meta.axes:
+        # It tells a volume from a stack of images. A map's planes are as far apart as its rows.
+        steps |= {"Z": steps["X"]} if "Z" in axes and "Z" not in steps and "X" in steps else {}
+        header = None
+    dataset = dataset.described(voxel_size=steps, source_header=header)
     if "C" in axes and axes.find("C") == (dataset.meta.axes or "").find("C"):
         return dataset.described(axes=axes)
     # Whatever the file took for colours, the user says that it is something else.

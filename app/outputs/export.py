@@ -11,7 +11,9 @@ from app.documents.problems import Problem
 from app.documents.provenance import provenance
 from app.formats import WRITERS, FormatError, Selection
 from app.formats.format import Remarks, Writer
+from app.formats.losses import not_kept
 from app.outputs.mosaic import mosaic
+from recon.client.job import NOT_KEPT
 from solvers.arrays import size_in_bytes
 from solvers.compute import allowance
 from worker.catalog import offered
@@ -44,7 +46,7 @@ def export(file: BinaryIO, name: str, dataset: Dataset, extension: str) -> Remar
         if isinstance(dataset.array, Lazy) and not writer.streams:
             dataset = _in_memory(dataset, writer)
         allowance.borrow(memory_to_write(dataset, writer))
-        return writer.write(file, dataset if writer.holds_sparse else _densify(dataset))
+        remarks = writer.write(file, dataset if writer.holds_sparse else _densify(dataset))
     except FormatError as error:
         raise Problem(
             "unsuitable_format", f"{name!r} cannot be sent as {extension}. {error}"
@@ -57,6 +59,8 @@ def export(file: BinaryIO, name: str, dataset: Dataset, extension: str) -> Remar
             file.write(bytes(_PROBE))
             file.flush()
         raise
+    lost = ", ".join(not_kept(dataset.meta, extension))
+    return {**remarks, NOT_KEPT: lost} if lost else remarks
 
 
 def memory_to_write(dataset: Dataset, writer: Writer) -> float:

@@ -36,7 +36,7 @@ def serve(settings: Settings) -> None:
 
 @contextlib.contextmanager
 def with_redis(settings: Settings) -> Iterator[tuple[list[Child], Settings]]:
-    """The embedded server, unless another is named, and the settings that lead to the one in use."""
+    """The embedded server, unless another is named, and settings that lead to the one in use."""
     if settings.redis_url is None:
         with embedded_redis(settings.data_dir / "redis") as (server, url):
             yield [server], settings.model_copy(update={"redis_url": url})

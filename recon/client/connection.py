@@ -53,13 +53,14 @@ class Connection:
 
         return self.request(parse, method, path, **options)
 
-    def download(self, path: str, file: IO[bytes], **options: Any) -> None:
-        def copy(response: httpx.Response) -> None:
+    def download(self, path: str, file: IO[bytes], **options: Any) -> httpx.Headers:
+        def copy(response: httpx.Response) -> httpx.Headers:
             file.seek(0)
             file.truncate()
             file.writelines(response.iter_bytes())
+            return response.headers
 
-        self.request(copy, "GET", path, **options)
+        return self.request(copy, "GET", path, **options)
 
     def request(
         self, consume: Callable[[httpx.Response], T], method: str, path: str, **options: Any

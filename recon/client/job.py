@@ -6,7 +6,7 @@ import os
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, Self
 from urllib.parse import quote
@@ -20,6 +20,7 @@ from recon.client.folders import unpack_zarr
 
 _PROGRESS_PERIOD, LONGEST_WAIT = 0.2, 60.0
 UNDER_WAY = ("queued", "running")
+NOT_KEPT = "X-Not-Kept"
 _SYNONYMS = {
     "fit": "fits",
     "fts": "fits",
@@ -50,6 +51,7 @@ class Job:
     def __init__(self, connection: Connection, record: dict[str, Any]) -> None:
         self._connection, self.record = connection, record
         self._path = f"/v1/jobs/{self.id}"
+        self._losses: list[dict[str, str]] = []
 
     def __repr__(self) -> str:
         return f"<Job {self.id}: {self.record['solver']}, {self.status}>"
@@ -87,7 +89,7 @@ class Job:
     @property
     def warnings(self) -> list[dict[str, str]]:
         """What to know before trusting the result. Each warning has a `code` and a `message`."""
-        return list(self.record["warnings"])
+        return [*self.record["warnings"], *self._losses]
 
     @property
     def labels(self) -> dict[str, str]:
@@ -227,6 +229,8 @@ class Job:
     def save(self, path: str | os.PathLike[str], name: str = "result") -> Path:
         """Wait for the job, and write an output to a file with the metadata that the file can hold.
 
+        What it cannot hold is added to `warnings`, as `not_kept`.
+
         Args:
             path: The file to write, whose extension is one of `Client.formats`. Its folder is
                 created if need be, and the file appears only once it is complete.
@@ -245,7 +249,8 @@ class Job:
             'steps.csv'
         """
         with whole_file(Path(path)) as file:
-            self._download(f"outputs/{name}.{extension_of(Path(path))}", file)
+            remarks = self._download(f"outputs/{name}.{extension_of(Path(path))}", file)
+        self._losses += loss_in(Path(path), remarks)
         return Path(path)
 
     def save_preview(self, path: str | os.PathLike[str]) -> Path:
@@ -265,9 +270,17 @@ class Job:
             self._download("preview.png", file)
         return Path(path)
 
-    def _download(self, filename: str, file: IO[bytes]) -> None:
+    def _download(self, filename: str, file: IO[bytes]) -> Mapping[str, str]:
         self.wait()
-        self._connection.download(f"{self._path}/{quote(filename)}", file)
+        return self._connection.download(f"{self._path}/{quote(filename)}", file)
+
+
+def loss_in(path: Path, remarks: Mapping[str, str]) -> list[dict[str, str]]:
+    """A warning if the headers of a download say that its format could not hold everything."""
+    if NOT_KEPT not in remarks:
+        return []
+    message = f"The format of {path.name} has no place for the {remarks[NOT_KEPT]}."
+    return [{"code": "not_kept", "message": message}]
 
 
 def extension_of(path: Path) -> str:

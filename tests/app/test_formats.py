@@ -39,7 +39,7 @@ def test_a_hyperstack_keeps_its_axes_and_voxel_size(name, axes, dtype):
         assert (meta.axes, meta.unit) == (axes, "µm")
         assert meta.voxel_size == pytest.approx({"X": 0.1, "Y": 0.2, "Z": 0.5})
     # ImageJ has no double precision.
-    assert back.meta.source_format == ("tiff" if (name, dtype) == ("imagej", "float64") else name)
+    assert back.meta.source_format == ("ome" if dtype == "float64" else name)
 
 
 @pytest.mark.parametrize(

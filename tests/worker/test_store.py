@@ -109,9 +109,10 @@ def test_pages_are_filtered_and_survive_deletion(store):
     ids = [store.create(new_id(), solver, ORDER, Settings()).id for solver in ["a", "b"] * 4]
     store.cancel(ids[2])
     first, cursor = store.page("", solver="a", status=Status.QUEUED, limit=2)
+    first = list(first)
     store.delete(ids[4])
     second, end = store.page("", solver="a", status=Status.QUEUED, limit=2, before=cursor)
-    assert [job.id for job in first + second] == [ids[6], ids[4], ids[0]]
+    assert [job.id for job in (*first, *second)] == [ids[6], ids[4], ids[0]]
     assert end is None
 
 
@@ -180,7 +181,8 @@ def test_a_record_that_redis_evicted_leaves_no_entry_behind(client, store, statu
     client.delete(f"recon:job:{job.id}")
     assert (store.expire_leases(3), store.unsent(0, queue_is_empty=True)) == ([], [])
     assert not any(map(store.delete, store.expired()))
-    assert store.page("", solver=None, status=None, limit=9) == ([], None)
+    jobs, cursor = store.page("", solver=None, status=None, limit=9)
+    assert (list(jobs), cursor) == ([], None)
     assert not client.exists(*(f"recon:{name}" for name in SCHEDULES), "recon:index::*:*")
     assert store.create(new_id(), "one", ORDER, Settings(), "", "key").status is Status.QUEUED
 

@@ -71,7 +71,9 @@ async def get_results(labels: LabelsDep, backend: BackendDep, format: Format = N
     return Stream(_archive(ids[::-1], format, backend), "application/zip", headers)
 
 
-async def _archive(ids: list[str], extension: str | None, backend: Backend) -> AsyncGenerator[bytes]:
+async def _archive(
+    ids: list[str], extension: str | None, backend: Backend
+) -> AsyncGenerator[bytes]:
     """One result at a time is encoded, so neither memory nor the disk grows with the batch."""
     service, archive = backend.service, ResultsZip(extension)
     for job_id in ids:

@@ -91,7 +91,9 @@ def _page(query: JobQuery, page: JobPage, backend: Backend) -> tuple[Response, i
         before, after = page.model_dump_json().encode().split(b"[", 1)
         file.write(before + b"[")
         for count, job in enumerate(jobs, 1):
-            file.write(b"," * (count > 1) + JobView.of(job, backend.root).model_dump_json().encode())
+            file.write(
+                b"," * (count > 1) + JobView.of(job, backend.root).model_dump_json().encode()
+            )
         file.write(after)
         return {}
 

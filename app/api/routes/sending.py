@@ -16,7 +16,10 @@ _CHUNK = 1 << 18
 
 
 def spooled(
-    write: Callable[[BinaryIO], Mapping[str, str]], media_type: str, *, is_mostly_small: bool = False
+    write: Callable[[BinaryIO], Mapping[str, str]],
+    media_type: str,
+    *,
+    is_mostly_small: bool = False,
 ) -> Response:
     """The answer whose body `write` writes, and whose headers it returns.
 

@@ -22,6 +22,8 @@ _WCS_TABLES = re.compile("D2IMARR|WCSDVARR|WCS-?TAB.*")
 # camera has already taken out. Pixels with only these are usable.
 _HUBBLE_BENIGN, _HUBBLE_INFRARED_BENIGN = 32 | 64 | 512, 8192
 _DO_NOT_USE = 1
+# Rubin's and HSC's masks name their bits. Most of those only describe a pixel, as DETECTED does.
+_RUBIN_BAD = {"BAD", "SAT", "INTRP", "CR", "NO_DATA", "UNMASKEDNAN"}
 
 
 def samples(unit: Any, selection: Selection) -> Array:
@@ -64,7 +66,7 @@ def in_role(unit: Any, role: str, header: Any, selection: Selection) -> Array:
     """An extension as the input `role`: standard deviations, or true for the bad pixels."""
     values = samples(unit, selection)
     if role == "missing":
-        bits = _bad_bits(header)
+        bits = _bad_bits({**header, **unit.header})
         return mapped(
             lambda v: np.asarray(v != 0 if v.dtype.kind == "f" else v.astype(np.int64) & bits != 0),
             bool,
@@ -114,6 +116,9 @@ def wcs_tables(units: Any) -> str | None:
 
 
 def _bad_bits(header: Any) -> int:
+    if planes := {name[3:]: bit for name, bit in header.items() if name.startswith("MP_")}:
+        bad = {bit for name, bit in planes.items() if name in _RUBIN_BAD and bit in range(63)}
+        return sum(1 << int(bit) for bit in bad)
     telescope, serious = str(header.get("TELESCOP", "")).upper(), header.get("SDQFLAGS")
     if telescope in ("JWST", "ROMAN"):
         return _DO_NOT_USE

@@ -13,7 +13,8 @@ from app.formats.optics import stated_optics
 from app.formats.xml import parse
 from worker.dataset import Array, Dataset
 
-_ZSTD, _ZSTD_WITH_HEADER = 5, 6
+_JPEG, _LZW, _ZSTD, _ZSTD_WITH_HEADER = 1, 2, 5, 6
+_COLOURS = ("red", "green", "blue")
 
 
 def read(file: BinaryIO, selection: Selection) -> Dataset:
@@ -45,7 +46,27 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     }
     steps["T"] = _number(root, ".//Information/Image/Dimensions/T//Interval/Increment") or 0
     letters = axes.replace("S", "?").replace("0", "S")
-    return assemble(array, letters, steps, "µm", source_format="czi", **_channels(root))
+    facts = _channels(root)
+    if "C" in axes and len({block.shape[-1] for block in chosen}) > 1:
+        channel = axes.index("C")
+        counts = dict(sorted((b.start[channel] - corner[channel], b.shape[-1]) for b in chosen))
+        array, facts = _grey_beside_colour(array, channel, counts, facts["channel_names"])
+        letters = letters[:-1]
+    return assemble(array, letters, steps, "µm", source_format="czi", **facts)
+
+
+def _grey_beside_colour(
+    array: Array, axis: int, counts: dict[int, int], names: list[str]
+) -> tuple[Array, dict[str, Any]]:
+    """One channel for each sample that is there. `counts` has how many each channel has."""
+    pairs = [(channel, n) for channel, count in counts.items() for n in range(min(count, 3))]
+    labels = [
+        f"{names[channel]} {_COLOURS[n] * (counts[channel] > 1)}".strip()
+        for channel, n in pairs
+        if channel < len(names) and names[channel]
+    ]
+    planes = [array[..., n].take(channel, axis) for channel, n in pairs]
+    return np.stack(planes, axis), {"channel_names": labels}
 
 
 def _extent(blocks: list[Any]) -> tuple[Array, list[int]]:
@@ -55,14 +76,17 @@ def _extent(blocks: list[Any]) -> tuple[Array, list[int]]:
 
 
 def _pixels(block: Any) -> Array:
-    """The library lacks Zstandard, which is ZEN's usual compression."""
-    if block.compression not in (_ZSTD, _ZSTD_WITH_HEADER):
+    """The library lacks Zstandard, fails on LZW, and swaps the colours of JPEG."""
+    if block.compression not in (_JPEG, _LZW, _ZSTD, _ZSTD_WITH_HEADER):
         return np.asarray(block.data_segment().data(resize=False))
     packed = block.data_segment().data(raw=True)
+    if block.compression == _JPEG:
+        return imagecodecs.jpeg8_decode(packed).reshape(block.shape)
     header = packed[: packed[0]] if block.compression == _ZSTD_WITH_HEADER else b""
     dtype = np.dtype(block.dtype).base
     size = int(np.prod(block.shape)) * dtype.itemsize
-    plain = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :], out=size), np.uint8)
+    unpack: Any = imagecodecs.lzw_decode if block.compression == _LZW else imagecodecs.zstd_decode
+    plain = np.frombuffer(unpack(packed[len(header) :], out=size), np.uint8)
     if header[1:] == b"\1\1":
         # All the low bytes come first, and then all the high ones.
         plain = plain.reshape(2, -1).T.ravel()

@@ -2,9 +2,11 @@
 
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from app.formats.extras import library
 from app.formats.format import Reader, Selection, begins, on_disk
-from app.formats.instruments.stacks import assemble, choose_scene
+from app.formats.instruments.stacks import assemble, choose_scene, even_step
 from app.formats.optics import stated_optics
 from worker.dataset import Dataset
 
@@ -18,14 +20,20 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         array = nd2.asarray(position if "P" in sizes else None)
         # A single frame is a view of the file, which is about to be closed.
         array = array if array.flags.owndata or array.ndim > 3 else array.copy()
+        # A colour camera's samples are stored as blue, green and red.
+        array = array[..., ::-1] if sizes.get("S") == 3 else array
         channels = getattr(nd2.metadata, "channels", None) or []
         is_known = channels[0].volume.axesCalibrated if channels else (False,) * 3
         steps = {
             a: s for a, s, known in zip("XYZ", nd2.voxel_size(), is_known, strict=True) if known
         }
         for loop in nd2.experiment:
-            if loop.type == "TimeLoop":
-                steps["T"] = (loop.parameters.periodMs or loop.parameters.periodDiff.avg) / 1000
+            if loop.type in ("TimeLoop", "NETimeLoop"):
+                # The second kind has several phases, each with its own pace.
+                phases = getattr(loop.parameters, "periods", [loop.parameters])
+                paces = [(phase.periodMs or phase.periodDiff.avg) / 1000 for phase in phases]
+                counts = [getattr(phase, "count", 1) for phase in phases]
+                steps["T"] = even_step(np.repeat(paces, counts), selection) if any(counts) else 0
         return assemble(array, "".join(sizes), steps, "µm", source_format="nd2", **_facts(channels))
 
 

@@ -56,8 +56,10 @@ def read(archive: zipfile.ZipFile, selection: Selection) -> Dataset:
     if not images:
         message = "it is Zarr, but holds no OME image. Save it as OME-Zarr, or as TIFF."
         raise FormatError(message, code="unknown_format")
+    # The fields of a plate are named with their wells, as in A/1/0.
+    top = os.path.commonpath([path.parent for path, _ in images])
     listing = [
-        (path.name, tuple(_array_document(archive, path, notes)[1]["shape"]))
+        (str(path.relative_to(top)), tuple(_array_document(archive, path, notes)[1]["shape"]))
         for path, notes in images
     ]
     path, notes = images[choose_scene(listing, selection)]
@@ -78,7 +80,7 @@ def read(archive: zipfile.ZipFile, selection: Selection) -> Dataset:
     for letter, axis, size, start in zip(letters, axes, scale, shift, strict=True):
         if letter == "T":
             steps["T"] = size * _SECONDS.get(axis.get("unit", ""), 0)
-        elif letter in "ZYX" and (unit or np.any(scale != 1)):
+        elif letter in "ZYX" and (units[letter] if unit else np.any(scale != 1)):
             factor = MICROMETRES.get(units[letter] or "", 1) / MICROMETRES.get(unit or "", 1)
             steps[letter], origin[letter] = size * factor, float(start * factor)
     channels = notes.get("omero", {}).get("channels", [])

@@ -1,22 +1,42 @@
 """What the instruments' formats share: choosing a scene, and arranging the axes of a stack."""
 
+import collections
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from app.formats.format import FormatError, Selection, Shape, is_plausible
 from worker.dataset import AXES, Array, Dataset, Metadata
+
+# Clocks jitter, so intervals count as equal if they agree this well.
+_EVEN_TIMES = 0.1
 
 
 def choose_scene(scenes: Sequence[tuple[str, Shape]], selection: Selection) -> int:
     """The index of the scene that the key means, by its name or its place, or of the only one."""
     names = [name for name, _ in scenes]
-    keys = [name if name and names.count(name) == 1 else str(n) for n, name in enumerate(names)]
+    counts = collections.Counter(names)
+    are_apt = [bool(name) and counts[name] == 1 for name in names]
+    # Beside scenes that go by their places, a name that is a number would be taken for one.
+    keys = [
+        name if is_apt and (all(are_apt) or not name.isdecimal()) else str(place)
+        for place, (name, is_apt) in enumerate(zip(names, are_apt, strict=True))
+    ]
     shapes = {key: shape for key, (_, shape) in zip(keys, scenes, strict=True)}
     if len(scenes) > 1 and selection.key is None:
         raise selection.ask_for_key(shapes)
     return keys.index(selection.choose(shapes))
+
+
+def even_step(intervals: ArrayLike, selection: Selection) -> float:
+    """The usual one among the seconds between time points, with a warning if they differ."""
+    step = float(np.median(intervals := np.ravel(intervals)))
+    if np.ptp(intervals) > _EVEN_TIMES * step:
+        message = f"the time points are unevenly spaced, and only their usual step of {step:.4g} s"
+        selection.note("not_kept", f"{message} is kept.")
+    return round(step, 6)
 
 
 def assemble(

@@ -35,8 +35,10 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
     names = block.names_of(block.columns)
     if selection.role == "basis":
         return _library(rows, block, table, decimal, selection)
-    axis = _axis_by_heading(rows, block, decimal, selection) if selection.is_image else None
-    may_hold_axis = selection.is_image and not axis and selection.table.skip_columns is None
+    axis = _axis_by_heading(rows, block, decimal, selection) if selection.is_signal else None
+    may_hold_axis = selection.is_signal and not axis and selection.table.skip_columns is None
+    # The rows of a picture of a PSF may well rise along its edge.
+    may_hold_axis &= selection.is_image or table.shape[1] == 2
     if may_hold_axis and (column := find_axis(table, names)) is not None:
         headings = names and (names[column], *names[:column], *names[column + 1 :])
         axis = TableAxis(values=table[:, column].tolist(), names=headings)
@@ -46,7 +48,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
             "restore it too, set the read option 'skip_columns' to 0."
         )
         selection.note("axis_column", message)
-    is_signal = selection.role == "data" and table.shape[1] == 1
+    is_signal = (selection.role == "data" or axis) and table.shape[1] == 1
     # Beside an axis, a few columns are signals of their own. Many may be a spectrogram.
     are_signals = axis and 1 < table.shape[1] <= _MOST_SIGNALS
     meta = Metadata(
@@ -136,7 +138,9 @@ def _body(rows: Rows, block: Block, selection: Selection | None) -> Iterator[Row
             footer = footer or row
             continue
         if len(row.cells) < block.width or filled > block.width or footer:
-            if count and not any(map(numbers.is_number, row.cells)):
+            # Instruments follow their table with settings, each of which begins with its name.
+            is_setting = footer and not first and not numbers.is_number(row.cells[0])
+            if count and (is_setting or not any(map(numbers.is_number, row.cells))):
                 footer = footer or row
                 continue
             row = footer or row

@@ -27,7 +27,7 @@ _SLIP = re.compile(
 # A number with signs around it, such as a percentage. No part gives back what it has matched,
 # since trying every division of a long run of digits takes quadratic time.
 _NEARLY_NUMBER = re.compile(r"\W*+[0-9]++(?:[.,][0-9]++)?\s*+[^\w\s]*+")
-_MOST_NOTES = 20
+_MOST_NOTES, _FEWEST_UNLABELLED = 20, 8
 _KEEP = "To keep it, set the read option 'skip_columns' to 0."
 
 
@@ -60,8 +60,8 @@ class Block:
 
 
 def find_block(rows: Rows, selection: Selection) -> Block:
-    sample = _sample(rows)
-    numeric = [row for row in sample if any(map(is_number, row.cells))]
+    settings, end = _between_settings(sample := _sample(rows))
+    numeric = [row for row in sample[settings:end] if any(map(is_number, row.cells))]
     numeric = numeric or [row for row in sample if not any(map(is_text, row.cells))]
     if not numeric:
         if (
@@ -89,7 +89,8 @@ def find_block(rows: Rows, selection: Selection) -> Block:
 
     start, had_scale, scale, wavelengths = 0, False, None, None
     if selection.table.skip_rows is None:
-        start = next((i for i, row in enumerate(sample) if _begins_block(row, width, labels)), 0)
+        later = enumerate(sample[settings:], settings)
+        start = next((i for i, row in later if _begins_block(row, width, labels)), 0)
         had_scale = len(sample) > start + 1 and _is_numeric_header(sample[start:], labels)
         scale = sample[start].cells if had_scale else None
         start += had_scale
@@ -104,7 +105,7 @@ def find_block(rows: Rows, selection: Selection) -> Block:
         row for row in sample[max(start - 2, 0) : start] if len(row.cells) in (length, width)
     ]
     # A named column counts even if it is empty, and so does one that only the first rows fill.
-    table = [*headers, *(row for row in sample[start:] if len(row.cells) == length)]
+    table = [*headers, *(row for row in sample[start:end] if len(row.cells) == length)]
     width = max([width, *map(extent, table)])
     margin = min(
         (next(c for c, cell in enumerate(row.cells) if cell.strip()) for row in table), default=0
@@ -155,6 +156,20 @@ def _sample(rows: Rows) -> list[Row]:
         if len(sample) == SAMPLE_LINES:
             break
     return sample
+
+
+def _between_settings(sample: list[Row]) -> tuple[int, int]:
+    """The rows that are left between an instrument's lines of a name and a value, as in JASCO's.
+
+    Those could be rows with labels, but for the line of text that parts them from rows with none.
+    """
+    unlabelled = [index for index, row in enumerate(sample) if is_number(row.cells[0])]
+    if len(unlabelled) < _FEWEST_UNLABELLED:
+        return 0, len(sample)
+    first, end = unlabelled[0], unlabelled[-1] + 1
+    texts = [index for index, row in enumerate(sample) if not any(map(is_number, row.cells))]
+    start = max((index for index in texts if index < first), default=0)
+    return start, min((index for index in texts if index >= end), default=len(sample))
 
 
 def _note_dropped(names: dict[int, str], selection: Selection) -> None:

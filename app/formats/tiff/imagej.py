@@ -30,8 +30,10 @@ def read_facts(notes: dict[str, Any]) -> dict[str, Any]:
 def notes_for(meta: Metadata, planes: int) -> dict[str, Any]:
     """The same fields, as tifffile writes them."""
     notes: dict[str, Any] = {"finterval": meta.time_step} if meta.time_step else {}
-    if meta.colour_tables:
-        tables = np.frombuffer(base64.b64decode(meta.colour_tables), np.uint8)
+    if meta.colour_tables or meta.channel_colours:
+        ends = [list(bytes.fromhex(colour[1:])) for colour in meta.channel_colours or ()]
+        ramps = np.rint(np.multiply.outer(ends, np.linspace(0, 1, 256))).astype(np.uint8)
+        tables = np.frombuffer(base64.b64decode(meta.colour_tables or "") or ramps, np.uint8)
         notes |= {"LUTs": list(tables.reshape(-1, *_TABLE)), "mode": "composite"}
     if meta.channel_names:
         notes["Labels"] = list(meta.channel_names) * (planes // len(meta.channel_names))

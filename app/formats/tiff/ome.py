@@ -10,18 +10,43 @@ from app.formats.optics import stated_optics
 from app.formats.xml import parse
 from worker.dataset import MICROMETRES, SECONDS, Metadata, Optics
 
+_UNITS = {1.0: "µm", 1e6: "m", 25400.0: "in"}
 
-def own_part(xml: str) -> str:
-    """The header without the images that lie wholly in other files, as other stage positions do."""
+
+def own_part(xml: str, position: int | None) -> str:
+    """The header without the images that lie in other files, as other stage positions do.
+
+    Micro-Manager's header does not say which file it is in, but its index has the `position`.
+    """
     root = parse(xml)
-    own, images = root.get("UUID"), root.findall("{*}Image")
-    files = [{uuid.text for uuid in image.iterfind(".//{*}UUID")} for image in images]
+    images = root.findall("{*}Image")
+    files = [files_of(image) for image in images]
+    named = files[position] if position in range(len(files)) else set().union(*files)
+    own = root.get("UUID") or (named.copy().pop() if len(named) == 1 else None)
     foreign = [image for image, ids in zip(images, files, strict=True) if ids and own not in ids]
-    if not own or len(foreign) in (0, len(images)):
+    if not own or len(foreign) == len(images) or (root.get("UUID") and not foreign):
         return xml
+    root.set("UUID", own)
     for image in foreign:
         root.remove(image)
     return re.sub(r"(</?|xmlns):?ns0:?", r"\1", ElementTree.tostring(root, "unicode"))
+
+
+def files_of(image: ElementTree.Element) -> set[str]:
+    """The identifiers of the files that hold an image's planes."""
+    return {uuid.text or "" for uuid in image.iterfind(".//{*}UUID")}
+
+
+def is_spread(xml: str) -> bool:
+    return any(len(files_of(image)) > 1 for image in parse(xml).iterfind("{*}Image"))
+
+
+def description(xml: str, index: int) -> str | None:
+    return parse(xml).findall("{*}Image")[index].findtext("{*}Description")
+
+
+def pixels_of(image: ElementTree.Element) -> ElementTree.Element:
+    return next(image.iterfind("{*}Pixels"))
 
 
 def read_facts(xml: str, index: int) -> dict[str, Any]:
@@ -46,7 +71,8 @@ def notes_for(meta: Metadata) -> dict[str, Any]:
     """The same fields, as tifffile writes them."""
     notes: dict[str, Any] = {}
     for axis, step in meta.voxel_size.items():
-        unit = "µm" if MICROMETRES.get(meta.unit or "µm") == 1 else meta.unit
+        # OME has one spelling for each unit.
+        unit = _UNITS.get(MICROMETRES.get(meta.unit or "µm", 0), meta.unit)
         notes |= {f"PhysicalSize{axis}": step, f"PhysicalSize{axis}Unit": unit}
     if meta.time_step:
         notes["TimeIncrement"] = meta.time_step

@@ -16,7 +16,7 @@ from app.formats.format import (
     recall,
     spooled,
 )
-from app.formats.tiff import imagej, ome
+from app.formats.tiff import imagej, lsm, ome
 from worker.dataset import AXES, MICROMETRES, SPATIAL_AXES, Array, Dataset, Metadata
 from worker.lazy import Lazy, mapped
 from worker.raw import fetcher, raw_array
@@ -31,7 +31,9 @@ _PRINTED, _ROUNDING = (
 _COLOURED = (PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE, PHOTOMETRIC.YCBCR)
 _JPEG = (6, 7, 33007, 34892)
 
-FACTS = {"channel_names", "channel_colours", "time_step", "origin"}
+UNPLACED = {"origin", "wavelengths", "band_widths"}
+"""The fields of `Metadata` that go beside the record of the job in the dialects of microscopy."""
+FACTS = {"channel_names", "channel_colours", "time_step", *UNPLACED}
 """What a plain TIFF keeps of `Metadata` in its description."""
 
 Steps = tuple[dict[str, float], str | None]
@@ -39,24 +41,25 @@ Steps = tuple[dict[str, float], str | None]
 
 def read(file: BinaryIO, selection: Selection) -> Dataset:
     with _open(file) as tiff:
-        selection.arrays.update({str(n): own.shape for n, own in enumerate(tiff.series)})
+        selection.arrays.update({str(n): own.shape for n, own in _images(tiff).items()})
         index = _choose_series(tiff, selection.key)
         series = tiff.series[index]
         page = series.keyframe
-        is_coded = page.photometric == PHOTOMETRIC.PALETTE and not (page.is_imagej or page.is_ome)
+        is_coded = page.photometric == PHOTOMETRIC.PALETTE and not _only_displays(page)
         streams = selection.admit(series.shape, series.dtype, can_stream=not is_coded)
         _require_whole(tiff, series)
         samples = _lazily(file, tiff, series) if streams else series.asarray()
         array, axes = _as_intensities(samples, series.axes, page, selection)
         bands = geo.read_bands(page, page.samplesperpixel)
         array = _as_declared(array, page, tiff.imagej_metadata or {}, selection)
-        array = spooled(_with_band_scales(array, axes, bands))
+        array = _with_mask(_with_band_scales(array, axes, bands), axes, tiff, series)
+        array = spooled(selection.within_limit(Dataset(array, Metadata())).array)
         steps, unit = _read_steps(tiff, index, page)
         facts = _read_facts(tiff, index, bands) | {"geo_tags": geo.read_tags(page)}
         facts |= geo.stated_wavelengths(bands, page.samplesperpixel)
         only_looks_coloured = (tiff.shaped_metadata or [{}])[0].get("colour") is False
         profile = picture.encoded_profile(page.iccprofile)
-        dialect = series.kind if series.kind in ("imagej", "ome") else "tiff"
+        dialect = series.kind if series.kind in ("imagej", "ome", "lsm") else "tiff"
     # Samples are the channels, unless the file has both.
     letters = "".join(
         a if a in AXES else "C" if a == "S" and "C" not in axes else "?" for a in axes
@@ -90,11 +93,20 @@ def _open(file: BinaryIO) -> tifffile.TiffFile:
             "it is a camera's raw file, whose colours are still a mosaic. Develop it first, and "
             "send a TIFF of 16 bits."
         )
-    if tiff.ome_metadata and (own := ome.own_part(tiff.ome_metadata)) != tiff.ome_metadata:
+    if (xml := tiff.ome_metadata) and (own := ome.own_part(xml, _position(tiff))) != xml:
         tiff.close()
         file.seek(0)
         return tifffile.TiffFile(file, omexml=own, **options)
     return tiff
+
+
+def _position(tiff: tifffile.TiffFile) -> int | None:
+    """The stage position that a file of Micro-Manager's holds, if it is only one."""
+    if not tiff.is_micromanager:
+        return None
+    index = tifffile.read_micromanager_metadata(tiff.filehandle, {"IndexMap"}).get("IndexMap", ())
+    positions = {int(entry[3]) for entry in index if entry[4]}
+    return positions.pop() if len(positions) == 1 else None
 
 
 def _lazily(file: BinaryIO, tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> Any:
@@ -111,14 +123,24 @@ def _read_facts(
     tiff: tifffile.TiffFile, index: int, bands: dict[str, dict[int, str]]
 ) -> dict[str, Any]:
     if tiff.ome_metadata:
-        return ome.read_facts(tiff.ome_metadata, index)
+        return ome.read_facts(tiff.ome_metadata, index) | _unplaced(
+            ome.description(tiff.ome_metadata, index)
+        )
+    if tiff.lsm_metadata:
+        return lsm.read_facts(tiff.lsm_metadata)
     if tiff.imagej_metadata:
-        return imagej.read_facts(tiff.imagej_metadata)
+        return imagej.read_facts(tiff.imagej_metadata) | _unplaced(tiff.imagej_metadata.get("Info"))
     if names := bands.get("description"):
         return {"channel_names": tuple(name for _, name in sorted(names.items()))}
     return recall(json.dumps((tiff.shaped_metadata or [{}])[0].get("facts")), (), "").model_dump(
         include=FACTS
     )
+
+
+def _unplaced(record: object) -> dict[str, Any]:
+    """With `colour`, if the record says that three samples only look like red, green and blue."""
+    stated = recall(record, (), "")
+    return stated.model_dump(include=UNPLACED | ({"colour"} & stated.model_fields_set))
 
 
 def _with_band_scales(array: Array, axes: str, bands: dict[str, dict[int, str]]) -> Array:
@@ -132,18 +154,35 @@ def _with_band_scales(array: Array, axes: str, bands: dict[str, dict[int, str]])
     return calibrated(array, None, scales, offsets)
 
 
+def _with_mask(array: Array, axes: str, tiff: tifffile.TiffFile, series: Any) -> Array:
+    """NaN where GDAL's internal mask, which is a page of its own, says that there are no data."""
+    page, pages = series.keyframe, tiff.pages if len(series.pages) == 1 else ()
+    masks = (own for own in pages if isinstance(own, tifffile.TiffPage) and own.is_mask)
+    mask = next((m for m in masks if m.shape == (page.imagelength, page.imagewidth)), None)
+    if mask is None or mask is page or (is_valid := mask.asarray() != 0).all():
+        return array
+    is_valid = is_valid.reshape(
+        [n if a in "YX" else 1 for a, n in zip(axes, array.shape, strict=True)]
+    )
+    dtype = np.result_type(array.dtype, np.float32)
+    return mapped(lambda s, ok: np.where(ok, s.astype(dtype), np.nan), dtype, array, is_valid)
+
+
+def _images(tiff: tifffile.TiffFile) -> dict[int, tifffile.TiffPageSeries]:
+    return {n: own for n, own in enumerate(tiff.series) if not own.keyframe.is_mask}
+
+
 def _choose_series(tiff: tifffile.TiffFile, key: str | int | None) -> int:
     for index, series in enumerate(tiff.series):
-        if key in (index, str(index), series.name or index) or (
-            key is None and len(tiff.series) == 1
-        ):
+        if key in (index, str(index), series.name or index):
             return index
-    if key is None and tiff.series and all(s.keyframe.is_reduced for s in tiff.series[1:]):
-        return 0
-    if not tiff.series:
+    if not (images := _images(tiff)):
         raise EOFError("it holds no image")
-    images = ", ".join(f"{index}: {series.shape}" for index, series in enumerate(tiff.series[:20]))
-    message = f"choose one of its images with the read option 'key'. They are {images}."
+    first, *others = images
+    if key is None and all(images[index].keyframe.is_reduced for index in others):
+        return first
+    listing = ", ".join(f"{index}: {own.shape}" for index, own in list(images.items())[:20])
+    message = f"choose one of its images with the read option 'key'. They are {listing}."
     raise FormatError(message, code="invalid_read_option")
 
 
@@ -151,6 +190,11 @@ def _require_whole(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> 
     """Refuse a cut file, of which tifffile would return the part that is left, or zeros."""
     promised = (tiff.imagej_metadata or {}).get("images", 1)
     dialect_lost = series.kind == "generic" and (tiff.is_shaped or tiff.is_ome or promised > 1)
+    if dialect_lost and ome.is_spread(tiff.ome_metadata or "<none/>"):
+        raise FormatError(
+            "it is one of several files that make up an image. Send their folder (on the command "
+            "line, with --stack Z), or a zip of it."
+        )
     if dialect_lost or any(page is None for page in series.pages):
         raise EOFError("it has fewer planes than its header states")
     handle = tiff.filehandle
@@ -159,15 +203,16 @@ def _require_whole(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> 
         raise EOFError("its last page points to one that is not there")
 
 
+def _only_displays(page: tifffile.TiffPage) -> bool:
+    """In microscopy, a palette is a way to show measurements, which stay the data."""
+    return page.is_imagej or page.is_ome or page.is_lsm
+
+
 def _as_intensities(
     array: Array, axes: str, page: tifffile.TiffPage, selection: Selection
 ) -> tuple[Array, str]:
     """Undo the encodings in which a stored number is not the brightness."""
-    # ImageJ and OME use these as ways to display measurements, which stay the data.
-    if (page.is_imagej or page.is_ome) and page.photometric in (
-        PHOTOMETRIC.MINISWHITE,
-        PHOTOMETRIC.PALETTE,
-    ):
+    if _only_displays(page) and page.photometric in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.PALETTE):
         return array, axes
     if page.photometric == PHOTOMETRIC.MINISWHITE and array.dtype.kind == "u":
         return mapped(lambda s: (2**page.bitspersample - 1) - s, array.dtype, array), axes
@@ -198,13 +243,19 @@ def _as_declared(
     return calibrated(array, float(nodata) if nodata else None, *map(float, line))
 
 
+def ome_steps(xml: str, index: int) -> Steps:
+    images = tifffile.xml2dict(xml)["OME"]["Image"]
+    pixels = (images[index] if isinstance(images, list) else images)["Pixels"]
+    sizes = {axis: pixels.get(f"PhysicalSize{axis}") for axis in SPATIAL_AXES}
+    units = {axis: str(pixels.get(f"PhysicalSize{axis}Unit", "µm")) for axis in sizes}
+    return _in_one_unit({axis: float(size) for axis, size in sizes.items() if size}, units)
+
+
 def _read_steps(tiff: tifffile.TiffFile, index: int, page: tifffile.TiffPage) -> Steps:
     if tiff.ome_metadata:
-        images = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]
-        pixels = (images[index] if isinstance(images, list) else images)["Pixels"]
-        sizes = {axis: pixels.get(f"PhysicalSize{axis}") for axis in SPATIAL_AXES}
-        units = {axis: str(pixels.get(f"PhysicalSize{axis}Unit", "µm")) for axis in sizes}
-        return _in_one_unit({axis: float(size) for axis, size in sizes.items() if size}, units)
+        return ome_steps(tiff.ome_metadata, index)
+    if tiff.lsm_metadata:
+        return lsm.read_steps(tiff.lsm_metadata), "µm"
     notes = tiff.imagej_metadata or (tiff.shaped_metadata or [{}])[0]
     stated = (name for name, code in RESOLUTION_UNITS.items() if code == page.resolutionunit)
     unit = notes.get("unit") or (next(stated, None) if "XResolution" in page.tags else None)

@@ -13,14 +13,15 @@ from app.formats import geo, picture
 from app.formats.format import FormatError, Remarks
 from app.formats.instruments.stacks import in_order
 from app.formats.tiff import imagej, ome
-from app.formats.tiff.reading import FACTS, RESOLUTION_UNITS
-from worker.dataset import AXES, Array, Dataset, Metadata
+from app.formats.tiff.reading import FACTS, RESOLUTION_UNITS, UNPLACED
+from worker.dataset import AXES, MICROMETRES, Array, Dataset, Metadata
 from worker.lazy import Lazy, mapped
 from worker.raw import write_raw
 
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 _OME_TYPES = (*_IMAGEJ_TYPES, "int8", "int32", "uint32", "float64")
-_FROM_MICROSCOPES = ("ome", "czi", "nd2", "lif", "zarr", "zarr3")
+_FROM_MICROSCOPES = ("ome", "czi", "nd2", "lif", "lsm", "zarr", "zarr3")
+_LARGEST_CLASSIC = 2**32 - 2**25
 
 
 def write(file: BinaryIO, dataset: Dataset) -> Remarks:
@@ -33,15 +34,11 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     axes, options = _sample_layout(array, meta)
     options["iccprofile"] = picture.profile_of(meta)
     notes: dict[str, Any] = {"axes": axes} if axes else {}
-    # Each dialect holds only some types and orders. Plain TIFF with a JSON description holds all.
-    if (
-        meta.source_format in _FROM_MICROSCOPES
-        and array.dtype.name in _OME_TYPES
-        and _has_planes(axes)
-    ):
+    dialect = _dialect(array, axes, meta)
+    if dialect == "ome":
         options["ome"], field = True, "Description"
         notes |= ome.notes_for(meta)
-    elif meta.source_format == "imagej" and _suits_imagej(array, axes):
+    elif dialect == "imagej":
         options["imagej"], field = True, "Info"
         notes |= _steps(meta, options) | imagej.notes_for(meta, math.prod(array.shape[:-2]))
     else:
@@ -51,10 +48,14 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
             notes["facts"] = facts
         if options.get("photometric") == "rgb" and not meta.colour:
             notes["colour"] = False
-        if meta.geo_tags:
-            options["extratags"] = geo.extra_tags(array, meta)
+    if meta.geo_tags or (meta.wavelengths and "S" in axes):
+        options["extratags"] = geo.extra_tags(array, meta)
+    unplaced = meta.model_dump(include=UNPLACED, exclude_defaults=True)
+    if dialect == "ome" and "S" in axes and not meta.colour:
+        unplaced["colour"] = False
+    if record := meta.provenance if dialect == "plain" else meta.provenance | unplaced:
+        notes[field] = record if dialect == "plain" else json.dumps(record)
     if meta.provenance:
-        notes[field] = meta.provenance if field == "recon" else json.dumps(meta.provenance)
         options["software"] = f"recon {meta.provenance.get('solver', '')}".strip()
     samples = array.astype(np.uint8) if array.dtype == bool else array
     # A temporary file has a number for a name, which tifffile would take for a path.
@@ -67,6 +68,26 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     else:
         tifffile.imwrite(handle, samples, metadata=notes, **options)
     return rounding.remarks() if meta.is_rounded else {}
+
+
+def _dialect(array: Array, axes: str, meta: Metadata) -> str:
+    """Each holds only some types and orders, but for plain TIFF with a description in JSON.
+
+    Fiji reads a voxel size only from the other two.
+    """
+    is_sized = bool(meta.voxel_size and meta.unit) and not meta.is_for_print
+    is_length = not meta.voxel_size or (meta.unit or "µm") in MICROMETRES
+    suits_ome = array.dtype.name in _OME_TYPES and axes.endswith(("YX", "YXS"))
+    suits_imagej = array.dtype.name in _IMAGEJ_TYPES and re.fullmatch("T?Z?C?YX", axes)
+    if meta.source_format in _FROM_MICROSCOPES and suits_ome:
+        return "ome"
+    if meta.source_format == "imagej" and suits_imagej:
+        return "imagej"
+    # ImageJ states rows and columns together, and does not know BigTIFF.
+    is_simple = {"Y", "X"} <= meta.voxel_size.keys() and array.nbytes < _LARGEST_CLASSIC
+    if is_sized and suits_imagej and is_simple:
+        return "imagej"
+    return "ome" if is_sized and suits_ome and is_length else "plain"
 
 
 def write_ome(file: BinaryIO, dataset: Dataset) -> Remarks:
@@ -99,22 +120,16 @@ def _sample_layout(array: Array, meta: Metadata) -> tuple[str, dict[str, Any]]:
     if array.ndim == 1:
         return axes, {}
     channels = array.shape[axes.index("C")] if "C" in axes else 1
+    # GDAL sees the samples of the first page as bands, and no further page.
+    has_bands = bool(meta.geo_tags or meta.wavelengths)
     interleaved = axes.endswith("YXC")
-    planar = axes.endswith("CYX") and (meta.colour or meta.alpha or bool(meta.geo_tags))
+    planar = axes.endswith("CYX") and (meta.colour or meta.alpha or has_bands)
     if channels == 1 or not (interleaved or planar):
         return axes, {"photometric": "minisblack"}
-    rgb = channels - meta.alpha == 3 and (meta.colour or not meta.geo_tags)
+    rgb = channels - meta.alpha == 3 and (meta.colour or not has_bands)
     extras = ["unspecified"] * (channels - (3 if rgb else 1) - meta.alpha)
     return axes.replace("C", "S"), {
         "photometric": "rgb" if rgb else "minisblack",
         "planarconfig": "contig" if interleaved else "separate",
         "extrasamples": extras + ["unassalpha"] * meta.alpha,
     }
-
-
-def _has_planes(axes: str) -> bool:
-    return axes.endswith(("YX", "YXS"))
-
-
-def _suits_imagej(array: Array, axes: str) -> bool:
-    return array.dtype.name in _IMAGEJ_TYPES and re.fullmatch("T?Z?C?YX", axes) is not None
