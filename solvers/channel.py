@@ -64,6 +64,10 @@ class Channel:
         return isinstance(self.operator, ShiftInvariant)
 
     @property
+    def is_signal(self) -> bool:
+        return max(self.data.shape) == self.data.size
+
+    @property
     def blur(self) -> ShiftInvariant:
         """The operator of a channel that `is_image`."""
         assert isinstance(self.operator, ShiftInvariant)

@@ -5,6 +5,9 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
+# So many steps of a search fill half of the progress bar. Planning a photograph has about as many.
+_STEPS_TO_HALF = 300
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -28,23 +31,26 @@ class Monitor:
 
     def __init__(self, callback: Callback | None) -> None:
         self._callback = callback
-        self._begin, self._width = 0.0, 1.0
+        self._begin, self._width, self._steps = 0.0, 1.0, 0
         self._fraction = 0.0
         self.stopped, self._thread = False, threading.get_ident()
         self.report("preparing", 0, 0.0)
 
     def enter_part(self, index: int, count: int) -> None:
         """Read later fractions as those of part `index` among `count` equal parts."""
-        self._begin, self._width = index / count, 1 / count
+        self._begin, self._width, self._steps = index / count, 1 / count, 0
 
-    def report(self, stage: str, iteration: int, fraction: float = 0.0) -> bool:
-        """Tell the callback, and return whether the run must stop. Other threads only ask."""
-        if (
-            self._callback is not None
-            and not self.stopped
-            and threading.get_ident() == self._thread
-        ):
-            overall = self._begin + self._width * min(fraction, 1.0)
+    def report(self, stage: str, iteration: int, fraction: float | None = None) -> bool:
+        """Tell the callback, and return whether the run must stop. Other threads only ask.
+
+        A search cannot know its `fraction`. Each of its steps takes a shrinking share of the rest.
+        """
+        if self._callback and not self.stopped and threading.get_ident() == self._thread:
+            if fraction is None:
+                self._steps += 1
+                share = self._width / (_STEPS_TO_HALF + self._steps)
+                self._begin, self._width = self._begin + share, self._width - share
+            overall = self._begin + self._width * min(fraction or 0.0, 1.0)
             self._fraction = max(self._fraction, min(float(overall), 1.0))
             self.stopped = bool(self._callback(Progress(self._fraction, stage, iteration)))
         return self.stopped

@@ -1,7 +1,7 @@
 """What every solver returns."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,8 @@ from solvers.errors import NumericalError
 
 Array = NDArray[Any]
 Shape = tuple[int, ...]
+
+NOT_FINITE = "The result is not finite. Look for extreme values in the inputs and parameters."
 
 
 @dataclass(frozen=True)
@@ -63,22 +65,21 @@ class Result:
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.result).all():
-            raise NumericalError(
-                "not_finite",
-                "The result is not finite. Look for extreme values in the inputs and parameters, "
-                "or set dtype to float64.",
-            )
+            raise NumericalError("not_finite", NOT_FINITE)
 
     def with_outputs(self, outputs: Mapping[str, Any]) -> "Result":
         """A copy with these outputs replaced. They are not checked, and so may have gaps."""
-        other = copy.copy(self)
-        object.__setattr__(other, "outputs", {**self.outputs, **outputs})
-        return other
+        return self._with("outputs", {**self.outputs, **outputs})
+
+    def with_warnings(self, notices: Iterable[Notice]) -> "Result":
+        return self._with("warnings", (*notices, *self.warnings))
 
     def with_recipe(self, write: Callable[[], dict[str, Any]]) -> "Result":
         """A large PSF is slow to write out, so that waits until the recipe is asked for."""
-        other = copy.copy(self)
-        object.__setattr__(other, "_write_recipe", write)
+        return self._with("_write_recipe", write)
+
+    def _with(self, name: str, value: object) -> "Result":
+        object.__setattr__(other := copy.copy(self), name, value)
         return other
 
     @property

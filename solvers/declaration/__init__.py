@@ -14,6 +14,7 @@ from typing import Any, Literal, ParamSpec, Protocol, Self, TypeVar, dataclass_t
 from pydantic import BaseModel
 
 from solvers.arrays import size_in_bytes
+from solvers.declaration.extremes import within_range
 from solvers.declaration.marks import Input as Input
 from solvers.declaration.marks import marked
 from solvers.declaration.recipes import FUNCTIONS, Applied, Recipe
@@ -22,7 +23,7 @@ from solvers.declaration.signature import suggest as suggest
 from solvers.declaration.signature import validated as validated
 from solvers.errors import InputError
 from solvers.progress import Callback, Progress
-from solvers.result import Array, Result
+from solvers.result import Array, Notice, Result
 from solvers.stages import Stages
 from solvers.stages.division import Roles, image_roles
 
@@ -222,9 +223,11 @@ def staged(
     signature, solver = inspect.signature(declaration), name.replace("_", "-")
     is_task = hasattr(check, "assignment")
 
-    def prepare(given: dict[str, Any]) -> Any:
+    def prepare(given: dict[str, Any]) -> tuple[Any, list[Notice]]:
+        given, notices, is_extreme = within_range(given)
+        given |= {"dtype": "float64"} if is_extreme and "dtype" in signature.parameters else {}
         if given.get("recipe") is None:
-            return declaration(**given)  # type: ignore[call-arg]
+            return declaration(**given), notices  # type: ignore[call-arg]
         recipe = Recipe.read(given["recipe"])
         if is_task:
             sent = frozenset(name for name, value in given.items() if value is not None)
@@ -234,11 +237,11 @@ def staged(
         else:
             message = f"The recipe is for {recipe.solver}, so send it to that method or to a task."
             raise InputError("conflict", message)
-        return declaration(**given)  # type: ignore[call-arg]
+        return declaration(**given), notices  # type: ignore[call-arg]
 
     def function(*args: P.args, **kwargs: P.kwargs) -> Result:
-        arguments = prepare(given := signature.bind(*args, **kwargs).arguments)
-        result = check(arguments).run(arguments.callback)
+        arguments, notices = prepare(given := signature.bind(*args, **kwargs).arguments)
+        result = check(arguments).run(arguments.callback).with_warnings(notices)
         if "recipe" not in signature.parameters:
             return result
         if isinstance(arguments.recipe, Applied):
@@ -248,7 +251,7 @@ def staged(
         return result.with_recipe(recipe.document)
 
     def check_only(**arguments: Any) -> Checked:
-        return check(prepare(parse_keywords(function, arguments)))
+        return check(prepare(parse_keywords(function, arguments))[0])
 
     function.__name__ = function.__qualname__ = name
     function.__module__ = declaration.__module__.rpartition(".")[0]

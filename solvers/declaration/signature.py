@@ -20,9 +20,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 from pydantic.fields import FieldInfo
 
 from solvers.declaration.complaints import explain
+from solvers.declaration.extremes import blame
 from solvers.declaration.marks import marked
 from solvers.errors import InputError, NumericalError
-from solvers.result import Result
+from solvers.result import NOT_FINITE, Result
 
 P = ParamSpec("P")
 
@@ -35,9 +36,12 @@ def validated(function: Callable[P, Result]) -> Callable[P, Result]:
     def call(*args: P.args, **kwargs: P.kwargs) -> Result:
         try:
             return function(*args, **parse_keywords(function, kwargs))
-        except OverflowError as error:
-            message = "A number overflowed. Look for extreme values in the inputs and parameters."
-            raise NumericalError("not_finite", message) from error
+        except (ArithmeticError, np.linalg.LinAlgError, NumericalError) as error:
+            if cause := blame(signature.bind_partial(*args, **kwargs).arguments):
+                raise cause from error
+            if isinstance(error, OverflowError):
+                raise NumericalError("not_finite", NOT_FINITE) from error
+            raise
 
     plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
     vars(call)["__signature__"] = inspect.Signature(plain, return_annotation=Result)

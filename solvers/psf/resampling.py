@@ -30,10 +30,13 @@ def stretch(
         if n > 1 and (factor != 1 or offset):
             reach = math.ceil((n // 2 + 0.5 + abs(offset)) * factor - 0.5)
             edges = (np.arange(-reach, reach + 2) - 0.5) / factor + offset + n // 2 + 0.5
-            allowance.borrow(8 * edges.size * (3 * n + 4 * result.size / n) + 128 * n * n)
-            cumulative = _cumulative(n) if n <= _MOST_CACHED else _cumulative.__wrapped__(n)
-            shares = np.diff(cumulative(edges.clip(0, n)), axis=0)
-            result = np.moveaxis(np.tensordot(shares, result, (1, axis)), 0, axis)
+            allowance.borrow((32 * edges.size + 96 * n * (n > _MOST_CACHED)) * result.size / n)
+            lines = np.moveaxis(result, axis, 0)
+            if n <= _MOST_CACHED:
+                lines = np.tensordot(np.diff(_shares(n)(edges.clip(0, n)), axis=0), lines, 1)
+            else:
+                lines = np.diff(_cumulative(lines)(edges.clip(0, n)), axis=0)
+            result = np.moveaxis(lines, 0, axis)
     if result is psf or psf.min() < 0:
         return result
     result = np.maximum(result, 0)
@@ -95,7 +98,13 @@ def stacked(psfs: Sequence[Array]) -> Array:
     )
 
 
+def _cumulative(lines: Array) -> interpolate.CubicSpline:
+    """The light that lies before a place along the first axis."""
+    sums = np.cumsum(np.insert(lines, 0, 0, axis=0), axis=0, dtype=float)
+    return interpolate.CubicSpline(np.arange(len(sums)), sums)
+
+
 @functools.lru_cache(16)
-def _cumulative(n: int) -> interpolate.CubicSpline:
-    """The share of each of `n` samples that lies before a place."""
-    return interpolate.CubicSpline(np.arange(n + 1), np.tri(n + 1, n, -1))
+def _shares(n: int) -> interpolate.CubicSpline:
+    """The same for each of `n` samples alone, which makes stretching a short axis one product."""
+    return _cumulative(np.eye(n))

@@ -58,7 +58,8 @@ class Circumstances(NamedTuple):
 def find_blur(raw: Channel, model: Model, known: Circumstances, monitor: Monitor) -> FoundBlur:
     """Complete the `model` from a channel."""
     shape, spacing = raw.data.shape[-known.ndim :], known.spacing
-    if max(shape[-2:]) < _SMALLEST or not np.ptp(raw.seen):
+    is_point = not model.is_open and model.render(shape, spacing).size == 1
+    if max(shape[-2:]) < _SMALLEST or not np.ptp(raw.seen) or is_point:
         return NO_BLUR if model.is_open else FoundBlur.of(model, model.render(shape, spacing))
     is_planar = isinstance(model, models.Moffat | models.Airy | models.Disk | models.Motion)
     with serial_blas():

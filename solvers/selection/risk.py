@@ -58,8 +58,8 @@ class Restoration(Protocol):
 def can_estimate(channel: Channel) -> bool:
     """Whether a crop of this channel can be solved cheaply, and says enough."""
     operator, seen = channel.operator, channel.seen.size
-    is_signal = max(channel.data.shape) == channel.data.size
-    enough = max(_FEWEST_IN_A_SIGNAL if is_signal else _FEWEST, _LEAST_SEEN * channel.data.size)
+    fewest = _FEWEST_IN_A_SIGNAL if channel.is_signal else _FEWEST
+    enough = max(fewest, _LEAST_SEEN * channel.data.size)
     # The estimate is only as good as the noise model: what that leaves out, it takes for signal.
     # And it is known only where there are data, while gaps are what matters in inpainting.
     if not operator.response or channel.noise.is_rough or seen < enough:

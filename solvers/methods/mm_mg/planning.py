@@ -128,7 +128,10 @@ def _families(objective: Objective, given: GivenPrior, huber: bool) -> list[Fami
     if given.is_complete:
         tried = [TOTAL_VARIATION]
     elif isinstance(objective, PhotonObjective) and operator.spreads:
-        tried = [_TEXTURE] * (channel.is_image and not channel.mixes_planes) + [_FLUORESCENCE]
+        # A signal's few bright samples make its risk too uncertain to choose by. The second
+        # family then rang on decays, and cost 24 generated signals 0.7 dB on average.
+        tried = [_TEXTURE] * (channel.is_image and not channel.mixes_planes)
+        tried += [_FLUORESCENCE] * (not (tried and channel.is_signal))
     elif huber or not channel.is_image:
         tried = [TOTAL_VARIATION]
     return list(dict.fromkeys((given.potential or p, given.transform or t) for p, t in tried))
