@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, signal
 
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, ratio, timed
-from solvers import scenes
+from solvers import deblur, scenes
 from solvers.arrays import size_in_bytes
 from solvers.parallel import each, set_thread_count
 from worker.catalog import CATALOG
@@ -115,4 +115,35 @@ def sizes(_: Datasets) -> Table:
     return table
 
 
-TABLES = [threads, sizes]
+def _decay(bins: int) -> Callable[[], object]:
+    def counts(bins: int) -> tuple[Any, Any]:
+        rng, lag = np.random.default_rng(0), np.arange(bins) - bins // 2
+        response = np.exp(-((lag / 3) ** 2) / 2) + 0.08 * np.exp(-np.abs(lag) / 15) * (lag > 0)
+        response /= response.sum()
+        light = 12000 * np.exp(-((np.arange(bins) + 1500) % 2048) / 100)
+        expected = signal.fftconvolve(light, response, "same").clip(0) + 6
+        return rng.poisson(expected).astype("f4"), rng.poisson(9e4 * response + 0.5).astype("f4")
+
+    deblur(*counts(512))
+    return partial(deblur, *counts(bins))
+
+
+def long_responses(_: Datasets) -> Table:
+    table = Table(
+        "A signal under a response as long as itself",
+        "`deblur` with no parameters on photon counts of repeated decays, with a noisy measured "
+        "response. Each run is in a new process, and memory is what it adds at its peak, plus "
+        "the inputs. Each row has ten times the bins of the row before.",
+        ["Bins", "Time", "Growth", "Memory", "Growth"],
+    )
+    earlier = None
+    for bins in (4096, 40_960, 409_600):
+        added, seconds = peak_memory(_decay, bins)
+        now = np.array([seconds, added + 8 * bins])
+        growth = ["", ""] if earlier is None else list(map(ratio, now / earlier))
+        table.add(f"{bins:,}", duration(seconds), growth[0], f"{now[1] / 1e6:.0f} MB", growth[1])
+        earlier = now
+    return table
+
+
+TABLES = [threads, sizes, long_responses]

@@ -105,7 +105,9 @@ def carry_out(name, inputs, params):
     """The steps that the API and a worker take, with a limit on the iterations."""
     method, room, reports = offered()[name], Room(MEMORY, MEMORY, None), itertools.count()
     with warnings.catch_warnings(action="ignore"):
-        intake = take_in(method, Submission(inputs, params, {}), Settings(), formats.read, None, room)
+        intake = take_in(
+            method, Submission(inputs, params, {}), Settings(), formats.read, None, room
+        )
         if not intake.split:
             outcome, outputs = solve(
                 method, intake.inputs, params, lambda _: next(reports) > MOST_REPORTS
@@ -118,7 +120,9 @@ def carry_out(name, inputs, params):
 def small_inputs(name):
     method = offered()[name]
     return {
-        role: array[..., :32, :40] if method.inputs[role].kind in ("image", "companion") and role != "psf" and array.ndim > 1 else array
+        role: array[..., :32, :40]
+        if method.inputs[role].kind in ("image", "companion") and role != "psf" and array.ndim > 1
+        else array
         for role, array in method.example().inputs.items()
     }
 

@@ -13,7 +13,7 @@ import numpy as np
 from fastapi import Request
 
 from app.documents.problems import Problem
-from app.formats import FormatError, Selection, TableHints, envi, table
+from app.formats import FormatError, Selection, TableHints, envi, jcamp, table
 from app.inputs.reading import apply_options, parse_options
 from app.inputs.submission import receive_submission
 from worker.dataset import Dataset, Metadata
@@ -68,6 +68,12 @@ def read_envi(choice: int, header: bytes) -> None:
         envi.read(io.BytesIO(samples), io.BytesIO(header), Selection(LIMIT, **_USES[use]))
 
 
+def read_jcamp(choice: int, content: bytes) -> None:
+    with contextlib.suppress(FormatError):
+        jcamp.READER.matches(content[:4096])
+        jcamp.read(io.BytesIO(content), Selection(LIMIT, **_USES[choice % len(_USES)]))
+
+
 def receive_multipart(choice: int, content: bytes) -> None:
     """The first line continues the Content-Type header, and the rest is the body."""
     parameters, _, body = content.partition(b"\r\n")
@@ -113,6 +119,7 @@ def _form(*parts: tuple[str, str]) -> str:
 
 
 _HEADER = "ENVI\nsamples = 2\nlines = 2\nbands = 3\ndata type = 2\ninterleave = bil\n"
+_BLOCK = "##TITLE=a\n##JCAMP-DX=4.24\n##XUNITS=NANOMETERS\n##FIRSTX=9\n##YFACTOR=.5\n"
 _EXTREMES = ["nan", "inf", "-inf", "1e308", "-1e308", "1e-320", "0", "999999999999999", "²", "٣"]
 
 TARGETS = {
@@ -125,6 +132,9 @@ TARGETS = {
             'Run 7,,\n,,\nname,"two\nlines",b\nfirst,1.5,2\nsecond,4,5\nTotal,5.5,7\n',
             "wavelength (nm)\tgrass\tsoil\n400\t.1\t.2\n410\t.2\t.3\n420\t.3\t.1\n",
             ",0,1\n0,1.5,2.5\n1,3.5,4.5\n",
+            "TITLE\tglass\nXYDATA\n"
+            + "".join(f"{n}\t.{n}\n" for n in range(12))
+            + "\n[More]\na\t1",
             "x,y\n" + "".join(f"{400 + row},{row % 3}.5\n" for row in range(9)),
         ],
         [*_EXTREMES, "true", "1j", "#DIV/0!", "time", "index", "\ufeff", "\xa0", "\x1c", '""'],
@@ -141,6 +151,15 @@ TARGETS = {
             'coordinate system string = {GEOGCS["a",AUTHORITY["EPSG","4326"]]}\n',
         ],
         [*_EXTREMES, "bsq", "bip"],
+    ),
+    "jcamp": Target(
+        read_jcamp,
+        [
+            _BLOCK + "##LASTX=5\n##NPOINTS=5\n##XYDATA=(X++(Y..Y))\n9 1 2.0E1 ?\n6-4+5\n##END=",
+            _BLOCK + "##DELTAX=2\n##XYDATA=(X++(Y..Y))\n9A0J0U\n15D0%Tm5 $$ note\n##END=",
+            _BLOCK + "##XFACTOR=2\n##XYPOINTS=(XY..XY)\n1, 2; 3, 4\n##END=",
+        ],
+        [*_EXTREMES, "s999999", "##PEAK TABLE=", "##TITLE=", "@", "%"],
     ),
     "multipart": Target(
         receive_multipart,

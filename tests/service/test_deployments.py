@@ -5,7 +5,6 @@ import itertools
 import re
 import shutil
 import subprocess
-import sys
 
 import httpx
 import numpy as np
@@ -17,6 +16,7 @@ from app.stack.cluster import Cluster
 from app.stack.local import environment_for, free_port
 from app.stack.serve import RECON
 from tests.app.samples import saved
+from tests.service.buckets import start_s3
 from worker.blobs.s3 import S3Blobs
 from worker.catalog import CATALOG
 
@@ -24,28 +24,16 @@ from worker.catalog import CATALOG
 def test_two_apis_and_two_workers_share_only_redis_and_a_bucket(
     tmp_path, connect, eventually, monkeypatch
 ):
-    port = free_port()
-    variables = {
-        "AWS_ENDPOINT_URL_S3": f"http://127.0.0.1:{port}",
-        "AWS_ACCESS_KEY_ID": "test",
-        "AWS_SECRET_ACCESS_KEY": "test",
-        "AWS_REGION": "us-east-1",
-        "NO_PROXY": "127.0.0.1",
-    }
     cluster = Cluster(
         tmp_path, storage_url="s3://bucket/recon", concurrency=1, input_roots="s3://inputs/lab"
     )
+    variables = start_s3(cluster)
     with (
         contextlib.closing(cluster),
         connect(variables["AWS_ENDPOINT_URL_S3"]) as s3,
         connect(cluster.url("api-1")) as first,
         connect(cluster.url("api-2")) as second,
     ):
-        cluster.run(
-            "s3",
-            [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)],
-            environment_for({}),
-        )
         cluster.start("redis", "api-1", "api-2", "worker-1", "worker-2", variables=variables)
         eventually(lambda: s3.answers("/"))
         s3.put("/bucket").raise_for_status()

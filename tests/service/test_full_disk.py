@@ -1,13 +1,19 @@
 """`recon serve` with its data folder on a small file system."""
 
 import contextlib
+import errno
 import shutil
+import tempfile
 
 import numpy as np
 import pytest
 
+from app.cli.terminal import complain
+from app.outputs.export import export
 from app.stack.local import local_stack
 from app.stack.small_disk import empty, fill, small_disk
+from worker.dataset import Dataset, Metadata
+from worker.machine import is_full
 from worker.settings import SetupError
 
 
@@ -51,3 +57,19 @@ def test_the_service_outlasts_a_disk_that_another_program_fills(
     eventually(lambda: api.post(f"/v1/jobs/{running['id']}/cancel").is_success)
     assert api.poll(running)["status"] == "canceled"
     assert api.poll(queued, wait=60)["status"] == "succeeded"
+
+
+@pytest.mark.parametrize("extension", ["fits", "tif", "h5", "npy"])
+def test_a_download_that_finds_no_room_says_that_storage_is_full(disk, extension):
+    dataset = Dataset(np.ones((512, 512), "f4"), Metadata(axes="YX"))
+    with contextlib.suppress(OSError), tempfile.TemporaryFile(dir=disk) as file:
+        fill(disk)
+        with pytest.raises(OSError, match="No space left") as caught:
+            export(file, "result", dataset, extension)
+    empty(disk)
+    assert is_full(caught.value)
+
+
+def test_the_command_says_so_too(capsys):
+    complain(OSError(errno.ENOSPC, None))
+    assert capsys.readouterr().err.strip().startswith("recon: Storage is full")

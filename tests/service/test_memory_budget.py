@@ -6,15 +6,21 @@ import io
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import httpx
 import imagecodecs
 import numpy as np
+import psutil
 import pytest
 from scipy import io as scipy_io
 
 from app.stack.cluster import Cluster
 from benchmarks.watching import MemoryWatch
+from worker.job import Order, new_id
+from worker.redis_link import connect as connect_to_redis
+from worker.settings import Settings
+from worker.store import JobStore
 
 BUDGET = 1_200_000_000
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
@@ -109,3 +115,41 @@ def test_too_many_open_uploads_get_503_and_polls_go_on(api, cluster, image, even
         assert (refusal.status_code, refusal.headers["Retry-After"]) == (503, "2")
         assert api.poll(job)["status"] == "queued"
     eventually(lambda: api.submit(data=image).status_code == 202)
+
+
+def test_the_viewer_of_a_small_movie_asks_for_little(api):
+    job = api.submit(data=np.ones((2, 16, 16)), read={"data": {"axes": "TYX"}}).json()
+    views = f"/v1/jobs/{job['id']}/views/inputs/data"
+    assert [api.get(views + end).status_code for end in ("", "/values")] == [200, 200]
+
+
+def test_a_dropped_download_leaves_no_file_open(api, cluster, eventually):
+    job = api.submit(data=np.ones((1500, 1500), "f4"), params=PERIODIC | {"sigma": 1}).json()
+    process = psutil.Process(cluster.processes["api"].pid)
+
+    def unnamed():
+        with contextlib.suppress(FileNotFoundError):
+            links = [str(path.readlink()) for path in Path(f"/proc/{process.pid}/fd").iterdir()]
+            return sum(link.endswith("(deleted)") for link in links)
+        return unnamed()
+
+    before = unnamed()
+    for _ in range(5):
+        with api.stream("GET", f"/v1/jobs/{job['id']}/inputs/data.csv") as response:
+            assert (response.status_code, unnamed() > before) == (200, True)
+    eventually(lambda: unnamed() <= before)
+
+
+def test_a_list_of_large_records_takes_the_memory_of_a_few(api, cluster):
+    order = Order(params={"weight": [n / 7 for n in range(12_000)]}, inputs={})
+    with connect_to_redis(cluster.redis_url) as client:
+        store = JobStore(client)
+        jobs = [store.create(new_id(), "mocod", order, Settings()) for _ in range(400)]
+        process = psutil.Process(cluster.processes["api"].pid)
+        before = process.memory_info().rss
+        with MemoryWatch(process.pid) as watch:
+            answer = api.get("/v1/jobs?limit=400&solver=mocod")
+        for job in jobs:
+            store.delete(job.id)
+    assert answer.text.count('"weight"') == 400
+    assert watch.largest - before < len(answer.content) / 2

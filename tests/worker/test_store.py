@@ -13,6 +13,7 @@ from app.stack.supervisor import stop_together
 from worker.blobs import LocalBlobs
 from worker.dataset import Metadata
 from worker.job import Lane, Order, Outcome, Progress, Status, StoredArray, new_id, part_id
+from worker.pairing import MARKER
 from worker.queue import QUEUE, JobQueue, create_celery
 from worker.reaper import Reaper
 from worker.redis_link import connect
@@ -160,6 +161,8 @@ def test_the_reaper_sends_a_lost_message_once(client, reaper, job):
 
 
 def test_the_reaper_removes_only_old_arrays_that_no_record_names(store, reaper, job, tmp_path):
+    store.pair(name := new_id(), [])
+    LocalBlobs(tmp_path).put(MARKER, name.encode())
     kept = [f"{job.id}/winner", f"{new_id()}/inputs", "somebody/elses"]
     doomed = [f"{job.id}/loser", f"{new_id()}/inputs"]
     for folder in kept + doomed:

@@ -21,7 +21,7 @@ def own_part(xml: str, position: int | None) -> str:
     root = parse(xml)
     images = root.findall("{*}Image")
     files = [files_of(image) for image in images]
-    named = files[position] if position in range(len(files)) else set().union(*files)
+    named = dict[int | None, set[str]](enumerate(files)).get(position, set().union(*files))
     own = root.get("UUID") or (named.copy().pop() if len(named) == 1 else None)
     foreign = [image for image, ids in zip(images, files, strict=True) if ids and own not in ids]
     if not own or len(foreign) == len(images) or (root.get("UUID") and not foreign):

@@ -46,7 +46,7 @@ def read(
         with _plain(unpack(members[name])) as tiff:
             for page, place in _places(images[index], runs, len(tiff.pages)):
                 if array is None:
-                    dtype = tiff.pages.first.dtype
+                    dtype = np.dtype(tiff.pages.first.dtype)
                     streams = selection.admit(shape, dtype, can_stream=True)
                     array = (Spool if streams else np.empty)(shape, dtype)
                 if tiff.pages[page].shape != shape[3:]:
