@@ -34,25 +34,25 @@ class Monitor:
         self._begin, self._width, self._steps = 0.0, 1.0, 0
         self._fraction = 0.0
         self.stopped, self._thread = False, threading.get_ident()
-        self.report("preparing", 0, 0.0)
+        self.report("preparing", 0)
 
     def enter_part(self, index: int, count: int) -> None:
         """Read later fractions as those of part `index` among `count` equal parts."""
         self._begin, self._width, self._steps = index / count, 1 / count, 0
 
-    def report(self, stage: str, iteration: int, fraction: float | None = None) -> bool:
+    def report(self, stage: str, iteration: int, fraction: float = 0.0) -> bool:
         """Tell the callback, and return whether the run must stop. Other threads only ask.
 
-        A search cannot know its `fraction`. Each of its steps takes a shrinking share of the rest.
+        A search leaves `fraction` at 0. Each of its steps takes a shrinking share of the rest.
         """
         if self._callback and not self.stopped and threading.get_ident() == self._thread:
-            if fraction is None:
+            overall = self._begin + self._width * min(fraction, 1.0)
+            self._fraction = max(self._fraction, min(float(overall), 1.0))
+            self.stopped = bool(self._callback(Progress(self._fraction, stage, iteration)))
+            if not fraction:
                 self._steps += 1
                 share = self._width / (_STEPS_TO_HALF + self._steps)
                 self._begin, self._width = self._begin + share, self._width - share
-            overall = self._begin + self._width * min(fraction or 0.0, 1.0)
-            self._fraction = max(self._fraction, min(float(overall), 1.0))
-            self.stopped = bool(self._callback(Progress(self._fraction, stage, iteration)))
         return self.stopped
 
 

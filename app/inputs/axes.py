@@ -35,7 +35,7 @@ def settle_axes(
             lists = {key: (len(v),) for key, v in in_effect(params).items() if isinstance(v, list)}
             lists |= _shapes_in(params.get("recipe"))
             axis = find(lists | {name: other.array.shape for name, other in inputs.items()})
-            guessed = dataset.array.ndim > 2 and not {"basis", "wavelengths"} & {*inputs, *lists}
+            guessed = dataset.array.ndim > 1 and not {"basis", "wavelengths"} & {*inputs, *lists}
             space = "TZYX"[max(5 - dataset.array.ndim, 0) :]
             axes = space[:axis] + "C" + space[axis:] if dataset.array.ndim <= len(AXES) else None
         elif kind == "image" and "operator" in inputs:

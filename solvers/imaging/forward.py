@@ -62,7 +62,7 @@ class ForwardModel:
         self.result_layout, self._matrix = layout, None
         if given.operator is not None:
             self._matrix = as_matrix("operator", given.operator)
-            unknown = _unknown_shape(self._matrix.shape, layout.spatial_shape, given.shape)
+            unknown = unknown_shape(self._matrix.shape, layout.spatial_shape, given.shape)
             self.result_layout = layout.with_spatial_shape(unknown)
         elif given.shape is not None:
             raise InputError("conflict", "Parameter 'shape' only applies with input 'operator'.")
@@ -158,7 +158,7 @@ def _steps(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:
     return (1.0,) * (3 - ndim) + tuple(min(spacing) / length for length in spacing)
 
 
-def _unknown_shape(matrix: Shape, data: Shape, shape: Sequence[int] | None) -> Shape:
+def unknown_shape(matrix: Shape, data: Shape, shape: Sequence[int] | None) -> Shape:
     rows, columns = matrix
     if rows != math.prod(data):
         raise InputError(

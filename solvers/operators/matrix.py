@@ -95,6 +95,13 @@ class Matrix(Operator):
         out.reshape(-1)[:] = column_norms(self._pair[0], roots / self.norm) ** 2
         return out
 
+    def dense(self) -> Array:
+        """All its entries, in double precision."""
+        given, (rows, columns) = self._given, self._given.shape
+        if not isinstance(given, np.ndarray):
+            given = given @ np.eye(columns) if columns < rows else (given.T @ np.eye(rows)).T
+        return np.asarray(given, float) / self.norm
+
     def memory(self) -> float:
         return 2 * size_in_bytes(self._given)
 

@@ -1,16 +1,23 @@
 """The measures of diversity: d(x) = sum_i S(s_i), where s_i is the size of an entry or group."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from solvers.errors import InputError
-from solvers.result import Array
+from solvers.result import Array, Notice
 
 # A safeguard: powers far below this overflow for small sizes.
 LEAST_POWER = -4
 _MOST_STEPS = 100
+# A safeguard: negative terms leave at least this share of the slope of the positive ones.
+_LEAST_SLOPE = 1e-3
+_CONSTANT = Notice(
+    "not_applied",
+    "The term with the exponent 0 and a negative weight was taken for a constant, as in the paper. "
+    "As a logarithm it would keep every entry away from zero.",
+)
 
 
 @dataclass(frozen=True)
@@ -18,6 +25,7 @@ class Diversity:
     """S(s) = sum of omega sgn(p) s^p over the `terms` (omega, p), with omega log s where p is 0."""
 
     terms: tuple[tuple[float, float], ...]
+    notices: tuple[Notice, ...] = ()
 
     @classmethod
     def of(cls, p: float | None, terms: Sequence[Sequence[float]] | None) -> "Diversity":
@@ -25,14 +33,18 @@ class Diversity:
             return cls(((1.0, p or 0.0),))
         if p is not None:
             raise InputError("conflict", "Give parameter 'p' or 'terms', not both.")
-        valid = all(omega >= 0 and LEAST_POWER <= power <= 1 for omega, power in terms)
-        if not (valid and any(omega for omega, _ in terms)):
+        summed = {power: sum(own for own, p in terms if p == power) for _, power in terms}
+        valid = all(LEAST_POWER <= p <= 1 and (omega >= 0 or p in (0, 1)) for omega, p in terms)
+        if not (valid and any(omega > 0 for omega in summed.values())):
             raise InputError(
                 "invalid_parameter",
-                f"Each of 'terms' must be [omega, p] with omega >= 0 and {LEAST_POWER} <= p <= 1, "
-                "and some omega must be positive.",
+                f"Each of 'terms' must be [omega, p] with {LEAST_POWER} <= p <= 1, and with omega >= "
+                "0 unless p is 0 or 1. Some omega must be positive.",
             )
-        return cls(tuple((omega, power) for omega, power in terms if omega))
+        kept = tuple((omega, power) for power, omega in summed.items() if omega)
+        if summed[min(power for _, power in kept)] > 0:
+            return cls(kept)
+        return cls(tuple(term for term in kept if term[1]), (_CONSTANT,))
 
     @property
     def convex(self) -> bool:
@@ -48,8 +60,20 @@ class Diversity:
 
     def scaling(self, sizes: Array) -> Array:
         """W^2 = 2 s / S'(s), for positive sizes. Its inverse is the curvature of d's majorant."""
-        slopes = [omega * (abs(p) or 1) * sizes ** (p - 2) for omega, p in self.terms]
-        return 2 / np.sum(slopes, axis=0)
+        slopes = self._slopes(sizes)
+        return 2 / np.maximum(slopes.sum(axis=0), _LEAST_SLOPE * slopes.max(axis=0))
+
+    def where_falling(self, sizes: Array) -> Iterator[Notice]:
+        """Theorem 1 needs S' > 0, which a negative weight undoes from some size on."""
+        if (falling := (live := sizes[sizes > 0])[self._slopes(live).sum(axis=0) <= 0]).size:
+            message = (
+                f"The negative weight in `terms` makes the penalty fall at {falling.size} of the "
+                "result's sources. Those were left nearly free, so the result may be no minimum."
+            )
+            yield Notice("penalty_falls", message)
+
+    def _slopes(self, sizes: Array) -> Array:
+        return np.array([omega * (abs(p) or 1) * sizes ** (p - 2) for omega, p in self.terms])
 
     def weight_for(self, threshold: float) -> float:
         """The weight at which a lone unit column drops out once its fit is below `threshold`."""

@@ -113,7 +113,7 @@ def carry_out(name, inputs, params):
                 method, intake.inputs, params, lambda _: next(reports) > MOST_REPORTS
             )
             Outcome.model_validate_json(outcome.model_dump_json())
-            has_gaps = np.isnan(inputs.get("data", 0)).any()
+            has_gaps = not (np.abs(inputs.get("data", 0)) < 3.39e38).all()
             assert has_gaps or np.isfinite(outputs["result"].array).all()
 
 

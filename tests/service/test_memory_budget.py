@@ -79,7 +79,7 @@ WIDE = {"psf_model": {"type": "gaussian", "sigma": 60}}
         },
         lambda: {"data": gzip.compress(b"[" + b"[]," * 20_000_000 + b"[]]")},
         lambda: {"data": np.ones((200, 200, 200), "u1"), "params": WIDE},
-        lambda: {"data": np.ones(9000), "psf": np.ones(8000), "params": {"psf_spacing": 0.5}},
+        lambda: {"data": png(900), "psf": np.ones((800, 800)), "params": {"psf_spacing": 8}},
     ],
     ids=["picture", "sparse", "psf", "parts", "lists", "psf_model", "resampling"],
 )

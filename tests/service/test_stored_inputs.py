@@ -23,11 +23,16 @@ def served(tmp_path_factory, connect, eventually):
         with connect(variables["AWS_ENDPOINT_URL_S3"]) as s3, connect(cluster.url()) as api:
             eventually(lambda: s3.answers("/") and api.answers("/v1/jobs"))
             s3.put("/lab").raise_for_status()
+            content, cold = saved(np.save, CUBE), {"x-amz-storage-class": "GLACIER"}
+            s3.put("/lab/cold.npy", content=content, headers=cold).raise_for_status()
+            objects = {"odd/a//b.npy": content, "cube.hdr": HEADER, "cube.img": CUBE.tobytes()}
+            for key, own in objects.items():
+                s3.put(f"/lab/{key}", content=own).raise_for_status()
             yield api, s3, folder
 
 
-def read(api, reference):
-    response = api.submit(data=reference)
+def read(api, reference, **options):
+    response = api.submit(data=reference, read={"data": options})
     assert response.status_code == 202, response.text
     return api.array(response.json(), "inputs/data")
 
@@ -42,11 +47,7 @@ def read(api, reference):
     ],
 )
 def test_what_no_second_try_will_mend_is_refused_with_its_cause(served, url, cause):
-    api, s3, _ = served
-    content = saved(np.save, CUBE)
-    s3.put("/lab/cold.npy", content=content, headers={"x-amz-storage-class": "GLACIER"})
-    s3.put("/lab/odd/a//b.npy", content=content).raise_for_status()
-    response = api.submit(data=url)
+    response = served[0].submit(data=url)
     assert (response.status_code, response.json()["code"]) == (422, "invalid_reference")
     assert cause in response.json()["detail"]
 
@@ -57,15 +58,12 @@ def test_the_markers_of_folders_are_not_files(served):
         s3.put(f"/lab/{key}").raise_for_status()
     for index, frame in enumerate(CUBE):
         s3.put(f"/lab/frames/{index}.npy", content=saved(np.save, frame)).raise_for_status()
-    np.testing.assert_array_equal(read(api, "s3://lab/frames/"), CUBE)
+    np.testing.assert_array_equal(read(api, "s3://lab/frames/", stack="Z"), CUBE)
 
 
 @pytest.mark.parametrize("name", ["cube.hdr", "cube.img"])
 def test_either_file_of_an_envi_pair_may_be_named(served, name):
-    api, s3, _ = served
-    s3.put("/lab/cube.hdr", content=HEADER).raise_for_status()
-    s3.put("/lab/cube.img", content=CUBE.tobytes()).raise_for_status()
-    np.testing.assert_array_equal(read(api, f"s3://lab/{name}"), CUBE)
+    np.testing.assert_array_equal(read(served[0], f"s3://lab/{name}"), CUBE)
 
 
 def test_a_file_url_is_decoded(served):

@@ -120,7 +120,7 @@ def test_options_say_what_a_file_does_not(command, image):
     assert code == 0
     assert json.loads(said)["report"]["chosen"]["spacing"] == pytest.approx([0.3, 0.13, 0.13])
     with tifffile.TiffFile("out.tif") as file:
-        assert file.shaped_metadata[0]["spacing"] == 300
+        assert (file.imagej_metadata["spacing"], file.imagej_metadata["unit"]) == (300, "nm")
 
 
 def test_a_name_stays_text_in_the_record_and_in_the_header(api):

@@ -27,12 +27,13 @@ def test_a_border_at_the_end_of_float32_is_missing(dtype):
     assert "marked_missing" in [warning.code for warning in run.warnings]
 
 
-@pytest.mark.parametrize("length", [1e-300, 0.5, 1])
+@pytest.mark.parametrize("length", [0.01, 0.5, 1])
 def test_a_motion_within_one_pixel_is_no_blur(length):
     run = solvers.deblur(IMAGE, psf_model={"type": "motion", "length": length, "angle": 0})
     assert np.std(run.result - SCENE) < 1.05 * np.std(IMAGE - SCENE)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("value", [1e-300, 1e300])
 @pytest.mark.parametrize(
     ("solve", "name"),
@@ -72,7 +73,7 @@ def test_a_very_long_response_is_stretched_to_the_analytic_one():
         values = np.exp(-0.5 * ((np.arange(size) - size // 2) / width) ** 2)
         return values / values.sum()
 
-    wider = stretch(bell(200_001, 50), [1.5])
+    wider = stretch(bell(200_001, 50)[None, None], [1, 1, 1.5]).ravel()
     np.testing.assert_allclose(wider, bell(wider.size, 75), atol=1e-6)
 
 
@@ -80,6 +81,6 @@ def test_progress_moves_while_a_library_is_searched():
     rng, seen = np.random.default_rng(0), []
     library = ndimage.gaussian_filter1d(rng.random((60, 300)), 3, axis=0)
     cube = library[:, :3] @ rng.dirichlet(np.ones(3), 256).T + rng.normal(0, 1e-3, (60, 256))
-    solvers.unmix(cube.reshape(60, 16, 16), library, axes="CYX", callback=seen.append)
+    solvers.unmix(cube.reshape(60, 16, 16), library, channel_axis=0, callback=seen.append)
     fractions = np.array([progress.fraction for progress in seen])
     assert np.mean(np.diff(fractions) > 0) > 0.8

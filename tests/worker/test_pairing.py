@@ -53,7 +53,7 @@ class Service:
         return job_id
 
     def stored(self):
-        return {folder.partition("/")[0] for folder in self.blobs.folders()} - {""}
+        return {folder.partition("/")[0] for folder in self.blobs.folders() if "/" in folder}
 
 
 @pytest.fixture(params=["folder", "s3"])
@@ -106,7 +106,7 @@ def test_storage_of_an_earlier_release_is_refused_without_them(service):
     jobs = {service.add(), service.add(is_recorded=False), service.add(is_recorded=False)}
     with pytest.raises(Mismatch, match="no record of 2 of the 3"):
         service.reaper.remove_orphans()
-    assert (service.stored(), service.store.pairing()) == (jobs, "")
+    assert (service.stored(), service.store.pairing()) == (jobs, None)
 
 
 def test_records_are_refused_without_their_storage(service):

@@ -38,6 +38,8 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     if dialect == "ome":
         options["ome"], field = True, "Description"
         notes |= ome.notes_for(meta)
+        if meta.source_format not in _FROM_MICROSCOPES:
+            _steps(meta, options)
     elif dialect == "imagej":
         options["imagej"], field = True, "Info"
         notes |= _steps(meta, options) | imagej.notes_for(meta, math.prod(array.shape[:-2]))

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from solvers.declaration import Input, declared
-from solvers.declaration.marks import RulesOut
+from solvers.declaration.marks import PerChannel, RulesOut
 from solvers.imaging import arguments as shared
 from solvers.priors.diversity import LEAST_POWER
 
+Reference = Literal["auto", "average", "none"]
 Term = Annotated[Sequence[float], Field(min_length=2, max_length=2)]
 
 
@@ -70,14 +71,15 @@ class FocussArguments:
         Input("The covariance of the noise between rows. It may lack full rank.", "matrix"),
         shared.NEEDED,
     ] = None
-    reference: Literal["auto", "average", "none"] = "auto"
-    """`average` ignores an offset that all rows share, such as that of an EEG reference. `auto`
-    does so if only the data or only the operator is average-referenced."""
+    reference: Annotated[Reference | Sequence[Reference], PerChannel()] = "auto"
+    """`average` ignores an offset that all rows share, such as a trace's baseline or an EEG
+    reference. `auto` does so where the data show one."""
     p: Annotated[float | None, Field(ge=LEAST_POWER, le=1)] = None
     """The exponent of the sparsity penalty. 1 is the l1 norm, and smaller values give sparser
     results. The default, 0, stands for the logarithm."""
     terms: Sequence[Term] | None = None
-    """A sum of sparsity penalties in place of `p`. Each is given as `[weight, exponent]`."""
+    """A sum of sparsity penalties in place of `p`. Each is given as `[weight, exponent]`. The weight
+    may be negative where the exponent is 0 or 1."""
     sigma: Annotated[shared.NonNegativePerChannel, RulesOut("sigma_map", "weight")] = None
     """The standard deviation of the noise: one value, or one for each column of the data."""
     weight: Annotated[shared.NonNegativePerChannel, shared.DESCRIBES_NOISE] = None

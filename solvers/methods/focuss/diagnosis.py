@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from solvers.methods.focuss.iteration import Solution
+from solvers.methods.focuss.annealing import Solution
 from solvers.methods.focuss.problem import SparseProblem
 from solvers.result import Array, Notice
 
 # Samples that were stored with seven digits add up to zero within this share of their norm.
 _ZERO_SUM = 1e-5
 # Among fewer rows, or whole numbers, a sum or a sample is zero by chance too often.
-_FEWEST_SENSORS = 8
+FEWEST_SENSORS = 8
 # Sensors of one kind differ by far less than this factor, and volts and tesla by far more.
 _UNEQUAL_ROWS = 300
 # A quarter of the patterns hold over this share of a lead field, and about half of a random matrix.
@@ -27,11 +27,41 @@ REFERENCED = Notice(
     "average reference, but not both. So an offset that is common to all rows was ignored. Set "
     "`reference` to `none` to fit them as they are.",
 )
+OFFSET = Notice(
+    "offset_ignored",
+    "The data rest on a constant level, which no few columns explain, so that level was ignored. "
+    "Set `reference` to `none` to fit them as they are.",
+)
+MANY_SOURCES = Notice(
+    "many_sources",
+    "A little of every column explains the data better than any few that were found. The result "
+    "holds the strongest, and may misplace them. If the sources are few, more samples are needed.",
+)
+
+
+def model_error(share: float) -> Notice:
+    message = (
+        f"The result leaves {share:.2g} of the data's norm, which is not white noise. It was taken "
+        "for a small error of the model. Give a small `sigma` to fit it with further columns."
+    )
+    return Notice("model_error", message)
+
+
+def repeats(originals: Array, x: Array) -> Iterator[Notice]:
+    """A warning if a column that the result uses stands for others."""
+    copies = np.flatnonzero((originals != np.arange(len(x))) & x.any(axis=1)[originals])
+    if copies.size:
+        pairs = ", ".join(f"{copy} to {originals[copy]}" for copy in copies[:5])
+        message = (
+            f"Some columns are proportional to one that the result uses ({pairs}, counting from "
+            "0). The data cannot tell them apart, so they were left at zero."
+        )
+        yield Notice("repeated_columns", message)
 
 
 def is_referenced_differently(matrix: Any, y: Array) -> bool:
     """Whether the data or the matrix, but not both, have been referred to their average."""
-    if not _may_be_sensors(matrix, y) or any(unequal_rows(matrix)):
+    if not _may_be_sensors(matrix, y) or _small_rows(matrix).any():
         return False
     seen, whole = np.isfinite(y).all(axis=1), y[:, np.isfinite(y).all(axis=0)]
     is_referenced = _sums_to_zero(whole if whole.size else y[seen])
@@ -57,15 +87,26 @@ def silent_row(matrix: Any, y: Array) -> Iterator[Notice]:
         yield Notice("reference_mismatch", message)
 
 
-def unequal_rows(matrix: Any) -> Iterator[Notice]:
+def _small_rows(matrix: Any) -> Array:
     if not (isinstance(matrix, np.ndarray) or sparse.issparse(matrix)):
-        return
+        return np.zeros(matrix.shape[0], bool)
     norms = np.ravel(abs(matrix).sum(axis=1))
-    low, high = np.quantile(norms[norms > 0], [0.05, 0.95])
-    if high > _UNEQUAL_ROWS * low:
+    small = (norms > 0) & (norms < np.quantile(norms[norms > 0], 0.95) / _UNEQUAL_ROWS)
+    return np.asarray(small & (small.mean() >= 0.05))
+
+
+def unequal_rows(matrix: Any, y: Array, noise: float, used: float) -> Iterator[Notice]:
+    """Small rows are in another unit if their data are far below the `noise` of the others.
+
+    Where a decay has only died away, they are that noise. A fit that has `used` many columns for
+    each large row has absorbed the noise, and shows nothing.
+    """
+    samples = np.abs(y[small := _small_rows(matrix)])
+    noise = np.inf if used > _HARDLY_SPARSE * np.count_nonzero(~small) else noise
+    if (samples := samples[np.isfinite(samples)]).size and np.median(samples) < noise / 10:
         message = (
-            f"The rows of the operator differ in size by a factor of {high / low:.2g}, as sensors "
-            "in different units do, so the small ones hardly count. Give each row's noise as "
+            f"Some rows of the operator are over {_UNEQUAL_ROWS} times smaller than others, as "
+            "those of sensors in another unit are, so they hardly count. Give each row's noise as "
             "`sigma_map`, or give `noise_covariance`."
         )
         yield Notice("unequal_rows", message)
@@ -77,7 +118,7 @@ def sparsity(problem: SparseProblem, run: Solution) -> Iterator[Notice]:
     used = np.count_nonzero(sizes) * problem.group_size
     if not used:
         yield Notice("empty_result", f"The result is all zeros, because {_why_empty(problem)}")
-    elif rows >= _FEWEST_SENSORS and (
+    elif rows >= FEWEST_SENSORS and (
         used > _HARDLY_SPARSE * rows if run.weight else not problem.is_sparse(sizes)
     ):
         message = (
@@ -104,7 +145,7 @@ def _may_be_sensors(matrix: Any, y: Array) -> bool:
     if not isinstance(matrix, np.ndarray) or np.iscomplexobj(matrix) or np.iscomplexobj(y):
         return False
     seen = y[np.isfinite(y).all(axis=1)]
-    is_wide = _FEWEST_SENSORS <= len(seen) < matrix.shape[1]
+    is_wide = FEWEST_SENSORS <= len(seen) < matrix.shape[1]
     return (
         is_wide
         and int(np.count_nonzero(matrix)) > 0.8 * matrix.size

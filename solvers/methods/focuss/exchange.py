@@ -55,10 +55,10 @@ def small_supports(
     `cost` takes the number of groups and the norm of the residual.
     """
     count = int(np.count_nonzero(support))
-    if problem.search is None or not count or (count > MOST_SEARCHED and problem.group_size == 1):
+    if problem.search is None or (count > MOST_SEARCHED and problem.group_size == 1):
         return support
     least, last = cost(count, _left(problem, support)), np.inf
-    for groups in problem.search.best_supports(count + 1, interrupt):
+    for groups in problem.search.best_supports(count + 1 if count else MOST_SEARCHED, interrupt):
         if not problem.is_sparse(found := _marked(groups, support)):
             break
         own = cost(len(groups), _left(problem, found))
@@ -72,19 +72,17 @@ def small_supports(
 
 def pursue(problem: SparseProblem, support: Array, x: Array) -> Array | None:
     """An exact fit, if adding the groups that match the residual best leads to one."""
-    left, system = np.inf, problem.system
+    left = np.inf
     if problem.nonnegative:
         return None
     while 0 < support.sum() * problem.group_size <= len(problem.y) / 2:
         x = problem.refit(support, x)
         if problem.fits_exactly(x):
             return x
-        residual = problem.y - system.times(live := np.flatnonzero(x.any(axis=1)), x[live])
+        residual = problem.remainder(x)
         if (own := float(np.linalg.norm(residual))) > _PURSUIT_FALL * left:
             break
-        matches = problem.sizes(
-            system.adjoint(residual) / np.maximum(system.norms, 1e-300)[:, None]
-        )
+        matches = problem.matches(residual)
         left, best = own, np.argsort(-matches)[: max(int(support.sum()) // 2, 1)]
         support = problem.sizes(x) * problem.typical_norm > matches[best[-1]] / 2
         support[best] = True

@@ -1,15 +1,17 @@
 """Checks the measurements against the matrix, and hands them out a support at a time."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
 from solvers.arrays import numeric
+from solvers.compute.layout import Layout
 from solvers.errors import InputError
 from solvers.methods.focuss.arguments import FocussArguments
-from solvers.methods.focuss.systems import System, system_for
+from solvers.methods.focuss.systems import System, originals, system_for
 from solvers.methods.focuss.whitening import RowNoise
 from solvers.operators.matrix import as_matrix, column_norms
 from solvers.result import Array, Notice
@@ -25,6 +27,20 @@ def measurement_roles(arguments: Mapping[str, Any]) -> Roles:
     if shape[0] != rows:
         raise cannot_split("its measurements are not the columns of `data`. Transpose it")
     return Role.WHOLE, Role.MEASUREMENT
+
+
+class Whitened(NamedTuple):
+    """The rows that a measurement has, recombined so that their noise is white.
+
+    Attributes:
+        scales: What each column was multiplied by. It is 0 for one that repeats another.
+        originals: For each column, the one that stands for it.
+    """
+
+    whitener: Any
+    system: System
+    scales: Array
+    originals: Array
 
 
 class Measurements:
@@ -58,33 +74,40 @@ class Measurements:
         if not all(self._seen(part).any() for part in self.parts):
             message = "A measurement has no sample left: NaN and infinity count as missing."
             raise InputError("all_missing", message)
-        if given.reference == "average" and any(self._seen(part).sum() < 2 for part in self.parts):
+        self.references = Layout((len(self.parts), 1), (0,)).per_channel("reference", given.reference)
+        if any(
+            reference == "average" and self._seen(part).sum() < 2
+            for reference, part in zip(self.references, self.parts, strict=True)
+        ):
             message = "A measurement has only one sample, and an average reference leaves none."
             raise InputError("all_missing", message)
-        self._normalize = given.normalize_columns
-        self._last: tuple[tuple[bytes, bool], Any, System, Array] | None = None
+        self._given = given
+        self._last: dict[bool, tuple[bytes, Whitened]] = {}
 
-    def system(self, index: int, drop_offset: bool) -> tuple[System, Array, Array]:
-        """The whitened rows that a part has: their system, its columns' scales, and their data."""
+    def system(self, index: int, drop_offset: bool) -> tuple[Whitened, Array]:
+        """The whitened rows that a part has, and their data."""
         seen = self._seen(part := self.parts[index])
-        if self._last is None or self._last[0] != (seen.tobytes(), drop_offset):
-            matrix, whitener = self.matrix, self.noise.whitener(seen, drop_offset)
-            if drop_offset or self.noise.is_stated or not seen.all():
-                is_dense = isinstance(matrix, np.ndarray)
-                fills_in = isinstance(matrix, LinearOperator) or isinstance(whitener, np.ndarray)
-                if fills_in and not is_dense:
-                    matrix = aslinearoperator(whitener) @ aslinearoperator(matrix)
-                else:
-                    matrix = whitener @ matrix
-            norms = column_norms(matrix)
-            if not norms.any():
-                raise InputError("bad_values", "Input 'operator' is zero wherever there are data.")
-            scales = 1 / np.where(self._normalize & (norms > 0), norms, 1)
-            system = system_for(matrix, norms, scales)
-            self._last = (seen.tobytes(), drop_offset), whitener, system, scales
-        _, whitener, system, scales = self._last
-        y = np.where(seen[:, None], self.y[:, part], 0).astype(self.dtype)
-        return system, scales, whitener @ y
+        if drop_offset not in self._last or self._last[drop_offset][0] != seen.tobytes():
+            self._last[drop_offset] = seen.tobytes(), self._whitened(seen, drop_offset)
+        rows = self._last[drop_offset][1]
+        return rows, rows.whitener @ np.where(seen[:, None], self.y[:, part], 0).astype(self.dtype)
+
+    def _whitened(self, seen: Array, drop_offset: bool) -> Whitened:
+        matrix, whitener, given = self.matrix, self.noise.whitener(seen, drop_offset), self._given
+        if drop_offset or self.noise.is_stated or not seen.all():
+            stays = isinstance(matrix, np.ndarray) or all(map(sparse.issparse, (matrix, whitener)))
+            matrix = whitener @ matrix if stays else aslinearoperator(whitener) @ aslinearoperator(matrix)
+        norms = column_norms(matrix)
+        if drop_offset:
+            # Of a constant column, only rounding is left.
+            kept = norms / column_norms(self.matrix).clip(1e-300)
+            norms *= kept > 1e-9 * kept.max()
+        if not norms.any():
+            raise InputError("bad_values", "Input 'operator' is zero wherever there are data.")
+        scales, own = 1 / np.where(given.normalize_columns & (norms > 0), norms, 1), np.arange(len(norms))
+        first = originals(matrix, norms * scales, given.nonnegative) if given.group_size == 1 else own
+        scales *= (first == own) & (norms > 0)
+        return Whitened(whitener, system_for(matrix, norms, scales), scales, first)
 
     def _seen(self, part: slice) -> Array:
         return np.asarray(np.isfinite(self.y[:, part]).all(axis=1) & self.noise.usable)

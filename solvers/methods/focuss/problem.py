@@ -44,6 +44,15 @@ class SparseProblem:
         """The size below which a lone typical group drops out under `weight`."""
         return self.diversity.threshold_for(weight / self.typical_norm**2) if weight else 0.0
 
+    def weight_for(self, size: float) -> float:
+        """The weight under which a lone typical group drops out unless it explains this norm."""
+        return self.typical_norm**2 * self.diversity.weight_for(size / self.typical_norm)
+
+    @property
+    def parts(self) -> int:
+        """The real numbers in one sample."""
+        return 2 if np.iscomplexobj(self.y) else 1
+
     def zeros(self) -> Array:
         return np.zeros((self.system.shape[1], self.y.shape[1]), self.y.dtype)
 
@@ -52,10 +61,18 @@ class SparseProblem:
         groups = (x.clip(0) if self.nonnegative else x).reshape(len(x) // self.group_size, -1)
         return np.linalg.norm(groups, axis=1)
 
-    def residual(self, x: Array) -> float:
+    def remainder(self, x: Array) -> Array:
+        """y - Ax."""
         live = np.flatnonzero(x.any(axis=1))
-        fitted = self.system.times(live, x[live]) if live.size else 0
-        return float(np.linalg.norm(fitted - self.y))
+        return self.y - self.system.times(live, x[live]) if live.size else self.y
+
+    def residual(self, x: Array) -> float:
+        return float(np.linalg.norm(self.remainder(x)))
+
+    def matches(self, residual: Array) -> Array:
+        """The size of each group's correlation with a residual, for columns of norm 1."""
+        norms = self.system.norms[:, None]
+        return self.sizes(self.system.adjoint(residual) / np.where(norms > 0, norms, np.inf))
 
     def fits_exactly(self, x: Array) -> bool:
         return self.residual(x) <= EXACT * float(np.linalg.norm(self.y))

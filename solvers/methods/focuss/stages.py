@@ -12,15 +12,16 @@ from solvers.arrays import size_in_bytes
 from solvers.compute.layout import Layout
 from solvers.errors import InputError
 from solvers.methods.focuss import diagnosis
+from solvers.methods.focuss.annealing import Annealing, FocussStep, Solution
 from solvers.methods.focuss.arguments import FocussArguments
-from solvers.methods.focuss.iteration import FocussStep, Iteration, Solution
-from solvers.methods.focuss.measurements import Measurements
-from solvers.methods.focuss.planning import fit_blindly, fit_to_noise
+from solvers.methods.focuss.measurements import Measurements, Whitened
+from solvers.methods.focuss.planning import Fit, fit_blindly, fit_to_noise, has_offset, may_have_offset
 from solvers.methods.focuss.problem import SparseProblem
+from solvers.methods.focuss.systems import has_spectrum
 from solvers.parallel import serial_blas
 from solvers.priors.diversity import Diversity
 from solvers.progress import Monitor
-from solvers.result import Array, Notice, Result, iteration_limit
+from solvers.result import Notice, Result, iteration_limit
 from solvers.stages import Plan, Run, Stages, combine
 
 # For speed only: a dense system of this size gains more from BLAS's threads than waking them costs.
@@ -31,6 +32,7 @@ _THREADED_ROWS = 1000
 class FocussPlan(Plan):
     weight: float
     drops_offset: bool = False
+    notices: tuple[Notice, ...] = ()
 
 
 class Focuss(Stages[FocussPlan]):
@@ -56,8 +58,8 @@ class Focuss(Stages[FocussPlan]):
         matrix, y = self._measurements.matrix, self._measurements.y
         (rows, columns), width = matrix.shape, self._measurements.dtype.itemsize
         vectors = width * (rows + columns) * y.shape[1] * (12 if self._arguments.joint else 3)
-        is_mixed = self._measurements.noise.mixes_rows or self._arguments.reference == "average"
-        vectors += 6 * width * rows**2 * is_mixed
+        vectors += 6 * width * rows**2 * self._measurements.noise.mixes_rows
+        vectors += 4 * width * rows * columns * has_spectrum(matrix.shape)
         if not isinstance(matrix, np.ndarray):
             return vectors + 3 * size_in_bytes(matrix) + 16 * width * (rows + columns)
         # The non-negative step stacks a diagonal matrix under the columns.
@@ -65,40 +67,54 @@ class Focuss(Stages[FocussPlan]):
         return vectors + width * (6 * matrix.size + 5 * min(rows, columns) ** 2 + stacked)
 
     def plan(self, part: int, monitor: Monitor) -> FocussPlan:
-        drops_offset = self._drops_offset
+        reference = self._measurements.references[part]
         if (weight := self._weights[part]) is not None:
-            return FocussPlan(chosen={}, weight=weight, drops_offset=drops_offset)
-        with self._iteration(part, drops_offset, monitor) as (iteration, _):
-            if (sigma := self._sigmas[part]) is None:
-                solution, sigma = fit_blindly(iteration)
-            else:
-                solution = fit_to_noise(iteration, sigma)
-        self._solved = {(part, solution.weight): solution}
-        estimated = {"sigma": sigma} if self._sigmas[part] is None else {}
-        chosen = {"weight": solution.weight, **estimated}
-        return FocussPlan(chosen=chosen, weight=solution.weight, drops_offset=drops_offset)
+            # The objective is then exactly the one that the user has written.
+            return FocussPlan(chosen={}, weight=weight, drops_offset=reference == "average")
+        notices = [diagnosis.REFERENCED] * (reference == "auto" and self._is_referenced)
+        drops_offset = reference == "average" or bool(notices)
+        with self._annealing(part, drops_offset, monitor) as (annealing, rows):
+            fit, ones = self._fit(part, annealing), rows.whitener @ np.ones((len(self._measurements.y), 1))
+            is_open = reference == "auto" and not drops_offset
+            if is_open and may_have_offset(annealing.problem, fit, ones):
+                with self._annealing(part, True, monitor) as (centred, _):
+                    other = self._fit(part, centred)
+                if has_offset(annealing.problem, fit.solution, centred.problem, other.solution):
+                    fit, drops_offset, notices = other, True, [diagnosis.OFFSET]
+        self._solved = {(part, weight := fit.solution.weight): fit.solution}
+        return FocussPlan(
+            chosen={"weight": weight} | ({"sigma": fit.sigma} if self._sigmas[part] is None else {}),
+            weight=weight,
+            drops_offset=drops_offset,
+            notices=(*notices, *fit.notices),
+        )
+
+    def _fit(self, part: int, annealing: Annealing) -> Fit:
+        sigma = self._sigmas[part]
+        return fit_blindly(annealing) if sigma is None else fit_to_noise(annealing, sigma)
 
     @functools.cached_property
-    def _drops_offset(self) -> bool:
-        """With a given `weight`, the objective is exactly the one that the user has written."""
-        given, measurements = self._arguments, self._measurements
-        if given.reference != "auto" or given.weight is not None:
-            return given.reference == "average"
-        return diagnosis.is_referenced_differently(measurements.matrix, measurements.y)
+    def _is_referenced(self) -> bool:
+        return diagnosis.is_referenced_differently(self._measurements.matrix, self._measurements.y)
 
     def solve(self, part: int, plan: FocussPlan, monitor: Monitor) -> Run:
-        with self._iteration(part, plan.drops_offset, monitor) as (iteration, scales):
-            solution = self._solved.pop((part, plan.weight), None) or iteration.run(plan.weight)
+        with self._annealing(part, plan.drops_offset, monitor) as (annealing, rows):
+            solution = self._solved.pop((part, plan.weight), None) or annealing.run(plan.weight)
         end, reason = solution.history[-1], solution.stop_reason
         return Run(
-            scene=solution.x * scales[:, None],
+            scene=solution.x * rows.scales[:, None],
             converged=reason in ("tolerance", "exact_fit"),
             stop_reason=reason,
             iterations=end.iteration,
             history=solution.history,
             chosen=plan.chosen,
             metrics={"residual": end.residual, "diversity": end.diversity, "fit": plan.weight},
-            notices=list(_notices(iteration, solution)),
+            notices=[
+                *plan.notices,
+                *_notices(annealing, solution),
+                *diagnosis.repeats(rows.originals, solution.x),
+            ],
+            findings=plan.drops_offset,
         )
 
     def gather(self, runs: Iterable[Run]) -> Result:
@@ -114,43 +130,41 @@ class Focuss(Stages[FocussPlan]):
             "missing_samples": int(np.count_nonzero(~np.isfinite(measurements.y))),
         }
         outputs, columns = {"result": x, "support": x != 0}, FocussStep._fields
-        notices = [*measurements.notices, *self._mismatches()]
+        notices, drops = [*measurements.notices, *self._diversity.notices], [run.findings for run in kept]
+        if "auto" in measurements.references and not any(drops):
+            notices += diagnosis.silent_row(measurements.matrix, measurements.y)
+        if not measurements.noise.is_stated:
+            noise = noisy / math.sqrt(measurements.y.size)
+            used = np.count_nonzero(x) / measurements.y.shape[1]
+            notices += diagnosis.unequal_rows(measurements.matrix, measurements.y, noise, used)
         result = combine(kept, outputs, columns, "measurement", notices, metrics)
-        if diagnosis.REFERENCED in notices:
-            return replace(result, chosen={**result.chosen, "reference": "average"})
-        return result
-
-    def _mismatches(self) -> Iterator[Notice]:
-        """Warnings about how the data and the operator fit together."""
-        matrix, y = self._measurements.matrix, self._measurements.y
-        if self._arguments.reference == "auto" and self._drops_offset:
-            yield diagnosis.REFERENCED
-        elif self._arguments.reference == "auto":
-            yield from diagnosis.silent_row(matrix, y)
-        if not self._measurements.noise.is_stated:
-            yield from diagnosis.unequal_rows(matrix)
+        if "auto" not in measurements.references or not any(drops):
+            return result
+        taken = "average" if all(drops) else ["average" if drop else "none" for drop in drops]
+        return replace(result, chosen={**result.chosen, "reference": taken})
 
     @contextlib.contextmanager
-    def _iteration(
+    def _annealing(
         self, part: int, drops_offset: bool, monitor: Monitor
-    ) -> Iterator[tuple[Iteration, Array]]:
-        """The iteration for one part, and the scales of its columns."""
+    ) -> Iterator[tuple[Annealing, Whitened]]:
+        """The solver for one part, and its rows."""
 
         def interrupt(iteration: int, fraction: float) -> bool:
             return monitor.report("solving", iteration, 0.9 * fraction)
 
         given = self._arguments
-        system, scales, y = self._measurements.system(part, drops_offset)
+        rows, y = self._measurements.system(part, drops_offset)
+        system = rows.system
         problem = SparseProblem(system, y, self._diversity, given.group_size, given.nonnegative)
         large = system.direct and min(system.shape) >= _THREADED_ROWS
         with contextlib.nullcontext() if large else serial_blas():
-            yield Iteration(problem, given.anneal, given.tol, given.max_iter, interrupt), scales
+            yield Annealing(problem, given.anneal, given.tol, given.max_iter, interrupt), rows
 
 
-def _notices(iteration: Iteration, run: Solution) -> Iterator[Notice]:
-    problem = iteration.problem
+def _notices(annealing: Annealing, run: Solution) -> Iterator[Notice]:
+    problem = annealing.problem
     if run.stop_reason == "max_iter":
-        yield iteration_limit(iteration.max_iter)
+        yield iteration_limit(annealing.max_iter)
     elif run.stop_reason != "callback" and not run.weight and not problem.fits_exactly(run.x):
         kind = "non-negative x" if problem.nonnegative else "x"
         message = (
@@ -160,3 +174,4 @@ def _notices(iteration: Iteration, run: Solution) -> Iterator[Notice]:
         yield Notice("inconsistent", message)
     if run.stop_reason != "callback":
         yield from diagnosis.sparsity(problem, run)
+        yield from problem.diversity.where_falling(problem.sizes(run.x))

@@ -3,6 +3,7 @@
 A `System` is a matrix A. Vectors come as the columns of 2-D arrays, and `live` picks columns of A.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,10 @@ _REFINEMENTS = 2
 _WELL_DAMPED = 1e-7
 _NEGLIGIBLE, _POWER_STEPS = 1e-10, 8
 _MOST_GRADIENT_STEPS = 500
+# For speed only: up to here, a matrix that is not dense gives its spectrum in about a second.
+_SPECTRUM_SIDE, _SPECTRUM_ENTRIES = 1500, 1 << 23
+# Columns are alike if their directions agree to the seven digits of float32.
+_ALIKE = 2e-6
 
 
 class Dense:
@@ -43,6 +48,14 @@ class Dense:
             rank = np.count_nonzero(values > 1e-12 * values[0])
             self._range = left[:, :rank].conj().T
             self._reduced = np.ascontiguousarray(right[:rank].T * values[:rank])
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[Array, Array] | None:
+        """The eigenvalues of AA' in A's range, and the matrix that turns data onto its axes."""
+        if self._range is None:
+            powers, axes = np.linalg.eigh(self.columns.T @ self.columns.conj())
+            return powers, axes.conj().T
+        return np.linalg.norm(self._reduced, axis=0) ** 2, self._range
 
     def times(self, live: Array, x: Array) -> Array:
         """The live columns times `x`."""
@@ -111,8 +124,16 @@ class Iterative:
         self.shape, self.norms = matrix.shape, norms
         self._matrix = matrix.tocsc() if sparse.issparse(matrix) else matrix
 
+    @functools.cached_property
+    def spectrum(self) -> tuple[Array, Array] | None:
+        rows, columns = self.shape
+        if not has_spectrum(self.shape):
+            return None
+        held = self._matrix @ np.eye(columns) if columns < rows else self.adjoint(np.eye(rows)).conj().T
+        return Dense(held, self.norms).spectrum
+
     def times(self, live: Array, x: Array) -> Array:
-        return self._part(live) @ x
+        return self._part(live) @ x if live.size else np.zeros((self.shape[0], x.shape[1]))
 
     def adjoint(self, y: Array) -> Array:
         return _adjoint_of(self._matrix) @ y
@@ -155,6 +176,10 @@ class Iterative:
         return self._matrix @ aslinearoperator(selection(live, self.shape[1]).T)
 
 
+def has_spectrum(shape: tuple[int, ...]) -> bool:
+    return min(shape) <= _SPECTRUM_SIDE and shape[0] * shape[1] <= _SPECTRUM_ENTRIES
+
+
 def _adjoint_of(matrix: Any) -> Any:
     return matrix.H if isinstance(matrix, LinearOperator) else matrix.T.conj(copy=False)
 
@@ -165,6 +190,20 @@ System = Dense | Iterative
 def selection(indices: Array, length: int) -> Any:
     """The sparse matrix that picks `indices` from a vector."""
     return sparse.eye_array(length, format="csr")[indices]
+
+
+def originals(matrix: Any, norms: Array, keeps_sign: bool) -> Array:
+    """For each column, the longest of those that are proportional to it, or the first such."""
+    probes = np.random.default_rng(0).normal(size=(matrix.shape[0], 8))
+    keys = np.asarray(matrix.T @ probes)
+    keys = keys * (1 if keeps_sign else np.exp(-1j * np.angle(keys[:, :1])))
+    keys = keys / np.linalg.norm(keys, axis=1, keepdims=True).clip(1e-300)
+    order = np.argsort(keys[:, 1].real, kind="stable")
+    is_new = np.linalg.norm(np.diff(keys[order], axis=0, prepend=2), axis=1) > _ALIKE
+    families = np.empty(len(order), int)
+    families[order] = np.cumsum(is_new) - 1
+    ranked = np.lexsort([-norms.astype(np.float32), families])
+    return ranked[np.flatnonzero(is_new)][families]
 
 
 def system_for(matrix: Any, norms: Array, scales: Array) -> System:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from solvers.arrays import numeric
 from solvers.errors import InputError
@@ -53,26 +54,33 @@ class RowNoise:
     def whitener(self, seen: Array, drop_offset: bool) -> Any:
         """The matrix that takes all rows to independent ones of equal noise, made of those `seen`.
 
-        It is sparse if it only picks and scales.
+        It is sparse if it only picks and scales, and dense only for correlated noise.
         """
         sigmas = self._sigmas[seen]
         picker = sparse.eye_array(len(seen), format="csr")[np.flatnonzero(seen)]
-        if self._correlation is None and not drop_offset:
-            return sparse.diags_array(1 / sigmas) @ picker
-        mixing, ignored = np.eye(len(sigmas)), np.zeros((len(sigmas), 0))
-        if self._correlation is not None:
-            usable = self.usable
-            removed = _removed(self._correlation[np.ix_(usable, usable)], self._sigmas[usable])
-            # What is ignored may have any variance, so giving it some changes nothing else.
-            ignored, correlation = removed[seen[usable]], self._correlation[np.ix_(seen, seen)]
-            variances, directions = np.linalg.eigh(correlation + ignored @ ignored.conj().T)
-            mixing = (directions / np.sqrt(np.maximum(variances, _NO_VARIANCE))).conj().T
+        if self._correlation is None:
+            scaling = sparse.diags_array(1 / sigmas) @ picker
+            return _across(1 / sigmas) @ aslinearoperator(scaling) if drop_offset else scaling
+        usable = self.usable
+        removed = _removed(self._correlation[np.ix_(usable, usable)], self._sigmas[usable])
+        # What is ignored may have any variance, so giving it some changes nothing else.
+        ignored, correlation = removed[seen[usable]], self._correlation[np.ix_(seen, seen)]
+        variances, directions = np.linalg.eigh(correlation + ignored @ ignored.conj().T)
+        mixing = (directions / np.sqrt(np.maximum(variances, _NO_VARIANCE))).conj().T
         if drop_offset:
             ignored = np.column_stack([ignored, 1 / sigmas / np.linalg.norm(1 / sigmas)])
         if ignored.size:
             span = mixing @ linalg.orth(ignored, _ROUNDING)
             mixing = np.linalg.qr(span, "complete")[0][:, span.shape[1] :].conj().T @ mixing
         return (mixing / sigmas) @ picker
+
+
+def _across(vector: Array) -> LinearOperator:
+    """Orthonormal rows that are all orthogonal to a positive vector, by Householder's reflection."""
+    normal, first = vector / np.linalg.norm(vector), sparse.eye_array(len(vector) - 1, len(vector), k=1)
+    normal[0] += 1
+    mirror = aslinearoperator(normal[1:, None] / normal[0]) @ aslinearoperator(normal[None])
+    return aslinearoperator(first) - mirror
 
 
 def _row_sigmas(sigmas: Array, rows: int) -> Array:

@@ -52,6 +52,12 @@ class SpectraArguments:
     the data."""
     background: FiniteFloat = 0.0
     """A constant that is subtracted from every band first, such as the camera's offset."""
+    light: Literal["auto", "emitted", "absorbed"] = "auto"
+    """Whether the materials emit or reflect light, or absorb it as stains do. Absorbers are unmixed
+    in -ln(data / white), and their spectra are absorbances."""
+    white: PositiveFloat | Sequence[PositiveFloat] | None = None
+    """For absorbed light, the value of a blank field: one, or one for each band. By default it is
+    that of the brightest pixels."""
     wavelengths: Annotated[Sequence[FiniteFloat] | None, Field(min_length=1)] = None
     """The centre of each band, if the cube's file does not state it."""
     basis_wavelengths: Annotated[

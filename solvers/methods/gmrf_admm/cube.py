@@ -16,6 +16,8 @@ from solvers.stages.division import Role, Roles, cannot_split
 _BLOCK = 1 << 19
 # A sample is full if at least one pixel in this many has data.
 _MOST_TRIES = 16
+# Darker samples than this share of white count as that, since they hold only noise.
+_DARKEST = 1e-3
 NAME_THE_BANDS = (
     "Say which axis holds the bands with channel_axis, or with C in the read option 'axes'."
 )
@@ -86,6 +88,10 @@ def cube_roles(arguments: Mapping[str, Any]) -> Roles:
     return (*others[:bands], Role.WHOLE, *others[bands:])
 
 
+def absorbance(light: Array, white: Array) -> Array:
+    return -np.log(np.maximum(light / white, _DARKEST))
+
+
 class Cube:
     """A view of the data as bands by planes by rows by columns, which is never copied whole.
 
@@ -93,6 +99,7 @@ class Cube:
         grid: Planes, rows and columns.
         bands: How many there are.
         live: The indices of the bands that are not missing everywhere.
+        white: If it is set, to a value for each band, spectra are read as absorbances.
     """
 
     def __init__(
@@ -105,6 +112,7 @@ class Cube:
         self._samples = self.to_grid(samples)
         self._marked = None if missing is None else self.to_grid(layout.align_mask(missing))
         self.live = self._live_bands()
+        self.white: Array | None = None
 
     def usable(self, *by_band: Array | None) -> Array:
         """The live bands in which each of these arrays, with a row for each band, is finite."""
@@ -132,8 +140,7 @@ class Cube:
             for top in range(0, rows, height):
                 where = (slice(None), plane, slice(top, top + height))
                 spectra = self._samples[where][kept].astype(float).reshape(len(bands), -1)
-                if self._background:
-                    spectra -= self._background
+                spectra = self._mixing(spectra, bands)
                 absent = self._absent(where)[kept].reshape(spectra.shape)
                 first = (plane * rows + top) * columns
                 yield slice(first, first + spectra.shape[1]), spectra, absent
@@ -155,7 +162,13 @@ class Cube:
         if self._marked is not None:
             spectra[self._marked[where] != 0] = np.nan
         spectra[np.isinf(spectra)] = np.nan
-        return spectra[bands] - self._background
+        return self._mixing(spectra[bands], bands)
+
+    def _mixing(self, spectra: Array, bands: Array) -> Array:
+        """The samples as the quantity that adds up in a mixture. They may be overwritten."""
+        if self._background:
+            spectra -= self._background
+        return spectra if self.white is None else absorbance(spectra, self.white[bands, None])
 
     def _absent(self, where: tuple[int | slice | Array, ...]) -> Array:
         absent = ~np.isfinite(self._samples[where])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from solvers.methods.gmrf_admm.constraint import Constraint
 from solvers.methods.gmrf_admm.cube import NAME_THE_BANDS, Cube, band_axis
 from solvers.methods.gmrf_admm.fit import Fit, plain_squares
 from solvers.methods.gmrf_admm.library import narrowed, per_band, read_library
+from solvers.methods.gmrf_admm.planning import light
 from solvers.methods.gmrf_admm.planning.prior import estimate_prior, noise_sigma, share_left
 from solvers.methods.gmrf_admm.planning.spectra import SAMPLE, complete_spectra, estimate_band_noise
 from solvers.methods.gmrf_admm.planning.subspace import MOST_COMPONENTS
@@ -44,6 +46,7 @@ class GmrfAdmmPlan(Plan):
     weights: PlainArray
     gamma: float
     notices: tuple[Notice, ...] = ()
+    white: PlainArray | None = None
 
     @property
     def spectra(self) -> Array:
@@ -68,14 +71,19 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
         self._library, self._components = narrowed(
             self._library, given.spectra, given.components, cube
         )
-        is_square = len(set(cube.spatial_shape)) == 1
-        if given.basis is given.wavelengths is given.channel_axis is None and not is_square:
+        is_plain = len(set(sides := cube.spatial_shape)) == 1 and len(sides) > 1
+        if given.basis is given.wavelengths is given.channel_axis is None and not is_plain:
             message = (
                 f"The bands of 'data' were taken to be its axis of {cube.bands}. {NAME_THE_BANDS}"
             )
             self._notices.append(Notice("axes_guessed", message))
         noise = given.band_noise
         self._band_noise = None if isinstance(noise, str) else per_band("band_noise", noise, cube)
+        if given.white is not None:
+            if given.light == "emitted":
+                raise InputError("conflict", "Parameter 'white' only applies to absorbed light.")
+            listed = given.white if isinstance(given.white, Sequence) else [given.white] * cube.bands
+            cube.white = per_band("white", listed, cube)
         self._given_prior(self._most_components)
         self._limits = _limits(given.constraint, given.bounds)
         self._fit: tuple[bytes, Fit] | None = None
@@ -116,9 +124,11 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
         given, cube = self._arguments, self._cube
         searching = partial(monitor.report, "finding the spectra", 0)
         with serial_blas():
+            of_light = self._settle_light()
             basis, noise, chosen, notices = complete_spectra(
                 cube, self._library, self._components, self._band_noise, searching
             )
+        chosen, notices = of_light | chosen, (light.ABSORBED,) * ("light" in of_light) + notices
         if given.spectra is not None and "spectra" in chosen:
             chosen["spectra"] = [given.spectra[index] for index in chosen["spectra"]]
         may_weigh = given.band_noise == "auto" and given.sigma is None and given.weight is None
@@ -150,9 +160,32 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
             weights=weights,
             gamma=gamma,
             notices=notices,
+            white=cube.white,
         )
 
+    def _settle_light(self) -> dict[str, Any]:
+        """Give the cube its white if its light is absorbed, and return what that has chosen.
+
+        With a given `weight`, the objective stays the one that the user has written.
+        """
+        given, cube, library = self._arguments, self._cube, self._library
+        is_open = given.light == "auto" and given.weight is None
+        if given.white is not None or not (is_open or given.light == "absorbed"):
+            return {}
+        cube.white = None
+        pixels = light.sample_of(cube, bands := cube.usable(library))
+        basis = None if library is None or self._components else library[bands]
+        if is_open and not light.is_absorbed(pixels, basis):
+            return {}
+        cube.white = np.ones(cube.bands)
+        cube.white[bands] = light.blank(pixels)[:, 0] if pixels.size else 0
+        if cube.white.min() <= 0:
+            message = "Absorbed light needs pixels that are bright in every band. Give `white`."
+            raise InputError("bad_values", message)
+        return {"white": cube.white.tolist()} | ({"light": "absorbed"} if is_open else {})
+
     def solve(self, part: int, plan: GmrfAdmmPlan, monitor: Monitor) -> Run:
+        self._cube.white = plan.white
         (fit, term), given = self._read(plan.spectra, plan.band_noise, monitor), self._arguments
         weight_unit = fit.basis_unit**2
         prior = MarkovPrior(plan.stencils, plan.weights / weight_unit, fit.grid, given.boundary)

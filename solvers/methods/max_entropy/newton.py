@@ -62,7 +62,20 @@ class Newton:
             gradient -= self._frame * (dot(gradient, self.f, self._frame) / self._total)
         return 2 * dot(gradient, gradient, self.f)
 
-    def relative_gradient(self, beta: float) -> float:
+    def settle(self, beta: float, is_enough: Callable[[float, float], bool], most: int) -> bool:
+        """Move to the path at `beta` in at most so many steps, and return whether that was done.
+
+        `is_enough` gets the gradient's relative size, and how far the logarithm of any pixel is
+        from stationary.
+        """
+        self._relative_gradient(beta)
+        for _ in range(most):
+            # Where no step lowers the cost, the working precision allows no better.
+            if not self._improve() or is_enough(self._relative_gradient(beta), self._worst_slope()):
+                return True
+        return False
+
+    def _relative_gradient(self, beta: float) -> float:
         """Take the gradient at `beta`, and return its size beside that of the entropy's term."""
         f, slope = self.f, self._slope
         self._beta = self._number(beta)
@@ -75,11 +88,10 @@ class Newton:
         top, bottom = sweep(kernels.relative_gradient_sums, f, self.model, slope)
         return math.sqrt(top / bottom) if bottom else math.inf
 
-    def worst_slope(self) -> float:
-        """How far the logarithm of any pixel is from stationary, by the last gradient."""
+    def _worst_slope(self) -> float:
         return max(float(self._slope.max()), -float(self._slope.min()))
 
-    def improve(self) -> bool:
+    def _improve(self) -> bool:
         """Take a step from the last gradient. Returns false if none lowers the cost.
 
         Just after beta has changed, this step is the path's tangent, equation (13).
@@ -90,7 +102,7 @@ class Newton:
 
     def _advance_safely(self) -> bool:
         """Step down the scaled gradient, where an inexact Newton step has led nowhere."""
-        self.relative_gradient(float(self._beta))
+        self._relative_gradient(float(self._beta))
         self._step.fill(0)
         sweep(kernels.finish_faint, self.f, self._beta, self._slope, self._step)
         return self._advance()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from solvers.methods.max_entropy.dense import DualNewton
 from solvers.methods.max_entropy.newton import Newton
 
 # These were set by trial, except for the last two, which are safeguards.
@@ -19,16 +20,16 @@ _LEAST_SLOPE = 1e-3
 
 
 class Path:
-    """Raises beta until the misfit is within `tol` of `target`.
+    """Steps 3 to 12 of the paper's algorithm, with beta for lambda and the misfit for Q.
 
     Iterating yields beta at each accepted point; `newton` then holds the image. A step that
     overshoots the target is shortened and not accepted, so the misfit falls from point to point.
 
     Attributes:
-        end: Why the path ended: `tolerance` or `unreachable`. None until the last point.
+        end: Why it ended: `tolerance`, `unreachable` or `stalled`. None until the last point.
     """
 
-    def __init__(self, newton: Newton, target: float, tol: float) -> None:
+    def __init__(self, newton: Newton | DualNewton, target: float, tol: float) -> None:
         self._newton, self._target, self._tol = newton, target, tol
         self.end: str | None = None
 
@@ -47,16 +48,15 @@ class Path:
         last_beta, last_excess = beta / math.e, self.excess
         retreats = 0
         while self.end is None:
-            settled = self._settle(beta)
+            # Steps 5 and 6: the image at this beta, and its misfit.
+            settled = self._newton.settle(beta, self._is_near_enough, _MOST_NEWTON_STEPS)
             step, fall = math.log(beta / last_beta), last_excess - self.excess
             retreats += self.excess < 0
-            if self._fits:
-                self.end = "tolerance"
-            elif retreats > _MOST_RETREATS or self._has_levelled_off(step, fall, settled):
-                self.end = "unreachable"
+            # Steps 7 and 8: whether to stop.
+            self.end = self._ending(step, fall, settled, retreats)
             if self.end or self.excess > 0:
                 yield beta
-            # The secant of log misfit against log beta, whose true slope is between -2 and 0.
+            # Steps 10 and 11, by the secant of log misfit against log beta. Its slope is below 2.
             slope = min(max(fall / step, _LEAST_SLOPE), 2.0)
             last_beta, last_excess = beta, self.excess
             beta *= math.exp(min(max(self.excess / slope, -_LONGEST_STEP), _LONGEST_STEP))
@@ -65,37 +65,32 @@ class Path:
         """Yield beta at each point of the path that ends at `last`, whatever the misfit there."""
         newton, rate = self._newton, self._newton.initial_rate()
         first = min(newton.misfit / rate, last) if rate > 0 else last
-        count = math.ceil(math.log(last / first) / _LONGEST_STEP)
-        for left in range(count, -1, -1):
+        for left in range(math.ceil(math.log(last / first) / _LONGEST_STEP), 0, -1):
             beta = last * math.exp(-left * _LONGEST_STEP)
-            newton.relative_gradient(beta)
-            for _ in range(_MOST_NEWTON_STEPS * (1 if left else 5)):
-                if not newton.improve() or newton.relative_gradient(beta) <= (
-                    _ROUGH if left else self._tol
-                ):
-                    break
-            self.end = None if left else "tolerance"
+            newton.settle(beta, lambda gradient, _: gradient <= _ROUGH, _MOST_NEWTON_STEPS)
             yield beta
+        newton.settle(last, lambda gradient, _: gradient <= self._tol, 5 * _MOST_NEWTON_STEPS)
+        self.end = "tolerance"
+        yield last
 
     @property
     def _fits(self) -> bool:
         return abs(self._newton.misfit / self._target - 1) <= self._tol
 
-    def _has_levelled_off(self, step: float, fall: float, settled: bool) -> bool:
-        stalled = not settled or (step > 0.99 * _LONGEST_STEP and fall < _LEVEL)
-        return stalled and self.excess > _PATIENCE * abs(fall)
+    def _is_near_enough(self, relative_gradient: float, worst_slope: float) -> bool:
+        if self._fits:
+            return worst_slope <= self._tol / 2
+        return relative_gradient <= min(abs(self.excess) / 2, _ROUGH)
 
-    def _settle(self, beta: float) -> bool:
-        """Move to the path at `beta`, more exactly the nearer its end. Returns whether it did."""
-        self._newton.relative_gradient(beta)
-        for _ in range(_MOST_NEWTON_STEPS):
-            if not self._newton.improve():
-                # The working precision allows no better.
-                return True
-            relative_gradient = self._newton.relative_gradient(beta)
-            if self._fits:
-                if self._newton.worst_slope() <= self._tol / 2:
-                    return True
-            elif relative_gradient <= min(abs(self.excess) / 2, _ROUGH):
-                return True
-        return False
+    def _ending(self, step: float, fall: float, settled: bool, retreats: int) -> str | None:
+        """A point that has not settled says nothing of what can be reached.
+
+        Nor does a plateau under a small matrix, whose target is known to be within reach.
+        """
+        if self._fits:
+            return "tolerance"
+        is_far = self.excess > _PATIENCE * abs(fall)
+        if retreats > _MOST_RETREATS or (is_far and not settled):
+            return "stalled"
+        is_level = is_far and step > 0.99 * _LONGEST_STEP and fall < _LEVEL
+        return "unreachable" if is_level and isinstance(self._newton, Newton) else None

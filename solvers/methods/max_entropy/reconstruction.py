@@ -12,6 +12,7 @@ from solvers.channel import Channel
 from solvers.compute.filling import local_mean
 from solvers.compute.vectors import dot
 from solvers.estimation.psf.measured import is_dirty_beam
+from solvers.methods.max_entropy.dense import DualNewton, Reduced, small_size
 from solvers.methods.max_entropy.floor import keep_flux, model_over_floor, resting_level
 from solvers.methods.max_entropy.newton import Newton
 from solvers.methods.max_entropy.path import Path
@@ -69,17 +70,27 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
         history.append((len(history), beta * sigma**2 * unit, misfit / 2, entropy, misfit / count))
 
     strips = blocks(model[channel.operator.frame].shape[1], _STRIP)
-    newton = Newton(channel, model, total, interrupt)
+    newton: Newton | DualNewton
+    goal = asked = count * sigma**2
+    if small_size(channel.operator):
+        newton = DualNewton(reduced := Reduced(channel), model, total, interrupt)
+        least, likely = reduced.closest_fit(total)
+        if least > asked * (1 + target.tol / 2) and not target.multiplier:
+            goal = max(likely, least * (1 + target.tol))
+    else:
+        newton = Newton(channel, model, total, interrupt)
     record(0.0)
     reason = "flat"
-    if target.multiplier or history[0][-1] > 1 + target.tol:
-        path = Path(newton, count * sigma**2, target.tol)
+    if target.multiplier or newton.misfit > goal * (1 + target.tol):
+        path = Path(newton, goal, target.tol)
         points = path.towards(target.multiplier / (sigma**2 * unit)) if target.multiplier else path
         for beta in itertools.islice(points, target.max_iter):
             record(beta)
             if monitor.stopped:
                 break
         reason = "callback" if monitor.stopped else path.end or "max_iter"
+    if goal > asked and reason in ("flat", "tolerance"):
+        reason = "unreachable"
 
     steps, multiplier, _, entropy, ratio = history[-1]
     scene = newton.f if channel.data.any() or total else np.zeros_like(model)

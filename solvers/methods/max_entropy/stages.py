@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from scipy import special
 
 from solvers.channel import Channel
 from solvers.errors import InputError
 from solvers.estimation.psf.measured import is_dirty_beam
 from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
 from solvers.methods.max_entropy.arguments import STRENGTH_POWER, MaxEntropyArguments
+from solvers.methods.max_entropy.complex_data import in_real_parts
+from solvers.methods.max_entropy.dense import Reduced, small_size
 from solvers.methods.max_entropy.floor import automatic_multiplier
 from solvers.methods.max_entropy.reconstruction import Target, follow_path, start, weigh_photons
 from solvers.progress import Monitor
@@ -28,6 +31,8 @@ _MARGIN = 1.03
 _FLUX_SLACK = 0.02
 # Where a flat image fits the sample, tiles stay as good as flat.
 _LEAST_MULTIPLIER = 1e-12
+# With so many degrees of freedom, sigma is known to a quarter.
+_FEWEST_SPARE = 8
 
 _UNSUITED = (
     "The result leaves coarse structure in the data unexplained. Probably the scene is extended, "
@@ -54,6 +59,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
     columns = ("iteration", "lambda", "Q", "entropy", "chi2_ratio")
 
     def __init__(self, arguments: MaxEntropyArguments) -> None:
+        arguments = in_real_parts(arguments)
         super().__init__(arguments, arguments.noise_scale is None and arguments.multiplier is None)
         self._arguments, layout = arguments, self.observation.layout
         self._totals = layout.per_channel("total", arguments.total)
@@ -75,6 +81,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         fixed, scene, frame = self.observation.sizes()
         # With a total, which an automatic run may come to, steps need six more images.
         total = any(self._totals) or any(noise.sigma is None for noise in self.observation.noises)
+        fixed += 56 * small_size(self.observation.forward.operator(0))
         return fixed + (14 if total else 8) * scene + 4.5 * frame
 
     def regularise(
@@ -86,7 +93,10 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         ):
             without = {name: value for name, value in calibration.chosen.items() if name != "floor"}
             calibration = replace(calibration, floor=None, chosen=without)
-        calibration = self._above_zero(part, calibration)
+        calibration, is_measured = self._above_zero(part, calibration), False
+        if "sigma" in calibration.chosen and calibration.noise.is_even:
+            if is_measured := bool(sigma := _spare_sigma(self.observation.channel(part, calibration))):
+                calibration = _with_sigma(calibration, sigma)
         scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
         if total == "data":
             channel = self.observation.channel(part, calibration)
@@ -106,7 +116,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
             caution=caution,
             noise_scale=scale,
             total=total,
-            revisable="noise" if "sigma" in chosen and total is None and not multiplier else None,
+            revisable="noise" if "sigma" in chosen and not (total or multiplier or is_measured) else None,
         )
 
     def restore(self, part: int, channel: Channel, plan: MaxEntropyPlan, monitor: Monitor) -> Run:
@@ -175,7 +185,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         channel = self.observation.channel(part, plan.calibration)
         if _sky_is_negative(channel):
             return run
-        if plan.revisable == "noise" and run.stop_reason == "unreachable":
+        if plan.revisable == "noise" and run.stop_reason in ("unreachable", "stalled"):
             # No positive image explains the rest, so it is noise, whatever the estimate said.
             return _with_more_noise(plan, channel, _MARGIN * math.sqrt(run.metrics["chi2_ratio"]))
         flux = _flux_if_missed(channel, run.metrics["total"])
@@ -192,9 +202,30 @@ def _with_more_noise(plan: MaxEntropyPlan, channel: Channel, factor: float) -> M
         chosen = plan.chosen | {"noise_scale": scale}
         return replace(plan, chosen=chosen, noise_scale=scale, revisable="flux")
     sigma = weigh_photons(channel)[1] * factor * channel.data_unit
-    calibration = replace(plan.calibration, noise=replace(plan.calibration.noise, sigma=sigma))
-    chosen = plan.chosen | {"sigma": sigma}
+    calibration, chosen = _with_sigma(plan.calibration, sigma), plan.chosen | {"sigma": sigma}
     return replace(plan, chosen=chosen, calibration=calibration, revisable="flux")
+
+
+def _with_sigma(calibration: Calibration, sigma: float) -> Calibration:
+    noise = replace(calibration.noise, sigma=sigma)
+    return replace(calibration, noise=noise, chosen=calibration.chosen | {"sigma": sigma})
+
+
+def _spare_sigma(channel: Channel) -> float | None:
+    """The noise, if a small matrix leaves enough of it that no positive image can explain.
+
+    It is no more than three standard errors above what an image of any sign leaves, or else a scene
+    that is partly negative would pass for noise.
+    """
+    if not small_size(channel.operator):
+        return None
+    least, likely = (reduced := Reduced(channel)).closest_fit()
+    variance = likely / reduced.samples
+    if least < _FEWEST_SPARE * variance or not least:
+        return None
+    if (spare := reduced.spare) >= _FEWEST_SPARE:
+        variance = min(variance, reduced.outside / special.chdtri(spare, special.ndtr(3)))
+    return math.sqrt(variance) * channel.data_unit
 
 
 def _flux_if_missed(channel: Channel, total: float) -> float | None:
@@ -233,6 +264,13 @@ def _notices(channel: Channel, target: Target, reason: str, ratio: float) -> lis
             "more than that, lower sigma."
         )
         return [Notice("flat_solution", message)]
+    if reason == "stalled":
+        message = (
+            f"The steps stopped making progress at a chi-squared of {ratio:.3g} times its target. "
+            "Either sigma is too small, or the problem is too ill-conditioned for them. Raise "
+            "`sigma`, or set `dtype` to `float64`."
+        )
+        return [Notice("stalled", message)]
     if reason != "unreachable":
         return []
     sigma = target.noise_scale * weigh_photons(channel)[1]

@@ -31,14 +31,18 @@ def head_start(
     atoms: Array,
     rule: Rule,
     incoherence: Incoherence,
+    max_iter: int,
     interrupt: Callable[[], bool],
     gaps: Array | None,
 ) -> Array:
-    """Atoms for OMP to start from. From random ones it misses atoms that l1 coding finds."""
+    """Atoms from a short run with sparse l1 codes.
+
+    Random ones show nothing of the noise, and from them OMP misses atoms that this finds.
+    """
     few = slice(None, None, math.ceil(len(signals) / _HEAD_START_SIGNALS))
     learning = Learning(signals[few], atoms, rule, incoherence, None if gaps is None else gaps[few])
-    learning.run(1e-3, _HEAD_START_ROUNDS, interrupt)
-    return learning.atoms
+    learning.run(1e-3, min(_HEAD_START_ROUNDS, 4 * max_iter), interrupt)
+    return normalised(learning.atoms)
 
 
 class Learning:

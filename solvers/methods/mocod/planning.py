@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from solvers.methods.mocod.arguments import MocodArguments
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import Incoherence, normalised
 from solvers.methods.mocod.learning import Learning, LearningStep, head_start
+from solvers.methods.mocod.signal_noise import signal_noise
 from solvers.methods.mocod.sources import Scaling, Signals, Source
 from solvers.priors.coefficients import CoefficientPrior, fit_moments
 from solvers.progress import Monitor
@@ -22,10 +24,9 @@ from solvers.stages import Plan
 # These were all set by trial, the first in denoising Set12. OMP leaves a patch this multiple of the
 # noise, since less would mean fitting it.
 _NOISE_LEFT = 1.15
-# The correlation that an atom needs to enter a code: in sigmas for an image; for signals of unknown
-# noise, as a share of their norm.
-_IMAGE_THRESHOLD = 3.0
-_SIGNAL_THRESHOLD = 0.1
+# The correlation that an atom needs to enter a code, in sigmas; and in the head start, as a share
+# of the signals' norm.
+_THRESHOLD, _GENTLE = 3.0, 0.1
 # With a given sigma, the threshold is at least this many sigmas. A few large coefficients, such as
 # patches' means, would otherwise put it far below the noise, and every code would be dense.
 _LEAST_THRESHOLD = 1.5
@@ -59,20 +60,20 @@ def make_plan(
     choices, sample = _Choices(given, chosen), source.sample(scaling, rng)
     choices.settle("atoms", count)
     atoms = source.first_atoms(sample, count, rng) if atoms is None else atoms
-    rule = _rule(source, choices, scaling.unit, sample, atoms)
+    pilot = _pilot_codes(sample, atoms)
+    if given.learn:
+        zeta, area = source.zeta * source.energy(sample), scaling.unit**2
+        zeta, eta = choices.settle("zeta", zeta, area), choices.settle("eta", _ETA * zeta, area)
+        terms = Incoherence(zeta, eta)
+        if isinstance(source, Signals) and given.dictionary is None:
+            beta = fit_moments(pilot)[1]
+            gentle = Rule(CoefficientPrior("mol", 2 * _GENTLE * beta, beta, 1), 2, 0.0, count)
+            starting = partial(monitor.report, "starting", 0)
+            atoms = head_start(sample, atoms, gentle, terms, given.max_iter, starting, source.gaps)
+    rule = _rule(source, choices, scaling.unit, pilot, sample, atoms)
 
     history, reason = list[LearningStep](), "coded"
     if given.learn:
-        zeta, area = source.zeta * float(np.sum(sample**2, dtype=float)), scaling.unit**2
-        zeta, eta = choices.settle("zeta", zeta, area), choices.settle("eta", _ETA * zeta, area)
-        terms = Incoherence(zeta, eta)
-        if isinstance(source, Signals) and not rule.passes and given.dictionary is None:
-            beta = rule.prior.beta
-            prior = CoefficientPrior("mol", 2 * _SIGNAL_THRESHOLD * beta, beta, 1)
-            gentle = Rule(prior, 2, 0.0, count)
-            atoms = head_start(
-                sample, atoms, gentle, terms, lambda: monitor.report("starting", 0), source.gaps
-            )
         learning = Learning(sample, atoms, rule, terms, source.gaps)
         history, tol = learning.history, source.tol if given.tol is None else given.tol
 
@@ -113,23 +114,25 @@ class _Choices:
         return float(value / unit)
 
 
-def _rule(source: Source, choices: _Choices, unit: float, sample: Array, atoms: Array) -> Rule:
+def _rule(source: Source, choices: _Choices, unit: float, pilot: Array, sample: Array, atoms: Array) -> Rule:
     """How to code, from the coefficients of a pilot fit."""
-    given, pilot = choices.given, _pilot_codes(sample, atoms)
+    given = choices.given
     limited = given.max_nonzeros is not None
     kappa, beta = fit_moments(pilot, given.kappa)
     kappa = choices.settle("kappa", kappa)
     if not isinstance(source, Signals):
-        beta = choices.settle("beta", (kappa + 1) / _IMAGE_THRESHOLD, unit)
+        beta = choices.settle("beta", (kappa + 1) / _THRESHOLD, unit)
         sigma, residual, greedy = 1.0, _NOISE_LEFT, given.coder != "reweighted"
     else:
+        greedy, noise = given.coder == "omp" or (given.coder is None and limited), 0.0
         if isinstance(given.sigma, float) and given.sigma:
             beta = min(beta, given.sigma / unit * (kappa + 1) / _LEAST_THRESHOLD)
-        beta = choices.settle("beta", beta, unit)
-        sigma = math.sqrt(given.strength * _SIGNAL_THRESHOLD * beta / (kappa + 1))
-        greedy = given.coder == "omp" or (given.coder is None and limited)
         # With a sparsity to aim for and no noise level, OMP goes on until it has that many.
-        sigma = residual = choices.settle("sigma", 0.0 if greedy and limited else sigma, unit)
+        elif given.sigma is None and not (greedy and limited):
+            noise = signal_noise(sample, source.gaps, atoms)
+            beta = noise * (kappa + 1) / _THRESHOLD
+        beta = choices.settle("beta", beta, unit)
+        sigma = residual = choices.settle("sigma", noise * math.sqrt(given.strength), unit)
     prior = CoefficientPrior(given.prior, 2 * sigma**2 * (kappa + 1), beta, given.p)
     passes = 0 if greedy else 1 if given.prior == "laplace" else given.reweightings
     return Rule(prior, passes, source.length * residual**2, given.max_nonzeros or len(atoms))

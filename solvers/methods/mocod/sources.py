@@ -78,12 +78,12 @@ class Signals:
         length: That of a signal.
         gaps: True for the samples that are missing, with a row for each signal; None if none is.
         count: How many of them are learned from.
-        zeta: Its default, as a share of their energy.
+        zeta: Its default, as a share of their `energy`. `mocod.generalisation` measures its effect.
         tol: Its default.
         learning_share: About how much of a run is learning.
     """
 
-    zeta, tol, learning_share = 7e-5, 3e-4, 0.95
+    zeta, tol, learning_share = 1e-5, 3e-4, 0.95
 
     def __init__(self, signals: ArrayLike, missing: ArrayLike | None, dtype: str) -> None:
         array = numeric("signals", signals)
@@ -121,6 +121,12 @@ class Signals:
 
     def first_atoms(self, sample: Array, count: int, rng: np.random.Generator) -> Array:
         return sampled(sample, count, rng)
+
+    def energy(self, sample: Array) -> float:
+        """Without the strongest direction, such as the patches' mean, which takes only one atom."""
+        few = sample[:: len(sample) // 1000 | 1].astype(float)
+        rest = 1 - np.linalg.norm(few, 2) ** 2 / (np.sum(few**2) or 1)
+        return float(np.sum(sample**2, dtype=float) * max(rest, 0))
 
     def restore(self, scaling: Scaling, atoms: Array, rule: Rule, _: Report) -> dict[str, Array]:
         """The outputs that coding over `atoms` gives."""
@@ -246,6 +252,9 @@ class Images:
 
     def first_atoms(self, sample: Array, count: int, rng: np.random.Generator) -> Array:
         return cosines(self.patch, count)
+
+    def energy(self, sample: Array) -> float:
+        return float(np.sum(sample**2, dtype=float))
 
     def restore(
         self, scaling: Scaling, atoms: Array, rule: Rule, report: Report

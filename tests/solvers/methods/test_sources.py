@@ -98,11 +98,12 @@ def test_an_average_reference_on_one_side_is_matched(referenced):
     np.testing.assert_allclose(focuss(y, operator=lead, **run.chosen).result, run.result, rtol=1e-6)
 
 
-def test_a_reference_electrode_is_noticed_and_its_cure_works():
+def test_a_reference_electrode_is_noticed_and_cured():
     y = measured(EEG)[0] - measured(EEG)[0][5]
-    assert "reference_mismatch" in codes(focuss(y, operator=EEG))
-    cured = focuss(y, operator=EEG, reference="average")
-    assert (found(cured), codes(cured)) == (PLACES, [])
+    run, told = focuss(y, operator=EEG), focuss(y, operator=EEG, reference="average")
+    assert (found(run), codes(run)) == (PLACES, ["offset_ignored"])
+    assert (found(told), codes(told)) == (PLACES, [])
+    assert "reference_mismatch" in codes(focuss(y, operator=EEG, weight=told.chosen["weight"]))
 
 
 def test_tesla_beside_volts_is_warned_of_and_a_sigma_map_cures_it():

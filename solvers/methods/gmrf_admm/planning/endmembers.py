@@ -2,7 +2,8 @@
 
 In the cube's leading directions its pixels fill a cone, and the spectra are the cone's edges. They
 are the means of the purest pixels, if those enclose the others. If not, no pixel is pure, and the
-cone's faces are fitted to where the pixels end.
+cone's faces are fitted to where the pixels end. A short series of spectra has too few pixels for
+that, but it may have pure bands, in which only one material shows.
 """
 
 import math
@@ -35,9 +36,15 @@ _LEAST_SCATTER = 0.02
 _FACE_PIXELS, _FACE_STEPS, _ADMM_STEPS = 4096, 100, 60
 
 
-def find_spectra(subspace: Subspace, count: int, interrupt: Callable[[], bool]) -> Array:
-    """Bands by components, with the most abundant first. A pure pixel has an abundance near 1."""
+def find_spectra(subspace: Subspace, count: int, interrupt: Callable[[], bool]) -> tuple[Array, bool]:
+    """Bands by components, with the most abundant first; and whether they may well be blends.
+
+    A pure pixel has an abundance near 1.
+    """
     directions, scatter = subspace.directions[:, :count], subspace.scatter(count)
+    if is_short := subspace.pixels.shape[1] < 2 * len(directions):
+        # Among so few pixels, noise alone has directions that are this much stronger.
+        scatter = max(scatter / (1 + math.sqrt(len(directions) / subspace.pixels.shape[1])), 1)
     varies = scatter >= _MOST_SCATTER
     scatter = max(scatter, _LEAST_SCATTER * math.sqrt(subspace.variances[count - 1]))
     points = directions.T @ subspace.pixels / scatter
@@ -46,15 +53,39 @@ def find_spectra(subspace: Subspace, count: int, interrupt: Callable[[], bool]) 
     interrupt()
     some = points[:, :: math.ceil(points.shape[1] / _FACE_PIXELS)]
     is_mixed = not (varies or _encloses(edges, points))
-    if is_mixed and (fitted := _fit_faces(edges, some)) is not None:
+    is_doubtful = is_mixed and is_short
+    if is_doubtful and (found := _from_pure_bands(directions, points, edges)):
+        (edges, is_doubtful), whitened = found, scatter * directions @ found[0]
+    elif is_mixed and (fitted := _fit_faces(edges, some)) is not None:
         edges, whitened = fitted, scatter * directions @ fitted
     elif subspace.significant > count:
         # Real materials also differ in the directions that were left out.
         whitened = subspace.pixels @ shares
     else:
         whitened = scatter * directions @ edges
-    order = np.argsort(-_abundances(edges, some).sum(axis=1), kind="stable")
-    return (whitened * subspace.noise[:, None])[:, order]
+    order = np.argsort(-abundances(edges, some).sum(axis=1), kind="stable")
+    return (whitened * subspace.noise[:, None])[:, order], is_doubtful
+
+
+def _from_pure_bands(directions: Array, points: Array, edges: Array) -> tuple[Array, bool] | None:
+    """The edges under which the purest bands follow one material each, and whether other bands
+    contradict those. None if the pixels contradict `edges` less."""
+    left, values, _ = np.linalg.svd(points, full_matrices=False)
+    bands = (directions @ left * values).T
+    # Bands differ much in brightness, so they are compared by direction, as in SIMPLISMA.
+    norms = np.linalg.norm(bands, axis=0)
+    starts = _widest_clusters(bands), _widest(bands / (norms + _FAINTEST * norms.max()), len(bands))
+    tries = (start * norms.max() / np.linalg.norm(start, axis=0) for start in starts)
+    courses = min((bands @ _purest(bands, start, False) for start in tries), key=lambda own: _spill(own, bands))
+    if np.linalg.matrix_rank(courses) < len(edges) or _spill(courses, bands) >= _spill(edges, points):
+        return None
+    found = left * values @ np.linalg.inv(courses).T
+    return found * _lengths(np.linalg.solve(found, points)), not _encloses(courses, bands)
+
+
+def _spill(edges: Array, points: Array) -> float:
+    """The squared distance of the points from the cone. Pixels and bands have the same total."""
+    return float(np.sum((points - edges @ abundances(edges, points)) ** 2))
 
 
 def _widest_clusters(points: Array) -> Array:
@@ -91,7 +122,7 @@ def _widest(candidates: Array, count: int) -> Array:
 def _purest(points: Array, edges: Array, varies: bool) -> Array:
     """For each component, a column of equal weights on its purest pixels."""
     for _ in range(_PASSES):
-        amounts = _abundances(edges, points)
+        amounts = abundances(edges, points)
         # A little of a bright material spoils a dark one, so shares of the light count too.
         light = amounts * np.linalg.norm(edges, axis=0)[:, None]
         fractions = np.minimum(*(a / np.maximum(a.sum(axis=0), 1e-300) for a in (amounts, light)))
@@ -108,7 +139,7 @@ def _errors(edges: Array) -> Array:
     return np.linalg.norm(np.linalg.pinv(edges), axis=1, keepdims=True)
 
 
-def _abundances(edges: Array, points: Array) -> Array:
+def abundances(edges: Array, points: Array) -> Array:
     """Non-negative least squares for all pixels at once, by ADMM."""
     gram, products = edges.T @ edges, edges.T @ points
     low, high = np.linalg.eigvalsh(gram)[[0, -1]]

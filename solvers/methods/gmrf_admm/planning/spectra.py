@@ -29,6 +29,12 @@ _FILLING_PASSES = 12
 _REDUNDANT, _NO_NOISE = 1e-5, 1e-11
 # The darkest pixels of real scenes vary between bands by several times this share.
 _FLAT = 0.05
+_BLENDS = Notice(
+    "spectra_uncertain",
+    "Some material is alone in none of the spectra, and in none of the bands. The data then allow "
+    "a range of answers, and the spectra that were found may be blends. Give them as `basis` if "
+    "you know them.",
+)
 
 
 class Spectra(NamedTuple):
@@ -72,7 +78,8 @@ def complete_spectra(
         notices.append(_too_many(count, subspace.significant))
     notices += _offset(pixels, subspace.noise, unit)
     basis = np.full((cube.bands, count), np.nan)
-    found = find_spectra(subspace, count, interrupt) * unit
+    found, is_doubtful = find_spectra(subspace, count, interrupt)
+    found, notices = found * unit, notices + [_BLENDS] * is_doubtful
     # Noise alone takes a few values below zero. Data that are truly signed keep their sign.
     basis[bands] = found.clip(0) if found.min() > -0.1 * found.max() else found
     return Spectra(basis, band_noise, {} if is_asked else {"components": count}, tuple(notices))
