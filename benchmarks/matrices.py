@@ -49,8 +49,8 @@ def _complex_noise(rng: Random, sigma: float, *shape: int) -> Array:
 
 def decays(rng: Random, is_told: bool = False) -> Drawn:
     """A distribution of rates with two humps, from a sum of exponentials."""
-    logs, sigma = np.linspace(1, 5, rng.integers(50, 120)), _decades(rng, 1e-5, 1e-3)
-    kernel = np.exp(-np.outer(np.logspace(-6, 0, rng.integers(100, 400)), 10**logs))
+    logs, sigma = np.linspace(1, 5, int(rng.integers(50, 120))), _decades(rng, 1e-5, 1e-3)
+    kernel = np.exp(-np.outer(np.logspace(-6, 0, int(rng.integers(100, 400))), 10**logs))
     centres, widths = rng.uniform([2, 3.5], [2.6, 4]), rng.uniform(0.15, 0.3, 2)
     truth = np.exp(-(((logs[:, None] - centres) / widths) ** 2) / 2) @ rng.uniform(0.4, 1, 2)
     truth /= truth.sum()
@@ -60,16 +60,16 @@ def decays(rng: Random, is_told: bool = False) -> Drawn:
 
 def visibilities(rng: Random) -> Drawn:
     """A few compact sources, from complex Fourier samples."""
-    size, count = 128, rng.integers(40, 100)
+    size, count = 128, int(rng.integers(40, 100))
     matrix = np.exp(-2j * np.pi * np.outer(rng.uniform(0, 0.5, count), np.arange(size)))
-    truth = ndimage.gaussian_filter1d(_sparse(rng, size, rng.integers(2, 6)), 1)
+    truth = ndimage.gaussian_filter1d(_sparse(rng, size, int(rng.integers(2, 6))), 1)
     data = matrix @ truth + _complex_noise(rng, _decades(rng, 1e-3, 2e-2), count)
     return Drawn(partial(max_entropy, data, operator=matrix), _near(truth, 0.25))
 
 
 def random_matrix(rng: Random) -> Drawn:
     """A wide, square or tall Gaussian matrix, with noise or without."""
-    rows = rng.integers(40, 120)
+    rows = int(rng.integers(40, 120))
     columns = int(rows * rng.choice([0.4, 1, 2.5, 2.5]))
     count = max(int(min(rows, columns) * rng.uniform(0.03, 0.6)), 1)
     matrix = rng.normal(size=(rows, columns))
@@ -79,13 +79,15 @@ def random_matrix(rng: Random) -> Drawn:
 
 
 def _calcium(rng: Random) -> Array:
-    size = rng.integers(150, 400)
+    size = int(rng.integers(150, 400))
     return np.asarray(linalg.toeplitz(rng.uniform(0.8, 0.96) ** np.arange(size), np.zeros(size)))
 
 
 def silence(rng: Random) -> Drawn:
     """Noise alone."""
-    matrix = _calcium(rng) if rng.random() < 0.5 else rng.normal(size=(80, rng.choice([30, 80, 200])))
+    matrix = (
+        _calcium(rng) if rng.random() < 0.5 else rng.normal(size=(80, rng.choice([30, 80, 200])))
+    )
     data = rng.normal(0, _decades(rng, 1e-3, 1e3), len(matrix))
     solve = partial(focuss, data, operator=matrix, nonnegative=bool(rng.random() < 0.3))
     return Drawn(solve, lambda run: not run.result.any())
@@ -94,7 +96,10 @@ def silence(rng: Random) -> Drawn:
 def spikes(rng: Random) -> Drawn:
     """A calcium trace, which may rest on a baseline."""
     matrix = _calcium(rng)
-    truth, level = _sparse(rng, len(matrix), rng.integers(2, 9)), rng.choice([0, 0.3, 1, 20, -1])
+    truth, level = (
+        _sparse(rng, len(matrix), int(rng.integers(2, 9))),
+        rng.choice([0, 0.3, 1, 20, -1]),
+    )
     data = rng.normal(matrix @ truth + level, rng.uniform(0.02, 0.15))
     solve = partial(focuss, data, operator=matrix, nonnegative=bool(rng.random() < 0.5))
     smooth = partial(ndimage.gaussian_filter1d, sigma=2)
@@ -103,9 +108,15 @@ def spikes(rng: Random) -> Drawn:
 
 def snapshots(rng: Random) -> Drawn:
     """Directions of arrival at a small array, from many snapshots of sources that may cohere."""
-    grid, sensors, times = np.arange(-90, 90.1, 0.5), rng.integers(8, 17), rng.integers(20, 150)
+    grid, sensors, times = (
+        np.arange(-90, 90.1, 0.5),
+        int(rng.integers(8, 17)),
+        int(rng.integers(20, 150)),
+    )
     matrix = np.exp(-1j * np.pi * np.outer(np.arange(sensors), np.sin(np.radians(grid))))
-    places = 80 + 50 * np.sort(rng.choice(5, rng.integers(1, 4), replace=False)) + rng.integers(9)
+    places = (
+        80 + 50 * np.sort(rng.choice(5, int(rng.integers(1, 4)), replace=False)) + rng.integers(9)
+    )
     waves = _complex_noise(rng, 1, 1 if rng.random() < 0.5 else len(places), times)
     data = matrix[:, places] @ np.broadcast_to(waves, (len(places), times))
     data += _complex_noise(rng, _decades(rng, 0.02, 0.3), sensors, times)
@@ -139,7 +150,7 @@ def dynamics(rng: Random) -> Drawn:
 
 def repeats(rng: Random) -> Drawn:
     """A regression in which some columns are multiples of others."""
-    own = rng.normal(size=(rng.integers(30, 200), 12))
+    own = rng.normal(size=(int(rng.integers(30, 200)), 12))
     matrix = np.hstack([own, own[:, rng.integers(12, size=5)] * rng.normal(size=5)])
     truth = np.pad(_sparse(rng, 12, 4), (0, 5))
     data = rng.normal(matrix @ truth, rng.choice([0, 0.03]))
@@ -148,10 +159,10 @@ def repeats(rng: Random) -> Drawn:
 
 def coded(rng: Random) -> Drawn:
     """Noisy signals over a known dictionary. The answer must be nearer the truth than they are."""
-    length = rng.integers(16, 48)
+    length = int(rng.integers(16, 48))
     atoms = rng.normal(size=(length, int(length * rng.uniform(1, 3))))
     atoms /= np.linalg.norm(atoms, axis=0)
-    used = rng.integers(1, length // 6 + 1)
+    used = int(rng.integers(1, length // 6 + 1))
     codes = np.transpose([_sparse(rng, atoms.shape[1], used) for _ in range(200)])
     clean = atoms @ (codes * rng.normal(size=codes.shape)) * _decades(rng, 1e-2, 1e2)
     signals = rng.normal(clean, _decades(rng, 0.01, 0.2) * clean.std())
@@ -185,7 +196,10 @@ def angles(found: Array, truth: Array) -> Array:
 
 def reaction(rng: Random) -> Drawn:
     """Line spectra during A to B to C, in which B is never pure."""
-    time, shift = np.linspace(0, 10, rng.integers(30, 100)), np.arange(rng.integers(200, 600))
+    time, shift = (
+        np.linspace(0, 10, int(rng.integers(30, 100))),
+        np.arange(int(rng.integers(200, 600))),
+    )
     lines = rng.uniform(0, len(shift), (3, 4))
     spectra = (rng.uniform(0.3, 1, (3, 4)) / (1 + ((shift[:, None, None] - lines) / 3) ** 2)).sum(2)
     first, second = rng.uniform([0.7, 0.3], [1.2, 0.6])

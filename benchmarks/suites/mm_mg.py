@@ -18,7 +18,7 @@ from benchmarks.peers import penalised
 from recon import Client
 from solvers import mm_mg, scenes
 from solvers.parallel import thread_count
-from solvers.result import Array
+from solvers.result import Array, Result
 
 CAMERA = pictures.camera().astype(float)
 CONVEX: dict[str, Any] = {"potential": "hyperbolic", "transform": "gradient"}
@@ -142,32 +142,52 @@ def iteration_cost(_: Datasets) -> Table:
 def paper_comparison(_: Datasets) -> Table:
     table = Table(
         "The MM-MG paper's comparison",
-        "The paper's two problems on `camera`: the Welsch potential with its weights, from a zero "
-        "image, until the gradient's root mean square is below 1e-4. The three algorithms share "
-        "one NumPy objective, so the ratios compare algorithms and not code. The paper's ratios "
-        "are in brackets. The objective is not convex, so final costs differ.",
-        ["Problem", "Algorithm", "Iterations", "Time", "MM-MG's time over this", "Final cost"],
+        "The paper's two problems, on `camera` in place of its Elaine: the Welsch potential with "
+        "its weights, from a zero image, until the gradient's root mean square is below 1e-4, in "
+        "float64. Ours is `mm_mg` itself. The others share one NumPy objective, so "
+        "they compare algorithms and not code. The objective is not convex, so final costs differ.",
+        ["Problem", "Algorithm", "Iterations", "Time", "Over ours", "The paper's", "Cost", "SNR"],
     )
-    psf = scenes.gaussian(17, 2.24)
-    denoise = penalised.Objective(_noisy(25.2), None, "zero", "welsch", 2028, 30)
-    deblur = penalised.Objective(_noisy(4.4, psf), psf, "zero", "welsch", 200, 50)
     algorithms = {
-        "MM-MG": penalised.memory_gradient,
+        "MM-MG in NumPy": penalised.memory_gradient,
         "Beck-Teboulle": penalised.beck_teboulle,
         "Half-quadratic": penalised.half_quadratic,
     }
-    for problem, objective, published in (
-        ("Denoise", denoise, (1, 1.6, 3.5)),
-        ("Deblur", deblur, (1, 2.7, 3.2)),
+    for problem, sigma, psf, weight, delta, published, quality in (
+        ("Denoise", 25.2, None, 2028, 30, (28, 45, 97), 24.4),
+        ("Deblur", 4.4, scenes.gaussian(17, 2.24), 200, 50, (11, 30, 35), 25.5),
     ):
-        times = []
-        for (name, algorithm), claim in zip(algorithms.items(), published, strict=True):
+        objective = penalised.Objective(_noisy(sigma, psf), psf, "zero", "welsch", weight, delta)
+        ours, run = _as_in_the_paper(objective)
+        snr = 20 * np.log10(np.linalg.norm(CAMERA) / np.linalg.norm(run.result - CAMERA))
+        cost, scores = objective.evaluate(run.result)[0], f"{snr:.1f} dB (the paper: {quality})"
+        table.add(problem, "Ours", run.iterations, duration(ours), "", "", f"{cost:.5g}", scores)
+        for (name, algorithm), theirs in zip(algorithms.items(), published, strict=True):
             iterates = algorithm(objective, np.zeros_like(CAMERA))
             seconds, (steps, cost) = timed(partial(_until_stationary, iterates), 1)
-            times.append(seconds)
-            share = f"{ratio(times[0] / seconds)} ({1 / claim:.2g}x)"
-            table.add(problem, name, steps, duration(seconds), share, f"{cost:.5g}")
+            ratios = ratio(seconds / ours), ratio(theirs / published[0])
+            table.add(problem, name, steps, duration(seconds), *ratios, f"{cost:.5g}", "")
     return table
+
+
+def _as_in_the_paper(objective: penalised.Objective) -> tuple[float, Result]:
+    """`tol` is relative to the data term's gradient, which a first, rough run measures."""
+    solve = partial(
+        mm_mg,
+        objective.y,
+        psf=objective.psf,
+        boundary="zero",
+        potential="welsch",
+        transform="gradient",
+        weight=objective.weight,
+        delta=objective.delta,
+        start=np.zeros_like(CAMERA),
+        dtype="float64",
+    )
+    pull = 2 * objective.blur_adjoint(objective.blur(solve().result) - objective.y)
+    seconds, run = timed(partial(solve, tol=0.95e-4 / np.sqrt(np.mean(pull**2))), 1)
+    _until_stationary(iter([objective.evaluate(run.result)[:2]]))
+    return seconds, run
 
 
 def _until_stationary(iterates: Iterator[tuple[float, Array]]) -> tuple[int, float]:

@@ -1,7 +1,6 @@
-"""MOCOD: restoration, the coders' and the learning's speed, and the paper's claims."""
+"""MOCOD: restoration, and the speed of the coders and of learning."""
 
 import itertools
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,17 +8,18 @@ from typing import Any
 import bm3d
 import numpy as np
 import spams
-from scipy import stats
+from matplotlib import cbook
+from scipy import ndimage
 from skimage import data as pictures
 from skimage.restoration import inpaint_biharmonic
 from sklearn.decomposition import MiniBatchDictionaryLearning
 
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration, peak_memory, psnr, ratio, timed
-from solvers import mm_mg, mocod, scenes
+from solvers import fill, mm_mg, mocod, scenes
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.parallel import serial_blas
-from solvers.priors.coefficients import CoefficientPrior, fit_moments
+from solvers.priors.coefficients import CoefficientPrior
 from solvers.result import Array
 
 _EFFORTS = ("fast", "normal", "best")
@@ -144,6 +144,39 @@ def inpainting(data: Datasets) -> Table:
     return table
 
 
+def gaps(data: Datasets) -> Table:
+    table = Table(
+        "Gaps in surfaces and in pictures",
+        "The root-mean-square error in the gaps of 128x128 crops: of `fill` with no parameters, "
+        "and after the slash, of scikit-image's biharmonic fill. The terrain is Matplotlib's "
+        "sample of the Jacksboro fault, in metres. The fill was tuned on these crops.",
+        ["Scene", "Half missing at random", "Holes of radius 3", "Radius 6", "Radius 14"],
+    )
+    rng, (y, x), images = np.random.default_rng(0), np.mgrid[:128, :128], data.set12()
+    hills = ndimage.gaussian_filter(rng.normal(size=y.shape), 5)
+    terrain: Any = cbook.get_sample_data("jacksboro_fault_dem.npz")
+    scenes = {
+        "Smooth hills": [100 * hills / hills.std()],
+        "Terrain": [
+            terrain["elevation"][a : a + 128, b : b + 128] for a, b in [(0, 0), (150, 200)]
+        ],
+        "Photographs": [images[index][64:192, 64:192] for index in (0, 1, 2, 4)],
+        "Texture": [images[8][300:428, :128], images[8][30:158, 380:508]],
+    }
+    holes = (np.hypot(y % n - n // 2, x % n - n // 2) <= r for r, n in [(3, 16), (6, 32), (14, 64)])
+    masks = [rng.random(y.shape) < 0.5, *holes]
+
+    def errors(scene: Array, mask: Array) -> Array:
+        holed = np.where(mask, 0.0, scene)
+        fills = fill(holed, missing=mask).result, inpaint_biharmonic(holed, mask)
+        return np.sqrt([np.mean((filled - scene)[mask] ** 2) for filled in fills])
+
+    for name, crops in scenes.items():
+        means = (np.mean([errors(crop, mask) for crop in crops], axis=0) for mask in masks)
+        table.add(name, *(f"{ours:.3g} / {theirs:.3g}" for ours, theirs in means))
+    return table
+
+
 def coders(_: Datasets) -> Table:
     table = Table(
         "Sparse coding against SPAMS",
@@ -191,56 +224,6 @@ def learning(_: Datasets) -> Table:
     return table
 
 
-def _divergence(sizes: Array, model: Any) -> float:
-    """The Kullback-Leibler divergence of a model from the histogram, in bits."""
-    counts, edges = np.histogram(sizes, 200)
-    return float(stats.entropy(counts, -np.diff(model.sf(edges)), base=2))
-
-
-def _shrinkage_time(atoms: Array) -> float:
-    """How long iterative shrinkage takes to come within 1 % of the least l1 cost."""
-    signals, step = UNSEEN[:, ::24], 1 / np.linalg.norm(atoms, 2) ** 2
-
-    def cost(codes: Array) -> float:
-        return float(np.sum((signals - atoms @ codes) ** 2) + 0.1 * np.abs(codes).sum())
-
-    least = cost(_code(signals, atoms, prior="laplace", sigma=0.1, kappa=4, beta=1))
-    codes, begin = np.zeros((atoms.shape[1], signals.shape[1])), time.perf_counter()
-    while cost(codes) > 1.01 * least:
-        codes += step * atoms.T @ (signals - atoms @ codes)
-        codes -= codes.clip(-0.05 * step, 0.05 * step)
-    return time.perf_counter() - begin
-
-
-def paper_claims(_: Datasets) -> Table:
-    table = Table(
-        "The MOCOD paper's claims",
-        "256 atoms learned with defaults from 12,000 patches of scikit-image's pictures, and tried "
-        "on patches of others. Supports are recovered from exact mixtures of five atoms.",
-        ["Figure", "Baseline", "MOL or MOCOD", "The paper's"],
-    )
-    atoms = mocod(signals=TRAINING).outputs["dictionary"]
-    plain = mocod(signals=TRAINING, zeta=0, eta=0).outputs["dictionary"]
-    close: dict[str, Any] = {"sigma": 2e-3, "kappa": 3, "beta": 0.05, "dtype": "float64"}
-    codes = _code(UNSEEN[:, ::6], plain, prior="laplace", **close)
-    sizes = np.abs(codes[codes != 0])
-    kappa, beta = fit_moments(sizes)
-    models = stats.expon(scale=sizes.mean()), stats.lomax(kappa, scale=beta)
-    fits = [f"{_divergence(sizes, model):.3f}" for model in models]
-    table.add("Misfit of the prior, bits: Laplacian, MOL", *fits, "0.30, 0.04")
-    truth = _code(UNSEEN[:, ::6], plain, max_nonzeros=5)
-    found = [
-        _code(plain @ truth, plain, prior=p, **close | {"sigma": 1e-4}) for p in ("laplace", "mol")
-    ]
-    exact = [((np.abs(a) > 1e-4) == (np.abs(truth) > 1e-4)).all(axis=0).mean() for a in found]
-    table.add("Supports recovered: l1, MOL", *(f"{share:.0%}" for share in exact), "36 %, 71 %")
-    both = plain, atoms
-    table.add("Gram norm: MOD, MOCOD", *(f"{np.linalg.norm(d, 2) ** 2:.1f}" for d in both), "Lower")
-    table.add("Iterative shrinkage", *(duration(_shrinkage_time(d)) for d in both), "Faster")
-    table.add("12-atom fit to unseen images", *(f"{_unseen_fit(d):.2f} dB" for d in both), "")
-    return table
-
-
 def _large_image() -> Callable[[], object]:
     image = np.tile(pictures.camera(), (8, 8)).astype("float32")
     image += 25 * np.random.default_rng(0).standard_normal(image.shape, "float32")
@@ -255,4 +238,4 @@ def memory(_: Datasets) -> Table:
     return table
 
 
-TABLES = [denoising, colour, deblurring, inpainting, coders, learning, paper_claims, memory]
+TABLES = [denoising, colour, deblurring, inpainting, coders, gaps, learning, memory]

@@ -38,8 +38,8 @@ class Diversity:
         if not (valid and any(omega > 0 for omega in summed.values())):
             raise InputError(
                 "invalid_parameter",
-                f"Each of 'terms' must be [omega, p] with {LEAST_POWER} <= p <= 1, and with omega >= "
-                "0 unless p is 0 or 1. Some omega must be positive.",
+                f"Each of 'terms' must be [omega, p] with {LEAST_POWER} <= p <= 1, and with "
+                "omega >= 0 unless p is 0 or 1. Some omega must be positive.",
             )
         kept = tuple((omega, power) for power, omega in summed.items() if omega)
         if summed[min(power for _, power in kept)] > 0:

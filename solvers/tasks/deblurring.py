@@ -72,7 +72,9 @@ class _Deblur(Denoise):
             reason = "no blur was found, and the data were only denoised"
             return Assignment(method, {**settings, "psf_model": NONE.members()}, reason)
         if self.suits_patches and self.affords_patches and self._given["sigma_map"] is None:
-            reason = "similar patches restore an image or a signal best"
+            reason = (
+                "its groups of similar patches restore best; under a blur it uses no dictionary"
+            )
             return Assignment(mocod.METHOD, {"effort": self.effort}, reason)
         is_stack = len(self.layout.spatial_shape) == 3
         reason = "it restores stacks best" if is_stack else "it keeps edges sharp"

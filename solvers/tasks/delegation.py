@@ -82,10 +82,9 @@ class Delegation(ABC):
         keeps_gaps: Whether samples that are NaN stay so.
         fallback: The reason to give if the method leaves all the work to another.
         gives: The kind of its result.
-        takes_signals: Whether patches serve it on a signal too.
     """
 
-    keeps_gaps, fallback, gives, deblurs, takes_signals = True, "", "image", False, True
+    keeps_gaps, fallback, gives, deblurs = True, "", "image", False
 
     def __init__(self, arguments: TaskArguments) -> None:
         given = {field.name: getattr(arguments, field.name) for field in fields(arguments)}
@@ -123,7 +122,7 @@ class Delegation(ABC):
         """Whether the data have patches to match. Those of a stack take the best effort."""
         shape = self.layout.spatial_shape
         if len(shape) == 1:
-            return self.takes_signals and shape[0] >= _SHORTEST_FOR_PATCHES
+            return shape[0] >= _SHORTEST_FOR_PATCHES
         is_image = len(shape) == 2 or (len(shape) == 3 and self.effort == "best")
         return is_image and min(shape[-2:]) >= _SMALLEST_FOR_PATCHES
 
@@ -133,6 +132,12 @@ class Delegation(ABC):
         return self.effort == "best" or (
             self.effort == "normal" and math.prod(self.layout.spatial_shape) <= _MOST_FOR_PATCHES
         )
+
+    @property
+    def patch_settings(self) -> dict[str, Any]:
+        """One signal has too few patches to learn from: the atoms would take in its noise."""
+        is_signal = len(self.layout.spatial_shape) == 1
+        return {"effort": self.effort} | ({"learn": False} if is_signal else {})
 
     @abstractmethod
     def assignment(self) -> Assignment:

@@ -44,10 +44,8 @@ class Denoise(Delegation):
         elif not self.affords_patches:
             reason = "the image is large, and the better method would take much longer"
         else:
-            reason = "similar patches denoise an image or a signal best"
-            # One signal has too few patches to learn from: the atoms would take in its noise.
-            unlearned = {"learn": False} if len(self.layout.spatial_shape) == 1 else {}
-            return Assignment(mocod.METHOD, {"effort": self.effort, **unlearned}, reason)
+            reason = "groups of similar patches denoise best; its dictionary gives only their start"
+            return Assignment(mocod.METHOD, self.patch_settings, reason)
         return Assignment(mm_mg.METHOD, {}, reason)
 
 

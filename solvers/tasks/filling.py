@@ -18,8 +18,8 @@ from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
 class FillArguments(ImageTaskArguments):
     """Fill in the missing or dead samples of an image, and leave all others as they are.
 
-    A sample is missing if it is NaN or infinite, or if `missing` marks it. Pictures go to MOCOD,
-    and stacks and signals to MM-MG.
+    A sample is missing if it is NaN or infinite, or if `missing` marks it. Pictures and signals
+    go to MOCOD, and stacks to MM-MG.
 
     Returns:
         A `Result`. Its `solver` and `reason` say which method ran and why.
@@ -35,7 +35,7 @@ class FillArguments(ImageTaskArguments):
 
 
 class _Fill(Delegation):
-    keeps_gaps = takes_signals = False
+    keeps_gaps = False
 
     def __init__(self, arguments: FillArguments) -> None:
         super().__init__(arguments)
@@ -53,9 +53,9 @@ class _Fill(Delegation):
         if self.effort == "fast":
             return Assignment(mm_mg.METHOD, {}, "it is the quickest")
         if not self.suits_patches:
-            return Assignment(mm_mg.METHOD, {}, "it suits stacks, signals and small images")
-        reason = "it carries an image's texture into the gaps"
-        return Assignment(mocod.METHOD, {"effort": self.effort}, reason)
+            return Assignment(mm_mg.METHOD, {}, "it suits stacks, short signals and small images")
+        reason = "it carries texture and slopes into the gaps"
+        return Assignment(mocod.METHOD, self.patch_settings, reason)
 
     @staticmethod
     def finish(result: Array, given: Mapping[str, Any]) -> Array:

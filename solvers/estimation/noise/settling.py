@@ -67,6 +67,8 @@ def settle_noise(
         found = Noise(0, 0, offset or 0)
     elif channel.is_image:
         found = measure(given.spectrum).noise(given.family, given.gain, may_bend)
+        if given.family == "auto" and 0 < found.gain < _LEAST_GAIN * channel.data_unit:
+            found = measure(given.spectrum).noise("gaussian")
     elif given.family == "poisson":
         gain = given.gain or 1.0
         found = Noise(math.sqrt(gain * max(offset or 0, 0)), gain, offset or 0)

@@ -78,8 +78,8 @@ class FocussArguments:
     """The exponent of the sparsity penalty. 1 is the l1 norm, and smaller values give sparser
     results. The default, 0, stands for the logarithm."""
     terms: Sequence[Term] | None = None
-    """A sum of sparsity penalties in place of `p`. Each is given as `[weight, exponent]`. The weight
-    may be negative where the exponent is 0 or 1."""
+    """A sum of sparsity penalties in place of `p`. Each is given as `[weight, exponent]`. The
+    weight may be negative where the exponent is 0 or 1."""
     sigma: Annotated[shared.NonNegativePerChannel, RulesOut("sigma_map", "weight")] = None
     """The standard deviation of the noise: one value, or one for each column of the data."""
     weight: Annotated[shared.NonNegativePerChannel, shared.DESCRIBES_NOISE] = None

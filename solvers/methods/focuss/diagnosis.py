@@ -49,7 +49,7 @@ def model_error(share: float) -> Notice:
 
 def repeats(originals: Array, x: Array) -> Iterator[Notice]:
     """A warning if a column that the result uses stands for others."""
-    copies = np.flatnonzero((originals != np.arange(len(x))) & x.any(axis=1)[originals])
+    copies = np.flatnonzero((originals != np.arange(len(x))) & x[originals].any(axis=1))
     if copies.size:
         pairs = ", ".join(f"{copy} to {originals[copy]}" for copy in copies[:5])
         message = (

@@ -57,7 +57,7 @@ def explain(problem: SparseProblem, fit: Array) -> Explanation:
     """The shorter explanation for a least-squares `fit`: with an error in the model, or without."""
     residual, live = problem.remainder(fit), np.flatnonzero(fit.any(axis=1))
     squares = float(np.linalg.norm(residual)) ** 2
-    white = with_white_noise(problem, np.count_nonzero(problem.sizes(fit)), math.sqrt(squares))
+    white = with_white_noise(problem, int(np.count_nonzero(problem.sizes(fit))), math.sqrt(squares))
     if white.may_be_exact or (spectrum := problem.system.spectrum) is None:
         return white
     powers, turn = spectrum
@@ -70,7 +70,9 @@ def explain(problem: SparseProblem, fit: Array) -> Explanation:
     scaled -= basis @ (basis.conj().mT @ scaled)
     outside = np.linalg.norm(residual - turn.conj().T @ inside) ** 2
     shares = (np.linalg.norm(scaled, axis=(1, 2)) ** 2 + outside) / squares
-    volumes = np.log(variances).sum(axis=1) + 2 * np.log(abs(triangles.diagonal(0, 1, 2))).sum(axis=1)
+    volumes = np.log(variances).sum(axis=1) + 2 * np.log(abs(triangles.diagonal(0, 1, 2))).sum(
+        axis=1
+    )
     changes = problem.parts * count * ((rows - len(live)) * np.log(shares + 1e-300) + volumes) / 2
     if changes.min() + PARAMETER >= 0:
         return white

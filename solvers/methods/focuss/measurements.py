@@ -74,7 +74,9 @@ class Measurements:
         if not all(self._seen(part).any() for part in self.parts):
             message = "A measurement has no sample left: NaN and infinity count as missing."
             raise InputError("all_missing", message)
-        self.references = Layout((len(self.parts), 1), (0,)).per_channel("reference", given.reference)
+        self.references = Layout((len(self.parts), 1), (0,)).per_channel(
+            "reference", given.reference
+        )
         if any(
             reference == "average" and self._seen(part).sum() < 2
             for reference, part in zip(self.references, self.parts, strict=True)
@@ -96,7 +98,11 @@ class Measurements:
         matrix, whitener, given = self.matrix, self.noise.whitener(seen, drop_offset), self._given
         if drop_offset or self.noise.is_stated or not seen.all():
             stays = isinstance(matrix, np.ndarray) or all(map(sparse.issparse, (matrix, whitener)))
-            matrix = whitener @ matrix if stays else aslinearoperator(whitener) @ aslinearoperator(matrix)
+            matrix = (
+                whitener @ matrix
+                if stays
+                else aslinearoperator(whitener) @ aslinearoperator(matrix)
+            )
         norms = column_norms(matrix)
         if drop_offset:
             # Of a constant column, only rounding is left.
@@ -104,8 +110,13 @@ class Measurements:
             norms *= kept > 1e-9 * kept.max()
         if not norms.any():
             raise InputError("bad_values", "Input 'operator' is zero wherever there are data.")
-        scales, own = 1 / np.where(given.normalize_columns & (norms > 0), norms, 1), np.arange(len(norms))
-        first = originals(matrix, norms * scales, given.nonnegative) if given.group_size == 1 else own
+        scales, own = (
+            1 / np.where(given.normalize_columns & (norms > 0), norms, 1),
+            np.arange(len(norms)),
+        )
+        first = (
+            originals(matrix, norms * scales, given.nonnegative) if given.group_size == 1 else own
+        )
         scales *= (first == own) & (norms > 0)
         return Whitened(whitener, system_for(matrix, norms, scales), scales, first)
 

@@ -113,13 +113,16 @@ def may_have_offset(problem: SparseProblem, fit: Fit, ones: Array) -> bool:
     return bool(share * spare > chance * np.linalg.norm(residual) ** 2)
 
 
-def has_offset(plain: SparseProblem, run: Solution, centred: SparseProblem, other: Solution) -> bool:
+def has_offset(
+    plain: SparseProblem, run: Solution, centred: SparseProblem, other: Solution
+) -> bool:
     """Whether the `other` run, which ignores an offset, explains the data more briefly.
 
     The offset costs as much as a column would, so one that is constant keeps its coefficient.
     """
     first, second = (
-        explain(p, p.refit(p.sizes(own.x) > 0, own.x)) for p, own in ((plain, run), (centred, other))
+        explain(p, p.refit(p.sizes(own.x) > 0, own.x))
+        for p, own in ((plain, run), (centred, other))
     )
     first = min(first, explain(plain, plain.zeros()))
     count = plain.y.shape[1]

@@ -15,7 +15,13 @@ from solvers.methods.focuss import diagnosis
 from solvers.methods.focuss.annealing import Annealing, FocussStep, Solution
 from solvers.methods.focuss.arguments import FocussArguments
 from solvers.methods.focuss.measurements import Measurements, Whitened
-from solvers.methods.focuss.planning import Fit, fit_blindly, fit_to_noise, has_offset, may_have_offset
+from solvers.methods.focuss.planning import (
+    Fit,
+    fit_blindly,
+    fit_to_noise,
+    has_offset,
+    may_have_offset,
+)
 from solvers.methods.focuss.problem import SparseProblem
 from solvers.methods.focuss.systems import has_spectrum
 from solvers.parallel import serial_blas
@@ -74,7 +80,10 @@ class Focuss(Stages[FocussPlan]):
         notices = [diagnosis.REFERENCED] * (reference == "auto" and self._is_referenced)
         drops_offset = reference == "average" or bool(notices)
         with self._annealing(part, drops_offset, monitor) as (annealing, rows):
-            fit, ones = self._fit(part, annealing), rows.whitener @ np.ones((len(self._measurements.y), 1))
+            fit, ones = (
+                self._fit(part, annealing),
+                rows.whitener @ np.ones((len(self._measurements.y), 1)),
+            )
             is_open = reference == "auto" and not drops_offset
             if is_open and may_have_offset(annealing.problem, fit, ones):
                 with self._annealing(part, True, monitor) as (centred, _):
@@ -83,7 +92,8 @@ class Focuss(Stages[FocussPlan]):
                     fit, drops_offset, notices = other, True, [diagnosis.OFFSET]
         self._solved = {(part, weight := fit.solution.weight): fit.solution}
         return FocussPlan(
-            chosen={"weight": weight} | ({"sigma": fit.sigma} if self._sigmas[part] is None else {}),
+            chosen={"weight": weight}
+            | ({"sigma": fit.sigma} if self._sigmas[part] is None else {}),
             weight=weight,
             drops_offset=drops_offset,
             notices=(*notices, *fit.notices),
@@ -130,7 +140,10 @@ class Focuss(Stages[FocussPlan]):
             "missing_samples": int(np.count_nonzero(~np.isfinite(measurements.y))),
         }
         outputs, columns = {"result": x, "support": x != 0}, FocussStep._fields
-        notices, drops = [*measurements.notices, *self._diversity.notices], [run.findings for run in kept]
+        notices, drops = (
+            [*measurements.notices, *self._diversity.notices],
+            [run.findings for run in kept],
+        )
         if "auto" in measurements.references and not any(drops):
             notices += diagnosis.silent_row(measurements.matrix, measurements.y)
         if not measurements.noise.is_stated:

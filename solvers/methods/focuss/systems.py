@@ -129,7 +129,11 @@ class Iterative:
         rows, columns = self.shape
         if not has_spectrum(self.shape):
             return None
-        held = self._matrix @ np.eye(columns) if columns < rows else self.adjoint(np.eye(rows)).conj().T
+        held = (
+            self._matrix @ np.eye(columns)
+            if columns < rows
+            else self.adjoint(np.eye(rows)).conj().T
+        )
         return Dense(held, self.norms).spectrum
 
     def times(self, live: Array, x: Array) -> Array:

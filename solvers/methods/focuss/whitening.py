@@ -76,8 +76,11 @@ class RowNoise:
 
 
 def _across(vector: Array) -> LinearOperator:
-    """Orthonormal rows that are all orthogonal to a positive vector, by Householder's reflection."""
-    normal, first = vector / np.linalg.norm(vector), sparse.eye_array(len(vector) - 1, len(vector), k=1)
+    """Orthonormal rows that are orthogonal to a positive vector, by Householder's reflection."""
+    normal, first = (
+        vector / np.linalg.norm(vector),
+        sparse.eye_array(len(vector) - 1, len(vector), k=1),
+    )
     normal[0] += 1
     mirror = aslinearoperator(normal[1:, None] / normal[0]) @ aslinearoperator(normal[None])
     return aslinearoperator(first) - mirror

@@ -36,6 +36,15 @@ class AdmmStep(NamedTuple):
     gamma: float
 
 
+class _Moves(NamedTuple):
+    """The norms of H - U, of U's last move, of U and of G."""
+
+    apart: float
+    moved: float
+    size: float
+    dual_size: float
+
+
 def natural_gamma(fit: Fit, prior: MarkovPrior) -> float:
     """The geometric mean of the extreme curvatures at a pixel."""
     return math.sqrt(math.prod(_curvatures(fit, prior)[1:]))
@@ -77,44 +86,56 @@ class Admm:
         self, gamma: float, adapt: bool, tol: float, max_iter: int, interrupt: Callable[[], bool]
     ) -> str:
         """Iterate from the solution without g until there is a reason to stop, and return that."""
-        proximity, free = self._proximity, self._constraint.absent
+        free, changes = self._constraint.absent, 0
         gamma = self._least_gamma if free else max(gamma, self._least_gamma)
-        # A large cube spends seconds before its first iteration. A request to stop is noted here,
-        # and takes effect after that iteration, when there is a result.
-        interrupt()
-        if not self._seen.all():
-            proximity.start_from_filled_data()
-        proximity.settle(_INNER_REDUCTION**2, _MOST_INNER_STEPS, interrupt)
-        if not free:
-            proximity.set_gamma(gamma * self._shares)
-        self._update(1.0)
-        self._dual.fill(0)
-        interrupt()
-        proximity.recentre(self.split)
-        interrupt()
-        changes = 0
+        self._start(gamma, interrupt)
         for iteration in range(1, max_iter + 1):
-            unsettled = proximity.settle(_INNER_REDUCTION, _MOST_INNER_STEPS, interrupt)
-            apart, moved, size, dual_size = self._update(1.0 if free else _RELAXATION)
-            size = max(size, _FLATTEST * dual_size, _TINY)
-            dual = (gamma * moved + unsettled) / (self._flattest * size)
-            step = AdmmStep(iteration, apart / size, max(dual, moved / size), gamma)
-            self.history.append(step)
+            # H <- the proximity operator of f / gamma at U + G, which is Algorithm 1
+            unsettled = self._proximity.settle(_INNER_REDUCTION, _MOST_INNER_STEPS, interrupt)
+            # U <- the proximity operator of g / gamma at H - G;  G <- G - (H - U)
+            moves = self._update_split_and_dual(1.0 if free else _RELAXATION)
+
+            self.history.append(step := self._step(iteration, gamma, unsettled, moves))
             if interrupt():
                 return "callback"
             if max(step.primal_residual, step.dual_residual) <= tol:
                 return "tolerance"
             if adapt and not free and iteration % _REVIEW == 0 and changes < _MOST_CHANGES:
-                factor = min(max(math.sqrt(apart / max(moved, _TINY)), 0.2), 5.0)
+                factor = min(max(math.sqrt(moves.apart / max(moves.moved, _TINY)), 0.2), 5.0)
                 if not 1 / _IMBALANCE < factor < _IMBALANCE and gamma * factor > self._least_gamma:
                     gamma, changes = gamma * factor, changes + 1
                     self._scale_gamma(factor)
         return "max_iter"
 
-    def _update(self, relaxation: float) -> list[float]:
+    def _start(self, gamma: float, interrupt: Callable[[], bool]) -> None:
+        """H is the solution without g, U its projection, and G zero.
+
+        A large cube spends seconds here. A request to stop is noted, and takes effect after the
+        first iteration, when there is a result.
+        """
+        proximity = self._proximity
+        interrupt()
+        if not self._seen.all():
+            proximity.start_from_filled_data()
+        proximity.settle(_INNER_REDUCTION**2, _MOST_INNER_STEPS, interrupt)
+        if not self._constraint.absent:
+            proximity.set_gamma(gamma * self._shares)
+        self._update_split_and_dual(1.0)
+        self._dual.fill(0)
+        interrupt()
+        proximity.recentre(self.split)
+        interrupt()
+
+    def _update_split_and_dual(self, relaxation: float) -> _Moves:
+        """One pass over the pixels does both, and moves the centre of the next H step."""
         h, update = self._proximity, self._constraint.update
         sums = update(h.maps, self.split, self._dual, h.downhill, self._seen, h.gamma, relaxation)
-        return np.sqrt(sums @ self._shares).tolist()
+        return _Moves(*np.sqrt(sums @ self._shares).tolist())
+
+    def _step(self, iteration: int, gamma: float, unsettled: float, moves: _Moves) -> AdmmStep:
+        size = max(moves.size, _FLATTEST * moves.dual_size, _TINY)
+        dual = (gamma * moves.moved + unsettled) / (self._flattest * size)
+        return AdmmStep(iteration, moves.apart / size, max(dual, moves.moved / size), gamma)
 
     def _scale_gamma(self, factor: float) -> None:
         """The multiplier gamma G stays as it is, so only the gradient towards U changes."""

@@ -82,7 +82,9 @@ class GmrfAdmm(Stages[GmrfAdmmPlan]):
         if given.white is not None:
             if given.light == "emitted":
                 raise InputError("conflict", "Parameter 'white' only applies to absorbed light.")
-            listed = given.white if isinstance(given.white, Sequence) else [given.white] * cube.bands
+            listed = (
+                given.white if isinstance(given.white, Sequence) else [given.white] * cube.bands
+            )
             cube.white = per_band("white", listed, cube)
         self._given_prior(self._most_components)
         self._limits = _limits(given.constraint, given.bounds)

@@ -20,7 +20,7 @@ _ROOT = math.sqrt(2)
 
 
 def in_real_parts(given: MaxEntropyArguments) -> MaxEntropyArguments:
-    """The same problem, with the imaginary parts after the real ones along the samples' first axis."""
+    """The same problem, with the imaginary parts after the real ones."""
     if given.operator is None:
         return given
     matrix = as_matrix("operator", given.operator, allow_complex=True)
@@ -31,7 +31,9 @@ def in_real_parts(given: MaxEntropyArguments) -> MaxEntropyArguments:
     unknown = unknown_shape(matrix.shape, layout.spatial_shape, given.shape)
     axis = min(set(range(data.ndim)) - set(layout.channel_axes))
     twice: dict[str, Any] = {
-        name: np.concatenate([np.broadcast_to(layout.align(name, numeric(name, array)), data.shape)] * 2, axis)
+        name: np.concatenate(
+            [np.broadcast_to(layout.align(name, numeric(name, array)), data.shape)] * 2, axis
+        )
         for name, array in (("missing", given.missing), ("sigma_map", given.sigma_map))
         if array is not None
     }

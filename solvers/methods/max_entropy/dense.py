@@ -98,8 +98,12 @@ class DualNewton:
         """Written about the present point, since the cost itself is too large to show it."""
         logs = step @ self._reduced.matrix
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            light = np.where(logs < 1, self._f * np.expm1(logs), np.exp(self._log_f + logs) - self._f)
-            growth = self._total * np.log1p(light.sum() / self._total) if self._total else light.sum()
+            light = np.where(
+                logs < 1, self._f * np.expm1(logs), np.exp(self._log_f + logs) - self._f
+            )
+            growth = (
+                self._total * np.log1p(light.sum() / self._total) if self._total else light.sum()
+            )
         return float(growth + step @ ((self._u + step / 2) / beta - self._reduced.data))
 
     def _curvature(self) -> Array:

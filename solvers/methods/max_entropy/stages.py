@@ -93,10 +93,12 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         ):
             without = {name: value for name, value in calibration.chosen.items() if name != "floor"}
             calibration = replace(calibration, floor=None, chosen=without)
-        calibration, is_measured = self._above_zero(part, calibration), False
-        if "sigma" in calibration.chosen and calibration.noise.is_even:
-            if is_measured := bool(sigma := _spare_sigma(self.observation.channel(part, calibration))):
-                calibration = _with_sigma(calibration, sigma)
+        calibration = self._above_zero(part, calibration)
+        is_open = "sigma" in calibration.chosen and small_size(
+            self.observation.forward.operator(part)
+        )
+        if measured := is_open and _spare_sigma(self.observation.channel(part, calibration)):
+            calibration = _with_sigma(calibration, measured)
         scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
         if total == "data":
             channel = self.observation.channel(part, calibration)
@@ -116,7 +118,9 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
             caution=caution,
             noise_scale=scale,
             total=total,
-            revisable="noise" if "sigma" in chosen and not (total or multiplier or is_measured) else None,
+            revisable="noise"
+            if "sigma" in chosen and not (total or multiplier or measured)
+            else None,
         )
 
     def restore(self, part: int, channel: Channel, plan: MaxEntropyPlan, monitor: Monitor) -> Run:
@@ -217,7 +221,7 @@ def _spare_sigma(channel: Channel) -> float | None:
     It is no more than three standard errors above what an image of any sign leaves, or else a scene
     that is partly negative would pass for noise.
     """
-    if not small_size(channel.operator):
+    if not channel.noise.is_even:
         return None
     least, likely = (reduced := Reduced(channel)).closest_fit()
     variance = likely / reduced.samples

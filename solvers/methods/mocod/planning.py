@@ -114,7 +114,9 @@ class _Choices:
         return float(value / unit)
 
 
-def _rule(source: Source, choices: _Choices, unit: float, pilot: Array, sample: Array, atoms: Array) -> Rule:
+def _rule(
+    source: Source, choices: _Choices, unit: float, pilot: Array, sample: Array, atoms: Array
+) -> Rule:
     """How to code, from the coefficients of a pilot fit."""
     given = choices.given
     limited = given.max_nonzeros is not None

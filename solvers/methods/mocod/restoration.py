@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
+from solvers.compute.plate import bend
 from solvers.methods.mocod.coding import BLOCK, Coder, Rule
 from solvers.noise.spectrum import Spectrum
 from solvers.noise.whitening import coloured
@@ -31,6 +32,9 @@ _FILLING_PASSES = 8
 # Filling treats the guesses as noisy: from the first of these shares of the data's spread, down to
 # the second.
 _FILLING_NOISE = (0.5, 0.08)
+# Slopes that run on freely overshoot in a photograph. So the first guess has this tension, and only
+# so many of the last passes follow slopes. The benchmark `mocod.gaps` measures both kinds of scene.
+_TENSION, _SLOPED_PASSES = 0.3, 4
 
 
 @dataclass(frozen=True)
@@ -56,24 +60,41 @@ class Restorer:
 
         The noise of its channels has these `spectra`. Only once it has no gaps can it be whitened.
         """
-        levels = [1.0]
+        first = 0.0 if seen is None else _FILLING_PASSES / (_FILLING_PASSES + 1)
         if seen is not None:
-            spread = float(volume.std())
-            levels[:0] = np.geomspace(*_FILLING_NOISE, _FILLING_PASSES) * spread
-        for index, level in enumerate(levels):
+            self._fill(volume, seen, lambda done: interrupt(first * done))
+            if interrupt(first):
+                return volume
+        white, halvings = coloured(volume, spectra, -1), _HALVINGS * self.groups
+        estimate = self._denoise_by_scale(
+            white, 1.0, halvings, lambda done: interrupt(first + (1 - first) * done)
+        )
+        return coloured(estimate, spectra)
+
+    def _fill(self, volume: Array, seen: Array, interrupt: Callable[[float], bool]) -> None:
+        """Denoise ever more gently, and put the known samples back each time.
+
+        What denoising took from the samples around a gap, it also took from within. So in the last
+        passes that loss is continued into the gaps, and given back.
+        """
+        levels = np.geomspace(*_FILLING_NOISE, _FILLING_PASSES) * float(volume.std())
+        self._bend(volume, seen, _TENSION, partial(interrupt, 0.0))
+        for index, level in enumerate(levels.clip(1).tolist()):
 
             def report(done: float, index: int = index) -> bool:
                 return interrupt((index + done) / len(levels))
 
-            if index == len(levels) - 1:
-                white = coloured(volume, spectra, -1)
-                estimate = self._denoise_by_scale(white, 1.0, _HALVINGS * self.groups, report)
-                return coloured(estimate, spectra)
-            estimate = replace(self, rounds=0)._denoise(volume, max(float(level), 1.0), report)
-            np.copyto(volume, estimate, where=seen is not None and ~seen)
+            estimate = replace(self, rounds=0)._denoise(volume, level, report)
+            loss = (volume - estimate) * seen
+            if index >= len(levels) - _SLOPED_PASSES:
+                self._bend(loss, seen, 0.0, partial(report, 1.0))
+            np.add(estimate, loss, out=volume, where=~seen)
             if report(1.0):
-                break
-        return estimate
+                return
+
+    def _bend(self, volume: Array, seen: Array, tension: float, stop: Callable[[], bool]) -> None:
+        for place in np.ndindex(volume.shape[: 1 + self.is_lapse]):
+            bend(volume[place], seen[place], tension, stop)
 
     def _denoise_by_scale(
         self, volume: Array, sigma: float, halvings: int, interrupt: Callable[[float], bool]

@@ -24,7 +24,9 @@ def signal_noise(signals: Array, gaps: Array | None, atoms: Array) -> float:
     few = slice(None, None, math.ceil(len(signals) / _SIGNALS[gaps is not None]))
     signals, length = signals[few].astype(float), signals.shape[1]
     seen = np.ones(signals.shape, bool) if gaps is None else ~gaps[few]
-    sizes = np.unique(np.geomspace(1, max(min(length // 2, len(atoms)), 1), _SIZES).round()).astype(int)
+    sizes = np.unique(np.geomspace(1, max(min(length // 2, len(atoms)), 1), _SIZES).round()).astype(
+        int
+    )
     left, used = [np.sum(signals**2, axis=1, where=seen)], [np.zeros(len(signals))]
     for size in sizes:
         rule = Rule(CoefficientPrior("laplace", 0, 1, 1), 0, 0.0, size)

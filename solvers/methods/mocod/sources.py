@@ -78,12 +78,12 @@ class Signals:
         length: That of a signal.
         gaps: True for the samples that are missing, with a row for each signal; None if none is.
         count: How many of them are learned from.
-        zeta: Its default, as a share of their `energy`. `mocod.generalisation` measures its effect.
+        zeta: Its default, as a share of their `energy`. It was set as in `mocod_paper.learning`.
         tol: Its default.
         learning_share: About how much of a run is learning.
     """
 
-    zeta, tol, learning_share = 1e-5, 3e-4, 0.95
+    zeta, tol, learning_share = 7e-5, 3e-4, 0.95
 
     def __init__(self, signals: ArrayLike, missing: ArrayLike | None, dtype: str) -> None:
         array = numeric("signals", signals)
@@ -123,10 +123,13 @@ class Signals:
         return sampled(sample, count, rng)
 
     def energy(self, sample: Array) -> float:
-        """Without the strongest direction, such as the patches' mean, which takes only one atom."""
-        few = sample[:: len(sample) // 1000 | 1].astype(float)
-        rest = 1 - np.linalg.norm(few, 2) ** 2 / (np.sum(few**2) or 1)
-        return float(np.sum(sample**2, dtype=float) * max(rest, 0))
+        """What lies outside their strongest quarter of directions.
+
+        Incoherence turns atoms towards the weak directions, which is a loss where those are empty.
+        """
+        powers = np.linalg.svd(sample[:: len(sample) // 1000 | 1], compute_uv=False) ** 2.0
+        weak = powers[len(powers) // 4 :].sum() / (powers.sum() or 1)
+        return float(np.sum(sample**2, dtype=float) * weak)
 
     def restore(self, scaling: Scaling, atoms: Array, rule: Rule, _: Report) -> dict[str, Array]:
         """The outputs that coding over `atoms` gives."""

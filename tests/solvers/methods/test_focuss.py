@@ -169,6 +169,7 @@ def test_measurements_may_be_rows_and_have_gaps(kind):
         ({"p": 1.5}, "'p' cannot be 1.5"),
         ({"p": 1, "terms": [[1, 1]]}, "not both"),
         ({"terms": [[-1, 0.5]]}, "omega >= 0"),
+        ({"terms": [[-1, 1]]}, "Some omega must be positive"),
         ({"group_size": 4}, "does not divide the 6"),
         ({"data": np.ones(4) * 1j, "nonnegative": True}, "needs real"),
     ],

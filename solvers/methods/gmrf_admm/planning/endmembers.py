@@ -36,7 +36,9 @@ _LEAST_SCATTER = 0.02
 _FACE_PIXELS, _FACE_STEPS, _ADMM_STEPS = 4096, 100, 60
 
 
-def find_spectra(subspace: Subspace, count: int, interrupt: Callable[[], bool]) -> tuple[Array, bool]:
+def find_spectra(
+    subspace: Subspace, count: int, interrupt: Callable[[], bool]
+) -> tuple[Array, bool]:
     """Bands by components, with the most abundant first; and whether they may well be blends.
 
     A pure pixel has an abundance near 1.
@@ -76,8 +78,13 @@ def _from_pure_bands(directions: Array, points: Array, edges: Array) -> tuple[Ar
     norms = np.linalg.norm(bands, axis=0)
     starts = _widest_clusters(bands), _widest(bands / (norms + _FAINTEST * norms.max()), len(bands))
     tries = (start * norms.max() / np.linalg.norm(start, axis=0) for start in starts)
-    courses = min((bands @ _purest(bands, start, False) for start in tries), key=lambda own: _spill(own, bands))
-    if np.linalg.matrix_rank(courses) < len(edges) or _spill(courses, bands) >= _spill(edges, points):
+    courses = min(
+        (bands @ _purest(bands, start, False) for start in tries),
+        key=lambda own: _spill(own, bands),
+    )
+    if np.linalg.matrix_rank(courses) < len(edges) or _spill(courses, bands) >= _spill(
+        edges, points
+    ):
         return None
     found = left * values @ np.linalg.inv(courses).T
     return found * _lengths(np.linalg.solve(found, points)), not _encloses(courses, bands)

@@ -9,9 +9,9 @@ from solvers.methods.gmrf_admm.planning.endmembers import abundances
 from solvers.result import Array, Notice
 
 # The pixels that are looked at, and the share of them that is taken for blank.
-_SAMPLE, _BLANK = 4096, 0.02
-# Absorption must leave this share of what emission does. In the benchmark `matrices.trial`, dyes
-# never came near it.
+_SAMPLE, _BLANK = 4096, 0.005
+# Absorption must leave this share of what emission does. A real slide left 0.35 to 0.5 under its
+# stains' usual spectra, and a colour photograph without any 0.5 to 1.
 _DECISIVE = 0.5
 # Without spectra, so many stains are tried.
 _MOST_STAINS = 3
@@ -19,8 +19,8 @@ _MOST_STAINS = 3
 ABSORBED = Notice(
     "light_absorbed",
     "The data are explained best by materials that absorb light, as stains do. So the spectra and "
-    "the maps are those of the absorbance, -ln(data / white). Set `light` to `emitted` to unmix the "
-    "data as they are.",
+    "the maps are those of the absorbance, -ln(data / white). Set `light` to `emitted` to unmix "
+    "the data as they are.",
 )
 
 
@@ -41,7 +41,8 @@ def is_absorbed(pixels: Array, basis: Array | None) -> bool:
     if pixels.shape[1] < 1 / _BLANK or (white := blank(pixels)).min() <= 0:
         return False
     pixels, white = pixels / white.max(), white / white.max()
-    dark = blank(pixels[:, ::-1])
+    # The darkest pixels lie at the tip of a known cone, and the mean in the middle of any plane.
+    dark = pixels.mean(axis=1, keepdims=True) if basis is None else blank(pixels[:, ::-1])
     fits = (_mixtures(own, basis) for own in (absorbance(pixels, white), pixels, pixels - dark))
     for stained, plain, raised in zip(*fits, strict=True):
         models = white * np.exp(-stained.clip(-1)), plain, raised + dark

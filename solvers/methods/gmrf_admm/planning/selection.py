@@ -30,7 +30,12 @@ def pick_spectra(
     signal = subspace.directions[:, :rank] * np.sqrt(subspace.variances[:rank])
     sigma = subspace.scatter(rank) / len(signal) ** 0.5
     rows = focuss(
-        signal, operator=candidates, joint=True, sigma=sigma, reference="none", callback=lambda _: interrupt()
+        signal,
+        operator=candidates,
+        joint=True,
+        sigma=sigma,
+        reference="none",
+        callback=lambda _: interrupt(),
     ).result
     norms = np.linalg.norm(candidates, axis=0)
     # A spectrum that is present lies within those directions, which gives a second start (MUSIC).
