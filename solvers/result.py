@@ -1,8 +1,8 @@
 """What every solver returns."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from solvers.errors import NumericalError
 Array = NDArray[Any]
 Shape = tuple[int, ...]
 
+_MOST_NAMED = 4
 NOT_FINITE = "The result is not finite. Look for extreme values in the inputs and parameters."
 
 
@@ -22,11 +23,21 @@ class Notice:
 
     Attributes:
         is_local: It names a place in the data.
+        parts: The channels or measurements that it begins by naming, counted from 0.
     """
 
     code: str
     message: str
     is_local: bool = field(default=False, repr=False, compare=False)
+    parts: tuple[int, ...] = field(default=(), repr=False, compare=False)
+
+    def about(self, parts: Sequence[int], name: Callable[[int], str] = str) -> "Notice":
+        """The same notice for these `parts`; or with none, for the data as a whole."""
+        text = self.message.partition(": ")[2] if self.parts else self.message
+        listed = [name(part).replace(":", " ") for part in parts[:_MOST_NAMED]]
+        listed += [f"{len(parts) - _MOST_NAMED:,} more"] * (len(parts) > _MOST_NAMED)
+        where = " and ".join(filter(None, (", ".join(listed[:-1]), *listed[-1:])))
+        return replace(self, message=f"In {where}: {text}" if parts else text, parts=tuple(parts))
 
     def __str__(self) -> str:
         return self.message

@@ -3,6 +3,7 @@
 The API checks a submission with the very arguments that the worker later solves with.
 """
 
+import math
 import re
 import time
 from collections.abc import Collection, Mapping
@@ -13,7 +14,7 @@ import numpy as np
 from solvers.declaration import Method, marks
 from solvers.declaration.recipes import release
 from solvers.progress import Callback
-from solvers.result import Result
+from solvers.result import Notice, Result
 from solvers.tasks import TASKS
 from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
 from worker.job import Message, Outcome, Report
@@ -140,13 +141,34 @@ def outcome_of(
         solver=result.solver or method.name,
         reason=result.reason,
     )
-    warnings = [Message(code=note.code, message=note.message) for note in result.warnings]
-    outputs = outputs_of(method, result, inputs[main_input(method, inputs)])
+    data = inputs[main_input(method, inputs)]
+    notices = (_with_channel_names(notice, data) for notice in result.warnings)
+    warnings = [Message(code=notice.code, message=notice.message) for notice in notices]
+    outputs = outputs_of(method, result, data)
     if method.outputs["result"].kind == "components":
         outputs |= _named_components(method, outputs, inputs, {**params, **result.chosen})
     elif method.name in TASKS:
         outputs["result"] = _as_it_came(outputs["result"])
     return Outcome(report=report, warnings=warnings, release=release()), outputs
+
+
+def _with_channel_names(notice: Notice, data: Dataset) -> Notice:
+    """A solver numbers its channels, and counts each time point as one."""
+    meta, shape = data.meta, data.split_alpha()[0].shape
+    sizes = {axis: n for axis, n in zip(meta.axes or "", shape, strict=False) if axis in "TC"}
+    names = meta.channel_names or ("red", "green", "blue") * meta.colour
+
+    def name(part: int) -> str:
+        at = dict(zip(sizes, np.unravel_index(part, [*sizes.values()]), strict=True))
+        words = (
+            [names[c] if c < len(names) else f"channel {c + 1}"]
+            if (c := at.get("C")) is not None
+            else []
+        )
+        return " at ".join(words + ([f"time {at['T'] + 1}"] if "T" in at else []))
+
+    is_known = notice.parts and sizes and max(notice.parts) < math.prod(sizes.values())
+    return notice.about(notice.parts, name) if is_known else notice
 
 
 def _as_it_came(result: Dataset) -> Dataset:

@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 
 from app.documents.names import download_name, source_name
 from app.formats import WRITERS, default_extension
+from app.formats.losses import can_hold
 from solvers.declaration import Method
 from solvers.splitting import PLANNING_SHARE
 from worker.catalog import TASKS
@@ -39,6 +40,9 @@ class ArrayView(BaseModel):
         exclude_if=_is_none,
         description="For an input, the digest of the file as it was sent.",
     )
+    formats: list[str] | None = Field(
+        None, exclude_if=_is_none, description="For an output, the extensions that can hold it."
+    )
 
     @classmethod
     def of(cls, job: Job, role: str, name: str, stored: StoredArray, root: str) -> Self:
@@ -57,6 +61,7 @@ class ArrayView(BaseModel):
             channel_names=meta.channel_names,
             filename=meta.source_name if role == "inputs" else offered,
             sha256=stored.sha256,
+            formats=[e for e in WRITERS if can_hold(stored, e)] if role == "outputs" else None,
         )
 
 

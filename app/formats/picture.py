@@ -88,7 +88,8 @@ def quantised(dataset: Dataset, kind: str, deepest: DTypeLike) -> tuple[Array, R
     array, meta, axes = dataset.array, dataset.meta, dataset.meta.axes or ""
     pixels = np.moveaxis(array, axes.index("C"), -1) if "C" in axes else array[..., np.newaxis]
     *extent, channels = pixels.shape
-    if any(n > 1 for n in extent[:-2]) or channels - meta.alpha > 3 or array.dtype.kind == "c":
+    is_flat = array.size and all(n == 1 for n in extent[:-2])
+    if not is_flat or channels - meta.alpha > 3 or array.dtype.kind == "c":
         raise FormatError(
             f"{kind} holds one real picture of up to three channels and transparency, and this is "
             f"{array.dtype} of shape {array.shape}. Ask for tif or npy."

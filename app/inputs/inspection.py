@@ -17,6 +17,7 @@ class Contents(BaseModel):
     arrays: dict[str, tuple[int, ...]] = Field(description="The shape of each, by its `key`.")
     shape: tuple[int, ...] | None = None
     dtype: str | None = None
+    format: str | None = Field(None, description="The kind of file, such as `csv` or `tiff`.")
     axes: str | None = Field(None, description="As the file names them, with `?` for none.")
     voxel_size: dict[str, float] = {}
     unit: str | None = None
@@ -47,6 +48,7 @@ def inspect_files(
             facts |= {
                 "shape": dataset.array.shape,
                 "dtype": dataset.array.dtype.name,
+                "format": dataset.meta.source_format,
                 "axes": dataset.meta.axes,
             }
         found[name] = Contents(arrays=dict(list(selection.arrays.items())[:_MOST_LISTED]), **facts)

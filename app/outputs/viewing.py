@@ -57,6 +57,7 @@ class Cut(BaseModel):
     step: int = Field(
         1, ge=1, le=4096, description="Each value is the mean of a square of this side."
     )
+    exact: bool = Field(False, description="Asks for float64 in place of float32.")
 
 
 def overview(dataset: Dataset, is_components: bool) -> Overview:
@@ -87,7 +88,7 @@ def overview(dataset: Dataset, is_components: bool) -> Overview:
 
 
 def cut_out(dataset: Dataset, cut: Cut) -> Array:
-    """Channels by rows by columns, in float32. An index past the end means the last."""
+    """Channels by rows by columns. An index past the end means the last."""
     stack = _as_stack(dataset)
     t, z, y = np.minimum((cut.t, cut.z, cut.y), np.take(stack.shape, (0, 2, 3)) - 1).tolist()
     rows, columns, planes = slice(cut.top, cut.bottom), slice(cut.left, cut.right), []
@@ -101,9 +102,9 @@ def cut_out(dataset: Dataset, cut: Cut) -> Array:
             )
             raise Problem("invalid_request", detail)
         planes.append(binned(_projected(part)[..., None], cut.step)[..., 0])
-    allowance.borrow(4 * sum(plane.size for plane in planes))
+    allowance.borrow(8 * sum(plane.size for plane in planes))
     with np.errstate(over="ignore"):
-        return np.array(planes, "<f4")
+        return np.array(planes, "<f8" if cut.exact else "<f4")
 
 
 def _as_stack(dataset: Dataset) -> Array:

@@ -1,69 +1,133 @@
-// Several files at once: a job for each, a line for each job, and a tally.
+// Several files at once. Their jobs share a label, by which the service lists, cancels and zips them.
 
-import { fetchJson, isActive, submit } from "./api.js";
-import { byId, element } from "./dom.js";
-import { download } from "./result.js";
+import { fetchBlob, fetchJson, isActive, jobPath, labelled, query, submit } from "./api.js";
+import { byId, element, save, say, whenChanged } from "./dom.js";
+import { sentOrders } from "./stage.js";
+import { addressOf, onState } from "./state.js";
+import { plain, titleOf } from "./words.js";
 
-let lines = [];
+const REFRESH_MS = 700;
+const STORED = "recon-batch-";
 
-/** Submit each order in turn, and tell `onAccepted` of each job. One bad file stops nothing. */
-export async function runBatch(orders, onAccepted) {
-  const own = (lines = orders.map((order) => ({
-    order,
-    name: order.parts[0][1].name,
-    status: "waiting",
-  })));
-  byId("batch").hidden = false;
-  show();
-  for (const line of own) {
-    try {
-      line.job = await submit(line.order);
-      line.status = line.job.status;
-      onAccepted(line.job, line.order);
-      follow(line);
-    } catch (error) {
-      if (error.status === 401) throw error;
-      Object.assign(line, {
-        status: error.code === "unknown_format" ? "passed over" : "refused",
-        cause: error.message,
+/** The batches whose files this page is still sending. */
+const sending = new Set();
+
+// A file that became no job is known to this tab alone. Its note outlasts a reload.
+const unsentOf = (id) => JSON.parse(sessionStorage.getItem(STORED + id) ?? "[]");
+const keepUnsent = (id, notes) => sessionStorage.setItem(STORED + id, JSON.stringify(notes));
+const labelOf = (id) => query({ label: `batch:${id}` });
+
+export function forgetBatches() {
+  sending.clear();
+  for (const key of Object.keys(sessionStorage))
+    if (key.startsWith(STORED)) sessionStorage.removeItem(key);
+}
+
+/** Begin to send the orders, and return the batch's name. One bad file stops nothing. */
+export function sendBatch(scope, orders, isAlike, onAccepted) {
+  const id = crypto.getRandomValues(new BigUint64Array(1))[0].toString(36);
+  const notes = orders.map((order) => ({ name: order.parts[0][1].name }));
+  sending.add(id);
+  keepUnsent(id, notes);
+
+  async function sendAll() {
+    let recipe;
+    for (const [index, order] of orders.entries()) {
+      if (!sending.has(id)) return;
+      const own = recipe ? underRecipe(order, recipe) : order;
+      const job = await submit(own, { batch: id }).catch((error) => {
+        notes[index].cause = error.message;
       });
+      scope.signal.throwIfAborted();
+      if (job) notes[index] = null;
+      keepUnsent(id, notes.filter(Boolean));
+      if (!job) continue;
+      // The request to cancel may have passed this file on its way.
+      if (!sending.has(id)) await cancelBatch(id);
+      sentOrders.set(job.id, own);
+      onAccepted();
+      if (isAlike && !recipe) recipe = await recipeOf(scope, job);
     }
-    show();
+  }
+
+  // Whatever breaks this off leaves its files listed as not sent.
+  scope.run(sendAll, () => {}).finally(() => sending.delete(id));
+  return id;
+}
+
+/** The recipe of a job once it has ended, or nothing if it has none. */
+async function recipeOf(scope, job) {
+  const headers = { Prefer: "wait=5" };
+  while (isActive(job))
+    job = await scope.patiently((signal) => fetchJson(jobPath(job.id), { headers, signal }));
+  if (job.status !== "succeeded") return undefined;
+  return { id: job.id, ...(await fetchJson(`${jobPath(job.id)}/recipe`)) };
+}
+
+/** The recipe has the parameters, and the PSF or the spectra as they were used. */
+function underRecipe(order, { id, inputs }) {
+  const isNeeded = ([name]) => !inputs[name.replace(/_header$/, "")];
+  const parts = [...order.parts.filter(isNeeded), ["recipe", `job:${id}`]];
+  const read = Object.fromEntries(Object.entries(order.read).filter(isNeeded));
+  return { ...order, parts, params: {}, read };
+}
+
+/** Keep the batch in the state until it is over. `open` is given its first job. */
+export async function followBatch(scope, id, open) {
+  for (;;) {
+    // The notes are read after the jobs are, so a file is in neither for at most one round.
+    const wasSending = sending.has(id);
+    const jobs = await scope.patiently((signal) => labelled(`batch:${id}`, signal));
+    const unsent = unsentOf(id);
+    if (!jobs.length && !unsent.length && !wasSending)
+      throw new Error("That batch is not there any more.");
+    scope.update({ batch: { id, jobs, unsent, isSending: wasSending } });
+    if (jobs.length && open) open = void open(jobs[0].id);
+    if (!wasSending && !jobs.some(isActive)) return;
+    await scope.pause(REFRESH_MS);
   }
 }
 
-/** Waiting is done between requests, since a browser has only a few connections to a host. */
-async function follow(line) {
-  while (isActive(line.job)) {
-    await new Promise((resolve) => setTimeout(resolve, 1000));
-    line.job = await fetchJson(`/v1/jobs/${line.job.id}`).catch((error) =>
-      error.status === 404 ? { ...line.job, status: "canceled" } : line.job,
-    );
-    if (line.job.status === line.status) continue;
-    Object.assign(line, { status: line.job.status, cause: line.job.error?.message });
-    show();
-  }
+export function cancelBatch(id) {
+  sending.delete(id);
+  return fetchJson(`/v1/jobs/cancel?${labelOf(id)}`, { method: "POST" });
 }
 
-function show() {
-  const rows = lines.map(({ name, status, job, cause }) => {
-    const warnings = job?.warnings.length ? `, ${job.warnings.length} warning(s)` : "";
-    const title = job ? element("a", { href: `#${job.id}` }, name) : element("span", {}, name);
-    return element(
-      "li",
-      {},
-      title,
-      element("small", { className: status }, cause ?? status + warnings),
-    );
+export const downloadBatch = async (id) =>
+  save(await fetchBlob(`/v1/jobs/results.zip?${labelOf(id)}`), `results-${id}.zip`);
+
+function linesOf({ jobs, unsent, isSending }, open) {
+  const ofJob = (job) => ({
+    name: titleOf(job),
+    href: addressOf(job),
+    isOpen: job.id === open?.id,
+    status: job.status,
+    text:
+      job.error?.message ??
+      job.status + (job.warnings.length ? `, ${job.warnings.length} warning(s)` : ""),
   });
-  byId("batch-list").replaceChildren(...rows);
-  const done = lines.filter(({ status }) => status === "succeeded").length;
-  const bad = lines.filter(({ cause }) => cause).length;
-  byId("tally").textContent =
-    `${done} of ${lines.length} done${bad ? `, ${bad} without a result` : ""}`;
-  byId("download-all").hidden = !done;
+  const ofNote = ({ name, cause }) => {
+    const status = !cause && isSending ? "waiting" : "refused";
+    return { name, status, text: cause ?? (isSending ? "waiting" : "not sent") };
+  };
+  return [...jobs.map(ofJob), ...unsent.map(ofNote)];
 }
 
-export async function downloadAll() {
-  for (const { job, status } of lines) if (status === "succeeded") await download(job);
+function row({ name, href, isOpen, status, text }) {
+  const title = element(href ? "a" : "span", href ? { href } : {}, name);
+  title.ariaCurrent = isOpen ? "true" : null;
+  return element("li", {}, title, element("small", { className: status }, plain(text)));
 }
+
+onState(({ batch, job }) => {
+  const lines = batch ? linesOf(batch, job) : [];
+  const count = (...statuses) => lines.filter(({ status }) => statuses.includes(status)).length;
+  const [done, bad] = [count("succeeded"), count("failed", "canceled", "refused")];
+  byId("batch").hidden = !batch;
+  byId("download-all").hidden = !done;
+  byId("cancel-all").hidden = done + bad === lines.length;
+  say("tally", `${done} of ${lines.length} done${bad ? `, ${bad} without a result` : ""}`);
+  whenChanged("batch", JSON.stringify(lines), () =>
+    byId("batch-list").replaceChildren(...lines.map(row)),
+  );
+});

@@ -1,7 +1,8 @@
 // Asks, with lists and fields, what a file cannot say: which array, which axes, what voxel size.
 
 import { inspect } from "./api.js";
-import { element } from "./dom.js";
+import { element, fillSelect } from "./dom.js";
+import { inWords } from "./words.js";
 
 // A larger file is not sent twice unless the service turns out to need an answer.
 const LARGEST_UNASKED = 200e6;
@@ -19,54 +20,90 @@ const group = (legend, ...labels) =>
     element("div", { className: "members" }, ...labels),
   );
 
-function choice(options, selected) {
-  return element(
-    "select",
-    {},
-    ...options.map(([value, text]) => new Option(text, value, false, value === selected)),
-  );
-}
+const choice = (options, selected) => fillSelect(element("select"), options, selected);
 
-/** The questions about the input `name`. `get` gives its read options. */
-export function contentsField(name, isImage, isCube) {
+/** The questions about the input `name`. Answers outlast a change of task, and `get` gives them. */
+export function contentsField(name) {
   const node = element("div", { className: "contents" });
-  let answers = [];
+  let [parts, questions, found, role] = [[], [], { arrays: {} }, {}];
   let pending = Promise.resolve();
   let latest = 0;
+  const applying = () => questions.filter(({ applies }) => !applies || applies(role));
 
-  async function ask(parts, key, ticket) {
-    const found = await inspect(parts, key ? { [name]: { key } } : {}).then(
-      (all) => all[name],
-      // The submission will say what is wrong with the file.
-      () => ({ arrays: {} }),
-    );
-    if (ticket !== latest) return;
-    const questions = [
-      arrayQuestion(found, key, (picked) => (pending = ask(parts, picked, ++latest))),
-      isImage && found.shape?.length > 2 && found.axes !== "YXC" && axesQuestion(found),
-      isCube && found.shape?.length === 2 && gridQuestion(found),
-      isImage && !isCube && found.shape?.length > 1 && voxelQuestion(found),
-    ].filter(Boolean);
+  function show() {
     const hadFocus = node.contains(document.activeElement);
-    answers = questions.map((question) => question.get);
-    node.replaceChildren(...questions.map((question) => question.node));
+    node.replaceChildren(...applying().map((question) => question.node));
     if (hadFocus) node.querySelector("select")?.focus();
   }
 
+  async function ask(key) {
+    const ticket = ++latest;
+    const answer = await inspect(parts, key ? { [name]: { key } } : {}).then(
+      (all) => all[name],
+      // The submission will say what is wrong with the file.
+      () => ({ arrays: {}, format: /\.(csv|tsv|txt|dat)$/i.test(parts[0]?.[1].name) && "csv" }),
+    );
+    if (ticket !== latest) return;
+    found = answer;
+    const rank = found.shape?.length;
+    const only = (applies, question) => question && { ...question, applies };
+    questions = [
+      arrayQuestion(found, key, pick),
+      only(({ isImage }) => isImage, rank > 2 && found.axes !== "YXC" && axesQuestion(found)),
+      only(({ isCube }) => isCube, rank === 2 && bandsQuestion(found)),
+      only(({ isImage, isCube }) => isImage && !isCube, rank > 1 && voxelQuestion(found)),
+      found.format === "csv" && tableQuestion(),
+    ].filter(Boolean);
+    show();
+  }
+
+  const pick = (key) => (pending = ask(key));
+
   return {
     node,
-    describe(parts, isNeeded = false) {
-      answers = [];
-      node.replaceChildren();
-      const isWorthIt = parts.length && (isNeeded || parts[0][1].size < LARGEST_UNASKED);
+    pick,
+    describe(own, isNeeded = false) {
+      [parts, questions, found] = [own, [], { arrays: {} }];
+      show();
       latest++;
-      pending = isWorthIt ? ask(parts, undefined, latest) : Promise.resolve();
-      return pending;
+      const isWorthIt = parts.length && (isNeeded || parts[0][1].size < LARGEST_UNASKED);
+      pending = isWorthIt ? ask() : Promise.resolve();
+    },
+    playRole(own) {
+      role = own;
+      show();
+    },
+    async found() {
+      await pending;
+      return found;
     },
     async get() {
       await pending;
-      return Object.assign({}, ...answers.map((answer) => answer()));
+      return Object.assign({}, ...applying().map((question) => question.get()));
     },
+  };
+}
+
+/** The read options that the messages about a text table speak of. */
+function tableQuestion() {
+  const marks = (...pairs) => choice([["", "Automatic"], ...pairs]);
+  const fields = {
+    skip_rows: Object.assign(numberField(), { step: 1 }),
+    skip_columns: Object.assign(numberField(), { step: 1 }),
+    delimiter: marks([",", "Comma"], [";", "Semicolon"], ["\t", "Tab"], [" ", "Blanks"]),
+    decimal: marks([".", "Point"], [",", "Comma"]),
+  };
+  const labels = Object.entries(fields).map(([name, field]) => asked(inWords(name), field));
+  const given = () => Object.entries(fields).filter(([, field]) => field.value);
+  const valueOf = (field) => (field.type === "number" ? Number(field.value) : field.value);
+  return {
+    node: element(
+      "details",
+      { className: "table" },
+      element("summary", {}, "How the table is read"),
+      element("div", { className: "members" }, ...labels),
+    ),
+    get: () => Object.fromEntries(given().map(([name, field]) => [name, valueOf(field)])),
   };
 }
 
@@ -109,8 +146,13 @@ function axesQuestion({ shape, axes }) {
   };
 }
 
-/** For a cube that is stored as a table of bands by pixels. */
-function gridQuestion({ grid }) {
+/** For a cube that is stored as a table: which way its bands run, or what image its pixels make. */
+function bandsQuestion({ grid, shape }) {
+  const bands = choice([
+    ["", "Automatic"],
+    ["XC", `Each row, of ${shape[1]} bands`],
+    ["CX", `Each column, of ${shape[0]} bands`],
+  ]);
   const [rows, columns] = [0, 1].map((axis) => numberField(grid?.[axis]));
   const order = choice(
     [
@@ -121,15 +163,17 @@ function gridQuestion({ grid }) {
   );
   return {
     node: group(
-      "If the pixels are a list, what image do they make?",
+      "What is a spectrum here, and do the spectra make an image?",
+      asked("One spectrum is", bands),
+      asked("Order of the pixels", order),
       asked("Rows", rows),
       asked("Columns", columns),
-      asked("Order", order),
     ),
-    get: () =>
-      rows.value && columns.value
-        ? { shape: [Number(rows.value), Number(columns.value)], order: order.value }
-        : {},
+    get() {
+      const image = [rows.value, columns.value].map(Number);
+      if (image.every(Boolean)) return { shape: image, order: order.value };
+      return bands.value ? { axes: bands.value } : {};
+    },
   };
 }
 

@@ -1,10 +1,17 @@
 // One control for each input and parameter in the catalog. Each has a `node` and can be `set`.
 
-import { element, inWords } from "./dom.js";
+import { element } from "./dom.js";
+import { inWords, plain } from "./words.js";
 
 const MOST_NAMED = 3;
 
-const plain = (description) => description.replaceAll("`", "");
+/** A value that cannot be sent as it is. `field` is the name of its input or parameter. */
+export class Unclear extends Error {
+  constructor(field, message) {
+    super(message);
+    this.field = field;
+  }
+}
 
 function labelled(name, control, description, box = control) {
   control.id = `field-${name}`;
@@ -14,8 +21,8 @@ function labelled(name, control, description, box = control) {
   return element("div", { className: "field" }, label, box, help);
 }
 
-/** A drop zone. An ENVI header may be dropped together with its raw file. */
-export function fileField(name, { description }, onchange) {
+/** A drop zone, which tells `onchoice` what the user has put in it. */
+export function fileField(name, onchoice) {
   const input = element("input", { type: "file", multiple: true, title: "" });
   const text = element("span");
   const clear = element("button", { type: "button", ariaLabel: `Remove ${inWords(name)}` }, "✕");
@@ -39,14 +46,13 @@ export function fileField(name, { description }, onchange) {
   function set(chosen) {
     files = [...chosen];
     show();
-    onchange();
   }
 
-  input.onchange = () => input.files.length && set(input.files);
+  input.onchange = () => input.files.length && onchoice([...input.files]);
   input.ondragenter = () => zone.classList.add("over");
   input.ondragleave = input.ondrop = () => zone.classList.remove("over");
   clear.onclick = () => {
-    set([]);
+    onchoice([]);
     input.focus();
   };
   show();
@@ -65,7 +71,9 @@ export function fileField(name, { description }, onchange) {
       });
   }
 
-  return { node: labelled(name, input, description, zone), files: () => files, uploads, set };
+  const node = labelled(name, input, "", zone);
+  const describe = (text) => (node.querySelector("small").textContent = plain(text));
+  return { node, files: () => files, uploads, set, describe };
 }
 
 export function parameterField(name, schema, definitions = {}) {
@@ -78,25 +86,33 @@ export function parameterField(name, schema, definitions = {}) {
       kinds.map(({ $ref }) => definitions[$ref.split("/").pop()]),
     );
 
-  const choices = members.some((member) => member.type === "boolean")
-    ? [true, false]
-    : members.find((member) => member.enum && !members.some(({ items }) => items))?.enum;
+  const choices = members.flatMap((member) =>
+    member.type === "boolean" ? [true, false] : (member.enum ?? member.const ?? []),
+  );
   const fallback = schema.default == null ? "automatic" : String(schema.default);
-  const control = choices
-    ? element(
-        "select",
-        {},
-        new Option(`default (${fallback})`, ""),
-        ...choices.map((choice) => new Option(choice)),
-      )
+  const options = choices.map((choice) => new Option(choice));
+  const isList = choices.length && !members.some((own) => isNumber(own) || isNumber(own.items));
+  const control = isList
+    ? element("select", {}, new Option(`default (${fallback})`, ""), ...options)
     : element("input", { placeholder: fallback, autocomplete: "off" });
+  const node = labelled(name, control, schema.description);
+  if (choices.length && !isList) {
+    node.append(element("datalist", { id: `choices-${name}` }, ...options));
+    control.setAttribute("list", `choices-${name}`);
+  }
   return {
-    node: labelled(name, control, schema.description),
-    get: () => parse(control.value),
-    set: (value) =>
-      (control.value = typeof value === "object" ? JSON.stringify(value) : (value ?? "")),
+    node,
+    get: () => parse(control.value, schema, name),
+    text: () => control.value,
+    set(value) {
+      control.value = typeof value === "object" ? JSON.stringify(value) : (value ?? "");
+      if (control.selectedIndex < 0) control.value = "";
+    },
   };
 }
+
+const isNumber = (schema) =>
+  Boolean(schema) && (schema.anyOf ?? [schema]).some(({ type }) => /number|integer/.test(type));
 
 /** A choice among kinds of object, such as PSF models, and the members of the chosen one. */
 function modelField(name, schema, kinds) {
@@ -132,24 +148,35 @@ function modelField(name, schema, kinds) {
 
   select.onchange = show;
   show();
-  const entries = () =>
-    [...members.querySelectorAll("input")].map((input) => [input.name, parse(input.value)]);
+  const model = (read) => {
+    const inputs = [...members.querySelectorAll("input")];
+    const entries = inputs.map((input) => [input.name, read(input)]);
+    return select.value ? { type: select.value, ...Object.fromEntries(entries) } : undefined;
+  };
+  const memberOf = (input) => kinds[select.selectedIndex - 1].properties[input.name];
   return {
     node,
-    get: () =>
-      select.value ? { type: select.value, ...Object.fromEntries(entries()) } : undefined,
+    get: () => model((input) => parse(input.value, memberOf(input), name)),
+    text: () => model((input) => input.value),
     set(value) {
       select.value = value?.type ?? "";
       show();
-      for (const input of members.querySelectorAll("input"))
-        input.value = JSON.stringify(value[input.name]) ?? "";
+      for (const input of members.querySelectorAll("input")) {
+        const own = value[input.name] ?? "";
+        input.value = typeof own === "string" ? own : JSON.stringify(own);
+      }
     },
   };
 }
 
 /** Blank is no value. Then come JSON, a list without its brackets, and text for the service to judge. */
-function parse(text) {
+function parse(text, schema, field) {
   if (!text.trim()) return undefined;
+  const [, whole, rest] = text.match(/^\s*([-+]?\d*),(\d+(?:e[-+]?\d+)?)\s*$/i) ?? [];
+  if (rest && isNumber(schema)) {
+    const readings = `${whole}.${rest} for one number, or [${whole}, ${rest}] for a list`;
+    throw new Unclear(field, `${text.trim()} can be read in two ways. Write ${readings}.`);
+  }
   if (Number.isFinite(Number(text))) return Number(text);
   for (const candidate of [text, `[${text.trim().split(/[\s,;]+/)}]`]) {
     try {

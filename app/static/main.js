@@ -1,221 +1,163 @@
-// Puts the page together: submits orders, follows the job in view, and lists recent ones.
+// Ties the page to its address and its key, and gives each button its work.
 
-import { apiKey, curlCommand, fetchJson, isActive, orderFor, request, submit } from "./api.js";
-import { downloadAll, runBatch } from "./batch.js";
-import { brief, byId, element } from "./dom.js";
-import { askAboutFiles, loadExample, offer, readOrders, takeFiles } from "./form.js";
-import { remedyFor } from "./remedies.js";
-import { download, showResult } from "./result.js";
+import { apiKey, fetchJson, isActive, jobPath, orderFor, request, submit } from "./api.js";
+import { cancelBatch, downloadBatch, followBatch, forgetBatches, sendBatch } from "./batch.js";
+import { action, byId } from "./dom.js";
+import { loadExample, offer, readOrders, showRefusal, takeFiles } from "./form.js";
+import { forgetHistory, refreshHistory } from "./history.js";
+import { familyOf, loadResult } from "./loading.js";
+import { download } from "./result.js";
+import { sentOrders, setRerun } from "./stage.js";
+import { addressOf, place, Scope, state, update } from "./state.js";
+import { titleOf } from "./words.js";
 
-const PASSING = [0, 502, 503, 504];
 const STRENGTH_STEP = 2;
-const ABOUT_CONTENTS = ["invalid_read_option", "ambiguous_axes"];
+const NOTHING_OPEN = { batch: null, job: null, result: null, trouble: null, isOffline: false };
 
-/** What only this tab knows of the jobs that it sent: their title and their files. */
-const sent = new Map();
-let catalog, job;
-let following = 0;
-let isWarm = true;
+/** What belongs to the key in use, and within that, to the address. */
+let [user, view] = [new Scope(), new Scope()];
 
-const entryOf = (record) => catalog.entries.find((entry) => entry.name === record.solver);
-const notice = (text, bad) =>
-  element("p", { className: bad ? "notice bad" : "notice", role: bad ? "alert" : null }, text);
-
-function refuse(error) {
-  const needsKey = error.status === 401;
-  const isUnclear = ABOUT_CONTENTS.includes(error.code);
-  if (isUnclear) askAboutFiles();
-  // The service's own remedy is a read option, for which this page has lists.
-  const message = isUnclear
-    ? error.message.replace(
-        /(Choose with|With at most five axes).*/,
-        "Please answer the questions under the file.",
-      )
-    : error.message;
-  Object.assign(byId("refusal"), {
-    hidden: false,
-    textContent: needsKey ? "Enter a valid API key, at the top of the page." : message,
-  });
-  if (!needsKey) return;
+function complain(error) {
+  if (error.status !== 401) return update({ trouble: error.message });
+  const keyTrouble = apiKey.get() ? "That API key is wrong." : "This service needs an API key.";
+  [user, view] = [user.renewed(), view.renewed()];
+  forgetHistory();
+  update({ ...NOTHING_OPEN, keyTrouble });
   byId("key-box").open = true;
   byId("key").focus();
 }
 
-const complain = (error) => byId("messages").append(notice(error.message, true));
-
-/** A handler that ignores further presses while it runs. Unlike `disabled`, that keeps the focus. */
-function action(button, work, onError = complain) {
-  return async (event) => {
-    event.preventDefault();
-    if (button.ariaDisabled === "true") return;
-    button.ariaDisabled = "true";
-    await work().catch(onError);
-    button.ariaDisabled = null;
-  };
-}
-
-async function start(order, title, keepView = false) {
-  byId("refusal").hidden = true;
-  byId("status").textContent = "Uploading…";
-  const record = await submit(order).finally(() => (byId("status").textContent = ""));
-  sent.set(record.id, { order, title, keepView });
-  location.hash = record.id;
-}
-
-/** Show the job that the address names, until it has ended or another is named. */
-async function follow() {
-  const [ticket, id] = [++following, encodeURIComponent(location.hash.slice(1))];
-  if (!id) return listRecent();
-  byId("result").hidden = !sent.get(id)?.keepView;
-  byId("messages").replaceChildren();
-  for (let first = true; first || isActive(job);) {
-    try {
-      const record = await fetchJson(`/v1/jobs/${id}`, {
-        headers: { Prefer: `wait=${first ? 0 : 0.3}` },
-      });
-      if (record.status === "queued")
-        isWarm = await request("/readyz").then(
-          () => true,
-          () => false,
-        );
-      if (ticket !== following) return;
-      showState((job = record));
-      if (first) {
-        if (!sent.get(id)?.keepView) byId("heading").focus();
-        listRecent().catch(refuse);
-      }
-      first = false;
-    } catch (error) {
-      if (!PASSING.includes(error.status)) throw error;
-      byId("status").textContent = "Waiting for the service…";
-      await new Promise((resolve) => setTimeout(resolve, 1000));
-    }
-  }
-  const succeeded = job.status === "succeeded";
-  if (succeeded) await showResult(job, entryOf(job), catalog.formats, sent.get(id)?.keepView);
-  if (ticket === following) byId("result").hidden = !succeeded;
-  await listRecent();
-}
-
-function showState(record) {
-  const { status, progress, report, params } = record;
-  const known = sent.get(record.id);
-  const strength =
-    params.strength && params.strength !== 1 ? `, strength ${brief(params.strength)}` : "";
-  const words = {
-    queued: isWarm
-      ? "Waiting for a worker"
-      : "The service is starting. It first compiles its code, which takes about a minute, once.",
-    running: record.parts
-      ? `${progress.stage}, ${record.parts.done} of ${record.parts.total} parts done`
-      : `${progress.stage}, iteration ${progress.iteration}`,
-    failed: "Failed",
-    canceled: "Canceled",
-  };
-  byId("heading").textContent = known?.title ?? record.name ?? entryOf(record).title;
-  byId("status").textContent =
-    words[status] ?? `Done in ${report.seconds.toPrecision(2)} s${strength}`;
-  byId("welcome").hidden = true;
-  byId("running").hidden = !isActive(record);
-  byId("progress").value = progress.fraction;
-  byId("curl-box").hidden = false;
-  byId("curl").textContent = curlCommand(known?.order ?? orderFor(record));
-  const errors = record.error ? [notice(record.error.message, true)] : [];
-  byId("messages").replaceChildren(
-    ...errors,
-    ...record.warnings.map((warning) => withRemedy(warning, record)),
-  );
-  byId("reason").textContent = report?.reason ?? "";
-}
-
-function withRemedy(warning, record) {
-  const [node, remedy] = [
-    notice(warning.message.replaceAll("`", "")),
-    remedyFor(warning, record, entryOf(record)),
-  ];
-  if (!remedy || isActive(record)) return node;
-  const button = element("button", { type: "button" }, remedy.label);
-  button.onclick = action(button, () => rerun(remedy.changes));
-  node.append(button);
-  return node;
-}
-
-async function listRecent() {
-  const { jobs } = await fetchJson("/v1/jobs?limit=8");
-  const rows = jobs.map((record) => {
-    const shape = (record.inputs.data ?? Object.values(record.inputs)[0]).shape.join("×");
-    const when = new Date(record.created_at).toLocaleString([], {
-      dateStyle: "medium",
-      timeStyle: "short",
-    });
-    const link = element(
-      "a",
-      { href: `#${record.id}`, ariaCurrent: record.id === job?.id ? "true" : null },
-      element("span", {}, record.name ?? `${record.solver}, ${shape}`),
-      element("small", { className: record.status }, record.status),
-      element(
-        "small",
-        {},
-        `${entryOf(record)?.isTask ? entryOf(record).title : record.solver}, ${when}`,
-      ),
+async function signIn() {
+  [user, view] = [user.renewed(), view.renewed()];
+  forgetHistory();
+  update({ ...NOTHING_OPEN, keyTrouble: null });
+  await user.run(async (scope) => {
+    const [{ solvers }, { tasks }] = await scope.patiently((signal) =>
+      Promise.all(["/v1/solvers", "/v1/tasks"].map((path) => fetchJson(path, { signal }))),
     );
-    return element("li", {}, link);
+    for (const task of tasks) task.isTask = true;
+    if (!state.entries) offer(tasks, solvers);
+    scope.update({ entries: [...tasks, ...solvers] });
+    openAddress();
+  }, complain);
+}
+
+/** Show what the address names. A job that has just been sent is `known` already. */
+function openAddress(known = null) {
+  view = view.renewed();
+  const { batch, job } = place();
+  const isRerun = known && state.result && familyOf(known) === familyOf(state.result.job);
+  update({
+    ...NOTHING_OPEN,
+    batch: batch && batch === state.batch?.id ? state.batch : null,
+    job: known,
+    result: isRerun ? state.result : null,
   });
-  byId("recent").replaceChildren(...rows);
+  if (!state.entries) return;
+  refreshHistory(complain);
+  const follow = (id) => view.run((scope) => followJob(scope, id, !isRerun), complain);
+  if (job) follow(job);
+  if (batch) view.run((scope) => followBatch(scope, batch, job ? null : follow), complain);
 }
 
-const rerun = (changes) => start(orderFor(job, changes), byId("heading").textContent, true);
-const scaleStrength = (factor) => rerun({ strength: (job.params.strength ?? 1) * factor });
-
-async function open() {
-  byId("refusal").hidden = true;
-  const [{ solvers, formats }, { tasks }] = await Promise.all(
-    ["/v1/solvers", "/v1/tasks"].map((path) => fetchJson(path)),
-  );
-  for (const task of tasks) task.isTask = true;
-  if (!catalog) offer(tasks, solvers);
-  catalog = { entries: [...tasks, ...solvers], formats };
-  await follow().catch(complain);
+async function followJob(scope, id, takesFocus) {
+  let job;
+  do {
+    const [last, headers] = [job, { Prefer: `wait=${job ? 0.3 : 0}` }];
+    job = await scope
+      .patiently((signal) => fetchJson(jobPath(id), { headers, signal }))
+      .catch((error) => {
+        scope.update({ job: null, result: null });
+        throw error.status === 404 ? new Error("That job is not there any more.") : error;
+      });
+    const isCold =
+      job.status === "queued" && !(await request("/readyz", () => true).catch(() => 0));
+    scope.update({ job, isCold });
+    if (!last && takesFocus) byId("heading").focus();
+    if (last && last.status !== job.status) refreshHistory(complain);
+    if (!last && !state.result && job.status !== "succeeded") await showEarlierRun(scope, job);
+  } while (isActive(job));
+  if (job.status === "succeeded") await showResultOf(scope, job);
 }
 
-const actions = {
-  cancel: () => fetchJson(`/v1/jobs/${job.id}/cancel`, { method: "POST" }),
-  download: () => download(job, byId("output").value, byId("format").value),
-  "download-all": downloadAll,
-  smoother: () => scaleStrength(STRENGTH_STEP),
-  sharper: () => scaleStrength(1 / STRENGTH_STEP),
-};
-for (const [id, work] of Object.entries(actions)) byId(id).onclick = action(byId(id), work);
+async function showResultOf(scope, job) {
+  scope.update({ result: await scope.patiently((signal) => loadResult(job, signal)) });
+}
+
+async function showEarlierRun(scope, { labels: { after } }) {
+  const earlier = after && (await fetchJson(jobPath(after)).catch(() => null));
+  if (earlier?.status === "succeeded") await showResultOf(scope, earlier);
+}
+
+/** Send an order and open its job, unless the user has gone elsewhere in the meantime. */
+async function start(order, labels) {
+  const [sender, from] = [user, view];
+  update({ isUploading: true });
+  const job = await submit(order, labels).finally(() => update({ isUploading: false }));
+  if (sender.signal.aborted) return;
+  sentOrders.set(job.id, order);
+  if (from.signal.aborted) return refreshHistory(complain);
+  go(addressOf(job), job);
+}
+
+function go(address, known) {
+  history.pushState(null, "", address);
+  openAddress(known);
+}
+
+function rerun(changes) {
+  const job = state.result?.job ?? state.job;
+  const title = [...titleOf(job)].slice(0, 256).join("");
+  const labels = { family: familyOf(job), after: job.id, title };
+  return start(orderFor(job, changes), labels);
+}
 
 async function runOrder() {
   const orders = await readOrders();
-  byId("batch").hidden = true;
-  if (orders.length === 1) return start(orders[0], orders[0].parts[0][1].name);
-  byId("refusal").hidden = true;
-  let isFirst = true;
-  await runBatch(orders, (record, order) => {
-    sent.set(record.id, { order });
-    if (isFirst) location.hash = record.id;
-    isFirst = false;
-  });
-  await listRecent();
+  if (orders.length === 1) return start(orders[0]);
+  const id = sendBatch(user, orders, byId("alike").checked, () => refreshHistory(complain));
+  go(`#batch/${id}`);
 }
 
 async function runExample() {
   const title = await loadExample();
-  await start((await readOrders())[0], title);
+  await start((await readOrders())[0], { title });
 }
+
+const refuse = (error) => (error.status === 401 ? complain(error) : showRefusal(error));
+const scaleStrength = (factor) =>
+  rerun({ strength: (state.result.job.params.strength ?? 1) * factor });
+
+/** A failure belongs to the view in which its button was pressed. */
+const inView = (button, work) => action(button, () => view.run(work, complain));
+
+for (const [id, work] of Object.entries({
+  cancel: () => fetchJson(`${jobPath(state.job.id)}/cancel`, { method: "POST" }),
+  download: () => download(state.result.job, byId("output").value, byId("format").value),
+  "download-all": () => downloadBatch(state.batch.id),
+  "cancel-all": () => cancelBatch(state.batch.id),
+  smoother: () => scaleStrength(STRENGTH_STEP),
+  sharper: () => scaleStrength(1 / STRENGTH_STEP),
+}))
+  byId(id).onclick = inView(byId(id), work);
+setRerun((button, changes) => inView(button, () => rerun(changes)));
 
 byId("order").onsubmit = action(byId("run"), runOrder, refuse);
 byId("example").onclick = action(byId("example"), runExample, refuse);
 byId("key").value = apiKey.get();
 byId("key-form").onsubmit = (event) => {
   event.preventDefault();
+  if (byId("key").value.trim() !== apiKey.get()) {
+    // A first key may be for the address that was asked for. A later one is another user's.
+    if (state.history) history.replaceState(null, "", location.pathname + location.search);
+    sentOrders.clear();
+    forgetBatches();
+  }
   apiKey.set(byId("key").value);
   byId("key-box").open = false;
-  open().catch(refuse);
+  signIn();
 };
-window.onhashchange = () => follow().catch(complain);
+window.onhashchange = () => openAddress();
 // Files that are dropped anywhere but on another input's zone are the data.
 window.ondragover = (event) => {
   event.preventDefault();
@@ -228,4 +170,4 @@ window.ondrop = (event) => {
   event.preventDefault();
   if (event.dataTransfer.files.length) takeFiles([...event.dataTransfer.files]);
 };
-open().catch(refuse);
+signIn();

@@ -1,22 +1,21 @@
 // From a job's values to pixels: fetching part of a plane, contrast, colours and colour bars.
 
-import { request } from "./api.js";
-import { brief, element } from "./dom.js";
+import { query, request } from "./api.js";
+import { element } from "./dom.js";
+import { brief } from "./words.js";
 
 // How far a log scale lifts faint values: it spans this many times the faintest that it shows.
 const LOG_RANGE = 1000;
 const MAP_STOPS = ["#000004", "#3b0f70", "#8c2981", "#de4968", "#fe9f6d", "#fcfdbf"];
 
-export const viewPath = (job, role, name) => `/v1/jobs/${job.id}/views/${role}/${name}`;
-
 /** A tile: `values` by channel, row and column, and the `cut` that says where it lies. */
-export async function fetchTile(path, cut) {
-  const pairs = Object.entries(cut).flatMap(([name, value]) =>
-    [value].flat().map((v) => [name, v]),
-  );
-  const response = await request(`${path}/values?${new URLSearchParams(pairs)}`);
-  const [channels, height, width] = response.headers.get("X-Shape").split(",").map(Number);
-  return { cut, channels, height, width, values: new Float32Array(await response.arrayBuffer()) };
+export function fetchTile(path, cut, signal) {
+  async function read(response) {
+    const [channels, height, width] = response.headers.get("X-Shape").split(",").map(Number);
+    const values = new (cut.exact ? Float64Array : Float32Array)(await response.arrayBuffer());
+    return { cut, channels, height, width, values };
+  }
+  return request(`${path}/values?${query(cut)}`, read, { signal });
 }
 
 const rgb = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));

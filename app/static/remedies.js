@@ -11,6 +11,8 @@ const REMEDIES = {
     "Sharpen it a little anyway",
     () => ({ psf_model: { type: "gaussian", sigma: 0.9 } }),
   ],
+  light_absorbed: ["Unmix it as emitted light", () => ({ light: "emitted" })],
+  offset_ignored: ["Fit the level too", () => ({ reference: "none" })],
   reference_mismatch: ["Ignore the reference", () => ({ reference: "average" })],
   ill_conditioned_basis: ["Keep the spectra that are present", () => ({ components: "auto" })],
   coarse_noise: ["Keep the texture", () => ({ correlation: 0 })],
@@ -20,10 +22,21 @@ const REMEDIES = {
   max_iter: ["Run it for longer", ({ max_iter: most = 1000 }) => ({ max_iter: 4 * most })],
 };
 
-/** `{label, changes}`, if the warning has a remedy whose parameters the job's task or method has. */
+/** Strength only scales what is chosen from the data. */
+export const followsStrength = ({ params }, entry) =>
+  "strength" in entry.params.properties &&
+  ["weight", "noise_scale", "multiplier", "recipe"].every((name) => params[name] == null);
+
+/** `{label, changes}`, if the warning has a remedy that would change how this job runs. */
 export function remedyFor({ code }, job, entry) {
-  const [label, change] = Object.hasOwn(REMEDIES, code) ? REMEDIES[code] : [];
-  const changes = change?.(job.params);
-  const applies = changes && Object.keys(changes).every((name) => name in entry.params.properties);
+  if (!Object.hasOwn(REMEDIES, code)) return undefined;
+  const [label, change] = REMEDIES[code];
+  const changes = change(job.params);
+  const applies = Object.entries(changes).every(
+    ([name, value]) =>
+      (name === "strength" ? followsStrength(job, entry) : name in entry.params.properties) &&
+      !(name === "psf_model" && job.inputs.psf) &&
+      value !== job.params[name],
+  );
   return applies ? { label, changes } : undefined;
 }

@@ -1,16 +1,18 @@
 // Before and after, from the job's own values: planes, projections, channels and contrast.
 
-import { fetchJson } from "./api.js";
-import { brief, byId, element } from "./dom.js";
-import { colourBar, fetchTile, mapRamp, paint, tintRamp, viewPath } from "./painting.js";
+import { byId, element, say } from "./dom.js";
+import { colourBar, fetchTile, mapRamp, paint, tintRamp } from "./painting.js";
+import { Scope } from "./state.js";
 import { fit, scale, toSample, viewport } from "./viewport.js";
+import { exact } from "./words.js";
 
 const COARSEST = 1024;
 // Up to this many channels are shown together. More are bands, which are shown one at a time.
 const MOST_TOGETHER = 6;
 // A result that is this many times brighter than its data gets a scale of its own at first.
 const MUCH_BRIGHTER = 3;
-const SETTLE_MS = 120;
+const [SETTLE_MS, POINTING_MS] = [120, 30];
+const INVITATION = "Point at the picture to read its values.";
 
 const [frame, canvas, view, plane, time, band] = [
   "viewport",
@@ -24,29 +26,41 @@ const [black, white, log, shared, split] = ["black", "white", "log", "shared", "
 
 /** Each side has a `name`, a `path`, its `overview`, and a `coarse` and perhaps a `fine` tile. */
 let sides = [];
-let isMaps, settling, pointing;
-let latest = 0;
+let isMaps, pointer;
+/** What belongs to the plane in view; and within that, to the zoom and to the pointer's place. */
+let [viewing, zooming, pointing] = [new Scope(), new Scope(), new Scope()];
 
 const last = () => sides.at(-1).overview;
 const isTogether = () => !isMaps && last().sizes.C <= MOST_TOGETHER;
 
-export async function prepareImages(job, maps, keepView) {
-  const arrays = [
-    ["Before", "inputs", "data"],
-    ["After", "outputs", "result"],
-  ];
-  const isAlike = !maps && String(job.inputs.data?.shape) === String(job.outputs.result.shape);
-  const loaded = await Promise.all(
-    arrays.slice(isAlike ? 0 : 1).map(async ([name, role, array]) => {
-      const path = viewPath(job, role, array);
-      return { name, path, overview: await fetchJson(path) };
-    }),
-  );
-  [sides, isMaps] = [loaded, maps];
-  if (!keepView) resetControls();
+/** Show one side or two. With none, the picture goes. */
+export function showImages(own, maps, keepsView) {
+  [sides, isMaps, pointer] = [own, maps, undefined];
+  clear();
+  if (!sides.length) return;
+  if (!keepsView) resetControls();
+  // Two results differ only by what their runs did, so they share one contrast.
+  const areRuns = sides.length > 1 && !sides.some((side) => side.isData);
+  shared.checked ||= areRuns;
+  byId("shared-control").hidden = sides.length === 1 || areRuns;
+  byId("split-control").hidden = byId("divider").hidden = sides.length === 1;
+  ["left", "right"].forEach((id, n) => say(`${id}-name`, sides.length > 1 ? sides[n].name : ""));
+  load(keepsView);
 }
 
-export const showImages = (keepView) => load(keepView);
+/** Drop all that belongs to the plane in view, but for its picture. */
+function leavePlane() {
+  [viewing, zooming, pointing] = [viewing, zooming, pointing].map((scope) => scope.renewed());
+  say("readout", INVITATION);
+  say("unseen", "");
+}
+
+function clear() {
+  leavePlane();
+  for (const side of sides) Object.assign(side, { coarse: undefined, fine: undefined });
+  canvas.getContext("2d").clearRect(0, 0, canvas.width, canvas.height);
+  byId("bars").replaceChildren();
+}
 
 function resetControls() {
   const { sizes, channels, is_colour: isColour, richest_plane: richest } = last();
@@ -70,11 +84,8 @@ function resetControls() {
     band: !isTogether(),
     time: sizes.T > 1,
     view: sizes.Z > 1,
-    split: sides.length > 1,
-    shared: sides.length > 1,
   };
   for (const [name, isWanted] of Object.entries(wanted)) byId(`${name}-control`).hidden = !isWanted;
-  byId("divider").hidden = sides.length === 1;
 }
 
 function shownChannels() {
@@ -89,32 +100,56 @@ function wholeCut() {
   return { view: view.value, t: time.value, channel: shownChannels(), top: 0, left: 0, ...index };
 }
 
-/** Fetch the whole plane at a size that is quick, and then what is in view at full size. */
-async function load(keep = true) {
-  const { sizes, voxel_size: voxel } = last();
-  const [axis, rows] = view.value === "xz" ? ["Y", "Z"] : ["Z", "Y"];
+/** Planes and time points count from 1, and columns and rows from 0, as in Fiji. */
+function namePlane() {
+  const { sizes } = last();
+  const [place, isSide] = [Number(plane.value), view.value === "xz"];
   byId("plane-control").hidden = sizes.Z === 1 || view.value === "max";
-  byId("plane-label").textContent = `${axis} ${Number(plane.value) + 1} of ${sizes[axis]}`;
-  byId("time-label").textContent = `Time ${Number(time.value) + 1} of ${sizes.T}`;
-  const step = Math.ceil(Math.max(sizes.X, sizes[rows]) / COARSEST);
-  const [ticket, own] = [++latest, sides];
-  const tiles = await Promise.all(own.map(({ path }) => fetchTile(path, { ...wholeCut(), step })));
-  // A slow answer for a plane that the user has since left must not replace a newer one.
-  if (ticket !== latest) return;
-  own.forEach((side, index) => Object.assign(side, { coarse: tiles[index], fine: undefined }));
-  fit(sizes.X, sizes[rows], voxel[rows] / voxel.X || 1, keep);
-  repaint();
+  say("plane-label", isSide ? `Y ${place}` : `Z ${place + 1} of ${sizes.Z}`);
+  say("time-label", `Time ${Number(time.value) + 1} of ${sizes.T}`);
 }
 
-async function loadDetail() {
+/** Fetch the whole plane at a size that is quick. Its number changes only with its picture. */
+function load(keep = true) {
+  leavePlane();
+  const { sizes, voxel_size: voxel } = last();
+  const rows = view.value === "xz" ? "Z" : "Y";
+  const cut = { ...wholeCut(), step: Math.ceil(Math.max(sizes.X, sizes[rows]) / COARSEST) };
+  if (!sides[0].coarse) place();
+  frame.ariaBusy = "true";
+
+  function place() {
+    namePlane();
+    fit(sizes.X, sizes[rows], voxel[rows] / voxel.X || 1, keep);
+  }
+
+  async function fetchPlane({ signal }) {
+    const tiles = await Promise.all(sides.map(({ path }) => fetchTile(path, cut, signal)));
+    sides.forEach((side, index) => Object.assign(side, { coarse: tiles[index], fine: undefined }));
+    frame.ariaBusy = null;
+    place();
+    repaint();
+    if (pointer) viewport.onpoint(...pointer);
+  }
+
+  viewing.run(fetchPlane, (error) => {
+    clear();
+    frame.ariaBusy = null;
+    namePlane();
+    say("unseen", `This plane could not be fetched. ${error.message}`);
+  });
+}
+
+/** Fetch what is in view at full size. Without it, the coarse picture is still a true one. */
+async function loadDetail(scope) {
+  await scope.pause(SETTLE_MS);
   const step = Math.max(Math.floor(1 / (scale() * devicePixelRatio)), 1);
-  if (!sides[0].coarse || step >= sides[0].coarse.cut.step) return;
+  if (frame.ariaBusy || step >= sides[0].coarse.cut.step) return;
   const [left, top] = toSample(0, 0).map((place) => Math.max(Math.floor(place), 0));
   const [right, bottom] = toSample(frame.clientWidth, frame.clientHeight).map(Math.ceil);
-  const [ticket, own, cut] = [latest, sides, { ...wholeCut(), top, left, bottom, right, step }];
-  const tiles = await Promise.all(own.map(({ path }) => fetchTile(path, cut)));
-  if (ticket !== latest) return;
-  own.forEach((side, index) => (side.fine = tiles[index]));
+  const cut = { ...sides[0].coarse.cut, top, left, bottom, right, step };
+  const tiles = await Promise.all(sides.map(({ path }) => fetchTile(path, cut, scope.signal)));
+  sides.forEach((side, index) => (side.fine = tiles[index]));
   repaint(false);
 }
 
@@ -174,33 +209,34 @@ function draw(mayRefine = true) {
     }
     pen.restore();
   });
-  clearTimeout(settling);
-  if (mayRefine) settling = setTimeout(() => loadDetail().catch(() => {}), SETTLE_MS);
+  if (mayRefine) (zooming = zooming.renewed()).run(loadDetail, () => {});
 }
 
-/** Say where the pointer is, and the exact values there. */
-async function point(left, top) {
+/** Say where the pointer is, and the values that are stored there. */
+async function point(scope, left, top) {
+  await scope.pause(POINTING_MS);
   const [x, y] = toSample(left, top).map(Math.floor);
-  if (!sides[0]?.coarse || x < 0 || y < 0 || x >= viewport.width || y >= viewport.height) return;
-  const texts = sides.map(async ({ name, path, coarse }) => {
-    const box = { ...coarse.cut, left: x, top: y, right: x + 1, bottom: y + 1, step: 1 };
-    const [tile, at] =
-      coarse.cut.step === 1 ? [coarse, y * coarse.width + x] : [await fetchTile(path, box), 0];
-    const values = coarse.cut.channel.map(
-      (_, channel) => tile.values[channel * tile.width * tile.height + at],
-    );
-    const text = values.map((value) => (Number.isNaN(value) ? "no data" : brief(value))).join(", ");
+  const isInside = x >= 0 && y >= 0 && x < viewport.width && y < viewport.height;
+  if (!sides[0]?.coarse || frame.ariaBusy || !isInside) return say("readout", INVITATION);
+  const box = { left: x, top: y, right: x + 1, bottom: y + 1, step: 1, exact: true };
+  const texts = sides.map(async ({ name, path, coarse, dtype }) => {
+    const { values } = await fetchTile(path, { ...coarse.cut, ...box }, scope.signal);
+    const text = Array.from(values, (value) => exact(value, dtype)).join(", ");
     return `${sides.length > 1 ? name : "Value"}: ${text}`;
   });
-  const place = `X ${x}, ${view.value === "xz" ? "Z" : "Y"} ${y}`;
-  byId("readout").textContent = [place, ...(await Promise.all(texts))].join(" · ");
+  const place = `X ${x}, ${view.value === "xz" ? `Z ${y + 1}` : `Y ${y}`}`;
+  say("readout", [place, ...(await Promise.all(texts))].join(" · "));
 }
 
 viewport.onchange = draw;
-viewport.onpoint = (left, top) => {
-  clearTimeout(pointing);
-  pointing = setTimeout(() => point(left, top).catch(() => {}), 30);
+viewport.onpoint = (...place) => {
+  [pointer, pointing] = [place, pointing.renewed()];
+  pointing.run(
+    (scope) => point(scope, ...place),
+    (error) => say("readout", error.message),
+  );
 };
+frame.onpointerleave = () => (pointer = undefined);
 view.onchange = () => {
   const { sizes, richest_plane: richest } = last();
   const isSide = view.value === "xz";

@@ -8,8 +8,8 @@ from benchmarks import matrices
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, on_all_cores
 
-# The methods were developed on seeds below 100.
-_SEEDS = range(1000, 1025)
+# The methods were developed on seeds below 1,200.
+_SEEDS = range(2000, 2025)
 
 
 def trial(_: Datasets) -> Table:

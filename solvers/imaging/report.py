@@ -40,10 +40,10 @@ def gather_channels(
     if "misfit" in kept[0].outputs:
         maps = np.stack([run.outputs["misfit"] for run in kept])
         outputs["misfit"] = observation.layout.assemble(maps).astype(observation.dtype)
-    if count := sum(run.screened for run in kept):
-        kept[-1] = replace(run, notices=[*run.notices, screening_notice(count)])
     metrics: dict[str, Any] = {"missing_samples": observation.missing_samples}
     result = combine(kept, outputs, columns, "channel", forward.notices, metrics)
+    if count := sum(run.screened for run in kept):
+        result = replace(result, warnings=(*result.warnings, screening_notice(count)))
     chosen = dict(result.chosen)
     if "normalize_psf" in chosen:
         # This parameter takes no list, since all channels share it.

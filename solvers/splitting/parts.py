@@ -78,7 +78,9 @@ def solve_part(
     else:
         result = whole.method.function(**given, callback=callback)
         outputs = result.outputs
-        summary = _summarise(result, result.warnings, chosen=dict(result.chosen))
+        summary = _summarise(
+            result, [n.about(()) for n in result.warnings], chosen=dict(result.chosen)
+        )
     pieces = {}
     for name, output in plan.piecewise.items():
         own_core, own_tile = (
@@ -174,7 +176,7 @@ def _summarise(result: Result, notices: Sequence[Notice], **fields: Any) -> Summ
         converged=result.converged,
         iterations=result.iterations,
         last_row=dict(zip(result.columns["history"], np.nan_to_num(row).tolist(), strict=True)),
-        notices=(*notices, *(notice for notice in result.warnings if notice.code == "max_iter")),
+        notices=(*notices, *(n.about(()) for n in result.warnings if n.code == "max_iter")),
         **{"metrics": dict(result.metrics), **fields},
     )
 

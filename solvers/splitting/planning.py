@@ -148,7 +148,11 @@ def make_plan(
             if solver.outputs[name].kind in ("psf", "dictionary", "matrix", "spectra")
         },
         metrics=dict(result.metrics),
-        notices=tuple(n for n in result.warnings if n.code not in _FROM_PARTS and not n.is_local),
+        notices=tuple(
+            n if saw_all else n.about(())
+            for n in result.warnings
+            if n.code not in _FROM_PARTS and not n.is_local
+        ),
         ran=result.solver,
         reason=result.reason,
     )

@@ -1,8 +1,9 @@
 """The four stages that every method goes through: check, plan, solve and verify."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -151,5 +152,20 @@ def combine(
         iterations=max(run.iterations for run in runs),
         chosen=merge([run.chosen for run in runs]),
         metrics={**merge([run.metrics for run in runs]), **(metrics or {})},
-        warnings=tuple(dict.fromkeys([*notices, *(n for run in runs for n in run.notices)])),
+        warnings=tuple(dict.fromkeys([*notices, *_merged(runs, part_column or "part")])),
     )
+
+
+def _merged(runs: Sequence[Run], kind: str) -> Iterator[Notice]:
+    """Each warning once, with its parts unless all have it word for word."""
+    alike: dict[tuple[str, str], dict[int, Notice]] = {}
+    for part, run in enumerate(runs):
+        for notice in run.notices:
+            wording = re.sub(r"-?[0-9][-+.,0-9e]*", "", notice.message)
+            alike.setdefault((notice.code, wording), {}).setdefault(part, notice)
+    for by_part in alike.values():
+        first, *others = by_part.values()
+        is_everywhere = others.count(first) == len(runs) - 1
+        if set(others) - {first}:
+            first = replace(first, message=f"{first.message} The figures are those of the first.")
+        yield first if is_everywhere else first.about([*by_part], lambda n: f"{kind} {n + 1}")

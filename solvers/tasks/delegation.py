@@ -1,6 +1,7 @@
 """What the tasks share: their common arguments, and how one hands its work to a method."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import field, fields, replace
@@ -196,7 +197,7 @@ class Delegation(ABC):
         return replace(
             result,
             chosen={name: value for name, value in chosen.items() if name in parameters},
-            warnings=tuple(map(self.reworded, result.warnings)),
+            warnings=tuple(self._within_reach(self.reworded(n), method) for n in result.warnings),
             solver=method.name,
             reason=f"The method is {method.name}, because {reason}.",
         )
@@ -205,6 +206,14 @@ class Delegation(ABC):
     def reworded(notice: Notice) -> Notice:
         """A task has no `max_iter` to raise."""
         return _UNFINISHED if notice.code == "max_iter" else notice
+
+    def _within_reach(self, notice: Notice, method: Method) -> Notice:
+        """A remedy by a parameter that only the method has says so."""
+        named = re.findall(r"`(\w+)`", notice.message)
+        own = {*self._given, "effort", "recipe"}
+        lacking = [f"`{n}`" for n in dict.fromkeys(named) if n in method.keywords and n not in own]
+        remark = f" For {' or '.join(lacking)}, run the method {method.name} in place of the task."
+        return replace(notice, message=notice.message + remark) if lacking else notice
 
     @staticmethod
     def finish(result: Array, given: Mapping[str, Any]) -> Array:

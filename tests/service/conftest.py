@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from app.stack.local import local_stack
+from tests.service.browsing import browser as browser
+from tests.service.browsing import page as page
 from worker.catalog import CATALOG, TASKS
 
 

@@ -1,75 +1,19 @@
 import re
-import shutil
+import zipfile
 
 import numpy as np
 import pytest
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from scipy import io as scipy_io
 
 from app.stack.local import local_stack
 from solvers import scenes
+from tests.service.browsing import brightest, drop, finished, needs_browser, run
 from tests.service.proxies import needs_nginx, nginx
 from worker.catalog import CATALOG, TASKS
 
-BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-
-pytestmark = pytest.mark.skipif(not BROWSER, reason="the web page's tests need Chromium on PATH")
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=BROWSER, args=QUIET)
-
-
-@pytest.fixture
-def page(browser, stack):
-    """The page. A script's error, or a request to anything but the service, fails the test."""
-    with browser.new_context(base_url=stack.url) as context:
-        page, faults = context.new_page(), []
-        page.on("pageerror", faults.append)
-        context.route(
-            lambda url: not url.startswith(("http://127.0.0.1:", "blob:", "data:")),
-            lambda route: (faults.append(route.request.url), route.abort()),
-        )
-        page.goto("/")
-        yield page
-        assert not faults
-
-
-def run(page, path):
-    page.get_by_label("Data", exact=True).set_input_files(path)
-    page.locator("#run").click()
-
-
-def drop(page, paths):
-    """Drop files on the large panel, as a browser does."""
-    files = [[path.name, list(path.read_bytes())] for path in paths]
-    transfer = page.evaluate_handle(
-        """files => {
-            const transfer = new DataTransfer();
-            for (const [name, bytes] of files)
-                transfer.items.add(new File([new Uint8Array(bytes)], name));
-            return transfer;
-        }""",
-        files,
-    )
-    page.locator("#welcome").dispatch_event("drop", {"dataTransfer": transfer})
-
-
-def finished(page, api):
-    expect(page.locator("#status")).to_contain_text("Done")
-    page.wait_for_function("() => document.querySelector('#canvas').width !== 300")
-    return api.get(f"/v1/jobs/{page.url.rpartition('#')[2]}").json()
-
-
-def brightest(page):
-    script = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height)
-        .data.reduce((most, value, at) => (at % 4 < 3 ? Math.max(most, value) : most), 0)"""
-    return page.locator("#canvas").evaluate(script)
+pytestmark = needs_browser
 
 
 def test_a_photograph_with_no_psf_comes_back_sharper_under_its_own_name(page, api, tmp_path):
@@ -82,7 +26,7 @@ def test_a_photograph_with_no_psf_comes_back_sharper_under_its_own_name(page, ap
     expect(page.get_by_role("img", name="The psf")).to_be_visible()
     expect(page.get_by_role("img", name="The misfit")).to_be_visible()
     expect(page.locator("#curl")).to_contain_text('data=@"my day.jpg"')
-    assert len(page.locator("#plot polyline").get_attribute("points").split()) > 2
+    assert page.locator("#plot path").get_attribute("d").count("L") > 2
 
     with page.expect_download() as download:
         page.get_by_role("button", name="Download").click()
@@ -178,8 +122,10 @@ def test_many_files_are_a_batch_with_a_tally(page, image, tmp_path):
     expect(page.locator("#tally")).to_have_text("3 of 4 done, 1 without a result")
     page.locator("#batch-list").get_by_role("link", name="c.npy").click()
     expect(page.locator("#heading")).to_have_text("c.npy")
-    with page.expect_download(lambda file: file.suggested_filename == "c-denoised.npy"):
+    with page.expect_download() as download:
         page.get_by_role("button", name="Download all").click()
+    with zipfile.ZipFile(download.value.path()) as archive:
+        assert archive.namelist() == [f"{name}-denoised.npy" for name in "abc"]
 
 
 def test_a_warning_offers_its_remedy(page, api, image, tmp_path):
@@ -203,13 +149,12 @@ def test_each_task_has_an_example_that_runs(page, api, title):
 @pytest.mark.parametrize(
     "title", [f"{use.title} ({name})" for name, method in CATALOG.items() for use in method.tasks]
 )
-def test_each_use_of_a_method_has_an_example_that_runs(page, title):
+def test_each_use_of_a_method_has_an_example_that_runs(page, api, title):
     page.get_by_text("Advanced").click()
     page.get_by_label("Method").select_option(label=title)
     page.get_by_role("button", name="Try an example").click()
-    expect(page.locator("#result")).to_be_visible()
-    drawn = "() => after.naturalWidth > 0 || document.querySelector('#canvas').width !== 300"
-    page.wait_for_function(drawn)
+    finished(page, api)
+    assert page.locator("#curves path").count() or brightest(page) > 100
 
 
 def test_a_bad_file_shows_the_reason(page, tmp_path):

@@ -10,6 +10,8 @@ from scipy import ndimage
 import solvers
 from solvers import InputError, deblur, denoise, fill, scenes, unmix
 from solvers.methods import METHODS
+from worker.calling import solve
+from worker.dataset import Dataset, Metadata
 
 PSF = scenes.gaussian(11, 1.6)
 
@@ -165,3 +167,12 @@ def test_a_smooth_texture_is_told_from_the_white_noise_on_it():
     texture = ndimage.gaussian_filter(rng.random((64, 64)), 1.5)
     texture *= 200 / np.ptp(texture)
     assert np.std(denoise(rng.normal(texture, 3)).result - texture) < 3
+
+
+def test_a_warning_comes_once_and_names_its_channels():
+    noise = np.random.default_rng(0).normal(50, 1, (4, 20, 20))
+    noise[1] += 300 * scenes.gaussian(21, 2)[:20, :20] / scenes.gaussian(21, 2).max()
+    data = Dataset(noise, Metadata(axes="CYX", channel_names=("DAPI", "GFP", "Cy3", "Cy5")))
+    outcome, _ = solve(METHODS["max-entropy"], {"data": data}, {"sigma": 2}, lambda _: False)
+    [warning] = outcome.warnings
+    assert warning.message.startswith("In DAPI, Cy3 and Cy5: A flat image")

@@ -8,6 +8,7 @@ from app.api.openapi import files
 from app.api.routes.context import BackendDep
 from app.api.routes.sending import spooled
 from app.jobs.service import Service
+from app.outputs.curves import Curves, Stretch, curves_of
 from app.outputs.viewing import Cut, Overview, cut_out, overview
 from worker.catalog import offered
 from worker.dataset import Dataset
@@ -46,6 +47,15 @@ async def get_values(
         return {"X-Shape": ",".join(map(str, values.shape))}
 
     return await backend.heavy(spooled, write, "application/octet-stream")
+
+
+@router.get("/curves")
+async def get_curves(
+    job_id: str, role: Role, name: str, stretch: Annotated[Stretch, Query()], backend: BackendDep
+) -> Curves:
+    """A signal's channels or a matrix's columns, for a plot. A long one keeps its extremes."""
+    job = await backend.job(job_id)
+    return await backend.heavy(lambda: curves_of(_load(backend.service, job, role, name), stretch))
 
 
 def _load(service: Service, job: Job, role: Role, name: str) -> Dataset:

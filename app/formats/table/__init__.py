@@ -43,11 +43,6 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         headings = names and (names[column], *names[:column], *names[column + 1 :])
         axis = TableAxis(values=table[:, column].tolist(), names=headings)
         table, names = np.delete(table, column, axis=1), headings and headings[1:]
-        message = (
-            f"column {block.columns[column] + 1} was taken for positions, and is kept as it is. To "
-            "restore it too, set the read option 'skip_columns' to 0."
-        )
-        selection.note("axis_column", message)
     is_signal = (selection.role == "data" or axis) and table.shape[1] == 1
     # Beside an axis, a few columns are signals of their own. Many may be a spectrogram.
     are_signals = axis and 1 < table.shape[1] <= _MOST_SIGNALS
@@ -160,7 +155,8 @@ def _body(rows: Rows, block: Block, selection: Selection | None) -> Iterator[Row
             "row_dropped",
             f"line {gaps[0]} is empty, and was left out. Write NaN for missing values.",
         )
-    if selection and footer:
+    # Settings are no part of the data, but totals might have been meant to be.
+    if selection and footer and (first or not selection.is_signal):
         selection.note(
             "row_dropped", f"the text or totals from line {footer.line} on were left out."
         )

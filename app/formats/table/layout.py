@@ -119,9 +119,11 @@ def find_block(rows: Rows, selection: Selection) -> Block:
     names, axis = [row for row in names if len(row) >= width], None
     if selection.table.skip_columns is None and len(columns) > 1:
         dropped = dict(_coordinates(names, columns, margin))
-        _note_dropped(dropped, selection)
         columns = [c for c in columns if c not in dropped]
         axis = next((column for column, name in dropped.items() if name), None)
+        # A signal keeps its positions, and a library is matched by its wavelengths.
+        is_used = selection.is_signal or selection.role == "basis"
+        _note_dropped({c: n for c, n in dropped.items() if c != axis or not is_used}, selection)
         wavelengths = next((own for own in dropped.items() if _SPECTRAL.match(own[1])), None)
         had_scale |= any(n and not re.match(_COUNTER, n, re.IGNORECASE) for n in dropped.values())
     if not columns:

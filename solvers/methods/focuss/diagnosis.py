@@ -37,6 +37,11 @@ MANY_SOURCES = Notice(
     "A little of every column explains the data better than any few that were found. The result "
     "holds the strongest, and may misplace them. If the sources are few, more samples are needed.",
 )
+WEAK = Notice(
+    "weak_evidence",
+    "The sources that were found explain the data little better than noise does, or than many "
+    "small ones would. They may not be real.",
+)
 
 
 def model_error(share: float) -> Notice:

@@ -71,7 +71,8 @@ def fit_blindly(annealing: Annealing) -> Fit:
     # So few samples cannot show their own noise, unless they outnumber the unknowns.
     if not problem.y.any() or (rows == columns and rows < diagnosis.FEWEST_SENSORS):
         return fit_to_noise(annealing, 0.0)
-    best, x = min(_candidates(annealing), key=lambda candidate: candidate[0])
+    candidates = sorted(_candidates(annealing), key=lambda candidate: candidate[0])
+    best, x = candidates[0]
     if best.may_be_exact and not best.error:
         return fit_to_noise(annealing, 0.0)
     left, used = problem.residual(x), np.count_nonzero(x.any(axis=1))
@@ -91,7 +92,10 @@ def fit_blindly(annealing: Annealing) -> Fit:
             return Fit(run, 0.0)
     if best.error:
         return fit_to_noise(annealing, best.sigma)._replace(notices=(diagnosis.MANY_SOURCES,))
-    return fit_to_noise(annealing, best.sigma, 1.05 * problem.matches(problem.remainder(x)).max())
+    fit = fit_to_noise(annealing, best.sigma, 1.05 * problem.matches(problem.remainder(x)).max())
+    nothing = next(own for own, other in candidates if not other.any())
+    is_weak = used and nothing.length < best.length + PARAMETER
+    return fit._replace(notices=(diagnosis.WEAK,)) if is_weak else fit
 
 
 def may_have_offset(problem: SparseProblem, fit: Fit, ones: Array) -> bool:
@@ -158,10 +162,9 @@ def _candidates(annealing: Annealing) -> Iterator[tuple[Explanation, Array]]:
     has found, and on all but the least needed."""
     problem = annealing.problem
     total, nothing = float(np.linalg.norm(problem.y)), problem.zeros()
-    yield explain(problem, nothing), nothing
     sigma = total / math.sqrt(problem.y.size)
     best, best_support = Explanation(math.inf, sigma), problem.sizes(nothing) > 0
-    worse, x, seen = 0, annealing.start(1.0), set[bytes]()
+    worse, x, rivals = 0, annealing.start(1.0), [nothing]
     for level in itertools.count():
         if sigma <= EXACT**2 * total or worse == _PATIENCE:
             break
@@ -188,16 +191,17 @@ def _candidates(annealing: Annealing) -> Iterator[tuple[Explanation, Array]]:
         worse += sigma < _SCAN_FACTOR**2 * best.sigma
         if own < best:
             best, best_support, worse = own, support, 0
-        if support.tobytes() not in seen:
-            seen.add(support.tobytes())
-            yield explain(problem, fit) if own is best else own, fit
+            rivals.append(fit)
     searched = small_supports(
         problem,
         best_support,
         lambda groups, left: with_white_noise(problem, groups, left).length,
         lambda: annealing.interrupt(0, 0.3),
     )
-    yield explain(problem, fit := problem.refit(searched, x)), fit
+    yield (last := explain(problem, fit := problem.refit(searched, x))), fit
+    # A smaller support can win only by an error in the model, of which this one would show some.
+    rivals = rivals if last.error or not best < with_white_noise(problem, 0, total) else rivals[:1]
+    yield from ((explain(problem, fit), fit) for fit in rivals)
     # Where every column can be told from the others, a model's error shows as many small terms.
     rows, columns = problem.system.shape
     if 2 * columns <= rows and columns <= _MOST_PRUNED:

@@ -94,6 +94,13 @@ class DualNewton:
             self._move_to(self._u + length * step)
         return False
 
+    def reliance(self, beta: float) -> float:
+        """The share by which the image would change for each share that the model is raised by."""
+        matrix, f = self._reduced.matrix, self._f
+        values, vectors = linalg.eigh(self._curvature())
+        held = vectors @ (matrix @ f @ vectors / (values.clip(0) + 1 / beta))
+        return float(np.linalg.norm(f * (1 - held @ matrix)) / (np.linalg.norm(f) or 1))
+
     def _cost_change(self, step: Array, beta: float) -> float:
         """Written about the present point, since the cost itself is too large to show it."""
         logs = step @ self._reduced.matrix

@@ -18,7 +18,7 @@ from solvers.methods.max_entropy.newton import Newton
 from solvers.methods.max_entropy.path import Path
 from solvers.parallel import blocks, each
 from solvers.progress import Monitor, fraction_of_decay
-from solvers.result import Array
+from solvers.result import Array, Notice
 from solvers.stages import Run
 
 # A safeguard: no fit is asked to be closer than this many roundings of the largest sample.
@@ -28,6 +28,13 @@ _DARK = 0.01
 # Set by trial: a sample's variance counts as that of at least this many photons.
 _LEAST_PHOTONS = 0.5
 _STRIP = 128  # Rows summed at a time, for speed only.
+# Of 120 drawn sets of visibilities, all 17 whose image was a quarter off relied on it by more.
+_MOST_RELIANCE = 0.1
+_LEVEL_DECIDES = Notice(
+    "level_undetermined",
+    "The data say little of the image's overall level, as where an interferometer has no short "
+    "spacings, so the result may rest on a false background. Give its `total` flux if you know it.",
+)
 
 
 @dataclass(frozen=True)
@@ -80,7 +87,7 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
     else:
         newton = Newton(channel, model, total, interrupt)
     record(0.0)
-    reason = "flat"
+    reason, notices = "flat", list[Notice]()
     if target.multiplier or newton.misfit > goal * (1 + target.tol):
         path = Path(newton, goal, target.tol)
         points = path.towards(target.multiplier / (sigma**2 * unit)) if target.multiplier else path
@@ -93,6 +100,11 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
         reason = "unreachable"
 
     steps, multiplier, _, entropy, ratio = history[-1]
+    is_free = multiplier and total is None and target.default_model is None
+    if is_free and isinstance(newton, DualNewton):
+        notices += [_LEVEL_DECIDES] * (
+            newton.reliance(multiplier / sigma**2 / unit) > _MOST_RELIANCE
+        )
     scene = newton.f if channel.data.any() or total else np.zeros_like(model)
     flux = 0.0
     if channel.variation is not None:
@@ -106,6 +118,7 @@ def follow_path(channel: Channel, target: Target, monitor: Monitor) -> Run:
         iterations=int(steps),
         history=history,
         chosen={},
+        notices=notices,
         metrics={
             "chi2_ratio": ratio,
             "lambda": multiplier,

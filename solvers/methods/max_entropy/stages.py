@@ -130,7 +130,7 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         )
         run = follow_path(channel, replace(target, level=plan.level), monitor)
         notices = _notices(channel, target, run.stop_reason, run.metrics["chi2_ratio"])
-        return replace(run, chosen=plan.chosen, notices=notices)
+        return replace(run, chosen=plan.chosen, notices=[*notices, *run.notices])
 
     def needs_whole_frame(self, plan: MaxEntropyPlan) -> bool:
         return plan.calibration.floor is None or not plan.multiplier

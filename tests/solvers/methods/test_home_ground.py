@@ -231,3 +231,13 @@ def test_filling_continues_a_smooth_signal():
     signal = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(size=800), 5)
     gaps = np.arange(800) % 100 // 10 == 5
     assert error(fill(signal, missing=gaps).result[gaps], signal[gaps]) < 0.1
+
+
+def test_a_level_that_the_data_leave_open_is_warned_of_and_a_total_cures_it():
+    rng = np.random.default_rng(0)
+    matrix = np.exp(-2j * np.pi * np.outer(rng.uniform(0.03, 0.5, 60), np.arange(128)))
+    truth = ndimage.gaussian_filter1d(np.isin(np.arange(128), [5, 60, 122]) * 1.0, 1)
+    data = matrix @ truth + 1e-3 * ([1, 1j] @ rng.normal(size=(2, 60)))
+    assert codes(max_entropy(data, operator=matrix, sigma=1.5e-3)) == ["level_undetermined"]
+    cured = max_entropy(data, operator=matrix, sigma=1.5e-3, total=3)
+    assert (codes(cured), error(cured.result, truth) < 0.05) == ([], True)

@@ -10,11 +10,13 @@ from solvers.result import Array, Notice
 
 # The pixels that are looked at, and the share of them that is taken for blank.
 _SAMPLE, _BLANK = 4096, 0.005
-# Absorption must leave this share of what emission does. A real slide left 0.35 to 0.5 under its
-# stains' usual spectra, and a colour photograph without any 0.5 to 1.
-_DECISIVE = 0.5
+# Absorption must leave this share of what emission does: with known spectra, and without. A real
+# slide left 0.35 to 0.5 under its stains' usual spectra. Of 200 generated cubes of dyes, none left
+# under 0.7 without them.
+_DECISIVE = 0.5, 0.7
 # Without spectra, so many stains are tried.
 _MOST_STAINS = 3
+_MOST_FITTED = 1 << 15  # Samples, for speed only.
 
 ABSORBED = Notice(
     "light_absorbed",
@@ -43,11 +45,12 @@ def is_absorbed(pixels: Array, basis: Array | None) -> bool:
     pixels, white = pixels / white.max(), white / white.max()
     # The darkest pixels lie at the tip of a known cone, and the mean in the middle of any plane.
     dark = pixels.mean(axis=1, keepdims=True) if basis is None else blank(pixels[:, ::-1])
+    pixels = pixels[:, :: max(pixels.size // _MOST_FITTED, 1)]
     fits = (_mixtures(own, basis) for own in (absorbance(pixels, white), pixels, pixels - dark))
     for stained, plain, raised in zip(*fits, strict=True):
         models = white * np.exp(-stained.clip(-1)), plain, raised + dark
         absorbed, *emitted = (np.mean((model - pixels) ** 2) for model in models)
-        if absorbed + 1e-12 < _DECISIVE * min(emitted):
+        if absorbed + 1e-12 < _DECISIVE[basis is None] * min(emitted):
             return True
     return False
 
