@@ -91,6 +91,7 @@ class JobView(BaseModel):
     memory_bytes: int = Field(description="What solving it is expected to need at most.")
     attempts: int
     params: dict[str, Any]
+    recipe_sha256: str | None = Field(None, description="The digest of the recipe it was given.")
     inputs: dict[str, ArrayView]
     progress: Progress
     parts: Parts | None = Field(None, description="Only a job that is split has any.")
@@ -124,6 +125,7 @@ class JobView(BaseModel):
             memory_bytes=job.order.memory,
             attempts=job.attempts,
             params=job.order.params,
+            recipe_sha256=job.order.recipe_sha256,
             inputs=arrays("inputs", job.order.inputs),
             progress=_progress(job),
             parts=Parts(total=job.parts_total or split.parts, done=job.parts_done)

@@ -79,8 +79,8 @@ export const inspect = (parts, read) => post("/v1/files/inspect", parts, { read 
 /** The order that would repeat `job`, on the service's own copies of its inputs. */
 export function orderFor(job, changes = {}) {
   const parts = Object.keys(job.inputs).map((name) => [name, `job:${job.id}/inputs/${name}`]);
-  const { recipe, ...params } = { ...job.params, ...changes };
-  if (recipe) parts.push(["recipe", `job:${job.id}`]);
+  const params = { ...job.params, ...changes };
+  if (job.recipe_sha256) parts.push(["recipe", `job:${job.id}`]);
   return { solver: job.solver, isTask: Boolean(job.task), parts, params, read: {} };
 }
 

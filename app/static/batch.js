@@ -61,7 +61,8 @@ async function recipeOf(scope, job) {
   while (isActive(job))
     job = await scope.patiently((signal) => fetchJson(jobPath(job.id), { headers, signal }));
   if (job.status !== "succeeded") return undefined;
-  return { id: job.id, ...(await fetchJson(`${jobPath(job.id)}/recipe`)) };
+  const path = `${jobPath(job.id)}/recipe`;
+  return { id: job.id, ...(await scope.patiently((signal) => fetchJson(path, { signal }))) };
 }
 
 /** The recipe has the parameters, and the PSF or the spectra as they were used. */
@@ -100,7 +101,7 @@ function linesOf({ jobs, unsent, isSending }, open) {
   const ofJob = (job) => ({
     name: titleOf(job),
     href: addressOf(job),
-    isOpen: job.id === open?.id,
+    isOpen: [open?.id, open?.labels.family].includes(job.id),
     status: job.status,
     text:
       job.error?.message ??
@@ -125,6 +126,7 @@ onState(({ batch, job }) => {
   const [done, bad] = [count("succeeded"), count("failed", "canceled", "refused")];
   byId("batch").hidden = !batch;
   byId("download-all").hidden = !done;
+  byId("first-runs").hidden = !job?.labels.after;
   byId("cancel-all").hidden = done + bad === lines.length;
   say("tally", `${done} of ${lines.length} done${bad ? `, ${bad} without a result` : ""}`);
   whenChanged("batch", JSON.stringify(lines), () =>

@@ -3,7 +3,7 @@
 import { element } from "./dom.js";
 import { brief, exact } from "./words.js";
 
-const MARGIN = { left: 58, right: 14, top: 8, bottom: 38 };
+const MARGIN = { left: 68, right: 14, top: 8, bottom: 38 };
 const SETTLE_MS = 150;
 // From this many samples on, the service has thinned a curve, and a zoom asks it for more.
 const THINNED = 2000;
@@ -36,7 +36,7 @@ function ticks([low, high], count, least = 0) {
 
 const label = (value) =>
   value && (Math.abs(value) < 1e-3 || Math.abs(value) >= 1e6)
-    ? value.toExponential()
+    ? value.toExponential().replace("+", "")
     : String(value);
 
 const colourOf = (curves, curve) =>

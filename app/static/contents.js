@@ -7,7 +7,9 @@ import { inWords } from "./words.js";
 // A larger file is not sent twice unless the service turns out to need an answer.
 const LARGEST_UNASKED = 200e6;
 const AXES = { X: "X (across)", Y: "Y (down)", Z: "Z (depth)", C: "Channel or band", T: "Time" };
-const UNITS = ["µm", "nm", "mm", "cm", "m", "arcsec", "deg"];
+const MICROMETRES = { µm: 1, nm: 1e-3, mm: 1e3, cm: 1e4, m: 1e6 };
+const UNITS = [...Object.keys(MICROMETRES), "arcsec", "deg"];
+const unitOf = ({ unit }) => ({ um: "µm", micron: "µm" })[unit] ?? unit;
 
 const asked = (text, control) => element("label", { className: "quiet" }, text, control);
 const numberField = (value) =>
@@ -46,12 +48,13 @@ export function contentsField(name) {
     if (ticket !== latest) return;
     found = answer;
     const rank = found.shape?.length;
+    const isPicture = rank > 1 && (found.axes ?? "Y").includes("Y");
     const only = (applies, question) => question && { ...question, applies };
     questions = [
       arrayQuestion(found, key, pick),
       only(({ isImage }) => isImage, rank > 2 && found.axes !== "YXC" && axesQuestion(found)),
       only(({ isCube }) => isCube, rank === 2 && bandsQuestion(found)),
-      only(({ isImage, isCube }) => isImage && !isCube, rank > 1 && voxelQuestion(found)),
+      only(({ isImage, isCube }) => isImage && !isCube, isPicture && voxelQuestion(found)),
       found.format === "csv" && tableQuestion(),
     ].filter(Boolean);
     show();
@@ -77,9 +80,13 @@ export function contentsField(name) {
       await pending;
       return found;
     },
-    async get() {
+    /** The read options for the file that was described, or for `another` of its batch. */
+    async get(another) {
       await pending;
-      return Object.assign({}, ...applying().map((question) => question.get()));
+      const lookAt = async () =>
+        another ? ((await inspect(another, {}).catch(() => ({})))[name] ?? {}) : found;
+      const answers = await Promise.all(applying().map((question) => question.get(lookAt)));
+      return Object.assign({}, ...answers);
     },
   };
 }
@@ -177,10 +184,12 @@ function bandsQuestion({ grid, shape }) {
   };
 }
 
-function voxelQuestion({ shape, axes, voxel_size: stated, unit }) {
+/** What is typed holds for every file of a batch. Along the other axes, each keeps its own size. */
+function voxelQuestion(found) {
+  const { shape, axes, voxel_size: stated } = found;
   const isDeep = axes?.includes("Z") || (shape.length > 2 && axes !== "YXC");
   const fields = [...(isDeep ? "XYZ" : "XY")].map((axis) => [axis, numberField(stated[axis])]);
-  const own = { um: "µm", micron: "µm" }[unit] ?? unit;
+  const own = unitOf(found);
   const select = choice(
     UNITS.map((name) => [name, name]),
     own,
@@ -197,15 +206,21 @@ function voxelQuestion({ shape, axes, voxel_size: stated, unit }) {
     element("div", { className: "members" }, ...labels),
   );
   if (!isKnown) for (const [, field] of fields) field.value = "";
-  let isEdited = false;
-  node.oninput = () => (isEdited = true);
-  const steps = () =>
-    fields.filter(([, field]) => field.value).map(([axis, field]) => [axis, Number(field.value)]);
+  const edited = new Set();
+  node.oninput = ({ target }) => edited.add(target);
   return {
     node,
-    get: () =>
-      isEdited && steps().length
-        ? { voxel_size: Object.fromEntries(steps()), unit: select.value }
-        : {},
+    async get(lookAt) {
+      if (!edited.size) return {};
+      const [file, unit] = [await lookAt(), select.value];
+      const factor = unitOf(file) === unit ? 1 : MICROMETRES[unitOf(file)] / MICROMETRES[unit];
+      const stepOf = (axis, field) =>
+        edited.has(field) || edited.has(select)
+          ? Number(field.value)
+          : file.voxel_size?.[axis] * factor;
+      const steps = fields.map(([axis, field]) => [axis, stepOf(axis, field)]);
+      const known = steps.filter(([, step]) => step);
+      return known.length ? { voxel_size: Object.fromEntries(known), unit } : {};
+    },
   };
 }

@@ -174,8 +174,14 @@ function parse(text, schema, field) {
   if (!text.trim()) return undefined;
   const [, whole, rest] = text.match(/^\s*([-+]?\d*),(\d+(?:e[-+]?\d+)?)\s*$/i) ?? [];
   if (rest && isNumber(schema)) {
-    const readings = `${whole}.${rest} for one number, or [${whole}, ${rest}] for a list`;
-    throw new Unclear(field, `${text.trim()} can be read in two ways. Write ${readings}.`);
+    const takesList = (schema.anyOf ?? [schema]).some(({ type }) => type === "array");
+    const readings = [
+      `${whole}.${rest} for a fraction`,
+      /^\d{3}$/.test(rest) && Number(whole) && `${whole}${rest} for a whole number`,
+      takesList && `[${whole}, ${rest}] for a list`,
+    ];
+    const advice = readings.filter(Boolean).join(", or ");
+    throw new Unclear(field, `The comma in ${text.trim()} is unclear. Write ${advice}.`);
   }
   if (Number.isFinite(Number(text))) return Number(text);
   for (const candidate of [text, `[${text.trim().split(/[\s,;]+/)}]`]) {

@@ -19,6 +19,8 @@ let params = new Map();
 /** The names that an example has filled in, and the user has not changed since. */
 const ofExample = new Set();
 let sorting = Promise.resolve();
+/** The files that sorting has put in a partner's field, which a later drop may replace. */
+let placed;
 /** A drop or a press that comes before the catalog waits for the form to be built. */
 let markBuilt;
 const built = new Promise((resolve) => (markBuilt = resolve));
@@ -125,31 +127,36 @@ export async function takeFiles(chosen, name) {
   ofExample.delete(name);
   setFiles(name ?? "data", chosen);
   if (!name) byId("run").focus();
-  if (chosen.length) sorting = sortFiles();
+  if (chosen.length) sorting = sortFiles((name ?? "data") === "data");
 }
 
 /** A matrix that came with its data, in the same drop or the same file, goes to its own field. */
-async function sortFiles() {
+async function sortFiles(isNewDrop = false) {
   const partner = partnerOf(use.asks);
   if (!partner) return;
   const [data, other] = ["data", partner].map(inputField);
   const [own, theirs, uploads] = [data.files(), other.files(), data.uploads()];
   const isCurrent = () => own === data.files() && theirs === other.files();
   const isSame = ([a], [b]) => a.name === b.name && a.size === b.size;
-  if (uploads.length > 1 && uploads.length <= MOST_SORTED && !theirs.length) {
+  const isFree = !theirs.length || (isNewDrop && theirs === placed);
+  const place = (chosen) => {
+    setFiles(partner, chosen);
+    placed = other.files();
+  };
+  if (uploads.length > 1 && uploads.length <= MOST_SORTED && isFree) {
     const shapeOf = async (parts) => (await inspect(parts, {}).catch(() => ({}))).data?.shape;
     const found = sortOut(partner, [...(await Promise.all(uploads.map(shapeOf))).entries()]);
     if (!found || !isCurrent()) return;
     const moved = uploads[found.key].map(([, file]) => file);
-    setFiles(partner, moved);
+    place(moved);
     setFiles(
       "data",
       own.filter((file) => !moved.includes(file)),
     );
-  } else if (own.length === 1 && (!theirs.length || isSame(own, theirs))) {
+  } else if (own.length === 1 && (isFree || isSame(own, theirs))) {
     const found = sortOut(partner, Object.entries((await data.contents.found()).arrays));
     if (!found || !isCurrent() || (!theirs.length && !entry.inputs[partner].required)) return;
-    setFiles(partner, own);
+    place(own);
     other.contents.pick(found.key);
     // Among several that fit, the user is asked.
     data.contents.pick(found.data.length === 1 ? found.data[0] : undefined);
@@ -179,13 +186,13 @@ export async function readOrders() {
   const isOneFile = partner && own?.name === partner.name && own.size === partner.size;
   if (isOneFile && read.data?.key === read[partnerOf(use.asks)]?.key)
     throw new Unclear("data", "Both inputs would be the same array. Choose another for the data.");
-  const order = {
-    solver: entry.name,
-    isTask: entry.isTask,
-    params: Object.fromEntries(given),
-    read,
-  };
-  return (data.length ? data : [[]]).map((parts) => ({ ...order, parts: [...parts, ...others] }));
+  const order = { solver: entry.name, isTask: entry.isTask, params: Object.fromEntries(given) };
+  const orders = [{ ...order, read, parts: [...(data[0] ?? []), ...others] }];
+  for (const parts of data.slice(1)) {
+    const own = read.data && { data: await inputField("data").contents.get(parts) };
+    orders.push({ ...order, read: { ...read, ...own }, parts: [...parts, ...others] });
+  }
+  return orders;
 }
 
 /** Fill the form with the example of the task or the method, and return that example's title. */
@@ -202,11 +209,10 @@ export async function loadExample() {
   ];
   const own = new Map(await Promise.all(Object.keys(example.inputs).map(fileOf)));
   if (use !== asked) throw new Error("The task was changed before its example had come.");
-  typed.clear();
   for (const [name, field] of params) field.set(example.params[name]);
   for (const [name] of inputs()) setFiles(name, own.get(name) ?? []);
   ofExample.clear();
-  for (const name of [...own.keys(), ...Object.keys(example.params)]) ofExample.add(name);
+  for (const name of [...own.keys(), ...params.keys()]) ofExample.add(name);
   return example.title;
 }
 

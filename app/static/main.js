@@ -97,7 +97,7 @@ async function start(order, labels) {
   if (sender.signal.aborted) return;
   sentOrders.set(job.id, order);
   if (from.signal.aborted) return refreshHistory(complain);
-  go(addressOf(job), job);
+  go(addressOf(job, labels?.after && place().batch), job);
 }
 
 function go(address, known) {

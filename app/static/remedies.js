@@ -23,9 +23,10 @@ const REMEDIES = {
 };
 
 /** Strength only scales what is chosen from the data. */
-export const followsStrength = ({ params }, entry) =>
+export const followsStrength = ({ params, recipe_sha256: recipe }, entry) =>
+  !recipe &&
   "strength" in entry.params.properties &&
-  ["weight", "noise_scale", "multiplier", "recipe"].every((name) => params[name] == null);
+  ["weight", "noise_scale", "multiplier"].every((name) => params[name] == null);
 
 /** `{label, changes}`, if the warning has a remedy that would change how this job runs. */
 export function remedyFor({ code }, job, entry) {

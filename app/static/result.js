@@ -76,14 +76,13 @@ function showDownloads(job) {
   output.onchange();
 }
 
-function showReport({ params, inputs, report }) {
+function showReport({ params, inputs, report, recipe_sha256: recipe }) {
   const files = Object.entries(inputs).map(([name, { filename }]) => [
     name,
     filename ?? "an array",
   ]);
-  const given = Object.entries(params)
-    .filter(([, value]) => value !== null)
-    .map(([name, value]) => [name, name === "recipe" ? "that of another job" : value]);
+  const given = Object.entries(params).filter(([, value]) => value !== null);
+  if (recipe) given.push(["recipe", "that of another job"]);
   const { noise } = report.metrics;
   const chosen = Object.entries({
     ...(noise && { "noise found": noise }),

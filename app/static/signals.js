@@ -18,10 +18,10 @@ export function showSignals(sides, { kind, measured } = {}, keepsView = false) {
   scope = scope.renewed();
   byId("measured-box").hidden = !(sides.length && measured);
   if (!sides.length) return [main, lower].forEach((own) => own.show({ curves: [] }));
-  const { count, curves } = sides.at(-1).curves;
+  const { count, names } = sides.at(-1).curves;
   const isTogether = kind === "components" && count <= AT_ONCE;
-  const names = Array.from({ length: count }, (_, n) => [n, curves[n]?.name ?? `Column ${n + 1}`]);
-  fillSelect(pick, names, keepsView ? Number(pick.value) : 0);
+  const options = Array.from({ length: count }, (_, n) => [n, names?.[n] ?? `Column ${n + 1}`]);
+  fillSelect(pick, options, keepsView ? Number(pick.value) : 0);
   byId("curve-control").hidden = count === 1 || isTogether;
 
   function draw(plot, sources, isStems, keep) {
@@ -65,6 +65,9 @@ export function showSignals(sides, { kind, measured } = {}, keepsView = false) {
     draw(main, sides, kind === "coefficients", keep);
     if (measured) draw(lower, [measured], false, keep);
   }
-  pick.onchange = () => drawAll(true);
+  pick.onchange = () => {
+    update({ trouble: null });
+    drawAll(true);
+  };
   drawAll(keepsView);
 }

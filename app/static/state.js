@@ -69,5 +69,8 @@ export function place() {
   return parts[0] === "batch" ? { batch: parts[1], job: parts[2] } : { job: parts[0] };
 }
 
-export const addressOf = ({ id, labels }) =>
-  labels.batch ? `#batch/${encodeURIComponent(labels.batch)}/${id}` : `#${id}`;
+/** A job that was run again from a batch is opened `within` that batch. */
+export function addressOf({ id, labels }, within) {
+  const batch = within || (labels.batch && encodeURIComponent(labels.batch));
+  return batch ? `#batch/${batch}/${id}` : `#${id}`;
+}

@@ -47,8 +47,9 @@ export function titleOf(job) {
 }
 
 /** What the user gave, which tells one run of a file from another. */
-export const settingsOf = ({ params }) =>
+export const settingsOf = ({ params, recipe_sha256: recipe }) =>
   Object.entries(params)
     .filter(([, value]) => value !== null)
-    .map(([name, value]) => (name === "recipe" ? "by a recipe" : `${name} ${brief(value)}`))
+    .map(([name, value]) => `${name} ${brief(value)}`)
+    .concat(recipe ? "by a recipe" : [])
     .join(", ");

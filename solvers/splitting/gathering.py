@@ -85,11 +85,16 @@ def _joined_choices(whole: Whole, plan: SplitPlan, summaries: Sequence[Summary])
         for name, values in chosen.items():
             own = summary.chosen.get(name)
             values += own if isinstance(own, list) else [own] * count
-    # A choice in words is made for the whole job.
-    return {
-        name: max(own, key=bool) if any(isinstance(v, str) for v in own) else own
-        for name, own in chosen.items()
-    }
+    return {name: _in_words(name, own) for name, own in chosen.items()}
+
+
+def _in_words(name: str, values: list[Any]) -> Any:
+    """A choice in words is made for the whole job, except that each measurement has a reference."""
+    if not any(isinstance(value, str) for value in values):
+        return values
+    if name == "reference" and len(set(values)) > 1:
+        return [value or "none" for value in values]
+    return max(values, key=bool)
 
 
 def _assembled(whole: Whole, plan: SplitPlan, summaries: Sequence[Summary], name: str) -> Array:

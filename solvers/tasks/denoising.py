@@ -44,7 +44,9 @@ class Denoise(Delegation):
         elif not self.affords_patches:
             reason = "the image is large, and the better method would take much longer"
         else:
-            reason = "groups of similar patches denoise best; its dictionary gives only their start"
+            reason = (
+                "groups of similar patches denoise best, after a first estimate by the dictionary"
+            )
             return Assignment(mocod.METHOD, self.patch_settings, reason)
         return Assignment(mm_mg.METHOD, {}, reason)
 

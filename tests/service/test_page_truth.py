@@ -6,6 +6,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import tifffile
 from playwright.sync_api import expect
 from scipy import io as scipy_io
 
@@ -209,6 +210,52 @@ def test_a_matrix_and_its_data_each_go_where_they_fit(page, api, tmp_path, form)
     )
 
 
+def test_a_second_drop_brings_its_own_matrix(page, api, tmp_path):
+    use(page, "focuss")
+    for columns in (50, 40):
+        matrix, truth, data = scenes.sparse_problem(20, columns, 3)
+        paths = [tmp_path / f"{name}{columns}.npy" for name in "Ay"]
+        for path, array in zip(paths, (matrix, data), strict=True):
+            np.save(path, array)
+        drop(page, paths)
+        page.locator("#run").click()
+        expect(page.locator("#heading")).to_have_text(paths[1].name)
+    np.testing.assert_allclose(api.array(finished(page, api)).ravel(), truth, atol=1e-6)
+
+
+def test_many_named_columns_are_signals_with_their_names(page, api, tmp_path):
+    x = np.arange(400.0, 480.0)
+    columns = np.sin(x[:, None] / np.arange(5, 25)) + np.random.default_rng(0).normal(
+        0, 0.1, (80, 20)
+    )
+    header = ",".join(["wavelength", *(f"well {letter}" for letter in "ABCDEFGHIJKLMNOPQRST")])
+    np.savetxt(tmp_path / "plate.csv", np.c_[x, columns], delimiter=",", header=header, comments="")
+    pick(page, "Denoise")
+    run(page, tmp_path / "plate.csv")
+    assert finished(page, api)["outputs"]["result"]["axes"] == "XC"
+    expect(page.locator("#curve option").last).to_have_text("well T")
+    expect(page.get_by_text("Pixel size", exact=True)).to_be_hidden()
+
+
+def test_each_file_of_a_batch_keeps_the_sizes_that_were_not_typed(page, api, image, tmp_path):
+    for name, step in (("a", 0.5), ("b", 0.25)):
+        size = {"resolution": (1 / step, 1 / step), "metadata": {"unit": "um"}}
+        tifffile.imwrite(tmp_path / f"{name}.tif", image.astype("f4"), imagej=True, **size)
+    pick(page, "Denoise")
+    drop(page, sorted(tmp_path.iterdir()))
+    page.get_by_text("Pixel size", exact=True).click()
+    page.get_by_label("Size along Y").fill("2")
+    page.locator("#run").click()
+    expect(page.locator("#tally")).to_have_text("2 of 2 done")
+    jobs = api.get(f"/v1/jobs?label=batch:{page.url.rpartition('/')[2]}").json()["jobs"]
+    sizes = {job["name"]: job["inputs"]["data"]["voxel_size"] for job in jobs}
+    assert sizes == {"a.tif": {"X": 0.5, "Y": 2}, "b.tif": {"X": 0.25, "Y": 2}}
+    finished(page, api)
+    press(page, "Sharper")
+    expect(page.locator("#status")).to_contain_text("strength 0.5")
+    expect(page.locator("#first-runs")).to_be_visible()
+
+
 def batch_of(page, tmp_path, image, count):
     for number in range(count):
         np.save(tmp_path / f"{number:02}.npy", image * (1 + number / 10))
@@ -250,6 +297,10 @@ def test_a_batch_can_be_treated_alike(page, api, image, tmp_path):
     jobs = api.get(f"/v1/jobs?label=batch:{page.url.rpartition('/')[2]}").json()["jobs"]
     recipes = [api.get(f"/v1/jobs/{job['id']}/recipe").json()["params"] for job in jobs]
     assert recipes[0]["weight"] == recipes[1]["weight"] == recipes[2]["weight"]
+    assert not any(job["warnings"] for job in jobs)
+    page.locator("#batch-list a").last.click()
+    expect(page.locator("#given")).to_contain_text("that of another job")
+    expect(page.locator("#sharper")).to_be_hidden()
 
 
 def test_going_back_and_opening_a_deleted_job_show_the_true_state(page, api, image):

@@ -136,5 +136,7 @@ OF_CODING = _names(MocodArguments) - _names(_Inputs, shared.ImageArguments) - OF
 def unused(given: MocodArguments, names: Iterable[str], cause: str) -> list[Notice]:
     """A warning if any of these parameters is not at its default."""
     changed = [f"`{n}`" for n in sorted(names) if getattr(given, n) != getattr(MocodArguments, n)]
+    # A recipe turns refining off, whether or not there is a PSF.
+    changed = [n for n in changed if n != "`refine_psf`" or given.refine_psf]
     message = f"{cause}, so these have no effect: {', '.join(changed)}."
     return [Notice("not_applied", message)] if changed else []
