@@ -66,7 +66,7 @@ def curves_of(dataset: Dataset, stretch: Stretch) -> Curves:
         values = [v if math.isfinite(v) else None for v in y[kept].tolist()]
         name = names[index] if names else f"Column {index + 1}" * (count > 1)
         curves.append(Curve(name=name, x=x[places][kept].tolist(), y=values))
-    return Curves(x_name=x_name, count=count, names=names and list(names), curves=curves)
+    return Curves(x_name=x_name, count=count, names=list(names) if names else None, curves=curves)
 
 
 def _within(x: Array, stretch: Stretch) -> Array:

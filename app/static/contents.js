@@ -48,13 +48,12 @@ export function contentsField(name) {
     if (ticket !== latest) return;
     found = answer;
     const rank = found.shape?.length;
-    const isPicture = rank > 1 && (found.axes ?? "Y").includes("Y");
     const only = (applies, question) => question && { ...question, applies };
     questions = [
       arrayQuestion(found, key, pick),
       only(({ isImage }) => isImage, rank > 2 && found.axes !== "YXC" && axesQuestion(found)),
       only(({ isCube }) => isCube, rank === 2 && bandsQuestion(found)),
-      only(({ isImage, isCube }) => isImage && !isCube, isPicture && voxelQuestion(found)),
+      only(({ isImage, isCube }) => isImage && !isCube, rank > 1 && voxelQuestion(found)),
       found.format === "csv" && tableQuestion(),
     ].filter(Boolean);
     show();

@@ -27,7 +27,7 @@ def test_a_spectrum_between_lines_of_settings(separator, settings):
     below = "\n[Settings]\nExposure|10 sec\nComment|\n" + "Accumulation|4\n" * settings
     spectrum, notes = read((above + rows("|") + below).replace("|", separator))
     assert (spectrum.array.tolist(), spectrum.meta.table_axis.values) == (Y.tolist(), tuple(X))
-    assert "row_dropped" in notes
+    assert not notes
 
 
 def test_numbers_after_the_settings_are_not_dropped_in_silence():

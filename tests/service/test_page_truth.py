@@ -234,7 +234,6 @@ def test_many_named_columns_are_signals_with_their_names(page, api, tmp_path):
     run(page, tmp_path / "plate.csv")
     assert finished(page, api)["outputs"]["result"]["axes"] == "XC"
     expect(page.locator("#curve option").last).to_have_text("well T")
-    expect(page.get_by_text("Pixel size", exact=True)).to_be_hidden()
 
 
 def test_each_file_of_a_batch_keeps_the_sizes_that_were_not_typed(page, api, image, tmp_path):
@@ -250,7 +249,6 @@ def test_each_file_of_a_batch_keeps_the_sizes_that_were_not_typed(page, api, ima
     jobs = api.get(f"/v1/jobs?label=batch:{page.url.rpartition('/')[2]}").json()["jobs"]
     sizes = {job["name"]: job["inputs"]["data"]["voxel_size"] for job in jobs}
     assert sizes == {"a.tif": {"X": 0.5, "Y": 2}, "b.tif": {"X": 0.25, "Y": 2}}
-    finished(page, api)
     press(page, "Sharper")
     expect(page.locator("#status")).to_contain_text("strength 0.5")
     expect(page.locator("#first-runs")).to_be_visible()

@@ -122,7 +122,7 @@ def test_mocod_says_when_the_result_is_that_of_mm_mg():
 @pytest.mark.parametrize("method", [*METHODS.values(), *TASKS.values()], ids=lambda m: m.name)
 def test_a_parameter_that_takes_a_list_says_whether_that_is_by_channel(method):
     of_other_things = {"spacing", "psf_spacing", "shape", "bounds", "terms", "stencils", "spectra"}
-    of_other_things |= {"wavelengths", "basis_wavelengths", "band_widths", "band_noise"}
+    of_other_things |= {"wavelengths", "basis_wavelengths", "band_widths", "band_noise", "white"}
     of_other_things |= {"weight"} if method.name == "gmrf-admm" else set()
     fields = method.parameters.model_fields
     lists = {name for name, field in fields.items() if "Sequence" in str(field.annotation)}

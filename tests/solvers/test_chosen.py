@@ -78,6 +78,13 @@ def library(seed):
     return cube(seed) | {"basis": np.hstack([spectra, others]), "components": "auto"}
 
 
+def stained(seed):
+    rng, stains = np.random.default_rng(seed), np.array([[0.65, 0.27], [0.70, 0.57], [0.29, 0.78]])
+    amounts = np.stack([(scenes.leaves(48, 2 * seed + n) / 128 - 1).clip(0) for n in range(2)], -1)
+    slide = rng.normal((230 - 30 * seed) * np.exp(-2 * amounts @ stains.T), 1)
+    return {"data": slide, "basis": stains, "channel_axis": -1}
+
+
 def sources(seed):
     matrix, x, _ = scenes.sparse_problem(40, 80, 5)
     noisy = np.random.default_rng(seed).normal(matrix @ np.roll(x, seed), 0.02 * (1 + seed))
@@ -106,7 +113,7 @@ CASES = {
     ],
     "max-entropy": [*UNDER_A_BLUR, through_a_matrix, speckle],
     "mocod": [*UNDER_A_BLUR, colour, speckle, signals],
-    "gmrf-admm": [cube, library],
+    "gmrf-admm": [cube, library, stained],
     "focuss": [sources, referenced],
 }
 # What these stand for when they are left out is the same whatever the data.
@@ -117,7 +124,7 @@ NEVER_CHOSEN = {
 # The arrays that are chosen come back as outputs. The faults and the background of an image are its
 # own, and the other fields tell only how the first run came by its plan.
 OWN = {"chosen", "faulty", "floor", "notices", "screen", "is_rough", "psf", "blur", "history"}
-OWN |= {"stop_reason", "caution", "is_revised", "revisable", "atoms", "basis"}
+OWN |= {"stop_reason", "caution", "is_revised", "revisable", "atoms", "basis", "points"}
 # These are in working units, which follow the data.
 OWN |= {"unit", "rule"}
 

@@ -44,7 +44,7 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
         axis = TableAxis(values=table[:, column].tolist(), names=headings)
         table, names = np.delete(table, column, axis=1), headings and headings[1:]
     is_signal = (selection.role == "data" or axis) and table.shape[1] == 1
-    # Beside an axis, columns are signals of their own. Many that have no names may be a spectrogram.
+    # Beside an axis, columns are signals of their own. Many unnamed ones may be a spectrogram.
     are_named = bool(names) and all(map(numbers.is_text, names or ()))
     are_signals = axis and table.shape[1] > 1 and (are_named or table.shape[1] <= _MOST_SIGNALS)
     meta = Metadata(
