@@ -16,10 +16,12 @@ from solvers.declaration.recipes import release
 from solvers.progress import Callback
 from solvers.result import Notice, Result
 from solvers.tasks import TASKS
+from worker.bayer import as_mosaic, in_colours, is_mosaic
 from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
 from worker.job import Message, Outcome, Report
 from worker.lazy import Box, Lazy
 from worker.optics import with_stated_optics
+from worker.sky import with_sky_coordinates
 from worker.spectra import as_spectra, component_names, stated_sampling
 
 
@@ -38,12 +40,13 @@ def arguments_for(
     method: Method, inputs: Mapping[str, Dataset], params: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The keyword arguments of `method.function`, all but the callback."""
+    implied, inputs = implied_params(method, inputs, params), in_colours(method, inputs)
     axes = inputs[main_input(method, inputs)].meta.axes or ""
     given = {name: value for name, value in params.items() if value is not None}
     recipe = given.pop("recipe", None)
     if "wavelengths" in method.keywords:
         given |= stated_sampling(inputs, in_effect(params))
-    arguments = method.parse(given | implied_params(method, inputs, params))
+    arguments = method.parse(given | implied)
     arguments |= {"recipe": recipe} if recipe else {}
     for name, dataset in inputs.items():
         array, _ = dataset.split_alpha()
@@ -83,13 +86,15 @@ def implied_params(
         own = implied_params(method, inputs, {"psf_model": model}) if model else {}
         return {name: value for name, value in own.items() if name == "psf_model"}
     meta, given = inputs[main_input(method, inputs)].meta, {**params, **inputs}
+    # The pixels of one colour of a mosaic lie this far apart.
+    stride = 2 if is_mosaic(method, inputs) else 1
     model = marks.implied(method.function, given).get("psf_model", params.get("psf_model"))
     model = {"type": model} if isinstance(model, str) else model
     axes, steps = [axis for axis in meta.axes or "" if axis in SPATIAL_AXES], meta.steps()
     implied: dict[str, Any] = {}
     is_stated = isinstance(model, dict) and model.get("voxel_size")
     if axes and steps.keys() >= set(axes) and "operator" not in inputs and not is_stated:
-        implied["spacing"] = [steps[axis] for axis in axes]
+        implied["spacing"] = [stride * steps[axis] for axis in axes]
     may_refine = params.get("refine_psf")
     if may_refine in (None, "auto"):
         may_refine = "refine_psf" not in marks.ruled_out(method.function, given)
@@ -99,7 +104,9 @@ def implied_params(
         and (ratios := inputs["psf"].meta.steps_over(meta))
         and all(map(_is_likely, ratios.values()))
     ):
-        implied["psf_spacing"] = [ratios.get(axis, 1.0) for axis in axes]
+        implied["psf_spacing"] = [ratios.get(axis, 1.0) / stride for axis in axes]
+    elif "psf" in inputs and stride > 1:
+        implied["psf_spacing"] = 1 / stride
     has_psf = "psf" in inputs or model is not None
     if has_psf and meta.source_dtype == "uint8" and not meta.is_picture:
         implied["transfer"] = "linear"
@@ -141,14 +148,20 @@ def outcome_of(
         solver=result.solver or method.name,
         reason=result.reason,
     )
-    data = inputs[main_input(method, inputs)]
+    sent, data = (own[main_input(method, inputs)] for own in (inputs, in_colours(method, inputs)))
     notices = (_with_channel_names(notice, data) for notice in result.warnings)
     warnings = [Message(code=notice.code, message=notice.message) for notice in notices]
     outputs = outputs_of(method, result, data)
+    if data is not sent:
+        outputs = as_mosaic(outputs, method, sent)
+    if "sources" in outputs:
+        outputs["sources"] = with_sky_coordinates(outputs["sources"], sent.meta)
     if method.outputs["result"].kind == "components":
         outputs |= _named_components(method, outputs, inputs, {**params, **result.chosen})
     elif method.name in TASKS:
-        outputs["result"] = _as_it_came(outputs["result"])
+        outputs |= {
+            n: _as_it_came(own) for n, own in outputs.items() if n in ("result", "extended")
+        }
     return Outcome(report=report, warnings=warnings, release=release()), outputs
 
 
@@ -225,7 +238,8 @@ def outputs_of(method: Method, result: Result, data: Dataset) -> dict[str, Datas
             kept = data.meta.model_dump(include={"voxel_size", "unit"})
             outputs[name] = Dataset(array, Metadata(axes=axes or None, **kept))
         else:
-            outputs[name] = Dataset(array, Metadata(columns=result.columns.get(name)))
+            meta = Metadata(columns=result.columns.get(name), is_catalogue=name == "sources")
+            outputs[name] = Dataset(array, meta)
     return {
         name: output.described(**data.meta.model_dump(include={"source_format", "source_name"}))
         for name, output in outputs.items()

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -67,6 +68,8 @@ class Metadata(BaseModel):
         alpha: The last entry of the C axis is opacity, which no solver sees.
         voxel_size: The step along each spatial axis that has one, in `unit`.
         columns: The names of a table's columns.
+        is_catalogue: The table has a row for each point that was found.
+        sky_columns: Its further columns, with each point's place on the sky in degrees.
         channel_names: The name of each channel; for spectra, that of each component.
         channel_colours: The colour in which each channel is shown, as `#rrggbb`.
         wavelengths: The centre of each channel or of each row of spectra; in nanometres if the file
@@ -100,6 +103,8 @@ class Metadata(BaseModel):
     voxel_size: dict[str, float] = {}
     unit: str | None = None
     columns: tuple[str, ...] | None = None
+    is_catalogue: bool = False
+    sky_columns: dict[str, tuple[float, ...]] | None = None
     channel_names: tuple[str, ...] | None = None
     channel_colours: tuple[str, ...] | None = None
     wavelengths: tuple[float, ...] | None = None
@@ -201,6 +206,11 @@ class Dataset:
             channel_colours=colours if has_colours else None,
             colour_tables=meta.colour_tables if has_colours else None,
         )
+
+    def named_columns(self) -> dict[str, Array]:
+        """Those of a catalogue, with its places on the sky."""
+        own = dict(zip(self.meta.columns or (), self.array.T, strict=True))
+        return own | {name: np.array(at) for name, at in (self.meta.sky_columns or {}).items()}
 
     def split_alpha(self) -> tuple[Array, Array | None]:
         """Views of the channels that hold data and of the alpha channel, if there is one."""

@@ -26,6 +26,7 @@ from solvers.splitting import (
     run_in_parts,
     solve_part,
 )
+from worker.bayer import in_colours
 from worker.blobs import Blobs, chunked, load, save
 from worker.calling import arguments_for, outcome_of, solve, with_alpha
 from worker.catalog import offered
@@ -50,12 +51,12 @@ class SplitJob:
                 replace(progress, stage="planning", fraction=PLANNING_SHARE * progress.fraction)
             )
 
-        split, data = self.job.order.split, self._inputs["data"]
+        split, data = self.job.order.split, in_colours(self._method, self._inputs)["data"]
         assert split is not None
         plan = make_plan(self._method, self._arguments, self.job.order.memory, split.tile, report)
         for name, output in plan.piecewise.items():
             shape, core = list(output.pieces.shape), list(output.pieces.core)
-            if name == "result" and _has_alpha(self._method, data):
+            if _has_alpha(self._method, data, name):
                 axis = (data.meta.axes or "").index("C")
                 core[axis] += core[axis] == shape[axis]
                 shape[axis] += 1
@@ -72,8 +73,9 @@ class SplitJob:
     def solve(self, index: int, callback: Callback) -> tuple[dict[str, tuple[Box, Any]], str]:
         """The pieces of a part, and its summary as JSON."""
         pieces, summary = solve_part(self._method, self._arguments, self._plan, index, callback)
-        if _has_alpha(self._method, self._inputs["data"]):
-            pieces["result"] = with_alpha(self._inputs["data"], *pieces["result"])
+        for name in pieces:
+            if _has_alpha(self._method, self._inputs["data"], name):
+                pieces[name] = with_alpha(self._inputs["data"], *pieces[name])
         return pieces, summary.to_json().decode()
 
     def store(self, pieces: Mapping[str, tuple[Box, Any]]) -> None:
@@ -92,8 +94,10 @@ class SplitJob:
         seconds = max(time.time() - self.job.started_at.timestamp(), 0)
         outcome, outputs = outcome_of(self._method, self._inputs, self._params, result, seconds)
         for name, dataset in outputs.items():
-            is_stored = name in plan.piecewise
-            key = self._key(name) if is_stored else f"{folder}/{name}.npy"
+            # The colours of a mosaic were stored apart, and are now written as one frame.
+            is_stored = name in plan.piecewise and dataset.array is result.outputs[name]
+            suffix = chunked.SUFFIX if name in plan.piecewise else ".npy"
+            key = self._key(name) if is_stored else f"{folder}/{name}{suffix}"
             outcome.outputs[name] = save(blobs, key, dataset, is_stored=is_stored)
         return outcome
 
@@ -133,14 +137,15 @@ def solve_here(
         return solve(method, whole, params, callback)
     arguments, began = arguments_for(method, inputs, params), time.perf_counter()
     result = run_in_parts(method, arguments, order.memory, order.split.tile, callback, Spool)
-    if _has_alpha(method, inputs["data"]):
-        joined = Spool(inputs["data"].array.shape, result.result.dtype)
-        for box in slabs(result.result):
-            place, piece = with_alpha(inputs["data"], box, np.asarray(result.result[box]))
-            joined[place] = piece
-        result = result.with_outputs({"result": joined})
+    for name, array in result.outputs.items():
+        if _has_alpha(method, inputs["data"], name):
+            joined = Spool(inputs["data"].array.shape, array.dtype)
+            for box in slabs(array):
+                place, piece = with_alpha(inputs["data"], box, np.asarray(array[box]))
+                joined[place] = piece
+            result = result.with_outputs({name: joined})
     return outcome_of(method, inputs, params, result, time.perf_counter() - began)
 
 
-def _has_alpha(method: Method, data: Dataset) -> bool:
-    return data.meta.alpha and method.outputs["result"].kind == "image"
+def _has_alpha(method: Method, data: Dataset, output: str) -> bool:
+    return data.meta.alpha and method.outputs[output].kind == "image"

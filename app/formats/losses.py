@@ -31,6 +31,7 @@ _FACTS: dict[str, tuple[Callable[[Metadata], object], Collection[str]]] = {
     "place on the ground": (lambda m: m.geo_tags, {"tif", "tiff"}),
     "place in the scanner": (lambda m: m.affine, _NIFTI),
     "world coordinates": (_is_on_the_sky, {"fits"}),
+    "places on the sky": (lambda m: m.sky_columns, {"fits", "csv"}),
     "unit cell": (lambda m: m.source_format == "mrc" and m.source_header, {"mrc"}),
 }
 
@@ -54,6 +55,8 @@ def can_hold(stored: StoredArray, extension: str) -> bool:
         return is_real and is_image and (extension != "mrc" or "C" not in axes)
     if extension in ("csv", "mtx"):
         return len(shape) <= 2 and (all(shape) or extension == "csv")
-    if extension in {*_TIFF, "fits"}:
-        return all(shape) and (is_real or extension != "fits")
+    if extension == "fits":
+        return meta.is_catalogue or (all(shape) and is_real)
+    if extension in _TIFF:
+        return all(shape)
     return True

@@ -24,12 +24,13 @@ export async function loadResult(job, signal) {
   const { result, basis, dictionary } = job.outputs;
   const isImage = kind !== "coefficients" && /Y.*X|X.*Y/.test(result.axes ?? "");
   const json = (path) => fetchJson(path, { signal });
-  const [runs, history, spectra, psf, misfit, atoms] = await Promise.all([
+  const [runs, history, spectra, psf, misfit, atoms, points] = await Promise.all([
     runsLike(job, signal),
     json(outputPath(job, "history", "json")),
     basis && json(`${viewPath(job, "outputs", "basis")}/curves`),
     ...["psf", "misfit"].map((name) => isImage && mapOf(job, name, signal)),
     dictionary && !job.task && fetchBlob(outputPath(job, "dictionary", "png"), { signal }),
+    job.outputs.sources && pointsOf(job, signal),
   ]);
   const data = source(job, "inputs", job.inputs.data ? "data" : Object.keys(job.inputs)[0]);
   const isAlike =
@@ -51,6 +52,7 @@ export async function loadResult(job, signal) {
     psf,
     misfit,
     atoms,
+    points,
   };
   await Promise.all(
     [...sources, measured].filter(Boolean).map(async (own) => {
@@ -69,6 +71,13 @@ async function runsLike(job, signal) {
   const shape = String(job.outputs.result.shape);
   const runs = all.filter((run) => String(run?.outputs.result?.shape) === shape);
   return runs.some((run) => run.id === job.id) ? runs : [...runs, job];
+}
+
+/** The points that were found, each with its columns by name. */
+async function pointsOf(job, signal) {
+  const { columns, shape } = job.outputs.sources;
+  const rows = shape[0] ? await fetchJson(outputPath(job, "sources", "json"), { signal }) : [];
+  return rows.map((row) => Object.fromEntries(columns.map((name, n) => [name, row[n]])));
 }
 
 /** A small output, by its largest values along Z. A deep PSF is seen from the side too. */

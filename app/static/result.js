@@ -59,7 +59,8 @@ function showComparison(result) {
     const picked = selects.slice(other < 0 ? 1 : 0).map(({ value }) => value);
     const sides = picked.map((index) => ({ ...sources[index], name: names[index] }));
     const view = `${familyOf(job)} ${job.outputs.result.shape}`;
-    showImages(result.isImage ? sides : [], result.kind === "components", view === viewed);
+    const areMaps = result.kind === "components";
+    showImages(result.isImage ? sides : [], areMaps, view === viewed, result.points);
     showSignals(result.isImage ? [] : sides, result, view === viewed);
     viewed = view;
   }

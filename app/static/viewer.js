@@ -12,6 +12,8 @@ const MOST_TOGETHER = 6;
 // A result that is this many times brighter than its data gets a scale of its own at first.
 const MUCH_BRIGHTER = 3;
 const [SETTLE_MS, POINTING_MS] = [120, 30];
+// A point's ring has a radius of so many samples, but of no fewer pixels on the screen.
+const [MARK_SAMPLES, MARK_PIXELS, MARK_COLOUR] = [3, 4, "#ffa500"];
 const INVITATION = "Point at the picture to read its values.";
 
 const [frame, canvas, view, plane, time, band] = [
@@ -26,17 +28,19 @@ const [black, white, log, shared, split] = ["black", "white", "log", "shared", "
 
 /** Each side has a `name`, a `path`, its `overview`, and a `coarse` and perhaps a `fine` tile. */
 let sides = [];
-let isMaps, pointer;
+let isMaps, pointer, points;
 /** What belongs to the plane in view; and within that, to the zoom and to the pointer's place. */
 let [viewing, zooming, pointing] = [new Scope(), new Scope(), new Scope()];
 
 const last = () => sides.at(-1).overview;
 const isTogether = () => !isMaps && last().sizes.C <= MOST_TOGETHER;
 
-/** Show one side or two. With none, the picture goes. */
-export function showImages(own, maps, keepsView) {
-  [sides, isMaps, pointer] = [own, maps, undefined];
+/** Show one side or two, and offer to mark the points `found`. With no side, the picture goes. */
+export function showImages(own, maps, keepsView, found = []) {
+  [sides, isMaps, pointer, points] = [own, maps, undefined, found];
   clear();
+  byId("marks-control").hidden = !points.length;
+  say("marks-label", points.length === 1 ? "Mark the point" : `Mark the ${points.length} points`);
   if (!sides.length) return;
   if (!keepsView) resetControls();
   // Two results differ only by what their runs did, so they share one contrast.
@@ -209,7 +213,26 @@ function draw(mayRefine = true) {
     }
     pen.restore();
   });
+  if (byId("marks").checked) mark(pen, sides.at(-1).coarse.cut, left, top);
   if (mayRefine) (zooming = zooming.renewed()).run(loadDetail, () => {});
+}
+
+/** Draw a ring round each point that lies in the plane and the channels in view. */
+function mark(pen, cut, left, top) {
+  const isNear = (place, plane) => plane === undefined || Math.abs(place - plane) < 1;
+  const radius = Math.max(MARK_SAMPLES * scale(), MARK_PIXELS);
+  pen.scale(devicePixelRatio, devicePixelRatio);
+  pen.beginPath();
+  for (const { x, y, z = 0, time: t = 0, channel } of points) {
+    // The colours of a mosaic are channels in the table, and one plane here.
+    const isShown = last().sizes.C === 1 || cut.channel.includes(channel);
+    if (!isShown || t !== Number(cut.t) || !isNear(z, cut.z) || !isNear(y, cut.y)) continue;
+    const across = (x + 0.5 - left) * scale();
+    const down = ((cut.view === "xz" ? z : y) + 0.5 - top) * scale() * viewport.aspect;
+    pen.moveTo(across + radius, down);
+    pen.arc(across, down, radius, 0, 2 * Math.PI);
+  }
+  Object.assign(pen, { strokeStyle: MARK_COLOUR, lineWidth: 1.5 }).stroke();
 }
 
 /** Say where the pointer is, and the values that are stored there. */
@@ -244,5 +267,6 @@ view.onchange = () => {
   plane.value = isSide ? Math.floor(viewport.y) : richest;
   load(!isSide);
 };
+byId("marks").onchange = () => draw(false);
 plane.oninput = time.oninput = band.onchange = () => load();
 black.oninput = white.oninput = log.onchange = shared.onchange = () => repaint();

@@ -1,19 +1,16 @@
 """Real instruments, with no parameters."""
 
 import itertools
+from typing import Any
 
 import numpy as np
-from astropy import wcs
-from astropy.io import fits
-from astropy.table import Table as Catalogue
 from scipy import ndimage
 
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, psnr
 from benchmarks.peers.deconvolution import richardson_lucy
-from solvers import max_entropy, mm_mg
-from solvers.compute.filling import fill_missing
-from solvers.psf.models import Points
+from benchmarks.spitzer import NOISE, PSF_SPACING, Field
+from solvers import deblur, max_entropy, mm_mg
 from solvers.result import Array
 
 _FIXED: dict[str, object] = {
@@ -24,10 +21,6 @@ _FIXED: dict[str, object] = {
     "transform": "frame",
     "max_iter": 100,
 }
-# The flight PSF has 0.30325 arcseconds to a sample, and the mosaic 1.2.
-_PSF_SPACING = 0.30325 / 1.2
-# The noise of the mosaic, in MJy/sr.
-_NOISE = 0.41
 
 
 def shaken(data: Datasets) -> Table:
@@ -71,8 +64,8 @@ def spitzer(data: Datasets) -> Table:
         "peaks are those of 8 to 20 MJy/sr. A hole is a pixel whose 3x3 mean lies over 3 sigma "
         "below the local sky, which is the 10th percentile. Flux errors are of apertures of 5 "
         "pixels, less the sky round them, against the catalogue once their median ratio is taken "
-        "out. Richardson-Lucy runs 30 iterations over the sky, with the PSF that we used. The rows "
-        "with `points` had no PSF, and measured it from the stars.",
+        "out. Richardson-Lucy runs 30 iterations over the sky, with the PSF that we used. The "
+        "methods run without `sources`, and `deblur` with them.",
         [
             "Image",
             "Rise of faint peaks",
@@ -82,64 +75,34 @@ def spitzer(data: Datasets) -> Table:
             "Total flux",
         ],
     )
-    image, header = fits.getdata(data.path("spitzer/spitzer_example_image.fits"), header=True)
-    psf = fits.getdata(data.path("spitzer/irac_ch2_flight.fits"))
-    stars = Catalogue.read(data.path("spitzer/spitzer_example_catalog.xml"))
-    places = wcs.WCS(header, fix=False).world_to_pixel_values(stars["l"], stars["b"])[::-1]
-    sent, image = (
-        image,
-        fill_missing(np.nan_to_num(image)[None], np.isfinite(image)[None])[0].astype(float),
-    )
-    sky = ndimage.zoom(ndimage.percentile_filter(image[::4, ::4], 10, 13), 4, order=1)[
-        : len(image), : image.shape[1]
-    ]
+    field = Field.read(data)
+    image = field.filled
+    flight: dict[str, Any] = {"psf": field.psf, "psf_spacing": PSF_SPACING}
+    sky = ndimage.zoom(ndimage.percentile_filter(image[::4, ::4], 10, 13), 4, order=1)
+    sky, base = sky[: len(image), : image.shape[1]], float(np.quantile(image, 0.05))
     runs = {
-        solve.__name__: solve(sent, psf=psf, psf_spacing=_PSF_SPACING)
-        for solve in (max_entropy, mm_mg)
+        "max-entropy": max_entropy(field.image, **flight),
+        "mm-mg": mm_mg(field.image, **flight),
+        "`deblur`": deblur(field.image, **flight),
+        "`deblur`, no PSF": deblur(field.image),
     }
-    for solve in (max_entropy, mm_mg):
-        runs[f"{solve.__name__}, `points`"] = solve(sent, psf_model=Points(type="points"))
-    base = float(np.quantile(image, 0.05))
-    lucy = (
-        next(
-            itertools.islice(richardson_lucy(image - base, runs["mm_mg"].outputs["psf"]), 29, None)
-        )
-        + base
-    )
+    iterates = richardson_lucy(image - base, runs["mm-mg"].outputs["psf"])
+    results = {"Input": image, "Richardson-Lucy": next(itertools.islice(iterates, 29, None)) + base}
+    results |= {
+        name: np.where(np.isnan(run.result), image, run.result) for name, run in runs.items()
+    }
     faint = (ndimage.maximum_filter(image, 7) == image) & (image > 8) & (image < 20)
-    sigma, before = _NOISE, _apertures(image, places)
-    for name, result in {
-        "Input": image,
-        "Richardson-Lucy": lucy,
-        **{k: run.result for k, run in runs.items()},
-    }.items():
+    for name, result in results.items():
         rise = np.median((ndimage.maximum_filter(result, 3) - sky)[faint] / (image - sky)[faint])
-        holes = np.count_nonzero(ndimage.uniform_filter(result, 3) < sky - 3 * sigma)
-        ratios = _apertures(result, places) / np.asarray(stars["f4_5"])
-        error = np.median(np.abs(ratios / np.median(ratios) - 1))
-        kept = np.median(_apertures(result, places) / before)
-        total = (result - base).sum() / (image - base).sum()
         table.add(
-            name.replace("_", "-"),
+            name,
             f"{rise:.2f}x",
-            holes,
-            f"{error:.1%}",
-            f"{kept:.3f}",
-            f"{total:.3f}",
+            np.count_nonzero(ndimage.uniform_filter(result, 3) < sky - 3 * NOISE),
+            f"{field.flux_error(field.apertures(result)):.1%}",
+            f"{np.median(field.apertures(result) / field.apertures(image)):.3f}",
+            f"{(result - base).sum() / (image - base).sum():.3f}",
         )
     return table
-
-
-def _apertures(image: Array, places: tuple[Array, ...]) -> Array:
-    fluxes, padded, (y, x) = [], np.pad(image, 12, "reflect"), np.ogrid[-12:13, -12:13]
-    for row, column in zip(*places, strict=True):
-        top, left = round(row), round(column)
-        stamp, radius = (
-            padded[top : top + 25, left : left + 25],
-            np.hypot(y + top - row, x + left - column),
-        )
-        fluxes.append(np.sum(stamp[radius <= 5] - np.median(stamp[(radius > 8) & (radius < 12)])))
-    return np.array(fluxes)
 
 
 TABLES = [shaken, spitzer]

@@ -27,6 +27,16 @@ def local_mean(volume: Array, weights: Array | None) -> Array:
     return np.asarray(ndimage.uniform_filter(filled, sides, mode="nearest"))
 
 
+def local_median(volume: Array, side: int) -> Array:
+    """The median within each plane over about this side, from every fifth of it, smoothed."""
+    step = side // 5
+    rows, columns = (slice(min(step // 2, n - 1), n, step) for n in volume.shape[1:])
+    coarse = ndimage.median_filter(volume[:, rows, columns], (1, 5, 5), mode="mirror")
+    for axis in (1, 2):
+        coarse = coarse.take(np.arange(volume.shape[axis]) // step, axis, mode="clip")
+    return np.asarray(ndimage.uniform_filter(coarse, (1, 2 * step + 1, 2 * step + 1)))
+
+
 def _halve(volume: Array) -> Array:
     for axis, length in enumerate(volume.shape):
         volume = np.add.reduceat(volume, np.arange(0, length, 2), axis)

@@ -303,6 +303,16 @@ class _Measured:
     shape: UnknownShape = None
 
 
+Sources = Annotated[
+    bool | Literal["auto"],
+    Field(
+        description="Whether to fit points, such as stars or puncta, beside the extended light. "
+        "They are listed in the output `sources`, and drawn back two samples wide. `auto` does so "
+        "in images and stacks, except in sRGB photographs."
+    ),
+]
+
+
 @declared
 class PsfArguments:
     """What the task `deblur` takes too."""
@@ -310,7 +320,8 @@ class PsfArguments:
     refine_psf: Annotated[bool | Literal["auto"], InRecipe(False)] = "auto"
     """Whether to clean a PSF that is an image of a bead, and to correct its width if the data
     contradict it. `auto` does so unless you set the regularisation yourself. With true, a PSF is
-    also widened if the result would stay soft."""
+    also widened if the result would stay soft. Unless it is false, the points of `sources` refine
+    its shape too."""
     recenter_psf: RecenterPsf = False
     psf_spacing: Annotated[Stretch | Sequence[Stretch] | None, Prepares("psf")] = None
     """The pixel size of the PSF divided by that of the data, such as 0.25 for a PSF that is sampled
@@ -340,6 +351,7 @@ class BlurArguments(PsfArguments):
     floor: Annotated[Floor | Sequence[Floor | None], PerChannel()] = "auto"
     """`local` estimates the smooth background under the objects and keeps the result above it,
     which prevents dark rings. `auto` does so for objects on a dark background."""
+    sources: Sources = False
     boundary: Boundary = "unknown"
     normalize_psf: NormalizePsf = True
     spacing: Spacing = None

@@ -41,12 +41,19 @@ def render_all(listed: Sequence[Model], layout: Layout, spacing: Sequence[float]
     return layout.assemble(stacked([psf.reshape(volume_shape(psf.shape)) for psf in psfs]))
 
 
-def is_psf_of(psf: Array, model: Model, shape: Shape, spacing: Sequence[float] | None) -> bool:
-    """Whether the volume `psf` can be the output of a run that chose `model`."""
+def is_psf_of(
+    psf: Array, model: Model, shape: Shape, spacing: Sequence[float] | None, is_refined: bool
+) -> bool:
+    """Whether the volume `psf` can be the output of a run that chose `model`.
+
+    One that `is_refined` on points need only share most of its light with the model's.
+    """
     if model.is_open:
         return isinstance(model, models.Shake | models.Points)
     own = model.render(shape, spacing)
     sent, own = stacked([psf, own.reshape(volume_shape(own.shape)) / own.sum()])
+    if is_refined:
+        return bool(np.minimum(sent, own).sum() > 0.5)
     return bool(np.allclose(sent, own, atol=1e-5 * own.max()))
 
 

@@ -17,6 +17,7 @@ from solvers.estimation.faults.screening import blanks
 from solvers.estimation.noise.settling import GivenNoise
 from solvers.estimation.psf.found import FoundBlur
 from solvers.imaging.arguments import DeconvolutionArguments
+from solvers.imaging.catalogue import with_sources
 from solvers.imaging.forward import ForwardArguments
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
@@ -27,7 +28,7 @@ from solvers.psf.resampling import extents, stacked
 from solvers.result import Array, Notice, Result
 from solvers.selection import verification as check
 from solvers.selection.blur import Circumstances, find_blur
-from solvers.selection.calibration import Calibration, Estimable, Floor, Transfer
+from solvers.selection.calibration import Calibration, Estimable, Floor, Transfer, with_points
 from solvers.selection.misfit import Misfit, measure_misfit
 from solvers.stages import Plan, Run, Stages
 from solvers.stages.division import Place, Reach
@@ -96,7 +97,7 @@ class Deconvolution(Stages[PlanT]):
         self._time = layout.role("time_axis", arguments.time_axis)
         # What each search has found, by its first channel and its model.
         self._found_blurs: dict[tuple[int, str], FoundBlur] = {}
-        self._faulty: dict[int, Array] = {}
+        self._solved: dict[int, Calibration] = {}
         self._is_encoded: dict[int, bool] = {}
 
     def _observe(self, arguments: DeconvolutionArguments) -> Observation:
@@ -134,9 +135,7 @@ class Deconvolution(Stages[PlanT]):
         transfer: Transfer = self._transfers[part] or "auto"
         is_plane = len(self.observation.layout.spatial_shape) == 2
         is_picture = is_plane and samples.dtype == np.uint8 and given.sigma_map is None
-        # Under a PSF with negative lobes, sharp features and dark rims are no faults.
-        psf = self.observation.forward.psf_of(part)
-        is_sound = bool(psf.min() > -0.02 * psf.max())
+        is_sound = _is_sound(self.observation.forward.psf_of(part))
         return Estimable(
             screen="auto" if given.sigma is None and is_sound else False,
             resize=is_sound and given.psf_width is None and self._refine,
@@ -192,7 +191,10 @@ class Deconvolution(Stages[PlanT]):
         calibration = replace(
             calibration,
             chosen={"psf_model": blur.model} | calibration.chosen,
-            notices=(*calibration.notices, *self._notices_of(blur, monitor)),
+            notices=(
+                *(notice for notice in calibration.notices if notice.code != "psf_adjusted"),
+                *self._notices_of(blur, monitor),
+            ),
         )
         return replace(self.regularise(part, calibration, 0, monitor), blur=blur)
 
@@ -213,10 +215,10 @@ class Deconvolution(Stages[PlanT]):
         return list(dict.fromkeys(notices))
 
     def solve(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
-        self._faulty[part] = plan.calibration.faulty.astype(np.intp)
         return self._solve(part, self.observation.channel(part, plan.calibration), plan, monitor)
 
     def _solve(self, part: int, channel: Channel, plan: PlanT, monitor: Monitor) -> Run:
+        self._solved[part] = plan.calibration
         run = self.measured(channel, self.restore(part, channel, plan, monitor))
         metrics = {**run.metrics, **data_metrics(channel, plan.calibration)}
         metrics |= {"blur": plan.blur.words} if plan.blur else {}
@@ -298,7 +300,21 @@ class Deconvolution(Stages[PlanT]):
         check_cancel = partial(monitor.report, "choosing", 0)
         found = observation.calibrate(part, self.noise(part), estimable, psf, check_cancel)
         self._is_encoded.setdefault(part, bool(found.white))
-        return replace(found, chosen=found.chosen | chosen)
+        found = replace(found, chosen=found.chosen | chosen)
+        if not self.seeks_points(part, found):
+            return found
+        may_refine = self._shared.refine_psf is not False and _is_sound(self._psf_of(part, found))
+        return with_points(partial(observation.channel, part), found, may_refine, check_cancel)
+
+    def seeks_points(self, part: int, calibration: Calibration) -> bool:
+        """The highlights of a photograph and the lines of a spectrum have widths of their own."""
+        asked, psf = self._shared.sources, self._psf_of(part, calibration)
+        is_image = len(self.observation.layout.spatial_shape) > 1
+        is_apt = asked is True or (asked == "auto" and is_image and not calibration.white)
+        return bool(is_apt and np.count_nonzero(psf) > 1 and psf.sum() > 0)
+
+    def _psf_of(self, part: int, calibration: Calibration) -> Array:
+        return self.observation.forward.psf_of(part) if calibration.psf is None else calibration.psf
 
     def noise(self, part: int) -> GivenNoise:
         return self.observation.noises[part]
@@ -319,14 +335,19 @@ class Deconvolution(Stages[PlanT]):
     def freeze_for_tiles(self, part: int, plan: PlanT, run: Run) -> PlanT:
         has_blur = self.observation.forward.psf is not None
         psf = run.outputs["psf"] if has_blur else None
-        return replace(plan, calibration=replace(plan.calibration, psf=psf), blur=None)
+        points = None if plan.calibration.points is None else np.empty(0)
+        return replace(
+            plan, calibration=replace(plan.calibration, psf=psf, points=points), blur=None
+        )
 
     def localise(self, plans: Sequence[PlanT], place: Place) -> list[PlanT]:
-        localise = self.observation.localise
-        return [
-            replace(plans[c], calibration=localise(part, plans[c].calibration, place.window))
-            for part, c in enumerate(place.channels)
-        ]
+        def local(part: int, plan: PlanT) -> PlanT:
+            own = self.observation.localise(part, plan.calibration, place.window)
+            if own.points is not None:
+                own = with_points(partial(self.observation.channel, part), own, may_refine=False)
+            return replace(plan, calibration=own)
+
+        return [local(part, plans[c]) for part, c in enumerate(place.channels)]
 
     def reach(self, plans: Sequence[PlanT]) -> Reach:
         forward = self.observation.forward
@@ -340,11 +361,26 @@ class Deconvolution(Stages[PlanT]):
 
     def gather(self, runs: Iterable[Run]) -> Result:
         def kept_blank(part: int, run: Run) -> Run:
-            if (faulty := self._faulty.pop(part, np.empty(0))).size and run.scene.ndim == 3:
+            faulty = self._solved[part].faulty.astype(np.intp)
+            if faulty.size and run.scene.ndim == 3:
                 run.scene[blanks(self.observation.volume(part), faulty)] = 0
             return run
 
-        return gather_channels(self.observation, starmap(kept_blank, enumerate(runs)), self.columns)
+        result = gather_channels(
+            self.observation, starmap(kept_blank, enumerate(runs)), self.columns
+        )
+        solved = [self._solved[part] for part in range(self.parts)]
+        if has_points := any(own.points is not None for own in solved):
+            psfs = list(starmap(self._psf_of, enumerate(solved)))
+            layout, time_axis = self.observation.layout, self._shared.time_axis
+            result = with_sources(result, layout, solved, psfs, time_axis)
+        chosen = {"sources": has_points} if self._shared.sources == "auto" else {}
+        return replace(result, chosen={**result.chosen, **chosen})
+
+
+def _is_sound(psf: Array) -> bool:
+    """Under a PSF with negative lobes, sharp features and dark rims are no faults."""
+    return bool(psf.min() > -0.02 * psf.max())
 
 
 def _white(samples: Array) -> float:

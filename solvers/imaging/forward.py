@@ -36,6 +36,7 @@ class ForwardArguments(NamedTuple):
     refine_psf: bool = False
     psf_spacing: float | Sequence[float] | None = None
     psf_width: Sequence[Any] | None = None
+    sources: bool | str = False
 
 
 class ForwardModel:
@@ -52,12 +53,16 @@ class ForwardModel:
 
     def __init__(self, given: ForwardArguments, layout: Layout, dtype: str) -> None:
         self._layout, self._dtype, self.boundary = layout, dtype, given.boundary
+        self.may_have_points = bool(given.sources)
         self._has_model = given.psf_model is not None
         names = [
             name for name in ("psf", "psf_model", "operator") if getattr(given, name) is not None
         ]
         if len(names) > 1 and "operator" in names:
             raise InputError("conflict", f"{names[0]!r} and 'operator' exclude each other.")
+
+        if given.sources is True and not {"psf", "psf_model"} & {*names}:
+            raise InputError("conflict", "Parameter 'sources' needs a 'psf' or a 'psf_model'.")
 
         self.result_layout, self._matrix = layout, None
         if given.operator is not None:
@@ -95,7 +100,7 @@ class ForwardModel:
             shared = all(aligned.shape[axis] == 1 for axis in layout.channel_axes)
             self.psf = aligned.squeeze(layout.channel_axes) if shared else aligned
         if given.psf is not None and not all(
-            is_psf_of(np.asarray(own), model, layout.spatial_shape, spacing)
+            is_psf_of(np.asarray(own), model, layout.spatial_shape, spacing, given.sources is True)
             for own, model in zip(self._psfs, listed, strict=False)
         ):
             message = (

@@ -93,6 +93,7 @@ class Observation:
         frame = width * math.prod(self.layout.spatial_shape)
         weighted = bool(self.missing_samples or self._deviations)
         result = width * math.prod(self.forward.result_layout.shape)
+        result *= 1 + self.forward.may_have_points
         fixed = result + memory + frame * (0.25 + 3 * weighted)
         return float(fixed), width * int(scene), frame
 

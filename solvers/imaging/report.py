@@ -23,6 +23,12 @@ _SAMPLE = (4, 192, 192)
 BLUR_OUTPUTS = {
     "psf": Output("The PSF that was used, if any.", "psf"),
     "misfit": Output("A coarse map of the residual over the noise; 1 is a perfect fit.", "map"),
+    "sources": Output(
+        "With `sources`, a row for each point: its position in the order of the axes, its flux, "
+        "and the standard error of the flux.",
+        "table",
+    ),
+    "extended": Output("With `sources`, the result without the points.", "image"),
 }
 
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from solvers.channel import Channel
 from solvers.compute.crops import Preference, pick_crop
-from solvers.compute.filling import fill_missing
-from solvers.estimation.background import find_background, render_background
+from solvers.compute.filling import fill_missing, local_median
+from solvers.estimation.background import render_background
 from solvers.estimation.faults.screening import find_faults
 from solvers.estimation.inspection import inspect_data, measure_of
+from solvers.estimation.noise.white import robust_sigma
 from solvers.estimation.psf.fitting import Fitter, M
 from solvers.estimation.psf.found import NO_BLUR, FoundBlur
 from solvers.estimation.psf.likelihood import BlurLikelihood
@@ -42,10 +43,14 @@ _LEAD = 0.1
 # within this multiple of their noise. A crowd may differ more, as Spitzer's stars do by 3.5.
 _FEWEST_POINTS, _POINT_SHARE, _POINT_MISFIT = 4, 0.4, 2.0
 _CROWD, _CROWD_MISFIT, _USUAL_WIDTH = 30, 6.0, 2.0
+# Where there is no floor, a point stands on the median of so many samples a side, and so many times
+# the scatter above it. The atoms of a lattice reach 10, and generated stars on a nebula 40.
+_SURROUNDINGS, _CONTRAST = 25, 15.0
 # The log likelihood for each patch that shows a scene to hold points: in a plane, and in a stack.
 _HAS_POINTS = (5.0, 0.4)
-# Points may be this many times as wide as the spectra suggest.
-_POINT_SLACK = 1.18
+# Points may be this many times as wide as the spectra suggest. The wings of seeing reach 1.4, and
+# the cells and grains of the trials begin at 1.6.
+_POINT_SLACK = 1.5
 
 GAUSSIAN = models.Gaussian(type="gaussian")
 
@@ -159,34 +164,49 @@ class BlurClues:
         """Screening takes undersampled stars for hot pixels, so this goes without it."""
         channel, seen = self.channel, self._unscreened.mask
         filled = fill_missing(self._unscreened.data, seen)
-        floor = find_background(channel, insist=True) if self.floor is None else self.floor
-        light = filled - render_background(np.asarray(floor), filled.shape).astype(filled.dtype)
         variance = np.maximum(channel.noise.variance(filled), 1e-12)
+        if self.floor is None:
+            # To a point, the structure of the light around it is noise too.
+            light = filled - local_median(filled, _SURROUNDINGS)
+            variance = np.maximum(variance, (clutter := robust_sigma(light[seen])) ** 2)
+        else:
+            clutter = 0.0
+            light = filled - render_background(self.floor, filled.shape).astype(filled.dtype)
         blurs = np.array(channel.psf.shape) > 1
         # A lone bead leaves the spectra little to go by, so a usual width is tried as well.
         guesses = [np.maximum(widths(self._rough), 1)] * self.can_judge
         guesses.append(np.full(3, _USUAL_WIDTH))
-        measured = (measure_points(light, variance, seen, g * blurs, self.stop) for g in guesses)
+        least = _CONTRAST * clutter
+        measured = (
+            measure_points(light, variance, seen, g * blurs, self.stop, least) for g in guesses
+        )
         return next(filter(None, measured), None)
 
     def trusted_points(self, is_asked: bool = False) -> FoundBlur | None:
         """The PSF of the sources, unless they may be objects with a size of their own.
 
-        They need a floor and must be many and alike. Either is enough where `is_asked`.
+        They must be many and alike, unless they lie on a floor and it `is_asked`.
         """
         has_floor = self.floor is not None
-        if not (has_floor or is_asked) or (points := self._points) is None:
+        if (points := self._points) is None:
             return None
         enough = max(_FEWEST_POINTS, _POINT_SHARE * points.found)
         most = _POINT_MISFIT if points.used < _CROWD else _CROWD_MISFIT
         if not ((points.used >= enough and points.misfit < most) or (has_floor and is_asked)):
             return None
-        is_wider = widths(points.psf)[-1] > max(widths(self._rough)[-1], 1) * _POINT_SLACK
-        is_doubtful = is_wider and not self._has_points()
-        if is_doubtful and self.fitter.is_decisive(self._rough, points.psf, 3):
+        suggested = max(widths(self._rough)[-1], self._softness_beside(points.psf).width, 1)
+        if widths(points.psf)[-1] > _POINT_SLACK * suggested and not self._has_points():
             return None
         detail = f", measured on {points.used} of them"
         return FoundBlur.of(models.Points(type="points"), points.psf, detail)
+
+    def _softness_beside(self, psf: Array) -> Softness:
+        """A floor has no texture, so grain on it that this PSF cannot pass is noise."""
+        if self.floor is None:
+            return self.softness
+        measured = measure_of(self.channel.with_psf(psf))(None, np.empty(0, np.intp))
+        noise = measured.noise(may_bend=False).scaled(1 / self.channel.data_unit)
+        return read_softness(self.filled, noise)
 
     def _has_points(self) -> bool:
         return self.likelihood.need_for_points(self._rough) >= _HAS_POINTS[self.rank == 3]

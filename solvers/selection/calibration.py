@@ -17,11 +17,13 @@ from solvers.estimation.noise.patterns import without_patterns
 from solvers.estimation.noise.settling import GivenNoise, settle_noise
 from solvers.estimation.psf.adaptation import adjusted, listed
 from solvers.estimation.psf.unexplained import unexplained_variance
+from solvers.estimation.sources.fitting import PSF_ERROR
 from solvers.noise.model import Noise
 from solvers.noise.spectrum import WHITE
 from solvers.psf.resampling import is_symmetric, stretch, widths, with_widths
 from solvers.result import Array, Notice
 from solvers.selection.encoding import is_srgb
+from solvers.selection.points import points_of, without_points
 from solvers.selection.psf_width import width_factors
 
 Transfer = Literal["auto", "linear", "srgb"]
@@ -87,6 +89,7 @@ class Calibration:
         floor: The spline coefficients of the background that the scene stays above, if any.
         screen: How faulty samples were looked for, as in `Estimable`.
         window: Where the channel lies in the frame that `floor` covers, if it is only a tile.
+        points: Z, Y, X, the flux and its error for each point, if points were sought.
     """
 
     noise: Noise
@@ -99,6 +102,7 @@ class Calibration:
     screen: bool | Literal["auto"] = False
     window: Window | None = None
     psf_error: float = 0.0
+    points: PlainArray | None = None
 
 
 def calibrate(
@@ -209,8 +213,36 @@ def localised(
     return replace(local, faulty=look.faulty, floor=look.floor)
 
 
+def with_points(
+    read: Callable[[Calibration], Channel],
+    found: Calibration,
+    may_refine: bool,
+    stop: Callable[[], object] = lambda: None,
+) -> Calibration:
+    """`found` with the points of the channel that `read` gives, and with the PSF that they show."""
+    channel = read(replace(found, points=None, psf_error=0.0))
+    table, psf = points_of(channel, may_refine, stop)
+    found = replace(found, points=table)
+    if psf is not None:
+        change = f"Its shape was refined on the points, of which there are {len(table)}."
+        found = replace(found, psf=psf, notices=(*found.notices, adjusted(change)))
+    if len(table) and "psf_error" in found.chosen:
+        # The PSF's error at the points stays with them. But where they make up most of the spread,
+        # the rest has fainter ones.
+        rest = without_points(channel if psf is None else channel.with_psf(psf), table).seen.std()
+        left = min(float(rest / channel.seen.std()), 1)
+        fainter = PSF_ERROR * float(rest) * channel.data_unit * (1 - left**2)
+        error = max(found.psf_error * left, fainter)
+        found = replace(found, psf_error=error, chosen=found.chosen | {"psf_error": error})
+    return found
+
+
 def calibrated(raw: Channel, calibration: Calibration, background: float) -> Channel:
     """The channel as the algorithms see it. `raw` may be overwritten."""
+    return without_points(_levelled(raw, calibration, background), calibration.points)
+
+
+def _levelled(raw: Channel, calibration: Calibration, background: float) -> Channel:
     channel = without_patterns(_corrected(raw, calibration).rescaled(), calibration.noise.spectrum)
     unit = channel.data_unit
     if raw.noise.sigma and channel.weights is not None:

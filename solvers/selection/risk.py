@@ -30,7 +30,8 @@ from solvers.priors.penalty import EdgePrior
 from solvers.result import Array
 
 # With fewer samples seen, or a smaller share of them, the first guess is better than the estimate.
-_FEWEST, _FEWEST_IN_A_SIGNAL, _LEAST_SEEN = 2500, 250, 0.7
+# The guess is poorer for a signal, and over a floor, where it can be thirty times too weak.
+_FEWEST, _FEWEST_IF_UNUSUAL, _LEAST_SEEN = 2500, 250, 0.7
 _CROP = 160 * 160
 _EPSILON = 0.2
 # Under a blur too small a weight costs far more than too large a one, so measured noise counts as
@@ -58,7 +59,8 @@ class Restoration(Protocol):
 def can_estimate(channel: Channel) -> bool:
     """Whether a crop of this channel can be solved cheaply, and says enough."""
     operator, seen = channel.operator, channel.seen.size
-    fewest = _FEWEST_IN_A_SIGNAL if channel.is_signal else _FEWEST
+    is_unusual = channel.is_signal or channel.variation is not None
+    fewest = _FEWEST_IF_UNUSUAL if is_unusual else _FEWEST
     enough = max(fewest, _LEAST_SEEN * channel.data.size)
     # The estimate is only as good as the noise model: what that leaves out, it takes for signal.
     # And it is known only where there are data, while gaps are what matters in inpainting.

@@ -4,8 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import spatial
 
+from solvers.compute.layout import Layout
 from solvers.declaration import Method
+from solvers.imaging.catalogue import column_names, in_order
 from solvers.imaging.report import IN_WORDS, screening_notice
 from solvers.result import Array, Notice, Result
 from solvers.selection.misfit import Misfit
@@ -38,10 +41,13 @@ def gather(
     columns = tuple(rows[0]) if rows else ("iteration", "part")
     table = np.array([list(row.values()) for row in rows], float)
     outputs["history"] = table.reshape(-1, len(columns))
+    names = {"history": columns}
+    if "extended" in plan.piecewise:
+        outputs["sources"], names["sources"] = _catalogue(whole, summaries)
     worst = max(summaries, key=lambda summary: (not summary.converged, summary.iterations))
     result = Result(
         outputs=outputs,
-        columns={"history": columns},
+        columns=names,
         converged=worst.converged,
         stop_reason=worst.stop_reason,
         iterations=max(summary.iterations for summary in summaries),
@@ -53,6 +59,18 @@ def gather(
     )
     recipe = whole.arguments.get("recipe")
     return recipe.reviewed(result) if recipe else result
+
+
+def _catalogue(whole: Whole, summaries: Sequence[Summary]) -> tuple[Array, tuple[str, ...]]:
+    """Two parts that list points under a sample apart mean the same one."""
+    rank = len(whole.shape)
+    tables = [np.reshape([] if s.sources is None else s.sources, (-1, rank + 2)) for s in summaries]
+    table, parts = np.vstack(tables), np.repeat(range(len(tables)), list(map(len, tables)))
+    first, second = spatial.KDTree(table[:, :rank]).query_pairs(0.99, output_type="ndarray").T
+    table = np.delete(table, second[parts[first] != parts[second]], axis=0)
+    layout = Layout(whole.shape, tuple(whole.axes(Role.TIME, Role.CHANNEL, Role.WHOLE)))
+    names = column_names(layout, whole.arguments.get("time_axis"))
+    return in_order(table, layout.channel_axes), names
 
 
 def _metrics(summaries: Sequence[Summary]) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from solvers.splitting.tiling import Tiling, within
 from solvers.splitting.whole import Whole
 from solvers.stages import Run, Stages
 from solvers.stages.division import Place, Role
+from solvers.tasks.delegation import SCENES
 
 # The map of the misfit has at most about this many regions along an axis, by the number of axes.
 _MOST_REGIONS = {1: 128, 2: 128, 3: 32}
@@ -39,6 +40,7 @@ class Summary:
         last_row: That of its history.
         misfit: The map of its core, with the data's axes.
         unexplained: Likewise, once the error of a real PSF has been allowed for.
+        sources: The points in its core and just around it, at their places in the whole frame.
     """
 
     stop_reason: str = "tolerance"
@@ -51,6 +53,7 @@ class Summary:
     notices: tuple[Notice, ...] = ()
     misfit: PlainArray | None = None
     unexplained: PlainArray | None = None
+    sources: PlainArray | None = None
 
     def to_json(self) -> bytes:
         return _ADAPTER.dump_json(self)
@@ -91,10 +94,10 @@ def solve_part(
             for b in (core, tile)
         )
         shape = [side.stop - side.start for side in own_tile]
-        is_image = not outputs and name == "result" and method.outputs[name].kind == "image"
-        level = _levels(whole, plan, tile) if is_image else 0
+        is_image = method.outputs[name].kind == "image"
+        level = _levels(whole, plan, tile) if is_image and not outputs else 0
         piece = outputs[name].reshape(shape) if outputs else np.full(shape, level, output.dtype)
-        if name == "result" and whole.task:
+        if name in SCENES and whole.task:
             piece = whole.task.finish(piece, given)
         box = output.pieces.with_rim(own_core)
         pieces[name] = box, piece[within(box, own_tile)]
@@ -147,8 +150,20 @@ def _under_plan(
         result,
         _empty_notices(whole, given) if empty.any() and "screen" in method.keywords else (),
         screened=screened,
+        sources=_near_core(result.outputs.get("sources"), core, tile),
         metrics=_shares(result.metrics, absent[inner].size / absent.size) | metrics,
         **_maps(whole, plan.tiling, findings, shape, inner),
+    )
+
+
+def _near_core(sources: Array | None, core: Box, tile: Box) -> Array | None:
+    """Two parts put a point on their border at slightly different places, so both list it."""
+    if sources is None:
+        return None
+    sources = sources + np.array([*(side.start for side in tile), 0, 0])
+    first, last = np.transpose([(side.start, side.stop - 1) for side in core])
+    return np.asarray(
+        sources[((sources[:, :-2] > first - 1) & (sources[:, :-2] < last + 1)).all(1)]
     )
 
 

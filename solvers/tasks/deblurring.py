@@ -45,6 +45,7 @@ class DeblurArguments(shared.PsfArguments, ImageTaskArguments):
     psf: shared.FindablePsf = field(default=None, kw_only=False)
     sigma_map: shared.SigmaMap = None
     psf_model: shared.FindablePsfModel = None
+    sources: shared.Sources = "auto"
 
 
 class _Deblur(Denoise):
@@ -70,7 +71,9 @@ class _Deblur(Denoise):
         if self._if_sharp is not None or self._given["psf_model"] == NONE:
             method, settings, _ = super().assignment()
             reason = "no blur was found, and the data were only denoised"
-            return Assignment(method, {**settings, "psf_model": NONE.members()}, reason)
+            return Assignment(
+                method, {**settings, "psf_model": NONE.members(), "sources": False}, reason
+            )
         if self.suits_patches and self.affords_patches and self._given["sigma_map"] is None:
             reason = (
                 "its groups of similar patches restore best; under a blur it uses no dictionary"

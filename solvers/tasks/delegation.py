@@ -25,6 +25,8 @@ from solvers.stages.division import Reach
 
 Effort = Literal["fast", "normal", "best"]
 
+SCENES = ("result", "extended")
+"""The outputs that a task finishes."""
 # Patches need a picture of this side, or a signal of this length, to find their like.
 _SMALLEST_FOR_PATCHES, _SHORTEST_FOR_PATCHES = 48, 128
 # Beyond this many samples in a channel, patches take long, so only the best effort uses them.
@@ -168,8 +170,10 @@ class Delegation(ABC):
             result = self.report(method.function(**arguments | {"callback": callback}))
         else:
             result = self.report(self.settled(monitor := Monitor(callback)).run_under(monitor))
-        finished = self._with_alpha(self.finish(result.result, self._given))
-        return result.with_outputs({"result": finished})
+        scenes = {n: a for n, a in result.outputs.items() if n in SCENES}
+        return result.with_outputs(
+            {name: self._with_alpha(self.finish(own, self._given)) for name, own in scenes.items()}
+        )
 
     def _assignment(self) -> Assignment:
         if not self._recipe:

@@ -20,11 +20,11 @@ class Api(httpx.Client):
         super().__init__(base_url=url, timeout=90, trust_env=False, headers=headers)
         self._eventually = eventually
 
-    def submit(self, solver="mm-mg", *, headers=None, **parts):
+    def submit(self, solver="mm-mg", *, headers=None, query=None, **parts):
         """Arrays go as NPY, bytes as files, dictionaries as JSON, and text as it is."""
         files = {name: _part(value) for name, value in parts.items()}
         kind = "tasks" if solver in TASKS else "solvers"
-        return self.post(f"/v1/{kind}/{solver}/jobs", files=files, headers=headers)
+        return self.post(f"/v1/{kind}/{solver}/jobs", files=files, headers=headers, params=query)
 
     def solve(self, solver="mm-mg", **parts):
         response = self.submit(solver, headers={"Prefer": "wait=60"}, **parts)

@@ -136,7 +136,7 @@ def test_an_envi_cube_with_no_data_and_a_table_of_spectra(api):
     table = "\r\n".join(["Wellenlänge;a;b;c", *rows]).replace(".", ",").encode("cp1252")
     job = api.solve("gmrf-admm", data=cube.tobytes(), data_header=header, basis=table)
     assert job["report"]["metrics"]["missing_samples"] == 5
-    assert api.array(job, "basis").shape == basis.shape
+    assert api.array(job, "inputs/basis").shape == basis.shape
     np.testing.assert_allclose(api.array(job)[:, 0], maps[:, 0], atol=0.01)
 
 

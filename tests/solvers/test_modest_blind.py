@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 from solvers import deblur, denoise, mm_mg, mocod, scenes
 from solvers.estimation.psf.rings import read_softness
 from solvers.noise.model import Noise
+from solvers.psf.resampling import widths
 from solvers.selection.valleys import find_valleys
 from solvers.splitting import run_in_parts
 from solvers.tasks import deblurring
@@ -129,7 +130,7 @@ def test_a_spectral_line_does_not_ring(rng):
 
 def test_a_lower_strength_undoes_more_of_a_doubtful_width(rng):
     data = softened(blobs(rng, (2.5, 6)), 2, 1, rng)
-    usual, bold = (found(data, strength=own).chosen["psf_model"]["sigma"] for own in (1, 0.5))
+    usual, bold = (widths(found(data, strength=own).outputs["psf"][None])[-1] for own in (1, 0.5))
     assert bold > 1.3 * usual
 
 

@@ -27,7 +27,7 @@ def test_stars_come_back_as_mm_mg_gives_them(psf):
     run = deblur(data, psf)
     assert run.reason.startswith("The method is mm-mg, because it suits objects on a dark")
     blur = {"psf_model": "auto"} if psf is None else {"psf": psf}
-    np.testing.assert_array_equal(run.result, solvers.mm_mg(data, **blur).result)
+    np.testing.assert_array_equal(run.result, solvers.mm_mg(data, sources=True, **blur).result)
 
 
 @pytest.mark.parametrize(("scene", "solver"), [(scenes.leaves, "mocod"), (scenes.cells, "mm-mg")])

@@ -31,7 +31,15 @@ from worker.settings import Settings, SetupError
 log = logging.getLogger(__name__)
 
 # Every poll reads the record, so these fields of the metadata are kept out of it.
-_BULKY = {"icc_profile", "colour_tables", "geo_tags", "table_axis", "fits_tables", "source_header"}
+_BULKY = {
+    "icc_profile",
+    "colour_tables",
+    "geo_tags",
+    "table_axis",
+    "fits_tables",
+    "source_header",
+    "sky_columns",
+}
 
 
 class Blobs(Protocol):

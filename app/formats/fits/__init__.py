@@ -65,9 +65,6 @@ def read(file: BinaryIO, selection: Selection) -> Dataset:
             array = extensions.samples(unit, selection)
         if role == "data":
             extensions.offer_companions(units, unit, context, selection)
-        if "BAYERPAT" in header:
-            message = "its colours are a mosaic, which was taken for grey. Split the colours first."
-            selection.note("not_applied", message)
         meta = recall(unit.header.get("RECON"), array.shape, "fits")
         if meta.axes is None:
             meta = _geometry(header, array.ndim)
@@ -183,6 +180,8 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     from astropy.io import fits
 
     array, meta = dataset.array, dataset.meta
+    if meta.is_catalogue:
+        return _write_catalogue(file, dataset)
     if array.dtype.kind == "c" or not array.size:
         raise FormatError(
             f"FITS cannot hold {array.dtype} of shape {array.shape}. Ask for npy or mat."
@@ -227,6 +226,20 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
         _write_around(file, units, samples)
     else:
         units.writeto(file, output_verify="silentfix+ignore")
+    return {}
+
+
+def _write_catalogue(file: BinaryIO, dataset: Dataset) -> Remarks:
+    from astropy.io import fits
+
+    units = dict.fromkeys(dataset.meta.sky_columns or (), "deg")
+    columns = [
+        fits.Column(name, "D", units.get(name), array=values)
+        for name, values in dataset.named_columns().items()
+    ]
+    table = fits.BinTableHDU.from_columns(columns, name="SOURCES")
+    table.header["RECON"] = describe(dataset.meta)
+    table.writeto(file)
     return {}
 
 

@@ -217,6 +217,9 @@ def write(file: BinaryIO, dataset: Dataset) -> Remarks:
     if axis and axis.is_written and len(axis.values) == len(array):
         # Each value keeps the digits of its own type.
         array, names = np.column_stack([axis.values, array.astype(str).astype(float)]), axis.names
+    if dataset.meta.is_catalogue:
+        columns = dataset.named_columns()
+        array, names = np.column_stack([*columns.values()]), tuple(columns)
     if names:
         file.write(",".join(map(_as_text, names)).encode() + b"\n")
     for row in array.reshape(len(array), -1) if array.size else ():

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from solvers.estimation.noise.white import robust_sigma
 from solvers.psf.resampling import stretch
@@ -54,11 +54,38 @@ def clean_bead(image: Array) -> Bead | None:
 
 
 def clean_average(psf: Array, sigma: float) -> Array | None:
-    """An average of sources, less its noise and the level of its rim, which may be background."""
-    rim = psf[_rim(psf.shape, 12)]
-    scatter = robust_sigma(rim - np.median(rim))
-    light = _light(psf - np.median(rim), max(sigma, scatter))
-    return _trimmed(light / light.sum()) if light.any() else None
+    """An average of sources, less its noise and its background.
+
+    Wings hold much light below the noise, so a profile that fits the core continues them.
+    """
+    rim = _rim(psf.shape, 12)
+    sigma = max(sigma, robust_sigma(psf[rim] - np.median(psf[rim])))
+    profile = _moffat_like(psf) if len(psf) == 1 < min(psf.shape[1:]) else np.zeros(psf.shape)
+    level = np.median((psf - profile)[rim])
+    if not (light := _light(psf - level, sigma)).any():
+        return None
+    is_profile = np.abs(psf - level - profile).max() < _SIGNIFICANT * sigma < profile.max()
+    light = profile if is_profile else np.where(light > 0, light, np.minimum(profile, sigma))
+    return _trimmed(light / light.sum())
+
+
+def _moffat_like(psf: Array) -> Array:
+    """The oval Moffat profile that fits a plane's curvature, which no smooth background has."""
+    y, x = np.indices(psf.shape[1:]) - np.array(psf.shape[1:])[:, None, None] // 2
+    plane = psf[0] / psf.max()
+
+    def profile(members: Array) -> Array:
+        height, down, across, shear, softness = members
+        squares = (down * y + shear * x) ** 2 + (across * x) ** 2
+        return np.asarray(height * (1 + softness * squares) ** (-1 / softness))
+
+    start = np.sqrt(np.pi / np.maximum(plane, 0).sum())
+    fit = optimize.least_squares(
+        lambda members: ndimage.gaussian_laplace(profile(members) - plane, 0.8).ravel(),
+        [1, start, start, 0, 0.2],
+        bounds=([0, 0, 0, -np.inf, 1e-3], [np.inf] * 4 + [0.5]),
+    )
+    return np.asarray(psf.max() * profile(fit.x)[None])
 
 
 def _rim(shape: Shape, parts: int = 6) -> Array:

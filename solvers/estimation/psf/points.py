@@ -47,17 +47,24 @@ class Measured(NamedTuple):
 
 
 def measure_points(
-    light: Array, variance: Array, seen: Array, widths: Array, stop: Callable[[], bool]
+    light: Array,
+    variance: Array,
+    seen: Array,
+    widths: Array,
+    stop: Callable[[], bool],
+    least: float = 0.0,
 ) -> Measured | None:
     """The PSF in a volume whose background is off, or None if it has no usable source.
 
     `widths` is a rough sigma along each axis, and 0 along one that the PSF does not have. Saturated
-    samples must not be `seen`, and all such samples must have been filled in.
+    samples must not be `seen`, and all such samples must have been filled in. No source with a peak
+    below `least` is measured.
     """
     widest = _WIDEST * widths
     for _ in range(2):
         places, strengths = _detect(light, variance, widths)
-        usable = np.flatnonzero((strengths > _MEASURABLE) & _is_whole(places, seen, widths))
+        is_clear = (strengths > _MEASURABLE) & (light[*places.T] >= least)
+        usable = np.flatnonzero(is_clear & _is_whole(places, seen, widths))
         usable = usable[:_MOST_SOURCES]
         if not usable.size or stop():
             return None

@@ -168,7 +168,8 @@ def _guess(objective: Objective, base: EdgePrior, family: Family, delta: float |
 
 
 def suits_joint_colour(calibration: Calibration) -> bool:
-    """Whether a channel is linear light under Gaussian noise, with nothing to correct."""
+    """Whether a channel is linear light under Gaussian noise, with no points and no faults."""
     is_corrected = calibration.faulty.size or "psf_width" in calibration.chosen
     is_curved = not calibration.noise.is_even or calibration.white or calibration.floor is not None
-    return not (is_corrected or is_curved)
+    has_points = calibration.points is not None and calibration.points.size
+    return not (is_corrected or is_curved or has_points)

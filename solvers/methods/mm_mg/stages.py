@@ -233,6 +233,9 @@ class MmMg(Deconvolution[MmMgPlan]):
             return estimable._replace(floor=floor, transfer=transfer)
         return estimable
 
+    def seeks_points(self, part: int, calibration: Calibration) -> bool:
+        return not self._is_joint and super().seeks_points(part, calibration)
+
     def needs_whole_frame(self, plan: MmMgPlan) -> bool:
         return bool(self._starts)
 

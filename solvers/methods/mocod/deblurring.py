@@ -55,7 +55,11 @@ class PlugAndPlayAdmm(MmMg):
         if arguments.max_iter == MocodArguments.max_iter:
             # That default is for rounds of learning.
             del given["max_iter"]
-        if arguments.noise_scale is not None and arguments.refine_psf == "auto":
+        if (
+            arguments.noise_scale is not None
+            and arguments.weight is None
+            and arguments.refine_psf == "auto"
+        ):
             given["refine_psf"] = False
         super().__init__(MmMgArguments(**given, colour="apart"))
         layout = self.observation.layout

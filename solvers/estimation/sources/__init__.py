@@ -1,0 +1,1 @@
+"""Finds points on extended light, and fits their fluxes and their places between samples."""
