@@ -15,6 +15,8 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 
 # The tests of a file share their servers, so they stay in one process.
 PARALLEL ?= --numprocesses 2 --dist loadfile
+# The idle threads of BLAS would spin on the core that the other process needs.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
 
 .PHONY: demo serve test quick lint bench trial docs figures
 .PHONY: spawn-test image-test compose-test floors-test fuzz
@@ -27,14 +29,14 @@ serve: $(VENV)/.installed-all
 
 test: $(VENV)/.installed-test $(VENV)/generator
 	$(BIN)/recon compile
-	$(BIN)/python -m pytest $(PARALLEL) $(ARGS)
+	$(PYTEST) $(PARALLEL) $(ARGS)
 
 # macOS starts a worker's processes in this way.
 spawn-test: $(VENV)/.installed-test
 	RECON_START_METHOD=spawn $(BIN)/python -m pytest $(PARALLEL) tests/service $(ARGS)
 
 quick: $(VENV)/.installed-test
-	$(BIN)/python -m pytest $(PARALLEL) $(QUICK) $(ARGS)
+	$(PYTEST) $(PARALLEL) $(QUICK) $(ARGS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -47,7 +47,8 @@ def tasks(_: Datasets) -> Table:
     table = Table(
         "The task against the best method",
         f"The field trial through `deblur`. It is level if it is within {_NEAR} dB of the best of "
-        "MM-MG, maximum entropy and, where the task picks it, MOCOD, each with no parameters.",
+        "MM-MG, maximum entropy and, where the task picks it, MOCOD, each with no parameters. "
+        "The methods draw no points, so they lead on stars and spots by this score.",
         [
             "Cases",
             "Count",
@@ -81,8 +82,9 @@ def _rivals(seed: int) -> tuple[str, float, float, float]:
     """The scene, and the gains of the task, of MM-MG and of maximum entropy."""
     case = draw(seed)
     run = deblur(**case.arguments)
-    # Where the task picks MM-MG, it adds no settings, and so gives that method's own result.
-    edges = run if run.solver == "mm-mg" else mm_mg(**case.arguments)
+    # Where the task picks MM-MG and finds no points, it gives that method's own result.
+    is_same = run.solver == "mm-mg" and not len(run.outputs.get("sources", ()))
+    edges = run if is_same else mm_mg(**case.arguments)
     ours, theirs, entropy = (
         case.gain(r.result) for r in (run, edges, max_entropy(**case.arguments))
     )

@@ -191,3 +191,17 @@ def test_a_recipe_keeps_the_psf_and_finds_the_points_of_each_image():
     np.testing.assert_array_equal(run.outputs["psf"], planned.outputs["psf"])
     assert score.found >= 24
     assert not score.false
+
+
+@pytest.mark.parametrize("puncta", [0, 5])
+def test_filaments_under_a_microscope_are_not_broken_into_beads(puncta):
+    scene = scenes.filaments((16, 64, 64), count=5, seed=11)
+    optics = {"type": "widefield", "numerical_aperture": 1.4, "wavelength": 520}
+    given = {"psf_model": optics | {"refractive_index": 1.515}, "spacing": [0.25, 0.08, 0.08]}
+    psf = mm_mg(scene, weight=1, delta=1, max_iter=1, **given).outputs["psf"]
+    brightest = signal.fftconvolve(scene, psf, "same").max()
+    places = np.random.default_rng(5).integers(3, [13, 61, 61], (puncta, 3))
+    scene[*places.T] += 2 * brightest / psf.max()
+    light = signal.fftconvolve(scene, psf, "same").clip(0)
+    sources = deblur(counted(400 * light / brightest + 10), psf, effort="fast").outputs["sources"]
+    assert sorted(np.rint(sources[:, :3]).tolist()) == sorted(places.tolist())

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import interpolate, ndimage, signal
 
+from solvers.psf.resampling import widths
 from solvers.result import Array, Shape
 
 # A PSF is moved by a quintic spline. A shift in Fourier space would ring.
@@ -29,6 +30,16 @@ def centred(kernel: Array, reach: Array) -> Array:
     return padded[
         tuple(slice(cut, n - cut) for cut, n in zip((-change).clip(0), padded.shape, strict=True))
     ]
+
+
+def core_widths(psf: Array) -> Array:
+    """Its sigmas, without the haze of a microscope: at most half its full width at half maximum."""
+    peak, halves = np.argwhere(psf == psf.max())[0].tolist(), []
+    for axis, n in enumerate(psf.shape):
+        line = psf[*peak[:axis], :, *peak[axis + 1 :]]
+        fine = np.interp(np.arange(0, n - 1, 0.05), np.arange(n), line)
+        halves.append(0.025 * np.count_nonzero(fine > psf.max() / 2))
+    return np.asarray(np.minimum(widths(psf), halves))
 
 
 def coefficients(kernel: Array) -> Array:

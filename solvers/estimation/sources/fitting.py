@@ -8,10 +8,17 @@ from scipy.sparse.linalg import splu
 
 from solvers.compute.filling import fill_missing
 from solvers.estimation.noise.white import robust_sigma
-from solvers.estimation.sources.drawing import centred, coefficients, filtered, imaged, odd, stamps
+from solvers.estimation.sources.drawing import (
+    centred,
+    coefficients,
+    core_widths,
+    filtered,
+    imaged,
+    odd,
+    stamps,
+)
 from solvers.estimation.sources.whitening import aperture, whitener
 from solvers.noise.model import Noise
-from solvers.psf.resampling import widths
 from solvers.result import Array
 
 PSF_ERROR = 0.03
@@ -42,7 +49,7 @@ class Field:
         self.seen = np.ones(data.shape, bool) if weights is None else weights > 0
         self._data, self.psf = data.astype(np.float32), odd(psf)
         self.live = np.array(psf.shape) > 1
-        self.widths = np.maximum(widths(self.psf), 0.6) * self.live
+        self.widths = np.maximum(core_widths(self.psf), 0.6) * self.live
         self.core = self._reach(_CORE)
         self.places, self.fluxes = np.zeros((0, 3)), np.zeros(0)
         self.image = np.zeros(data.shape, np.float32)
@@ -77,6 +84,7 @@ class Field:
         self.expected = np.maximum(
             passed * min(whole / share, 1) + max(whole - share, 0), 0.05 * whole
         )
+        self.expected = passed if is_coarse else self.expected
         self.use(self.psf)
 
     def use(self, psf: Array) -> None:

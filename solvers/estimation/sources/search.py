@@ -41,34 +41,29 @@ class Sources(NamedTuple):
 
 
 def find_sources(field: Field, may_refine: bool, stop: Callable[[], object]) -> Sources:
-    barred, psf, errors = np.zeros((0, 3)), None, np.zeros(0)
+    barred, psf, are_usual = np.zeros((0, 3)), None, False
     for left in reversed(range(_ROUNDS)):
-        is_open = left >= _CLOSING
-        added = is_open and _add_peaks(field, barred)
+        added = left >= _CLOSING and _add_peaks(field, barred)
         if not len(field.fluxes) or stop():
             break
         errors, growth = field.fit(3), measure_growth(field)
-        if left == _ROUNDS - 1 and not _shows_points(field, errors, growth):
-            return Sources(np.zeros((0, 5)))
+        if is_first := left == _ROUNDS - 1:
+            are_usual, is_strong = _are_usual(growth), field.fluxes > 2 * _DETECTED * errors
+            if not (are_usual or (_is_sure(growth) & is_strong).any()):
+                return Sources(np.zeros((0, 5)))
         better = (
             refined_psf(field, growth.witnesses) if may_refine and growth.witnesses.any() else None
         )
         if better is not None:
             field.use(psf := better)
             errors, growth = field.fit(2), measure_growth(field)
-        # A saturated point shows only its wings, which say little of its size.
-        is_whole = ~field.is_clipped()
-        is_body = growth.exceeds(0, _BODY, 2.5) & is_whole
-        is_blend = growth.exceeds(-1, _BLEND, 4) & is_whole & ~is_body & (left > _CLOSING)
-        is_body |= growth.exceeds(-1, _STREAK, 3) & ~is_blend & (is_whole | (not is_open))
-        # What lies beyond the frame is left to the methods, whose scene goes on there.
-        is_body |= ((field.places <= -0.5) | (field.places >= np.subtract(field.shape, 0.5))).any(1)
+        is_body, is_blend = _sorted(field, growth, are_usual, left)
         gone = is_body | _is_needless(field, errors)
         barred = np.vstack([barred, field.places[gone & is_body]])
         if not (added or gone.any() or is_blend.any() or better is not None):
             break
         # At first the PSF may be at fault, and its error must not become companions.
-        is_blend &= left < _ROUNDS - 1
+        is_blend &= not is_first
         field.keep(*_split(field, growth, ~gone & ~is_blend, is_blend & ~gone))
         if len(field.fluxes):
             field.rewhiten()
@@ -91,21 +86,42 @@ def _measured(field: Field) -> Array:
     best = np.argsort(coarse_errors / fine)[: max(len(fine) // 10, 4)]
     scatter = robust_sigma((coarse / fine - 1)[best])
     doubts = max(scatter**2 - np.median((chance / fine**2)[best]), 0) * fine**2
-    shares = doubts / (doubts + chance)
-    errors = np.sqrt(errors**2 + (1 - shares) * doubts + (_SCALE_ERROR * fine) ** 2)
+    # In a quiet corner of a busy frame, the coarse fit has less noise too.
+    shares = np.where(coarse_errors < errors, 1, doubts / (doubts + chance))
+    errors = np.sqrt(
+        np.minimum(errors, coarse_errors) ** 2 + (1 - shares) * doubts + (_SCALE_ERROR * fine) ** 2
+    )
     return np.column_stack([places, fine + shares * (coarse - fine), errors])
 
 
-def _shows_points(field: Field, errors: Array, growth: Growth) -> bool:
-    """Whether one strong peak is surely a point, or the peaks together have the PSF's size.
+def _are_usual(growth: Growth) -> bool:
+    """Whether the frame's peaks together have the PSF's size, so that any one is probably a point.
 
-    Texture has knots of all sizes, and noise lets a few of the narrowest pass for points.
+    Filaments and texture have knots of all sizes, of which noise lets some pass for points.
     """
-    is_sure = np.abs(growth.shares).max(axis=1) + 2 * growth.errors < _STREAK
     weights = 1 / (growth.errors**2 + _VARIETY**2)
     usual = np.average(growth.shares.mean(axis=1), weights=weights)
-    is_strong = field.fluxes > 2 * _DETECTED * errors
-    return bool((is_sure & is_strong).any() or usual + 2 * weights.sum() ** -0.5 < _BODY)
+    return bool(usual + 2 * weights.sum() ** -0.5 < _BODY)
+
+
+def _is_sure(growth: Growth) -> Array:
+    return np.asarray(np.abs(growth.shares).max(axis=1) + 2 * growth.errors < _STREAK)
+
+
+def _sorted(field: Field, growth: Growth, are_usual: bool, left: int) -> tuple[Array, Array]:
+    """Which peaks are no points, and which are two. So many rounds are `left`."""
+    # A saturated point shows only its wings, which say little of its size.
+    is_whole = ~field.is_clipped()
+    is_body = growth.exceeds(0, _BODY, 2.5) & is_whole
+    is_blend = growth.exceeds(-1, _BLEND, 4) & is_whole & ~is_body & (left > _CLOSING)
+    if not are_usual:
+        # Split again and again, a filament would become a string of beads.
+        is_blend &= left >= _ROUNDS - 2
+        is_body |= (growth.shares[:, -1] + growth.errors > _STREAK) & is_whole & ~is_blend
+    is_body |= growth.exceeds(-1, _STREAK, 3) & ~is_blend & (is_whole | (left < _CLOSING))
+    # What lies beyond the frame is left to the methods, whose scene goes on there.
+    is_beyond = (field.places <= -0.5) | (field.places >= np.subtract(field.shape, 0.5))
+    return is_body | is_beyond.any(axis=1), is_blend
 
 
 def _in_widths(field: Field, places: Array) -> Array:
