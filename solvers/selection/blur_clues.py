@@ -190,7 +190,8 @@ class BlurClues:
         has_floor = self.floor is not None
         if (points := self._points) is None:
             return None
-        enough = max(_FEWEST_POINTS, _POINT_SHARE * points.found)
+        # Among the many knots of a scene that fills the frame, a few are alike by chance.
+        enough = max(_FEWEST_POINTS * (1 if has_floor else 2), _POINT_SHARE * points.found)
         most = _POINT_MISFIT if points.used < _CROWD else _CROWD_MISFIT
         if not ((points.used >= enough and points.misfit < most) or (has_floor and is_asked)):
             return None
