@@ -16,6 +16,7 @@ from solvers.declaration.recipes import release
 from solvers.progress import Callback
 from solvers.result import Notice, Result
 from solvers.tasks import TASKS
+from solvers.tasks.delegation import SCENES
 from worker.bayer import as_mosaic, in_colours, is_mosaic
 from worker.dataset import SPATIAL_AXES, Array, Dataset, Metadata, spatial_axes
 from worker.job import Message, Outcome, Report
@@ -159,9 +160,7 @@ def outcome_of(
     if method.outputs["result"].kind == "components":
         outputs |= _named_components(method, outputs, inputs, {**params, **result.chosen})
     elif method.name in TASKS:
-        outputs |= {
-            n: _as_it_came(own) for n, own in outputs.items() if n in ("result", "extended")
-        }
+        outputs |= {n: _as_it_came(own) for n, own in outputs.items() if n in SCENES}
     return Outcome(report=report, warnings=warnings, release=release()), outputs
 
 

@@ -18,7 +18,7 @@ from benchmarks.measure import Table, duration, on_all_cores, ratio, timed
 from solvers import deblur
 from solvers.result import Array
 
-# These were not used in development.
+# No number was tuned on these. Development used the seeds 0 to 5.
 _SEEDS = range(100, 106)
 
 

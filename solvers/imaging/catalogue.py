@@ -37,8 +37,8 @@ def with_sources(
         table = table[((places > 0) & (places < volume.shape)).all(axis=1)]
         rest[...] = volume
         if len(table):
-            light = drawn(table[:, :3], table[:, 3], widths(psf), volume.shape)
-            rest[...] = volume[...] = _softened(volume, light, widths(psf))
+            light = drawn(table[:, :3], table[:, 3], sigmas := widths(psf), volume.shape)
+            rest[...] = volume[...] = _softened(volume, light, sigmas)
             if white := calibration.white:
                 volume[...] = white * encoding.to_samples(
                     encoding.to_light(volume / white) + light / white

@@ -11,14 +11,13 @@ from solvers.channel import Channel
 from solvers.compute.crops import middle, pick_crop
 from solvers.compute.vectors import dot
 from solvers.estimation.noise.white import estimate_sigma
+from solvers.estimation.sources.fitting import PSF_ERROR
 from solvers.noise.model import Noise
 from solvers.operators import spectra
 from solvers.result import Array
 
 # The side of a region: in a signal, an image and a stack. The map has at most so many a side.
 _SIDES, _MOST_REGIONS = {0: 1, 1: 128, 2: 16, 3: 8}, 128
-# A real PSF, and a point between the centres of pixels, miss the peak by about this share.
-_PSF_ERROR = 0.03
 # Bands of frequency by the amplitude that the blur passes: two that are clear, and the faint ones.
 _PASSED = (0.9, 0.65, 0.35, 0.2, 0.1, 0.05, 0.02, 0.005)
 # The power of a scene with edges falls at least with this power of the frequency.
@@ -75,7 +74,7 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
     if channel.variation is not None:
         light = ndimage.maximum_filter(image, [min(n, 5) for n in image.shape]) - noise.offset
         unexplained = by_region(
-            scores := residual * np.sqrt(weights / (variance + (_PSF_ERROR * light) ** 2))
+            scores := residual * np.sqrt(weights / (variance + (PSF_ERROR * light) ** 2))
         )
     bands = _by_band(scores[middle(scores.shape, _CROP)], noise)
     ringing = _ringing(channel, scene)

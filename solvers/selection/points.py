@@ -18,9 +18,9 @@ _CLEAR = 1.5
 
 def points_of(channel: Channel, may_refine: bool, stop: Callable[[], object]) -> Sources:
     """The fluxes are in the user's units."""
-    noise = channel.evened().noise if channel.noise.curve else channel.noise
-    weights = channel.evened().weights
-    found = find_sources(Field(channel.data, weights, noise, channel.psf), may_refine, stop)
+    even = channel.evened()
+    noise = even.noise if channel.noise.curve else channel.noise
+    found = find_sources(Field(channel.data, even.weights, noise, channel.psf), may_refine, stop)
     return found._replace(table=found.table * [1, 1, 1, channel.data_unit, channel.data_unit])
 
 

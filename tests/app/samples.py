@@ -33,6 +33,11 @@ def saved(save, *arguments, **options):
     return file.getvalue()
 
 
+def as_fits(array, **cards):
+    fits.writeto(file := io.BytesIO(), array.astype("f4"), fits.Header(cards))
+    return file.getvalue()
+
+
 def tiff(array, **options):
     return saved(tifffile.imwrite, array, **options)
 

@@ -9,11 +9,7 @@ from astropy.io import fits
 from PIL import Image
 
 from solvers import scenes
-
-
-def as_fits(array, **cards):
-    fits.writeto(file := io.BytesIO(), array.astype("f4"), fits.Header(cards))
-    return file.getvalue()
+from tests.app.samples import as_fits
 
 
 @pytest.fixture

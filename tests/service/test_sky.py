@@ -11,16 +11,12 @@ from playwright.sync_api import expect
 
 from benchmarks import sky
 from solvers import scenes
+from tests.app.samples import as_fits
 from tests.service.browsing import needs_browser
 
 PLACE = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 250.4, "CRVAL2": 36.5}
 PLACE |= {"CDELT1": -1 / 3600, "CDELT2": 1 / 3600}
 FIELD = sky.field("glow", 0, side=96, count=12)
-
-
-def as_fits(array, **cards):
-    fits.writeto(file := io.BytesIO(), array.astype("f4"), fits.Header(cards))
-    return file.getvalue()
 
 
 @pytest.mark.parametrize("split", [{}, {"tile": 48}])

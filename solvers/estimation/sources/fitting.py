@@ -68,14 +68,14 @@ class Field:
             1 if self._precision is None else np.where(self.seen, self._precision, 1)
         )
 
-    def rewhiten(self, is_coarse: bool = False) -> None:
-        """Fit the spectrum of what the points leave, or else see them as an aperture would."""
-        rest = self._rest()
-        own = self._noise_variance(ndimage.uniform_filter(rest, 1 + 2 * self.live) + self.image)
+    def _own_variance(self, rest: Array) -> Array:
+        return self._noise_variance(ndimage.uniform_filter(rest, 1 + 2 * self.live) + self.image)
+
+    def rewhiten(self) -> None:
+        """Fit the spectrum of what the points leave."""
+        own = self._own_variance(rest := self._rest())
         usual = float(np.median(own.ravel()[:: own.size >> 14 | 1]))
         self.kernel = whitener(rest, self.psf, self._reach(_FILTER), usual, self._noise.spectrum)
-        if is_coarse:
-            self.kernel = aperture(self.widths, self._reach(_FILTER))
         passed = filtered(own.astype(np.float32), self.kernel**2)
         share = usual * np.sum(self.kernel**2)
         whole = (
@@ -84,8 +84,15 @@ class Field:
         self.expected = np.maximum(
             passed * min(whole / share, 1) + max(whole - share, 0), 0.05 * whole
         )
-        self.expected = passed if is_coarse else self.expected
         self.use(self.psf)
+
+    def coarsen(self) -> None:
+        """See the points as an aperture would, and measure the `excess` under it."""
+        own = self._own_variance(self._rest())
+        self.kernel = aperture(self.widths, self._reach(_FILTER))
+        self.expected = filtered(own.astype(np.float32), self.kernel**2)
+        self.use(self.psf)
+        self.matched()
 
     def use(self, psf: Array) -> None:
         self.psf, self.template = psf, self.whitened(psf)
@@ -173,8 +180,8 @@ class Field:
         return np.concatenate([self.derivatives(0), self.derivatives(1)], 1)
 
     def fit(self, steps: int) -> Array:
-        """Move the points, and return the standard errors of their fluxes."""
-        for _ in range(steps if len(self.fluxes) else 0):
+        """Move the points, of which there must be some, and return the errors of their fluxes."""
+        for _ in range(steps):
             flat, roots = self.windows()
             columns = self.own_columns() * roots[:, None]
             count, kinds, size = columns.shape
@@ -197,8 +204,6 @@ class Field:
             )
             # The frame is mirrored, so a point beyond its edge looks like one on it.
             self.keep(places.clip(-0.5, np.subtract(self.shape, 0.5)), fluxes)
-        if not len(self.fluxes):
-            return np.zeros(0)
         rows, probes = kinds * np.arange(count), np.zeros((count * kinds, _PROBES))
         turns = np.argsort(np.lexsort((self.places // 24).T)) % _PROBES
         probes[rows, turns] = 1

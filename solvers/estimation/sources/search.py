@@ -59,7 +59,7 @@ def find_sources(field: Field, may_refine: bool, stop: Callable[[], object]) -> 
             errors, growth = field.fit(2), measure_growth(field)
         is_body, is_blend = _sorted(field, growth, are_usual, left)
         gone = is_body | _is_needless(field, errors)
-        barred = np.vstack([barred, field.places[gone & is_body]])
+        barred = np.vstack([barred, field.places[is_body]])
         if not (added or gone.any() or is_blend.any() or better is not None):
             break
         # At first the PSF may be at fault, and its error must not become companions.
@@ -79,8 +79,7 @@ def _measured(field: Field) -> Array:
     how far the two differ on the bright points.
     """
     errors, places, fine = field.fit(2), field.places, field.fluxes
-    field.rewhiten(is_coarse=True)
-    field.matched()
+    field.coarsen()
     coarse_errors, coarse = field.fit(1), field.fluxes
     chance = np.maximum(coarse_errors**2 - errors**2, 1e-12 * fine**2)
     best = np.argsort(coarse_errors / fine)[: max(len(fine) // 10, 4)]

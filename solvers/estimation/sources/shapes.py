@@ -77,9 +77,8 @@ def refined_psf(field: Field, witnesses: Array) -> Array | None:
     # A stretch along each axis; in a plane, bumps all over the core; and two sizes of halo.
     offsets, steps = np.ix_(*(np.arange(-r, r + 1) for r in reach)), np.maximum(sigmas, 0.8)
     basis = [np.gradient(psf, axis=axis) * offsets[axis] for axis in live]
-    for place in itertools.product(
-        *(_BUMPS if n and len(live) < 3 else [] if n else [0] for n in field.live)
-    ):
+    grid = [_BUMPS if is_live else [0] for is_live in field.live]
+    for place in itertools.product(*grid) if len(live) < 3 else ():
         squares = sum(
             (o / step - at) ** 2 for o, step, at in zip(offsets, steps, place, strict=True)
         )
