@@ -41,6 +41,7 @@ class Channel:
         variation: If the scene stays above a background, how far that departs from the level
             `noise.offset`. It has been taken off the data.
         white: If the samples were sRGB, the level of white. The data are then linear light.
+        noise_left: The share of the noise's variance that related planes have left in it.
     """
 
     data: Array
@@ -52,6 +53,7 @@ class Channel:
     screened: int = 0
     variation: Array | None = None
     white: float | None = None
+    noise_left: float = 1.0
 
     @property
     def scene_unit(self) -> float:
@@ -122,9 +124,7 @@ class Channel:
         variances = self.noise.factor(smooth_guess(fill_missing(self.data, self.mask))) ** 2
         mean = float(variances.mean(dtype=float))
         weights = mean / np.maximum(variances, _LEAST_VARIANCE * mean)
-        noise = replace(
-            self.noise, sigma=self.noise.sigma * mean**0.5, gain=self.noise.gain * mean, curve=()
-        )
+        noise = replace(self.noise.lessened(mean), curve=())
         weights *= 1 if self.weights is None else self.weights
         return replace(self, weights=weights, noise=noise)
 

@@ -84,19 +84,6 @@ class Layout:
         place[role] = np.arange(self.channel_shape[role])
         return list(np.ravel_multi_index(place, self.channel_shape).tolist())
 
-    def bundles(self, colour: int | None, time: int | None) -> list[Array]:
-        """The channels that share their patches, each bundle as colours by time points.
-
-        A bundle has one colour or three. Only the frames of a time-lapse of pictures are bundled.
-        """
-        colour = colour if colour is not None and self.channel_shape[colour] == 3 else None
-        time = time if len(self.spatial_shape) == 2 and time != colour else None
-        numbers = np.arange(self.channels).reshape(self.channel_shape)
-        joined = [role for role in (colour, time) if role is not None]
-        numbers = np.moveaxis(numbers, joined, range(-len(joined), 0))
-        sizes = [1 if role is None else self.channel_shape[role] for role in (colour, time)]
-        return list(numbers.reshape(-1, *sizes))
-
     def with_spatial_shape(self, shape: Shape) -> "Layout":
         """The layout of other images with the same channels."""
         if len(shape) == len(self.spatial_shape):

@@ -265,6 +265,15 @@ Spacing = Annotated[
     BeforeValidator(_no_text),
 ]
 TimeAxis = Annotated[int | None, "The channel axis that is time."]
+_TOGETHER = (
+    "Whether to restore channels, bands and time points together, so that what they share takes "
+    "out noise and fills gaps. Channels that are unrelated are kept apart in any case."
+)
+TogetherInTask = Annotated[bool | Literal["auto"], Field(description=_TOGETHER)]
+Together = Annotated[
+    bool | Literal["auto"] | None,
+    Field(description=f"{_TOGETHER} If it is left out, only colours and patches are shared."),
+]
 ColourAxis = Annotated[
     int | Literal["auto"] | None,
     "The channel axis that holds red, green and blue. `auto` takes a last axis of three for it.",
@@ -286,6 +295,7 @@ class ImageArguments:
     noise_curve: Curve = None
     background: Background = None
     screen: Screen = None
+    together: Together = None
     dtype: Precision = "float32"
     channel_axis: ChannelAxis = None
     colour_axis: ColourAxis = "auto"

@@ -88,7 +88,7 @@ class Deconvolution(Stages[PlanT]):
         self._shared, self.is_automatic = arguments, is_automatic
         self._refine = (is_automatic or arguments.refine_psf is True) and arguments.refine_psf
         self.observation = self._observe(arguments)
-        layout = self.observation.layout
+        layout, self._relations = self.observation.layout, self.observation.relations
         self.parts = layout.channels
         self._transfers = layout.per_channel("transfer", arguments.transfer)
         self._floors = layout.per_channel("floor", arguments.floor)
@@ -112,6 +112,7 @@ class Deconvolution(Stages[PlanT]):
             dtype=arguments.dtype,
             colour_axis=arguments.colour_axis,
             time_axis=arguments.time_axis,
+            together=arguments.together,
         )
 
     @abstractmethod
@@ -149,6 +150,7 @@ class Deconvolution(Stages[PlanT]):
         )
 
     def plan(self, part: int, monitor: Monitor) -> PlanT:
+        self.observation.sharing.check_cancel = partial(monitor.report, "choosing", 0)
         blur = self._find_blur(part, monitor)
         if blur is None:
             plan = self.regularise(part, self.calibrate(part, monitor), 0, monitor)
@@ -352,12 +354,19 @@ class Deconvolution(Stages[PlanT]):
     def reach(self, plans: Sequence[PlanT]) -> Reach:
         forward = self.observation.forward
         if forward.psf is None:
-            return Reach((_MARGINS[len(self.observation.layout.spatial_shape) == 3][0],) * 3)
+            return Reach(
+                (_MARGINS[len(self.observation.layout.spatial_shape) == 3][0],) * 3,
+                shared=self._relations.shared_axis,
+            )
         given = (forward.psf_of(part) for part in range(self.parts))
         psfs = stacked([plan.psf for plan in plans if plan.psf is not None] or list(given))
         least, factor = _MARGINS[psfs.shape[1] > 1]
         margin = least + factor * np.max(list(map(extents, psfs)), axis=0)
-        return Reach(tuple(np.ceil(margin).astype(int).tolist()), psf=np.abs(psfs).max(axis=0))
+        return Reach(
+            tuple(np.ceil(margin).astype(int).tolist()),
+            psf=np.abs(psfs).max(axis=0),
+            shared=self._relations.shared_axis,
+        )
 
     def gather(self, runs: Iterable[Run]) -> Result:
         def kept_blank(part: int, run: Run) -> Run:
@@ -375,7 +384,7 @@ class Deconvolution(Stages[PlanT]):
             layout, time_axis = self.observation.layout, self._shared.time_axis
             result = with_sources(result, layout, solved, psfs, time_axis)
         chosen = {"sources": has_points} if self._shared.sources == "auto" else {}
-        return replace(result, chosen={**result.chosen, **chosen})
+        return replace(result, chosen={**result.chosen, **chosen, **self._relations.chosen})
 
 
 def _is_sound(psf: Array) -> bool:

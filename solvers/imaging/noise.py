@@ -16,8 +16,11 @@ from solvers.estimation.noise.measured import Measured
 from solvers.estimation.noise.patterns import find_patterns, subtracted
 from solvers.estimation.noise.settling import GivenNoise
 from solvers.estimation.noise.white import noise_ratio
+from solvers.estimation.planes.prediction import band_noises
+from solvers.imaging.relations import MANY_BANDS, Relations
 from solvers.noise.model import NoiseCurve
-from solvers.noise.spectrum import Spectrum
+from solvers.noise.spectrum import WHITE, Spectrum
+from solvers.parallel import serial_blas
 from solvers.result import Array
 
 PerChannel = float | Sequence[float | None] | None
@@ -51,20 +54,15 @@ class NoiseArguments(NamedTuple):
 class Survey:
     """The noise of a job. The colours of a picture are read together, and so are a series's frames.
 
-    `absent` gives a channel's missing samples, and the roles are those of `Layout.role`.
+    Many related bands show each other's noise. `absent` gives a channel's missing samples.
     """
 
     def __init__(
-        self,
-        volumes: Sequence[Array],
-        absent: Callable[[int], Array],
-        layout: Layout,
-        colour: int | None,
-        time: int | None,
+        self, volumes: Sequence[Array], absent: Callable[[int], Array], relations: Relations
     ) -> None:
-        self._volumes, self._absent, self._layout, self._time = volumes, absent, layout, time
-        is_picture = colour not in (None, time) and layout.channel_shape[colour or 0] == 3
-        self._colour = colour if is_picture else None
+        self._volumes, self._absent, self._relations = volumes, absent, relations
+        self._layout, self._colour, self._time = relations.layout, relations.colour, relations.time
+        self._bands: dict[tuple[int, Spectrum | None], list[Measured] | None] = {}
         self._known: dict[Any, list[Measured]] = {}
         self._ratios: dict[tuple[int, int], float] = {}
         self._unrotated: Survey | None = None
@@ -82,6 +80,8 @@ class Survey:
             return in_opponent(
                 [sent.measure(c, psf, None, faulty) for c in colours], colours.index(index)
             )
+        if found := self._among_bands(index, psf is not None, known):
+            return found
         frames = self._layout.along(index, self._time)
         if len(frames) > 1:
             count = min(len(frames), _MOST_FRAMES, max(_MOST_SAMPLES // self._volumes[0].size, 1))
@@ -91,6 +91,23 @@ class Survey:
             if own / _UNLIKE <= np.median(others) <= own * _UNLIKE:
                 return found
         return self._of_frames([index], psf, known, faulty)
+
+    def _among_bands(self, index: int, is_blurred: bool, known: Spectrum | None) -> Measured | None:
+        relations = self._relations
+        if relations.is_series or len(family := relations.family(index)) < MANY_BANDS:
+            return None
+        if (key := (family[0], known and known.with_offsets(WHITE))) not in self._bands:
+            planes, seen = relations.read(family, relations.crop(family))
+            with serial_blas():
+                self._bands = dict(list(self._bands.items())[-3:])
+                self._bands[key] = band_noises(planes, np.asarray(seen.all(axis=0)), key[1])
+        if not (found := self._bands[key]):
+            return None
+        own, seen_here = found[family.index(index)], ~self._absent(index)
+        offsets = known or Spectrum.model_validate(
+            find_patterns(self._volumes[index], seen_here, is_blurred)
+        )
+        return replace(own, spectrum=own.spectrum.with_offsets(offsets))
 
     def _ratio(self, index: int, found: Measured, frames: list[int]) -> float:
         """The finest detail of a frame, over what the noise `found` in these `frames` gives it."""

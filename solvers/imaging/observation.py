@@ -18,6 +18,8 @@ from solvers.estimation.inspection import Reader
 from solvers.estimation.noise.settling import GivenNoise
 from solvers.imaging.forward import ForwardArguments, ForwardModel
 from solvers.imaging.noise import NoiseArguments, Survey
+from solvers.imaging.relations import Relations, Together
+from solvers.imaging.sharing import Sharing
 from solvers.noise.model import Noise
 from solvers.parallel import blocks
 from solvers.result import Array
@@ -52,6 +54,7 @@ class Observation:
         dtype: str = "float32",
         colour_axis: int | Literal["auto"] | None = None,
         time_axis: int | None = None,
+        together: Together = None,
     ) -> None:
         samples = numeric("data", data)
         self.layout = layout = Layout.of(samples, channel_axis)
@@ -75,7 +78,15 @@ class Observation:
         self._absent = partial(_absent, self._data, self._marked, self._deviations)
         self.missing_samples = sum(map(self._count_missing, range(layout.channels)))
         roles = layout.colour_role(colour_axis, time_axis), layout.role("time_axis", time_axis)
-        self.survey = Survey(self._data, self._absent, layout, *roles)
+        if together is True and (self._deviations or (forward and forward.operator is not None)):
+            raise InputError(
+                "conflict", "Parameter 'together' excludes 'sigma_map' and 'operator'."
+            )
+        if self._deviations or (forward and forward.operator is not None):
+            together = together and None
+        self.relations = Relations(together, self._data, self._absent, layout, *roles)
+        self.survey = Survey(self._data, self._absent, self.relations)
+        self.sharing = Sharing(self.relations, self.survey, self._data)
 
     def scene_input(self, name: str, value: ArrayLike) -> list[Array]:
         """Check an input that is shaped like the result, and return its channels."""
@@ -95,6 +106,7 @@ class Observation:
         result = width * math.prod(self.forward.result_layout.shape)
         result *= 1 + self.forward.may_have_points
         fixed = result + memory + frame * (0.25 + 3 * weighted)
+        fixed += self.sharing.memory()
         return float(fixed), width * int(scene), frame
 
     def calibrate(
@@ -145,10 +157,20 @@ class Observation:
         weights = None if seen.all() else seen.astype(data.dtype)
         return replace(first, data=data * seen / len(indices), weights=weights)
 
-    def channel(self, index: int, calibration: Calibration | None = None) -> Channel:
-        """Channel `index` in working units. Without a `calibration`, it is calibrated first."""
-        calibration = calibration or self.calibrate(index)
-        return calibrated(self._raw(index), calibration, self.noises[index].background or 0.0)
+    def channel(
+        self, index: int, calibration: Calibration | None = None, alone: bool = False
+    ) -> Channel:
+        """Channel `index` in working units. Without a `calibration`, it is calibrated first.
+
+        Unless it is wanted `alone`, related planes have taken out some of its noise.
+        """
+        calibration, raw = calibration or self.calibrate(index), self._raw(index)
+        if shared := None if alone else self.sharing.of(index):
+            data = (shared.data / raw.data_unit * shared.seen).astype(self.dtype)
+            weights = (shared.typical / shared.kept * shared.seen).astype(self.dtype)
+            raw = replace(raw, data=data, weights=weights, noise_left=shared.typical)
+            calibration = replace(calibration, noise=calibration.noise.lessened(shared.typical))
+        return calibrated(raw, calibration, self.noises[index].background or 0.0)
 
     def _raw(self, index: int) -> Channel:
         """The channel with its background still in it, and no noise but that of `sigma_map`."""

@@ -116,6 +116,10 @@ class Noise:
             curve=tuple((level * factor, own) for level, own in self.curve),
         )
 
+    def lessened(self, share: float) -> "Noise":
+        """The noise with this share of the variance at every level."""
+        return replace(self, sigma=self.sigma * share**0.5, gain=self.gain * share)
+
     def variance(self, level: Array) -> Array:
         line = self.sigma**2 + self.gain * np.maximum(level - self.offset, 0)
         return line * self.factor(level) ** 2 if self.curve else line

@@ -19,15 +19,28 @@ _SIDES = {0: 1, 1: 5, 2: 5, 3: 3}
 # However dark it is, the variance counts as that of this many photons.
 _LEAST_PHOTONS = 0.1
 _STEPS = 512
+# Weights scale only the detail that is finer than this Gaussian, or they would show as a pattern.
+_LEVEL_WIDTH = 4.0
 
 
 class Stabiliser:
-    """The transform for one `volume`, which has no gaps."""
+    """The transform for one `volume`, which has no gaps.
 
-    def __init__(self, noise: Noise, volume: Array) -> None:
+    With `weights`, the variance of each sample is that of `noise` over its weight.
+    """
+
+    def __init__(self, noise: Noise, volume: Array, weights: Array | None = None) -> None:
         self._noise, self._volume, self._is_speckle = noise, volume, noise.is_speckle
+        self._gains = None if weights is None else np.sqrt(np.where(weights > 0, weights, 1))
 
     def forward(self) -> Array:
+        even = self._forward()
+        if self._gains is None:
+            return even
+        self._level = ndimage.gaussian_filter(even, _LEVEL_WIDTH, axes=(1, 2))
+        return np.asarray(self._level + (even - self._level) * self._gains)
+
+    def _forward(self) -> Array:
         if self._noise.is_even:
             return self._volume / self._noise.sigma
         if self._is_speckle:
@@ -37,6 +50,8 @@ class Stabiliser:
 
     def back(self, stabilised: Array) -> Array:
         """The levels for an estimate of what `forward` would give without noise."""
+        if self._gains is not None:
+            stabilised = self._level + (stabilised - self._level) / self._gains
         if self._noise.is_even:
             return stabilised * self._noise.sigma
         if self._is_speckle:

@@ -17,7 +17,6 @@ import numpy as np
 from scipy import ndimage
 
 from solvers.compute.jit import kernel
-from solvers.noise.whitening import from_opponent, to_opponent
 from solvers.priors.patch_groups import match
 from solvers.priors.patches import Patches
 from solvers.result import Array, Shape
@@ -26,7 +25,7 @@ Interrupt = Callable[[float], bool]
 
 # The share of the noise that a first round of very many would keep.
 _FIRST_KEPT = 0.85
-# The noise counts as this many times its variance: in brightness, and in the two differences.
+# The noise counts as this many times its variance: in the strongest channel, and in the others.
 _CAUTION = (1.2, 2.2, 2.2)
 USUAL_GROUP = 36
 _BLOCK = 64  # Groups that are filtered at a time, for speed only.
@@ -57,8 +56,9 @@ class Grouping:
 def denoise(
     noisy: Array, pilot: Array, grouping: Grouping, rounds: int, interrupt: Interrupt
 ) -> Array:
-    """Channels by Z, Y and X, under noise of variance 1. Three channels are colours."""
-    noisy, estimate = to_opponent(noisy), to_opponent(pilot)
+    """Channels by Z, Y and X, under noise of variance 1. There are up to three channels."""
+    axes = strongest_first(pilot)
+    noisy, estimate = np.tensordot(axes, noisy, 1), np.tensordot(axes, pilot, 1)
     current, left = noisy.copy(), np.ones_like(noisy)
     for index in range(rounds):
         kept = _FIRST_KEPT * (1 - (index + 1) / rounds)
@@ -78,7 +78,17 @@ def denoise(
         current += estimate
         if report(1.0):
             break
-    return from_opponent(estimate)
+    return np.asarray(np.tensordot(axes.T, estimate, 1))
+
+
+def strongest_first(volume: Array) -> Array:
+    """The rotation of the channels that makes their edges independent, and orders them by power.
+
+    For a usual photograph that gives about its brightness and two colour differences.
+    """
+    edges = np.diff(volume, axis=1 + int(np.argmax(volume.shape[1:]))).reshape(len(volume), -1)
+    edges = edges[:, :: edges.size >> 20 | 1].astype(float)
+    return np.asarray(np.linalg.eigh(edges @ edges.T)[1].T[::-1], volume.dtype)
 
 
 def _round(

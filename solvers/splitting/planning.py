@@ -121,7 +121,10 @@ def make_plan(
         reason = f"The method is {method.name}, because the recipe names it."
         result = replace(result, solver=method.name, reason=reason)
 
+    # What the sample showed of the channels holds for every part.
+    settings |= {n: result.chosen[n] for n in ("together",) if n in result.chosen}
     reach = stages.reach(plans)
+    reach = reach if settings.get("together", True) else reach._replace(shared=None)
     tiling = choose_tiling(job_of_parts := whole.for_method(solver, settings), reach, memory, side)
     pieces = {n: a for n, a in result.outputs.items() if solver.outputs[n].kind in _PIECEWISE}
     is_listed = len(plans) > 1 or len(plans[0].calibrations) > 1

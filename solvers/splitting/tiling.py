@@ -84,9 +84,9 @@ def choose_tiling(whole: Whole, reach: Reach, memory: int, side: int | None) -> 
         margins[axis] = reach.frames
     margin = tuple(margins)
 
-    tiling = Tiling(whole.shape, _usual_core(whole, margin, side), margin)
+    tiling = Tiling(whole.shape, _usual_core(whole, margin, side, reach.shared), margin)
     while memory_of(whole, reach, tiling.largest, memory) > memory:
-        tiling = _smaller(whole, tiling, margin)
+        tiling = _smaller(whole, tiling, margin, reach.shared)
     if tiling.count > MOST_PARTS:
         raise cannot_split(f"it would have over {MOST_PARTS:,} parts. Ask for larger tiles")
     # The same number of cores, as equal as they can be.
@@ -103,15 +103,27 @@ def memory_of(whole: Whole, reach: Reach, shape: Shape, most: int) -> int:
     return held + whole.method.memory(**whole.for_tile(whole.stand_in(shape), reach.psf))
 
 
-def _usual_core(whole: Whole, margin: Shape, side: int | None) -> Shape:
+def _usual_core(
+    whole: Whole, margin: Shape, side: int | None, shared: tuple[int, int] | None
+) -> Shape:
     core, space = list(whole.shape), [a for a in whole.axes(Role.SPACE) if whole.shape[a] > 1]
     room = float(_USUAL_SAMPLES)
+    if shared:
+        # A tile, with its margins, is to hold one run of planes.
+        axis, longest = shared
+        count = -(
+            -whole.shape[axis] // (longest - 2 * margin[axis] - _ALIGNMENT * bool(margin[axis]))
+        )
+        core[axis] = -(-whole.shape[axis] // (count if whole.shape[axis] > longest else 1))
+        room = max(room / core[axis] * 4, 1)
     for done, axis in enumerate(sorted(space, key=whole.shape.__getitem__)):
         usual = max(round(room ** (1 / (len(space) - done))), _SIDE_IN_MARGINS * margin[axis])
         count = max(round(whole.shape[axis] / (side or usual)), 1)
         core[axis] = -(-whole.shape[axis] // count)
         room /= core[axis]
     for axis in reversed(whole.axes(Role.TIME, Role.CHANNEL)):
+        if shared and axis == shared[0]:
+            continue
         several = max(int(room) // 4 if side is None else 1, 8 * margin[axis], 1)
         core[axis] = min(several, whole.shape[axis])
         room /= core[axis]
@@ -120,12 +132,15 @@ def _usual_core(whole: Whole, margin: Shape, side: int | None) -> Shape:
     return tuple(core)
 
 
-def _smaller(whole: Whole, tiling: Tiling, wanted: Shape) -> Tiling:
+def _smaller(whole: Whole, tiling: Tiling, wanted: Shape, shared: tuple[int, int] | None) -> Tiling:
     core, margin = list(tiling.core), list(tiling.margin)
     apart = [a for a in whole.axes(Role.TIME, Role.CHANNEL, Role.MEASUREMENT) if core[a] > 1]
     roomy = [
         a for a in whole.axes(Role.SPACE, Role.TIME) if tiling.largest[a] > 4 * max(margin[a], 4)
     ]
+    # Planes that help each other are parted only once space has no room left.
+    if shared and set(roomy) - {shared[0]}:
+        apart, roomy = ([axis for axis in axes if axis != shared[0]] for axes in (apart, roomy))
     if loose := [axis for axis in apart if not margin[axis]]:
         core[loose[0]] = -(-core[loose[0]] // 2)
     elif roomy:

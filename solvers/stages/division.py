@@ -48,11 +48,13 @@ class Reach(NamedTuple):
         margin: In samples along Z, Y and X.
         frames: In time points.
         psf: The largest PSF, which the memory of a tile depends on.
+        shared: An axis whose planes help each other, and how many of them a tile should have.
     """
 
     margin: Shape = (0, 0, 0)
     frames: int = 0
     psf: Array | None = None
+    shared: tuple[int, int] | None = None
 
     @property
     def gap(self) -> int:

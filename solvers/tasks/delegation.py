@@ -17,6 +17,7 @@ from solvers.declaration.recipes import Recipe
 from solvers.declaration.signature import plain
 from solvers.errors import InputError
 from solvers.imaging import arguments as shared
+from solvers.imaging.relations import MANY_BANDS, Relations
 from solvers.methods import METHODS
 from solvers.progress import Callback, Monitor
 from solvers.result import Array, Notice, Result
@@ -29,8 +30,10 @@ SCENES = ("result", "extended")
 """The outputs that a task finishes."""
 # Patches need a picture of this side, or a signal of this length, to find their like.
 _SMALLEST_FOR_PATCHES, _SHORTEST_FOR_PATCHES = 48, 128
+_SMALLEST_FOR_COMPONENTS = 8
 # Beyond this many samples in a channel, patches take long, so only the best effort uses them.
 _MOST_FOR_PATCHES = 1 << 24
+AS_COMPONENTS = "it restores many planes as the few components that they share"
 _UNFINISHED = Notice(
     "max_iter",
     "The run reached its limit of iterations before it had converged, so the result may be a "
@@ -64,6 +67,7 @@ class ImageTaskArguments(TaskArguments):
     noise: shared.NoiseKind = "auto"
     sigma: shared.Sigma = None
     screen: shared.Screen = None
+    together: shared.TogetherInTask = "auto"
     spacing: shared.Spacing = None
     colour_axis: shared.ColourAxis = "auto"
     time_axis: shared.TimeAxis = None
@@ -128,6 +132,21 @@ class Delegation(ABC):
             return shape[0] >= _SHORTEST_FOR_PATCHES
         is_image = len(shape) == 2 or (len(shape) == 3 and self.effort == "best")
         return is_image and min(shape[-2:]) >= _SMALLEST_FOR_PATCHES
+
+    @property
+    def has_many_bands(self) -> bool:
+        """Whether so many planes are to be shared that their few components take less time."""
+        given, layout = self._given, self.layout
+        roles = (
+            layout.colour_role(given["colour_axis"], given["time_axis"]),
+            layout.role("time_axis", given["time_axis"]),
+        )
+        relations = Relations(given["together"], [], np.array, layout, *roles)
+        is_large = (
+            min(layout.spatial_shape[-2:]) >= _SMALLEST_FOR_COMPONENTS
+            and len(layout.spatial_shape) > 1
+        )
+        return relations.longest >= MANY_BANDS and is_large and not relations.is_lapse
 
     @property
     def affords_patches(self) -> bool:

@@ -6,7 +6,7 @@ from solvers import scenes
 from solvers.declaration import Example, Method, Task, declared, staged
 from solvers.imaging import arguments as shared
 from solvers.methods import mm_mg, mocod
-from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
+from solvers.tasks.delegation import AS_COMPONENTS, Assignment, Delegation, ImageTaskArguments
 
 
 @declared
@@ -37,6 +37,8 @@ class Denoise(Delegation):
     def assignment(self) -> Assignment:
         if self._given["sigma_map"] is not None:
             reason = "it can weigh each sample by its own noise"
+        elif self.has_many_bands:
+            return Assignment(mocod.METHOD, self.patch_settings, AS_COMPONENTS)
         elif self.effort == "fast":
             reason = "it is the quickest"
         elif not self.suits_patches:

@@ -11,7 +11,7 @@ from solvers.declaration import Method, declared, staged
 from solvers.errors import InputError
 from solvers.methods import mm_mg, mocod
 from solvers.result import Array
-from solvers.tasks.delegation import Assignment, Delegation, ImageTaskArguments
+from solvers.tasks.delegation import AS_COMPONENTS, Assignment, Delegation, ImageTaskArguments
 
 
 @declared
@@ -50,6 +50,8 @@ class _Fill(Delegation):
             raise InputError("nothing_missing", message)
 
     def assignment(self) -> Assignment:
+        if self.has_many_bands:
+            return Assignment(mocod.METHOD, self.patch_settings, AS_COMPONENTS)
         if self.effort == "fast":
             return Assignment(mm_mg.METHOD, {}, "it is the quickest")
         if not self.suits_patches:

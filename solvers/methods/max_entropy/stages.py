@@ -97,7 +97,9 @@ class MaxEntropy(Deconvolution[MaxEntropyPlan]):
         is_open = "sigma" in calibration.chosen and small_size(
             self.observation.forward.operator(part)
         )
-        if measured := is_open and _spare_sigma(self.observation.channel(part, calibration)):
+        if measured := is_open and _spare_sigma(
+            self.observation.channel(part, calibration, alone=True)
+        ):
             calibration = _with_sigma(calibration, measured)
         scale, total, chosen = self._scales[part], self._totals[part], dict(calibration.chosen)
         if total == "data":
@@ -205,7 +207,7 @@ def _with_more_noise(plan: MaxEntropyPlan, channel: Channel, factor: float) -> M
         scale = plan.noise_scale * factor
         chosen = plan.chosen | {"noise_scale": scale}
         return replace(plan, chosen=chosen, noise_scale=scale, revisable="flux")
-    sigma = weigh_photons(channel)[1] * factor * channel.data_unit
+    sigma = weigh_photons(channel)[1] * factor * channel.data_unit / channel.noise_left**0.5
     calibration, chosen = _with_sigma(plan.calibration, sigma), plan.chosen | {"sigma": sigma}
     return replace(plan, chosen=chosen, calibration=calibration, revisable="flux")
 

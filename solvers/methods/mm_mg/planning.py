@@ -21,6 +21,9 @@ from solvers.selection.evidence import likelier_prior
 
 Family = tuple[Potential, Transform]
 
+Searches = dict[object, tuple[Family, float, list[EdgePrior]]]
+"""For each kind of problem: the best family, its weight over the first guess, and the rounds."""
+
 _TEXTURE: Family = ("log", "frame")
 _PIECEWISE_FLAT: Family = ("log", "isotropic")
 TOTAL_VARIATION: Family = ("hyperbolic", "isotropic")
@@ -82,14 +85,27 @@ def light_unit(channel: Channel) -> float:
 
 
 def choose(
-    objective: Objective, given: GivenPrior, base: EdgePrior, huber: bool, stop: Callable[[], bool]
+    objective: Objective,
+    given: GivenPrior,
+    base: EdgePrior,
+    huber: bool,
+    stop: Callable[[], bool],
+    searches: Searches,
 ) -> Choice:
-    """Fill in what `given` leaves open. `base` has the spacing and the boundary."""
-    channel, rounds, state = objective.channel, [], None
+    """Fill in what `given` leaves open. `base` has the spacing and the boundary.
+
+    `searches` holds what was found for like planes, and gets what is found here.
+    """
+    channel, rounds, state = objective.channel, list[EdgePrior](), None
     delta = given.delta and objective.working_delta(given.delta)
     guesses = [_guess(objective, base, f, delta) for f in _families(objective, given, huber)]
     best = guesses[0]
-    if isinstance(objective, PhotonObjective) and channel.mixes_planes:
+    kind = type(objective), channel.variation is None, channel.is_image and channel.psf.shape, given
+    if kind in searches:
+        family, factor, rounds = searches[kind]
+        best = _guess(objective, base, family, delta)
+        best = replace(best, weight=best.weight * factor)
+    elif isinstance(objective, PhotonObjective) and channel.mixes_planes:
         # These rounds are also the way to the start, so they run even if the weight is known.
         rounds = [_guess(objective, base, _FLUORESCENCE, None)]
         descent = objective.descent(rounds[0], state := objective.first_state())
@@ -108,9 +124,19 @@ def choose(
         best = risk.best_prior(
             channel, lambda crop: objective_for(crop, objective.terms), ratio, guesses, stop
         )
+    family = best.potential, best.transform
+    searches[kind] = family, best.weight / _guess(objective, base, family, delta).weight, rounds
     weight = best.weight * objective.weight_unit(best.potential)
     prior = replace(best, weight=weight, delta=best.delta * objective.state_unit)
     return Choice(prior, tuple(rounds), state)
+
+
+def carried(prior: EdgePrior, planned: Objective, actual: Objective) -> EdgePrior:
+    """A working prior for the same plane with less noise. It moves as the first guess does."""
+    family = prior.potential, prior.transform
+    old, new = (_guess(objective, prior, family, None) for objective in (planned, actual))
+    weight, delta = prior.weight * new.weight / old.weight, prior.delta * new.delta / old.delta
+    return replace(prior, weight=weight, delta=delta)
 
 
 def _risk_is_known(objective: Objective) -> bool:

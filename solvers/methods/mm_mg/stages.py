@@ -68,7 +68,8 @@ class MmMg(Deconvolution[MmMgPlan]):
         self._terms = Terms(None, arguments.ridge, interval(arguments.bounds), arguments.inner_iter)
         # Where the plan's rounds have already been run here, the state that they led to.
         self._head_start: dict[tuple[int, tuple[EdgePrior, ...]], Array | None] = {}
-        is_picture = len(observation.layout.bundles(self._colour, None)[0]) == 3
+        self._searches: dict[int, planning.Searches] = {}
+        is_picture = observation.relations.colour is not None
         cause = colour.obstacle(arguments, observation.layout, observation.forward.psf)
         if arguments.colour == "joint" and (cause or not is_picture):
             message = (
@@ -91,7 +92,9 @@ class MmMg(Deconvolution[MmMgPlan]):
     def _suits_joining(self, blurs: Sequence[FoundBlur | None], monitor: Monitor) -> bool:
         """Green stands for the three."""
         sent = self.observation
-        if not colour.share_gaps(self._arguments, sent.samples, sent.layout, self._colour_axis):
+        if not sent.relations.joins_colours or not colour.share_gaps(
+            self._arguments, sent.samples, sent.layout, self._colour_axis
+        ):
             return False
         green = sent.layout.along(0, self._colour)[1]
         found = blurs[green]
@@ -151,12 +154,14 @@ class MmMg(Deconvolution[MmMgPlan]):
         choice, chosen, unit = planning.Choice(base), dict[str, object](), self._light_units[part]
         is_root = calibration.noise.gain or calibration.white or calibration.floor is not None
         if self._huber or is_root or not given.is_complete:
-            channel = observation.channel(part, calibration)
+            channel = observation.channel(part, calibration, alone=True)
             if channel.variation is not None and not (channel.noise.gain or unit):
                 unit = chosen["light_unit"] = planning.light_unit(channel)
             objective = objective_for(channel, replace(self._terms, light_unit=unit))
             stop = partial(monitor.report, "choosing", 0)
-            choice = planning.choose(objective, given, base, self._huber, stop)
+            first = observation.relations.neighbourhood(part)
+            searches = {} if first is None else self._searches.setdefault(first, {})
+            choice = planning.choose(objective, given, base, self._huber, stop, searches)
         weight = choice.prior.weight * self.strength(part) * CAUTION[caution]
         prior = replace(choice.prior, weight=weight)
         fixed = {name: value for name, value in given._asdict().items() if value is not None}
@@ -182,6 +187,11 @@ class MmMg(Deconvolution[MmMgPlan]):
         delta = objective.working_delta(plan.prior.delta)
         weight = plan.prior.weight / objective.weight_unit(plan.prior.potential)
         prior = replace(plan.prior, weight=weight, delta=delta)
+        if channel.noise_left < 1:
+            # The prior was planned for the plane alone.
+            alone = self.observation.channel(part, plan.calibration, alone=True)
+            prior = planning.carried(prior, objective_for(alone, terms), objective)
+            self._head_start = {}
         descent = objective.descent(prior, self._start(part, objective, prior, plan, monitor))
         asked, max_iter = self._arguments.tol, self._arguments.max_iter
         tol = objective.tol if asked is None else asked

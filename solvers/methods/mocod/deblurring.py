@@ -1,5 +1,6 @@
 """MOCOD under a blur: MM-MG's result, refined with groups of similar patches."""
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -66,16 +67,19 @@ class PlugAndPlayAdmm(MmMg):
         self._rhos = layout.per_channel("rho", arguments.rho)
         self._scales = layout.per_channel("noise_scale", arguments.noise_scale)
         self._rounds = _ROUNDS[arguments.effort or "normal"] * arguments.groups
-        self._bundles, self._plans = layout.bundles(self._colour, self._time), dict[int, Any]()
+        self._plans = dict[int, Any]()
         self._notices = unused(arguments, OF_CODING, "Under a blur, `mocod` codes no patches")
+
+    @functools.cached_property
+    def _bundles(self) -> list[Array]:
+        return self._relations.bundles()
 
     def workspace(self) -> float:
         scene = self.observation.sizes()[1]
-        return super().workspace() + (14 * self._bundles[0].size + self.parts) * scene
+        return super().workspace() + (14 * self._relations.largest_bundle + self.parts) * scene
 
     def reach(self, plans: Sequence[MmMgPlan]) -> Reach:
-        is_lapse = self._time is not None and len(self.observation.layout.spatial_shape) == 2
-        return super().reach(plans)._replace(frames=2 * is_lapse)
+        return super().reach(plans)._replace(frames=2 * self._relations.is_lapse)
 
     def strength(self, part: int) -> float:
         return (self._scales[part] or math.sqrt(self._arguments.strength)) ** 2
@@ -86,7 +90,7 @@ class PlugAndPlayAdmm(MmMg):
         first = super().regularise(part, calibration, caution, monitor)
         chosen, rho, scale = dict(first.chosen), self._rhos[part], self._scales[part]
         if rho is None:
-            rho = chosen["rho"] = first_rho(self.observation.channel(part, calibration))
+            rho = chosen["rho"] = first_rho(self.observation.channel(part, calibration, alone=True))
         if scale is None or caution:
             scale = chosen["noise_scale"] = math.sqrt(self.strength(part) * CAUTION[caution])
         return PlugAndPlayPlan(**vars(replace(first, chosen=chosen)), rho=rho, noise_scale=scale)
@@ -111,6 +115,7 @@ class PlugAndPlayAdmm(MmMg):
                 for part, plan in plans.items()
             ]
             rho = float(np.mean([plan.rho**-0.5 for plan in plans.values()])) ** -2
+            rho *= steps[0].channel.noise_left ** 0.5
             refinement = Refinement(self._rounds, rho, max(p.noise_scale for p in plans.values()))
             with serial_blas():
                 scenes = refinement.run(steps, len(bundle), partial(interrupt, done))

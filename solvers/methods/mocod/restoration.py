@@ -126,24 +126,35 @@ class Restorer:
     def _denoise(self, volume: Array, sigma: float, interrupt: Callable[[float], bool]) -> Array:
         prior = replace(self.rule.prior, tau=self.rule.prior.tau * sigma)
         rule = replace(self.rule, prior=prior, error=self.rule.error * sigma**2)
-        coder, noisy = Coder(self.atoms, rule, volume.dtype), Patches(volume, self.shape)
+        coder = Coder(self.atoms, rule, volume.dtype)
 
-        def code(starts: Array) -> tuple[Array, Array]:
+        def code(noisy: Patches, starts: Array) -> tuple[Array, Array]:
             patches = noisy.cut(starts)
             means = noisy.centre(patches)
             return starts, coder.code_block(patches) @ coder.atoms + means
 
-        if not self.groups:
-            return noisy.rebuild(code, 1, BLOCK, interrupt)
-        pilot = noisy.rebuild(code, _CODING_STRIDE, BLOCK, lambda done: interrupt(done / 2))
-        if interrupt(1 / 2):
+        stride, share = (_CODING_STRIDE, 0.5) if self.groups else (1, 1.0)
+        parts = [Patches(own, self.shape) for own in np.split(volume, len(volume) // self.shape[0])]
+        pilot = np.concatenate(
+            [
+                own.rebuild(
+                    partial(code, own),
+                    stride,
+                    BLOCK,
+                    lambda done: interrupt(share * done / len(parts)),
+                )
+                for own in parts
+            ]
+        )
+        if not self.groups or interrupt(1 / 2):
             return pilot
         if self.rounds:
             grouping = Grouping.for_volume(volume.shape[1:], self.is_lapse, self.group_size)
             return group_filter.denoise(
                 volume, pilot, grouping, self.rounds, lambda x: interrupt((1 + x) / 2)
             )
-        groups = partial(code_groups, noisy, Patches(pilot, self.shape), sigma)
+        noisy, model = (Patches(own, (len(volume), *self.shape[1:])) for own in (volume, pilot))
+        groups = partial(code_groups, noisy, model, sigma)
         return noisy.rebuild(groups, _GROUP_STRIDE, _GROUP_BLOCK, lambda x: interrupt((1 + x) / 2))
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,11 @@ from solvers.compute.filling import fill_missing
 from solvers.compute.layout import merge, volume_shape
 from solvers.compute.vectors import dot
 from solvers.errors import InputError
+from solvers.estimation.planes.prediction import fill_across
 from solvers.imaging.observation import Calibration, Estimable, Observation
 from solvers.imaging.report import data_metrics
 from solvers.methods.mocod.arguments import MocodArguments
+from solvers.methods.mocod.bands import restore_bands
 from solvers.methods.mocod.coding import Coder, Rule
 from solvers.methods.mocod.dictionary import cosines, sampled
 from solvers.methods.mocod.restoration import Restorer
@@ -33,7 +36,7 @@ Report = Callable[[float], bool]
 # The patches to learn from, their sides and the defaults in both classes were set by trial.
 # The least sigma is a safeguard.
 _SAMPLE = 8000
-_COLOURS = 3
+_COLOURS, _MOST_PICTURES = 3, 8
 _ROUNDS = {"fast": 0, "normal": 3, "best": 8}
 # The side of a patch, by its number of axes: in grey, and in colour.
 _SIDES = {0: (1, 1), 1: (16, 16), 2: (7, 5), 3: (4, 4)}
@@ -156,8 +159,8 @@ class Images:
     """An image to restore, and others to learn from. In working units, the noise's sigma is 1 at
     every level.
 
-    The colours of a picture share their patches, and the frames of a time-lapse their groups. Any
-    other channels are restored one by one, with one dictionary.
+    The colours of a picture share their patches, the frames of a time-lapse their groups, and
+    related bands their components. Other channels are restored one by one, with one dictionary.
 
     Attributes:
         patch: Channels, Z, Y and X.
@@ -180,16 +183,8 @@ class Images:
         # A run with the user's own patches or dictionary stays what they have written out.
         is_fixed = patch_size is not None or atom_length is not None
         self._effort = given.effort or ("fast" if is_fixed else "normal")
-        colour = layout.colour_role(given.colour_axis, given.time_axis)
-        if colour is None and layout.channel_shape == (_COLOURS,) and atom_length:
-            # A dictionary for three channels cannot be one for patches that are squares or cubes.
-            root = atom_length ** (1 / len(layout.spatial_shape))
-            colour = None if round(root) ** len(layout.spatial_shape) == atom_length else 0
-        self._roles = colour, layout.role("time_axis", given.time_axis)
-        self._bundles = layout.bundles(*self._roles)
-        self.is_lapse = self._roles[1] is not None and len(layout.spatial_shape) == 2
-        self.missing_samples = observation.missing_samples
-        depth = len(self._bundles[0])
+        relations, self.missing_samples = observation.relations, observation.missing_samples
+        depth = 1 if relations.colour is None or relations.asked is False else _COLOURS
         extent = volume_shape(layout.spatial_shape)
         axes = sum(n > 1 for n in extent)
         side = patch_size
@@ -205,23 +200,28 @@ class Images:
         self.length = math.prod(self.patch)
         for other in training:
             shape = volume_shape(other.layout.spatial_shape)
-            is_alike = depth == 1 or other.layout.channel_shape[self._roles[0] or 0] == depth
+            is_alike = depth == 1 or other.relations.colour is not None
             if not is_alike or np.less(shape, self.patch[1:]).any():
                 image = f"A 'training' image of shape {other.layout.shape}"
                 raise InputError("bad_shape", f"{image} has no {self.patch} patch.")
 
     def workspace(self, atoms: int) -> float:
         fixed, _, frame = max(image.sizes() for image in (self.observation, *self._training))
-        return (
-            fixed + (6.5 if self._effort == "fast" else 13) * self._bundles[0].size * frame + 20e6
+        planes = max(
+            self.observation.relations.largest_bundle,
+            min(self.observation.relations.longest, _COLOURS),
         )
+        return fixed + (6.5 if self._effort == "fast" else 13) * planes * frame + 20e6
 
     def scale(self, strength: float) -> tuple[Scaling, dict[str, Any]]:
         channels, tables, sigmas, powers = [], [], [], []
         for index, scale in enumerate(self._scales):
             latitude = Estimable(self._screens and "auto", is_automatic=scale is None)
             calibration = self.observation.calibrate(index, latitude=latitude)
-            channel, table = self.observation.channel(index, calibration), dict(calibration.chosen)
+            channel, table = (
+                self.observation.channel(index, calibration, alone=True),
+                dict(calibration.chosen),
+            )
             if scale is None:
                 scale = table["noise_scale"] = math.sqrt(strength)
             variance = _working_noise(calibration, channel.data_unit).variance(channel.seen)
@@ -243,13 +243,17 @@ class Images:
         return replace(scaling, channels=tuple(channels))
 
     def sample(self, scaling: Scaling, rng: np.random.Generator) -> Array:
-        places = [
-            (source, bundle)
-            for source in (self.observation, *self._training)
-            for bundle in source.layout.bundles(*self._roles)
-        ]
+        places = []
+        for source in (self.observation, *self._training):
+            depth, layout = self.patch[0], source.layout
+            role = source.relations.colour if depth > 1 else None
+            pictures = sorted(
+                {tuple(layout.along(index, role)) for index in range(layout.channels)}
+            )
+            step = math.ceil(len(pictures) / _MOST_PICTURES)
+            places += [(source, np.array(own)[:, None]) for own in pictures[step // 2 :: step]]
         share = math.ceil(_SAMPLE * (2 if self._training else 1) / len(places))
-        bundles = (self._bundle(scaling, *place) for place in places)
+        bundles = (self._bundle(scaling, *place, alone=True) for place in places)
         volumes = (coloured(bundle.volume, bundle.spectra, -1) for bundle in bundles)
         return np.concatenate([Patches(v, self.patch).sample(share, rng) for v in volumes])
 
@@ -262,19 +266,25 @@ class Images:
     def restore(
         self, scaling: Scaling, atoms: Array, rule: Rule, report: Report
     ) -> dict[str, Array]:
-        layout, bundles = self.observation.layout, self._bundles
+        layout, relations = self.observation.layout, self.observation.relations
+        bundles = relations.bundles(with_bands=True)
+        self.observation.sharing.check_cancel = lambda: report(0)
         image = np.empty(layout.shape, self.observation.dtype)
         frames, rounds = layout.volumes(image), _ROUNDS[self._effort]
         restorer = Restorer(
-            atoms, rule, self.patch, self._groups, rounds, self.is_lapse, scaling.group_size
+            atoms, rule, self.patch, self._groups, rounds, relations.is_lapse, scaling.group_size
         )
         for number, bundle in enumerate(bundles):
 
             def interrupt(done: float, number: int = number) -> bool:
                 return report((number + done) / len(bundles))
 
-            volume, seen, spectra, stabilisers = self._bundle(scaling, self.observation, bundle)
-            restored = restorer.restore(volume, seen, spectra, interrupt)
+            are_bands = len(bundle) > 1 and not relations.joins_colours
+            volume, seen, spectra, stabilisers = self._bundle(
+                scaling, self.observation, bundle, are_bands
+            )
+            restore = partial(restore_bands, restorer) if are_bands else restorer.restore
+            restored = restore(volume, seen, spectra, interrupt)
             for index, channel, stabiliser in zip(
                 bundle.flat, restored.reshape(-1, *frames[0].shape), stabilisers, strict=True
             ):
@@ -287,7 +297,7 @@ class Images:
         for index, ((calibration, _, _), frame) in enumerate(
             zip(scaling.channels, frames, strict=True)
         ):
-            channel = self.observation.channel(index, calibration)
+            channel = self.observation.channel(index, calibration, alone=True)
             residual = np.multiply(frame, 1 / channel.data_unit, order="C") - channel.data
             rms = math.sqrt(dot(residual, residual, channel.weights) / channel.mask.sum())
             tables.append(
@@ -295,23 +305,35 @@ class Images:
             )
         return merge(tables)
 
-    def _bundle(self, scaling: Scaling, source: Observation, bundle: Array) -> _Bundle:
-        planes, masks, spectra, stabilisers = [], [], [], []
-        for index in bundle.ravel().tolist():
-            calibration, unit, scale = scaling.channels[index % len(scaling.channels)]
+    def _bundle(self, scaling: Scaling, source: Observation, bundle: Array, alone: bool) -> _Bundle:
+        """Frames have been shared already, unless they are wanted `alone`."""
+        scales = [scaling.channels[index % len(scaling.channels)] for index in bundle.flat]
+        shape = volume_shape(source.layout.spatial_shape)
+        planes = np.empty((bundle.size, *shape), source.dtype)
+        seen, noises, weights = np.empty(planes.shape, bool), [], []
+        for place, (calibration, unit, _) in enumerate(scales):
             own = calibration if source is self.observation else Calibration(calibration.noise)
-            channel = source.channel(index, own)
-            masks.append(channel.mask)
-            filled = fill_missing(channel.data, masks[-1]) * (channel.data_unit / unit)
+            channel = source.channel(int(bundle.flat[place]), own, alone)
+            seen[place] = channel.mask
+            planes[place] = fill_missing(channel.data, seen[place]) * (channel.data_unit / unit)
             # A few faulty samples are not worth the passes that fill real gaps.
-            masks[-1].flat[own.faulty.astype(np.intp)] = True
-            spectra.append(calibration.noise.shaping)
-            stabilisers.append(Stabiliser(_working_noise(calibration, unit), filled))
-            planes.append(stabilisers[-1].forward() / scale)
-        shape = len(bundle), -1, *planes[0].shape[1:]
-        seen = None if all(mask.all() for mask in masks) else np.stack(masks).reshape(shape)
+            seen[place].flat[own.faulty.astype(np.intp)] = True
+            noises.append(_working_noise(calibration, unit).lessened(channel.noise_left))
+            weights.append(channel.weights if channel.noise_left < 1 else None)
+        if source.relations.asked and bundle.shape[1] == 1 and not seen.all():
+            fill_across(planes, seen, source.sharing.check_cancel)
+            seen[...] = seen.any(axis=0)
+        stabilisers = list(map(Stabiliser, noises, planes, weights))
+        even = [
+            own.forward() / scale for own, (_, _, scale) in zip(stabilisers, scales, strict=True)
+        ]
+        shape = len(bundle), -1, *shape[1:]
+        spectra = [noise.shaping for noise in noises[:: bundle.shape[1]]]
         return _Bundle(
-            np.stack(planes).reshape(shape), seen, spectra[:: len(bundle[0])], stabilisers
+            np.stack(even).reshape(shape),
+            None if seen.all() else seen.reshape(shape),
+            spectra,
+            stabilisers,
         )
 
 

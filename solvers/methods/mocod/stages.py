@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from solvers.arrays import numeric
-from solvers.compute.layout import pick
+from solvers.compute.layout import Layout, pick
 from solvers.errors import InputError
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
@@ -29,8 +29,12 @@ _MARGIN = 32
 
 class Mocod(Stages[MocodPlan]):
     def __init__(self, arguments: MocodArguments) -> None:
-        self._arguments, dictionary = arguments, arguments.dictionary
+        dictionary = arguments.dictionary
         self._atoms = None if dictionary is None else _read_dictionary(dictionary)
+        self._take(arguments)
+
+    def _take(self, arguments: MocodArguments) -> None:
+        self._arguments = arguments
         self._source = _source(arguments, None if self._atoms is None else self._atoms.shape[1])
         length, most = self._source.length, arguments.max_nonzeros
         self._count = _count_atoms(arguments.atoms, self._atoms, length, most)
@@ -41,8 +45,15 @@ class Mocod(Stages[MocodPlan]):
         return source.workspace(atoms) + sample + 48 * atoms * (atoms + source.length)
 
     def plan(self, part: int, monitor: Monitor) -> MocodPlan:
+        chosen = (
+            self._source.observation.relations.chosen if isinstance(self._source, Images) else {}
+        )
+        if chosen == {"together": False}:
+            # Unrelated colours have patches, and so atoms, of their own.
+            self._take(replace(self._arguments, together=False))
         with serial_blas():
-            return make_plan(self._source, self._arguments, self._atoms, self._count, monitor)
+            plan = make_plan(self._source, self._arguments, self._atoms, self._count, monitor)
+        return replace(plan, chosen=plan.chosen | chosen)
 
     def solve(self, part: int, plan: MocodPlan, monitor: Monitor) -> Run:
         def report(done: float) -> bool:
@@ -62,9 +73,10 @@ class Mocod(Stages[MocodPlan]):
         return [replace(plan, scaling=self._source.localise(plan.scaling, place))]
 
     def reach(self, plans: Sequence[MocodPlan]) -> Reach:
+        assert isinstance(self._source, Images)
+        relations = self._source.observation.relations
         return Reach(
-            (_MARGIN // 4, _MARGIN, _MARGIN),
-            2 * (isinstance(self._source, Images) and self._source.is_lapse),
+            (_MARGIN // 4, _MARGIN, _MARGIN), 2 * relations.is_lapse, shared=relations.shared_axis
         )
 
     def _run(self, plan: MocodPlan, outputs: dict[str, Array], monitor: Monitor) -> Run:
@@ -99,6 +111,14 @@ def _source(given: MocodArguments, atom_length: int | None) -> Source:
     images = [image for image in (given.data, *training) if image is not None]
     if images and given.signals is None:
         axis, dtype, noise = given.channel_axis, given.dtype, pick(NoiseArguments, given)
+        layout = Layout.of(numeric("data", images[0]), axis)
+        colour_axis, together = given.colour_axis, given.together
+        if atom_length and 3 in layout.channel_shape:
+            # A dictionary for three channels cannot be one for patches that are squares or cubes.
+            axes = len(layout.spatial_shape)
+            if round(atom_length ** (1 / axes)) ** axes != atom_length:
+                colour_axis = layout.channel_axes[0] if layout.channels == 3 else colour_axis
+                together = True if together == "auto" else together
         first = Observation(
             images[0],
             noise=noise,
@@ -106,10 +126,21 @@ def _source(given: MocodArguments, atom_length: int | None) -> Source:
             screen=given.screen,
             channel_axis=axis,
             dtype=dtype,
-            colour_axis=given.colour_axis,
+            colour_axis=colour_axis,
             time_axis=given.time_axis,
+            together=together,
         )
-        others = [Observation(image, channel_axis=axis, dtype=dtype) for image in images[1:]]
+        others = [
+            Observation(
+                image,
+                channel_axis=axis,
+                dtype=dtype,
+                colour_axis=colour_axis,
+                time_axis=given.time_axis,
+                together=together and None,
+            )
+            for image in images[1:]
+        ]
         return Images(first, others, given, atom_length)
     if images or given.signals is None:
         message = "Send either 'data', perhaps with 'training', or else 'signals'."

@@ -34,7 +34,7 @@ class Unblurred(Mocod):
         run, observation = super()._run(plan, outputs, monitor), self._source.observation
         layout, misfits = observation.layout, []
         for index, frame in enumerate(layout.volumes(run.scene)):
-            channel = observation.channel(index, plan.calibrations[index])
+            channel = observation.channel(index, plan.calibrations[index], alone=True)
             misfits.append(measure_misfit(channel, channel.to_scene(frame), thorough=False))
         added = {
             "psf": np.ones((1,) * len(layout.spatial_shape)),
