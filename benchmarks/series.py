@@ -92,3 +92,26 @@ def diffusion(directions: int = 32, seed: int = 0) -> Series:
     truth = tissue * np.exp(-np.where(radius < 5, 6, 0.7 + 2.4 * along**2))
     real, imaginary = rng.normal(0, 50, (2, *truth.shape))
     return Series(np.hypot(truth + real, imaginary), truth)
+
+
+def best_pca(data: Array, truth: Array) -> Array:
+    """The principal components of the planes, up to the rank that comes nearest the truth."""
+    means = data.mean(axis=tuple(range(1, data.ndim)), keepdims=True)
+    left, sizes, right = np.linalg.svd((data - means).reshape(len(data), -1), full_matrices=False)
+    ranks = range(1, min(len(data), 30))
+    fits = (((left[:, :n] * sizes[:n]) @ right[:n]).reshape(data.shape) + means for n in ranks)
+    return np.asarray(min(fits, key=lambda fit: np.sum((fit - truth) ** 2)))
+
+
+def local_pca(stacks: Array, sigma: float) -> Array:
+    """The components above the noise's edge in every window of 5x5 pixels through a thin stack."""
+    sums, counts = np.zeros_like(stacks), np.zeros(stacks.shape[2:])
+    for y, x in np.ndindex(*np.subtract(counts.shape, 4)):
+        box = np.s_[..., y : y + 5, x : x + 5]
+        rows = stacks[box].reshape(len(stacks), -1)
+        means = rows.mean(axis=1, keepdims=True)
+        left, sizes, right = np.linalg.svd(rows - means, full_matrices=False)
+        sizes[sizes < sigma * np.sqrt(rows.shape).sum()] = 0
+        sums[box] += (left * sizes @ right + means).reshape(stacks[box].shape)
+        counts[box] += 1
+    return sums / counts

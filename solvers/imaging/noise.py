@@ -16,7 +16,7 @@ from solvers.estimation.noise.measured import Measured
 from solvers.estimation.noise.patterns import find_patterns, subtracted
 from solvers.estimation.noise.settling import GivenNoise
 from solvers.estimation.noise.white import noise_ratio
-from solvers.estimation.planes.prediction import band_noises
+from solvers.estimation.planes.prediction import band_noises, with_flicker
 from solvers.imaging.relations import MANY_BANDS, Relations
 from solvers.noise.model import NoiseCurve
 from solvers.noise.spectrum import WHITE, Spectrum
@@ -30,6 +30,8 @@ _MOST_FRAMES, _MOST_SAMPLES = 16, 1 << 21
 # A frame whose finest detail is this many times stronger or weaker than the series's was taken with
 # other settings. Chance moves that by 3 % in a frame of 64 by 64 pixels.
 _UNLIKE = 1.3
+# A smaller frame has too few frequencies for a spectrum.
+_LEAST_SIDE = 48
 
 
 class NoiseArguments(NamedTuple):
@@ -65,6 +67,7 @@ class Survey:
         self._bands: dict[tuple[int, Spectrum | None], list[Measured] | None] = {}
         self._known: dict[Any, list[Measured]] = {}
         self._ratios: dict[tuple[int, int], float] = {}
+        self._flickering: dict[tuple[int, bool], Measured] = {}
         self._unrotated: Survey | None = None
 
     def follow(self, unrotated: "Survey") -> None:
@@ -89,12 +92,14 @@ class Survey:
             found = self._of_frames(frames, psf, known, faulty[:0])
             own, *others = (self._ratio(frame, found, frames) for frame in (index, *frames))
             if own / _UNLIKE <= np.median(others) <= own * _UNLIKE:
-                return found
+                return found if known else self._with_flicker(found, frames[len(frames) // 2], psf)
         return self._of_frames([index], psf, known, faulty)
 
     def _among_bands(self, index: int, is_blurred: bool, known: Spectrum | None) -> Measured | None:
         relations = self._relations
-        if relations.is_series or len(family := relations.family(index)) < MANY_BANDS:
+        # Frames under a blur, and pictures in any case, are better served by one model for all.
+        is_pooled = relations.is_lapse or (relations.is_series and is_blurred)
+        if is_pooled or len(family := relations.family(index)) < MANY_BANDS:
             return None
         if (key := (family[0], known and known.with_offsets(WHITE))) not in self._bands:
             planes, seen = relations.read(family, relations.crop(family))
@@ -108,6 +113,18 @@ class Survey:
             find_patterns(self._volumes[index], seen_here, is_blurred)
         )
         return replace(own, spectrum=own.spectrum.with_offsets(offsets))
+
+    def _with_flicker(self, found: Measured, middle: int, psf: Array | None) -> Measured:
+        """What the run of frames round this one adds to the noise `found` for their series."""
+        relations = self._relations
+        if not (relations.is_lapse and relations.asked) or found.spectrum.colours:
+            return found
+        if (key := (middle, psf is None)) not in self._flickering:
+            run = relations.family(middle)[:_MOST_FRAMES]
+            frames, seen = relations.read(run, relations.crop(run))
+            is_usable = len(run) > 2 and seen.all() and min(frames.shape[2:]) >= _LEAST_SIDE
+            self._flickering[key] = with_flicker(found, frames) if is_usable else found
+        return self._flickering[key]
 
     def _ratio(self, index: int, found: Measured, frames: list[int]) -> float:
         """The finest detail of a frame, over what the noise `found` in these `frames` gives it."""

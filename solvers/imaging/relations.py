@@ -20,6 +20,8 @@ MOST_FRAMES, MOST_BANDS = 32, 256
 """A longer series is cut into equal runs, which bounds the memory and keeps the time linear."""
 MANY_BANDS = 8
 """So many predict each other well enough to show their noise."""
+# A sample counts for at most this many times the range of the others.
+_FARTHEST = 10
 # The crop from which a run is judged has so many samples in each plane, and in all.
 _SAMPLE, _WHOLE_SAMPLE = 1 << 16, 1 << 21
 
@@ -89,7 +91,7 @@ class Relations:
 
     @functools.cached_property
     def chosen(self) -> dict[str, bool]:
-        if self.asked != "auto" or self.layout.channels == 1:
+        if self.asked != "auto" or (self.layout.channels == 1 and not self.is_series):
             return {}
         firsts = {self._run(index, self.axis)[0] for index in range(self.layout.channels)}
         runs = (self._run(first, self.axis) for first in sorted(firsts))
@@ -140,7 +142,7 @@ class Relations:
         for plane, mask, index in zip(planes, seen, indices, strict=True):
             if (samples := self._volumes[index][box][mask].astype(float)).size:
                 low, high = np.quantile(samples[:: samples.size >> 16 | 1], [0.001, 0.999])
-                reach = 30 * (high - low) or math.inf
+                reach = _FARTHEST * (high - low) or math.inf
                 plane[mask] = samples.clip(low - reach, high + reach)
         return planes, seen
 

@@ -26,7 +26,7 @@ Interrupt = Callable[[float], bool]
 # The share of the noise that a first round of very many would keep.
 _FIRST_KEPT = 0.85
 # The noise counts as this many times its variance: in the strongest channel, and in the others.
-_CAUTION = (1.2, 2.2, 2.2)
+_CAUTION = (1.2, 1.7, 2.2)
 USUAL_GROUP = 36
 _BLOCK = 64  # Groups that are filtered at a time, for speed only.
 

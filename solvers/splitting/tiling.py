@@ -81,7 +81,8 @@ def choose_tiling(whole: Whole, reach: Reach, memory: int, side: int | None) -> 
     for axis, width in zip(reversed(whole.axes(Role.SPACE)), reversed(reach.margin), strict=False):
         margins[axis] = width
     for axis in whole.axes(Role.TIME):
-        margins[axis] = reach.frames
+        # Runs of shared frames have no overlap in a whole job either.
+        margins[axis] = 0 if reach.shared and reach.shared[0] == axis else reach.frames
     margin = tuple(margins)
 
     tiling = Tiling(whole.shape, _usual_core(whole, margin, side, reach.shared), margin)
@@ -109,12 +110,8 @@ def _usual_core(
     core, space = list(whole.shape), [a for a in whole.axes(Role.SPACE) if whole.shape[a] > 1]
     room = float(_USUAL_SAMPLES)
     if shared:
-        # A tile, with its margins, is to hold one run of planes.
         axis, longest = shared
-        count = -(
-            -whole.shape[axis] // (longest - 2 * margin[axis] - _ALIGNMENT * bool(margin[axis]))
-        )
-        core[axis] = -(-whole.shape[axis] // (count if whole.shape[axis] > longest else 1))
+        core[axis] = -(-whole.shape[axis] // -(-whole.shape[axis] // longest))
         room = max(room / core[axis] * 4, 1)
     for done, axis in enumerate(sorted(space, key=whole.shape.__getitem__)):
         usual = max(round(room ** (1 / (len(space) - done))), _SIDE_IN_MARGINS * margin[axis])

@@ -102,7 +102,18 @@ def through_a_matrix(seed):
     return {"data": rng.normal(matrix @ np.repeat(rng.random(4), 16), 0.1), "operator": matrix}
 
 
-UNDER_A_BLUR = [blurred, cells, counts, gamma, finely_sampled, stars]
+def frames(seed):
+    movie = [scenes.photograph(scenes.leaves(56, seed), PSF, 5, time)[0] for time in range(3)]
+    return {
+        "data": np.stack(movie),
+        "psf": PSF,
+        "channel_axis": 0,
+        "time_axis": 0,
+        "together": "auto",
+    }
+
+
+UNDER_A_BLUR = [blurred, cells, counts, gamma, finely_sampled, stars, frames]
 CASES = {
     "mm-mg": [
         *UNDER_A_BLUR,

@@ -2,7 +2,7 @@
 
 For m planes of n samples of white noise, the squared singular values end at (sqrt(m) + sqrt(n))^2
 (Marchenko and Pastur). What lies beyond is the scene's. A faint pattern that is smooth in space
-shows best at the low frequencies alone, so those are searched first.
+shows best at the low frequencies alone, so those are searched too.
 """
 
 import itertools
@@ -18,8 +18,9 @@ from solvers.result import Array, Shape
 # The sides of a block, by its number of axes. Blocks overlap by half within a plane. Sides of 8
 # lost 1.2 dB on movies that flow, and gained nothing on still ones.
 _SIDES = {0: (1, 1, 1), 1: (256, 256, 256), 2: (16, 16, 16), 3: (4, 8, 8)}
-# The shares of the frequencies that are searched, from the lowest.
-_SCALES = (1 / 16, 1 / 4, 1)
+# The shares of the frequencies that are searched in turn, each counted from the lowest. A pattern
+# that is first found among few is too rough, and its error passes for another.
+_SCALES = (1 / 4, 1, 1 / 16)
 # How often noise alone may pass for something that a single plane adds to a block.
 _CHANCE = 1e-5
 # In standard errors: a plane takes part in a pattern, or the other planes together do.
@@ -95,7 +96,7 @@ def _above_noise(cosines: Array, basis: Array, is_sparse: bool) -> Array:
         gram = _gram(cosines[:, :length])
         powers, patterns = np.linalg.eigh(_outside(basis, _outside(basis, gram).T))
         edge = (length**0.5 + free**0.5) ** 2
-        # Noise passes the edge by Tracy and Widom's scale in one case of twenty.
+        # Noise passes the edge by twice Tracy and Widom's scale in one case of a hundred.
         found = powers > edge + 2 * edge**0.5 * (length**-0.5 + free**-0.5) ** (1 / 3)
         powers, patterns = powers[found], patterns[:, found]
         for pattern, power in zip(patterns.T, powers, strict=True):

@@ -1,9 +1,10 @@
 """Predicts each plane from the others. That fills its gaps, and what is left over is its noise."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from solvers.arrays import binary_unit
 from solvers.compute.filling import fill_missing, local_mean
@@ -13,19 +14,25 @@ from solvers.estimation.noise.growth import Growth
 from solvers.estimation.noise.measured import Measured, lowest_levels
 from solvers.estimation.noise.white import estimate_sigma, robust_sigma
 from solvers.estimation.planes.components import principal_axes
-from solvers.noise.spectrum import Spectrum
+from solvers.noise.spectrum import KNOTS, Spectrum, hats, variance_of
+from solvers.noise.stabilising import smooth_guess
 from solvers.optimizers.conjugate_gradient import conjugate_gradient
 from solvers.result import Array
 
 # A regression needs this many samples for each plane, which adds a tenth to its variance.
 _SAMPLES_EACH = 10
-# The noise is read at so many levels, and its spectrum from so many planes.
-_LEVELS, _FOR_A_SPECTRUM = 6, 6
+# The noise is read between these quantiles of the level, since bright places are often few. Its
+# spectrum is read from so many planes.
+_QUANTILES, _FOR_A_SPECTRUM = (0.2, 0.4, 0.6, 0.8, 0.93, 0.985), 6
+_FEWEST = 400
 # A plane that the others predict this much better than its neighbours do is a copy, noise and all.
 _COPY = 30.0
 # Noise is at least this share of a residual's variance. With few bands, their leverage reads high:
 # on 10 of Jasper's, sigma then came out within 7 %, and 41 % low without it.
 _LEAST_SHARE = 0.7
+# By less than the first factor, a correction does not matter. One by more than the second would
+# have shown in a single frame, and so comes from the scene.
+_MILD = (1.4, 3.0)
 # These affect only how far the filling converges.
 _ROUNDS, _STEPS, _ACCURACY = 4, 40, 1e-3
 
@@ -35,7 +42,8 @@ def band_noises(planes: Array, seen: Array, known: Spectrum | None) -> list[Meas
 
     Within one plane, fine texture looks like noise. But the other planes have it too.
     """
-    if (count := np.count_nonzero(seen)) < _SAMPLES_EACH * max(len(planes), _LEVELS**2):
+    count, is_whole = np.count_nonzero(seen), ndimage.minimum_filter(seen, (1, 3, 3))
+    if np.count_nonzero(is_whole) < max(_SAMPLES_EACH * len(planes), _FEWEST):
         return None
     unit = binary_unit(float(np.abs(planes).max()))
     centred = seen * (planes - planes[:, seen].mean(axis=1)[:, None, None, None]) / unit
@@ -52,7 +60,6 @@ def band_noises(planes: Array, seen: Array, known: Spectrum | None) -> list[Meas
     spectrum = known or measure_noise([pooled], np.tile(seen, (some.size, 1, 1)))[0].spectrum
     # What one band alone shows is in its residual too, but hardly in the finest detail of that.
     response = _finest(spectrum.draw(seen.shape, np.random.default_rng(0))).std()
-    is_whole = ndimage.minimum_filter(seen, (1, 3, 3))
     found = []
     for plane, residual, share in zip(planes / unit, residuals, shares, strict=True):
         levels, finest = local_mean(plane - residual, seen)[is_whole], _finest(residual)[is_whole]
@@ -62,6 +69,33 @@ def band_noises(planes: Array, seen: Array, known: Spectrum | None) -> list[Meas
             Measured(growth, spectrum, unit, plane[seen][::4].copy(), lowest, levels[::4].copy())
         )
     return found
+
+
+def with_flicker(found: Measured, frames: Array) -> Measured:
+    """`found`, with the mild correlation that successive `frames` show, and that one cannot.
+
+    A scanner smears its noise along one axis. So the spectrum along each axis is read at the high
+    frequencies of the other, where a scene that moves has hardly any power.
+    """
+    variances = (
+        found.noise()
+        .scaled(1 / found.unit)
+        .variance(smooth_guess(frames[len(frames) // 2] / found.unit))
+    )
+    changes = np.diff(frames / found.unit, 2, axis=0) / np.sqrt(6 * variances + 1e-60)
+    power = np.mean(fft.dctn(changes, axes=(2, 3), norm="ortho") ** 2, axis=(0, 1))
+    rows, columns = (hats(np.arange(n) / n, np.linspace(0, 1, KNOTS)) for n in power.shape)
+    model = found.spectrum.tables(1)[0]
+    ratios = (rows / rows.sum(axis=0)).T @ power @ (columns / columns.sum(axis=0)) / model
+    high = slice(KNOTS // 2 + 1, None)
+    factors = np.outer(ratios[:, high].mean(axis=1), ratios[high].mean(axis=0)) / (
+        ratios[high, high].mean() + 1e-60
+    )
+    if not _MILD[0] < factors.max() < _MILD[1]:
+        return found
+    tables = (model * np.maximum(factors, 1 / _MILD[0]))[None]
+    spectrum = Spectrum.of_tables(tables).with_offsets(found.spectrum)
+    return replace(found, growth=found.growth.times(variance_of(tables)), spectrum=spectrum)
 
 
 def fill_across(planes: Array, seen: Array, check_cancel: Callable[[], bool]) -> None:
@@ -142,8 +176,8 @@ def _finest(volume: Array) -> Array:
 
 
 def _growth(levels: Array, noise: Array) -> Growth:
-    classes = np.array_split(np.argsort(levels), _LEVELS)
+    classes = np.split(np.argsort(levels), np.multiply(_QUANTILES, levels.size).astype(int))
     logs = np.log([robust_sigma(noise[own]) ** 2 + 1e-60 for own in classes])
     # A median is less efficient than a mean, and neighbours in the finest detail are alike.
-    errors = np.eye(_LEVELS) * 10 / classes[0].size
+    errors = np.diag([10 / own.size for own in classes])
     return Growth(np.array([levels[own].mean() for own in classes]), logs, errors)

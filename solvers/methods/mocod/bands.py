@@ -46,6 +46,12 @@ def restore_bands(
         mask = None if seen is None else np.broadcast_to(seen, own.shape)
         own[...] = sigma * restorer.restore(own / sigma, mask, [WHITE] * len(own), report)
     if len(components) < len(bands):
+        # A pattern near the edge was found only roughly. Its denoised image shows the rest of it.
+        images = components.reshape(len(components), -1)
+        gram = np.einsum("in,jn->ij", images, images, dtype=float) + np.eye(len(images))
+        turns = np.linalg.solve(gram, images @ rest.reshape(len(rest), -1).T).T.astype(axes.dtype)
+        rest -= np.tensordot(turns, components, 1)
+        axes += turns
         ones = np.broadcast_to(np.float32(1), rest.shape)
         rest -= leave_shared(rest, ones, None, check_cancel=lambda: report(1.0))[0]
     rest += np.tensordot(axes, components, 1)
