@@ -41,6 +41,7 @@ class Channel:
         variation: If the scene stays above a background, how far that departs from the level
             `noise.offset`. It has been taken off the data.
         white: If the samples were sRGB, the level of white. The data are then linear light.
+        haze: Light from beyond the operator's margins, which is part of the data.
         noise_left: The share of the noise's variance that related planes have left in it.
     """
 
@@ -54,6 +55,7 @@ class Channel:
     variation: Array | None = None
     white: float | None = None
     noise_left: float = 1.0
+    haze: Array | None = None
 
     @property
     def scene_unit(self) -> float:
@@ -98,6 +100,16 @@ class Channel:
     def mask(self) -> Array:
         """True for the samples that are not missing."""
         return np.ones(self.data.shape, bool) if self.weights is None else self.weights > 0
+
+    def image_of(self, scene: Array) -> Array:
+        """The data that a scene gives."""
+        if self.haze is None:
+            return self.operator.forward(scene, np.empty_like(self.data))
+        # The floor goes on beyond the margins.
+        floor = self.noise.offset
+        return np.asarray(
+            self.operator.forward(scene - floor, np.empty_like(self.data)) + floor + self.haze
+        )
 
     def without(self, faulty: Array) -> "Channel":
         """The channel with the samples at these flat indices missing too."""

@@ -7,6 +7,7 @@ from scipy import interpolate, ndimage
 
 from solvers.channel import Channel
 from solvers.compute.layout import Window
+from solvers.estimation.haze import makes_haze
 from solvers.psf.resampling import widths
 from solvers.result import Array, Shape
 
@@ -59,16 +60,17 @@ def find_background(channel: Channel, insist: bool) -> Array | None:
     if clear.mean() >= _LEAST_BARE:
         # Leaving out the high bins has pulled the envelope a little below the bare background.
         coefficients = coefficients + np.average((means - level)[clear], weights=counts[clear])
-    frame, blur = channel.data.shape[1:], channel.psf.shape[1:]
-    if channel.mixes_planes and np.less_equal(frame, blur).all():
-        # Haze from out of focus fills such a frame, and would pass for the background's shape.
-        coefficients = np.full_like(coefficients, (bases[0] @ coefficients @ bases[1].T).min())
     excess = excess[known]
     holes, objects = np.mean(excess < -_HOLE), np.mean(excess > _HOLE)
     is_bare = np.mean(np.abs(excess) < _OBJECT) >= _LEAST_BARE
     usual, brightest = np.quantile((means - level)[known], [0.5, 0.995])
     is_dark = usual < (_DEEP_DARK if channel.mixes_planes else _DARK) * brightest
     is_floor = (is_bare or is_dark) and holes < objects / 100 and excess.min() > -3 * _HOLE
+    if makes_haze(channel.psf):
+        # Haze would pass for the background's shape. Where nothing is bare, it hides its level too.
+        lowest = (bases[0] @ coefficients @ bases[1].T).min()
+        dark = channel.noise.offset if channel.noise.gain else 0.0
+        return np.full_like(coefficients, lowest if is_floor else min(lowest, dark))
     return coefficients if insist or is_floor else None
 
 

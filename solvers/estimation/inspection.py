@@ -12,6 +12,7 @@ import numpy as np
 from solvers.channel import Channel
 from solvers.estimation.background import find_background, render_background
 from solvers.estimation.faults.screening import find_faults
+from solvers.estimation.haze import makes_haze
 from solvers.estimation.noise.estimate import measure_noise
 from solvers.estimation.noise.measured import Measured
 from solvers.estimation.noise.patterns import without_patterns
@@ -81,11 +82,13 @@ def inspect_data(
     may_have_floor = floor == "local" or not channel.noise.is_rough
     if may_have_floor and channel.blur.spreads and channel.blur.response > 0.5:
         coefficients = find_background(channel, floor == "local")
-    if coefficients is not None:
+    if coefficients is not None and not makes_haze(channel.psf):
+        # Blocks show the gain only if the light is spread widely, as haze is.
         level = float(np.median(render_background(coefficients, channel.data.shape)[:, ::4, ::4]))
         axes = [axis for axis, n in enumerate(channel.psf.shape) if n > 1]
         gain = relative_gain(channel.data - level, channel.mask, axes)
         points = level * channel.data_unit, gain / channel.data_unit
-        channel, coefficients = with_noise(channel), coefficients * channel.data_unit
+        channel = with_noise(channel)
+    coefficients = None if coefficients is None else coefficients * channel.data_unit
     check_cancel()
     return Inspection(faulty, None if floor == "none" else coefficients, channel, informed)

@@ -361,6 +361,9 @@ class BlurArguments(PsfArguments):
     floor: Annotated[Floor | Sequence[Floor | None], PerChannel()] = "auto"
     """`local` estimates the smooth background under the objects and keeps the result above it,
     which prevents dark rings. `auto` does so for objects on a dark background."""
+    light_factor: PositivePerChannel = None
+    """Over a `floor`, the result's light is multiplied by this. A widefield `psf_model` has no
+    natural scale, so under one it is chosen to give the result as much light as the data have."""
     sources: Sources = False
     boundary: Boundary = "unknown"
     normalize_psf: NormalizePsf = True

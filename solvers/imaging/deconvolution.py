@@ -14,6 +14,7 @@ from solvers.channel import Channel
 from solvers.compute.crops import pick_crop
 from solvers.compute.layout import pick
 from solvers.estimation.faults.screening import blanks
+from solvers.estimation.haze import makes_haze
 from solvers.estimation.noise.settling import GivenNoise
 from solvers.estimation.psf.found import FoundBlur
 from solvers.imaging.arguments import DeconvolutionArguments
@@ -33,12 +34,12 @@ from solvers.selection.misfit import Misfit, measure_misfit
 from solvers.stages import Plan, Run, Stages
 from solvers.stages.division import Place, Reach
 
-CAUTION = (1.0, 4.0, 8.0)
-"""What `strength` is multiplied by at first, and after each result that rings."""
-# The last resort undoes only this share of the PSF's width, which harms little whatever its shape.
-_LAST_RESORT = 0.3
+CAUTION = (1.0, 6.0)
+"""What `strength` is multiplied by at first, and after a result that rings."""
 # An automatic run that has not converged after this many iterations is fitting errors.
 _ENDLESS = 1000
+# A stack that would need a larger change of its light holds little but noise.
+_MOST_LIGHT = 4.0
 # A plan for a split job is tried out on a crop of this many samples.
 _TRIED_SAMPLES = 1 << 17
 # The margin of a tile is so many samples plus so many times the PSF's extent: in an image, and in a
@@ -52,14 +53,14 @@ class ChannelPlan(Plan):
     """What the verify stage has made of earlier results, besides the calibration.
 
     Attributes:
-        caution: How many of them rang so badly that the next was to be smoother.
+        caution: 1 if the first rang so badly that the second was to be smoother.
         blur: The blur, if it was found from the data.
-        is_revised: Whether the PSF's width has been revised.
+        light_factor: That parameter, once a sample has settled it for all tiles.
     """
 
     calibration: Calibration
     caution: int
-    is_revised: bool = False
+    light_factor: float | None = None
     blur: FoundBlur | None = None
 
     @property
@@ -93,6 +94,7 @@ class Deconvolution(Stages[PlanT]):
         self._transfers = layout.per_channel("transfer", arguments.transfer)
         self._floors = layout.per_channel("floor", arguments.floor)
         self._errors = layout.per_channel("psf_error", arguments.psf_error)
+        self._factors = layout.per_channel("light_factor", arguments.light_factor)
         self._colour = layout.colour_role(arguments.colour_axis, arguments.time_axis)
         self._time = layout.role("time_axis", arguments.time_axis)
         # What each search has found, by its first channel and its model.
@@ -217,14 +219,45 @@ class Deconvolution(Stages[PlanT]):
         return list(dict.fromkeys(notices))
 
     def solve(self, part: int, plan: PlanT, monitor: Monitor) -> Run:
-        return self._solve(part, self.observation.channel(part, plan.calibration), plan, monitor)
+        channel = self.observation.channel(part, plan.calibration)
+        return self._solve(part, self.as_solved(channel, monitor), plan, monitor)
+
+    def as_solved(self, channel: Channel, monitor: Monitor) -> Channel:
+        """The channel with whatever only this method models."""
+        return channel
 
     def _solve(self, part: int, channel: Channel, plan: PlanT, monitor: Monitor) -> Run:
         self._solved[part] = plan.calibration
         run = self.measured(channel, self.restore(part, channel, plan, monitor))
+        if channel.variation is not None:
+            run = self._with_light_kept(part, channel, plan, run)
         metrics = {**run.metrics, **data_metrics(channel, plan.calibration)}
         metrics |= {"blur": plan.blur.words} if plan.blur else {}
         return replace(run, metrics=metrics, notices=[*plan.calibration.notices, *run.notices])
+
+    def _with_light_kept(self, part: int, channel: Channel, plan: PlanT, run: Run) -> Run:
+        """Each plane of a widefield PSF has the same light, so how far it is followed sets its scale."""
+        factor, points = self._factors[part] or plan.light_factor, plan.calibration.points
+        floor = (channel.noise.offset + np.asarray(channel.variation)) * channel.scene_unit
+        is_computed = self._shared.psf is None and self.is_automatic
+        if factor is None and not (is_computed and makes_haze(channel.psf)):
+            return run
+        if factor is None:
+            light, recorded = float(np.mean(run.scene - floor, dtype=float)), channel
+            if points is not None and run.scene.size == self.observation.volume(part).size:
+                light += points[:, 3].sum() / run.scene.size
+                recorded = self.observation.channel(part, replace(plan.calibration, points=None))
+            wanted = (recorded.seen.mean(dtype=float) - channel.noise.offset) * channel.data_unit
+            factor = (
+                float(np.clip(wanted / light, 1 / _MOST_LIGHT, _MOST_LIGHT)) if light > 0 else 1.0
+            )
+            run = replace(run, chosen={**run.chosen, "light_factor": factor})
+        if points is not None and len(points):
+            self._solved[part] = replace(
+                plan.calibration, points=points * [1, 1, 1, factor, factor]
+            )
+        run.scene[...] = floor + factor * (run.scene - floor)
+        return run
 
     def measured(self, channel: Channel, run: Run) -> Run:
         """`run` with its misfit, and with its scene brought from working units to the user's."""
@@ -252,36 +285,18 @@ class Deconvolution(Stages[PlanT]):
         return replace(run, notices=notices)
 
     def verify(self, part: int, plan: PlanT, run: Run, monitor: Monitor) -> Run | PlanT:
-        """Revise the PSF's width or the strength if the result contradicts it."""
+        """Check the result. If it rings, ask once for a smoother one."""
         misfit: Misfit = run.findings
         if monitor.stopped or not misfit.bands.size:
             return run
-        if self._shared.recipe is not None:
-            return self.judged(plan, run)
         runs_away = run.stop_reason == "max_iter" and run.iterations >= _ENDLESS
         is_severe = runs_away or misfit.ringing > check.SEVERE_RINGING
-        is_plane = len(self.observation.forward.psf_of(part)) == 1
-        is_extended = is_plane and plan.calibration.floor is None
-        rings = is_severe or misfit.ringing > (
-            check.FAINT_RINGING if is_extended else check.SLIGHT_RINGING
-        )
-        may_resize = self.estimable(part).resize and not plan.blur
-        if rings and may_resize and not plan.is_revised:
-            doubted = self.calibrate(part, monitor, rings=True)
-            if doubted.chosen.get("psf_width") != plan.calibration.chosen.get("psf_width"):
-                return replace(self.regularise(part, doubted, 0, monitor), is_revised=True)
-        if is_severe and plan.caution < len(CAUTION) - 1:
-            safer = plan.calibration
-            if plan.caution and is_extended and may_resize:
-                safer = self.calibrate(part, monitor, rings=True, trusted=_LAST_RESORT)
-            smoother = self.regularise(part, safer, plan.caution + 1, monitor)
-            return replace(smoother, is_revised=True, blur=plan.blur)
+        if is_severe and not plan.caution and self._shared.recipe is None:
+            return replace(self.regularise(part, plan.calibration, 1, monitor), blur=plan.blur)
         return self.judged(plan, run)
 
-    def calibrate(
-        self, part: int, monitor: Monitor, rings: bool = False, trusted: float = 1.0
-    ) -> Calibration:
-        return self._calibrate(part, None, monitor, rings=rings, trusted=trusted)
+    def calibrate(self, part: int, monitor: Monitor) -> Calibration:
+        return self._calibrate(part, None, monitor)
 
     def calibrate_under(self, blur: FoundBlur, part: int, monitor: Monitor) -> Calibration:
         return self._calibrate(part, blur.psf, monitor, resize=False, error_share=blur.error)
@@ -306,7 +321,9 @@ class Deconvolution(Stages[PlanT]):
         if not self.seeks_points(part, found):
             return found
         may_refine = self._shared.refine_psf is not False and _is_sound(self._psf_of(part, found))
-        return with_points(partial(observation.channel, part), found, may_refine, check_cancel)
+        return with_points(
+            partial(observation.channel, part, alone=True), found, may_refine, check_cancel
+        )
 
     def seeks_points(self, part: int, calibration: Calibration) -> bool:
         """The highlights of a photograph and the lines of a spectrum have widths of their own."""
@@ -332,21 +349,26 @@ class Deconvolution(Stages[PlanT]):
         channel = self.observation.channel(part, plan.calibration)
         size = max(_TRIED_SAMPLES, 8 * channel.psf.size)
         crop = channel.cropped(pick_crop(channel.data, channel.weights, size, "most_detailed"))
-        return replace(self._solve(part, crop, plan, monitor), scene=np.zeros(1))
+        return replace(
+            self._solve(part, self.as_solved(crop, monitor), plan, monitor), scene=np.zeros(1)
+        )
 
     def freeze_for_tiles(self, part: int, plan: PlanT, run: Run) -> PlanT:
         has_blur = self.observation.forward.psf is not None
         psf = run.outputs["psf"] if has_blur else None
         points = None if plan.calibration.points is None else np.empty(0)
+        calibration = replace(plan.calibration, psf=psf, points=points)
         return replace(
-            plan, calibration=replace(plan.calibration, psf=psf, points=points), blur=None
+            plan, calibration=calibration, blur=None, light_factor=run.chosen.get("light_factor")
         )
 
     def localise(self, plans: Sequence[PlanT], place: Place) -> list[PlanT]:
         def local(part: int, plan: PlanT) -> PlanT:
             own = self.observation.localise(part, plan.calibration, place.window)
             if own.points is not None:
-                own = with_points(partial(self.observation.channel, part), own, may_refine=False)
+                own = with_points(
+                    partial(self.observation.channel, part, alone=True), own, may_refine=False
+                )
             return replace(plan, calibration=own)
 
         return [local(part, plans[c]) for part, c in enumerate(place.channels)]

@@ -19,7 +19,7 @@ from solvers.estimation.noise.settling import GivenNoise
 from solvers.imaging.forward import ForwardArguments, ForwardModel
 from solvers.imaging.noise import NoiseArguments, Survey
 from solvers.imaging.relations import Relations, Together
-from solvers.imaging.sharing import Sharing
+from solvers.imaging.sharing import Sharing, with_shared
 from solvers.noise.model import Noise
 from solvers.parallel import blocks
 from solvers.result import Array
@@ -166,10 +166,8 @@ class Observation:
         """
         calibration, raw = calibration or self.calibrate(index), self._raw(index)
         if shared := None if alone else self.sharing.of(index):
-            data = (shared.data / raw.data_unit * shared.seen).astype(self.dtype)
-            weights = (shared.typical / shared.kept * shared.seen).astype(self.dtype)
-            raw = replace(raw, data=data, weights=weights, noise_left=shared.typical)
-            calibration = replace(calibration, noise=calibration.noise.lessened(shared.typical))
+            raw = with_shared(raw, shared, calibration)
+            calibration = replace(calibration, noise=calibration.noise.lessened(raw.noise_left))
         return calibrated(raw, calibration, self.noises[index].background or 0.0)
 
     def _raw(self, index: int) -> Channel:

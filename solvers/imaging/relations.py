@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -82,20 +82,21 @@ class Relations:
         frames = len(self._run(0, self.time if self.is_lapse else None))
         return frames * (1 if self.colour is None or self.asked is False else 3)
 
-    @functools.cached_property
+    @property
     def joins_colours(self) -> bool:
-        """The first picture stands for all."""
-        if self.colour is None or self.asked != "auto":
-            return self.colour is not None and self.asked is not False
-        return self.is_series or self._finds_family([self.layout.along(0, self.colour)])
+        is_wanted = self._is_related if self.asked == "auto" else self.asked is not False
+        return self.colour is not None and is_wanted
+
+    @property
+    def chosen(self) -> dict[str, bool]:
+        is_open = self.asked == "auto" and (self.layout.channels > 1 or self.is_series)
+        return {"together": self._is_related} if is_open else {}
 
     @functools.cached_property
-    def chosen(self) -> dict[str, bool]:
-        if self.asked != "auto" or (self.layout.channels == 1 and not self.is_series):
-            return {}
-        firsts = {self._run(index, self.axis)[0] for index in range(self.layout.channels)}
-        runs = (self._run(first, self.axis) for first in sorted(firsts))
-        return {"together": self.is_series or self.joins_colours or self._finds_family(runs)}
+    def _is_related(self) -> bool:
+        roles, indices = (self.colour, self.axis), range(self.layout.channels)
+        runs = (self._run(index, role) for role in roles for index in indices)
+        return self.is_series or any(len(f) > 1 for run in runs for f in self._families_in(run))
 
     def family(self, index: int) -> list[int]:
         """The channels that channel `index` is shared with, itself among them.
@@ -156,9 +157,6 @@ class Relations:
         line = self.layout.along(index, role)
         count = math.ceil(len(line) / (MOST_FRAMES if role == self.time else MOST_BANDS))
         return next(run.tolist() for run in np.array_split(line, count) if index in run)
-
-    def _finds_family(self, runs: Iterable[list[int]]) -> bool:
-        return any(len(family) > 1 for run in runs for family in self._families_in(run))
 
     def _families_in(self, run: list[int]) -> list[list[int]]:
         if len(run) == 1:

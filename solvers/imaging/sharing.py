@@ -1,32 +1,40 @@
 """Lets related planes take out each other's noise, before each is restored on its own.
 
-No parameter has a say in this, so a run and its repetition with `chosen` share the same.
+No parameter has a say in what they share, so a run and its repetition with `chosen` share the same.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from solvers.arrays import binary_unit
+from solvers.channel import Channel
 from solvers.compute.crops import middle
 from solvers.estimation.noise.patterns import subtracted
 from solvers.estimation.planes.components import leave_shared
 from solvers.estimation.planes.drift import find_drift, moved
 from solvers.estimation.planes.prediction import fill_across
+from solvers.estimation.sources.drawing import imaged
 from solvers.imaging.noise import Survey
 from solvers.imaging.relations import Relations
 from solvers.noise.stabilising import smooth_guess
 from solvers.parallel import serial_blas
 from solvers.result import Array
+from solvers.selection.calibration import Calibration
 
 # Drift is measured on a crop of these sides, which each need at least the second figure.
 _FOR_DRIFT, _LEAST_SIDE = (384, 384), 24
 # If less than this share of the expected noise could be taken out, the planes have the rest in
 # common, as the frames of a compressed video do. Estimates of the noise are closer than that.
 _INDEPENDENT = 0.6
+# Two readings of one noise's variance differ by less than this factor.
+_FAR_WEAKER = 3.0
+# A sample lies under a point if it has this share of the point's peak.
+_UNDER_A_POINT = 0.03
 
 
 class Shared(NamedTuple):
@@ -37,12 +45,42 @@ class Shared(NamedTuple):
         seen: Where it or any other plane has a sample.
         kept: The share of the noise's variance that is left in each sample.
         typical: The mean of that. The frames of a run have one.
+        sigma: The root of the mean variance that the noise was found to have.
     """
 
     data: Array
     seen: Array
     kept: Array
     typical: float
+    sigma: float
+
+    def partly(self, share: Array | float, raw: Array) -> "Shared":
+        """With only this share of the change to the `raw` samples, where those are not NaN."""
+        data = np.where(np.isnan(raw), self.data, raw + share * (self.data - raw))
+        kept = self.kept + (1 - self.kept) * (1 - share) ** 2
+        return self._replace(
+            data=data,
+            kept=kept,
+            typical=self.typical + (1 - self.typical) * (1 - float(np.max(share))) ** 2,
+        )
+
+
+def with_shared(raw: Channel, shared: Shared, calibration: Calibration) -> Channel:
+    """`raw` with less noise. Its points stay as they were recorded, since their light is measured.
+
+    So does all of it, as far as the user has said that the noise is far weaker than was found.
+    """
+    unit, table = raw.data_unit, calibration.points
+    variance = np.mean(calibration.noise.scaled(1 / unit).variance(raw.seen[::7]))
+    share: Array | float = min(_FAR_WEAKER * float(variance) / (shared.sigma / unit) ** 2, 1)
+    if table is not None and len(table):
+        psf = raw.psf if calibration.psf is None else calibration.psf
+        light = imaged(table[:, :3], np.ones(len(table)), psf, raw.data.shape)
+        share = share * (1 - np.clip(light / (_UNDER_A_POINT * psf.max()), 0, 1))
+    shared = shared.partly(share, np.where(raw.mask, raw.data * np.float64(unit), np.nan))
+    data = (shared.data / unit * shared.seen).astype(raw.data.dtype)
+    weights = (shared.typical / shared.kept * shared.seen).astype(data.dtype)
+    return replace(raw, data=data, weights=weights, noise_left=shared.typical)
 
 
 class Sharing:
@@ -100,14 +138,18 @@ class Sharing:
         kept += (1 - kept) * max(1 - taken / _INDEPENDENT, 0)
         np.maximum(kept, 1 / len(family) / 4, out=kept)
         anywhere, is_series = np.asarray(seen.any(axis=0)), self._relations.is_series
+        typical = kept.mean(axis=(1, 2, 3), dtype=float)
+        typical[:] = typical.mean() if is_series else typical
+        sigmas = unit * variances.mean(axis=(1, 2, 3), dtype=float) ** 0.5
         return [
             Shared(
-                own - part * np.float64(unit),
+                data[n] - removed[n] * np.float64(unit),
                 anywhere,
-                left,
-                float((kept if is_series else left).mean()),
+                kept[n],
+                typical.item(n),
+                sigmas.item(n),
             )
-            for own, part, left in zip(data, removed, kept, strict=True)
+            for n in range(len(family))
         ]
 
     def _drift(self, planes: Array, variances: Array) -> Array:

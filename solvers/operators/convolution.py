@@ -28,15 +28,20 @@ class Convolution(ShiftInvariant):
 
     The scene is laid on a canvas, extended as the boundary says, and convolved circularly. The
     canvas is large enough that nothing wraps into the frame. Under the `unknown` boundary the
-    scene itself is larger than the frame, by as far as the PSF reaches. A large canvas never exists
-    whole: each of its tiles is gathered, filtered and written out on its own.
+    scene itself is larger than the frame, by as far as the PSF reaches or `margins` allow. A large
+    canvas never exists whole: each tile is gathered, filtered and written out on its own.
     """
 
-    def __init__(self, psf: Array, shape: Shape, boundary: Boundary, dtype: str) -> None:
+    def __init__(
+        self, psf: Array, shape: Shape, boundary: Boundary, dtype: str, margins: Shape | None = None
+    ) -> None:
         self.psf, self._boundary, self._dtype = psf, boundary, dtype
         shifts = self._shifts()
         reaches = [(max(int(shift.max()), 0), max(-int(shift.min()), 0)) for shift in shifts]
-        layouts = [_lay_out(n, *reach, boundary) for n, reach in zip(shape, reaches, strict=True)]
+        layouts = [
+            _lay_out(n, *reach, boundary, margin)
+            for n, reach, margin in zip(shape, reaches, margins or map(max, reaches), strict=True)
+        ]
         self._sources, window = zip(*layouts, strict=True)
         self._canvas = tuple(source.size for source in self._sources)
         super().__init__(psf, tuple(int(source.max()) + 1 for source in self._sources), shape)
@@ -88,6 +93,9 @@ class Convolution(ShiftInvariant):
         whole = shape == self.data_shape
         return self if whole else Convolution(self.psf, shape, "unknown", self._dtype)
 
+    def with_margins(self, margins: Shape) -> "Convolution":
+        return Convolution(self.psf, self.data_shape, self._boundary, self._dtype, margins)
+
     def with_psf(self, psf: Array) -> ShiftInvariant:
         if psf.size == 1 and psf.item() == 1:
             return Identity(self.data_shape)
@@ -136,7 +144,9 @@ def _whole(shape: Shape) -> tuple[slice, ...]:
     return tuple(slice(0, n) for n in shape)
 
 
-def _lay_out(length: int, before: int, after: int, boundary: Boundary) -> tuple[Array, slice]:
+def _lay_out(
+    length: int, before: int, after: int, boundary: Boundary, margin: int
+) -> tuple[Array, slice]:
     """Plan one axis of the canvas, for a PSF that sees `before` and `after` each sample.
 
     Returns the scene index that each canvas sample holds, -1 for none, and where the frame lies.
@@ -146,7 +156,13 @@ def _lay_out(length: int, before: int, after: int, boundary: Boundary) -> tuple[
         return np.arange(length), slice(0, length)
     inside = np.arange(length)
     if boundary == "unknown":
-        source = np.arange(length + reach)
+        # What the margins leave out is dark, and one stretch of darkness serves both sides.
+        dark, before, after = (
+            max(before, after, margin) - margin,
+            min(before, margin),
+            min(after, margin),
+        )
+        source = np.pad(np.arange(length + before + after), (0, dark), constant_values=-1)
     elif boundary == "zero":
         # The zeros after the frame wrap round to serve before it too.
         source, before = np.pad(inside, (0, max(before, after)), constant_values=-1), 0

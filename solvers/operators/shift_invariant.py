@@ -31,6 +31,10 @@ class ShiftInvariant(Operator):
         """The same measurement through another PSF. One that has no blur stays as it is."""
         return self
 
+    def with_margins(self, margins: Shape) -> "ShiftInvariant":
+        """The same, for a scene that reaches no further than this beyond the frame."""
+        return self
+
     def otf(self, shape: Shape) -> Array:
         return spectra.otf(self.psf, shape)
 

@@ -1,16 +1,21 @@
-"""The PSFs of fluorescence microscopes without aberrations, by the scalar Debye integral."""
+"""The PSFs of fluorescence microscopes, by the scalar Debye integral.
 
+A specimen whose refractive index is not the immersion's adds spherical aberration, as in Gibson and
+Lanni (JOSA A, 1992). The PSF is centred on its brightest plane, so nothing is shifted along Z.
+"""
+
+import functools
 import math
 from collections.abc import Sequence
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
-from scipy import special
+from scipy import sparse, special
 
 from solvers.compute import allowance
 from solvers.errors import InputError
-from solvers.psf.rendering import Model, radial
+from solvers.psf.rendering import SUBSAMPLES, Model
 from solvers.result import Array, Shape
 
 Wavelengths = PositiveFloat | Annotated[Sequence[PositiveFloat], Field(min_length=1)]
@@ -20,6 +25,8 @@ Wavelengths = PositiveFloat | Annotated[Sequence[PositiveFloat], Field(min_lengt
 _USUAL_STOKES_RATIO = 0.94
 # The diameter of the Airy disk, times the numerical aperture, in wavelengths.
 _AIRY_UNIT = 1.22
+# Unless it is given, the specimen is water; or under a water lens, a mounting medium.
+_WATER, _MOUNTANT = 1.333, 1.47
 
 
 class _Microscope(Model):
@@ -27,6 +34,8 @@ class _Microscope(Model):
     wavelength: Wavelengths | None = None
     refractive_index: Annotated[float, Field(ge=1, le=3)] | None = None
     voxel_size: Annotated[Sequence[PositiveFloat], Field(min_length=2, max_length=3)] | None = None
+    sample_index: Annotated[float, Field(ge=1, le=3)] | None = None
+    depth: Annotated[float, Field(ge=-2000, le=2000)] | None = None
 
     # Set by trial: how far the PSF is followed, in planes and in samples across.
     _reach: ClassVar[tuple[int, int]] = (24, 40)
@@ -37,34 +46,90 @@ class _Microscope(Model):
             raise ValueError("numerical_aperture must be below the immersion's refractive_index")
         return self
 
+    @property
+    def has_defaults(self) -> bool:
+        """Even with a `depth`, the order of the planes may be the other one."""
+        return self.depth != 0
+
+    @property
+    def specimen(self) -> float:
+        """The specimen's refractive index."""
+        is_water = abs((self.refractive_index or 1) - _WATER) < 0.03
+        return self.sample_index or (_MOUNTANT if is_water else _WATER)
+
     def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
         self._require_members(len(shape), spacing)
         dz, dy, dx = self._voxel_in_wavelengths(spacing)
-        planes, reach = min(self._reach[0], shape[0] - 1) * (len(shape) == 3), self._reach[1]
-        radii = np.linspace(0, (reach + 1) * math.hypot(dy, dx), 24 * reach)
-
-        def plane(profile: Array) -> Array:
-            return radial(lambda r: np.interp(r, radii, profile), reach, shape[-2:], (dy, dx))
-
-        profiles = self._profiles(dz * np.arange(-planes, planes + 1), radii)
-        stack = np.stack([plane(profile) for profile in profiles])
-        return stack if len(shape) == 3 else stack[0]
+        planes = min(self._reach[0], shape[0] - 1) * (len(shape) == 3)
+        reaches = tuple(min(self._reach[1], n - 1) for n in shape[-2:])
+        radii, to_plane = _rings(reaches, dy, dx)
+        defocus = dz * np.arange(-planes, planes + 1) * (-1 if (self.depth or 0) < 0 else 1)
+        stack = self._profiles(defocus + self._brightest(), radii) @ to_plane
+        stack = stack.reshape(-1, *(2 * n + 1 for n in reaches))
+        return np.asarray(stack if len(shape) == 3 else stack[0])
 
     def describe(self) -> str:
         kind, aperture = type(self).__name__.lower(), self.numerical_aperture
-        return f"the blur of a {kind} microscope with a numerical aperture of {aperture:.3g}"
+        words = f"the blur of a {kind} microscope with a numerical aperture of {aperture:.3g}"
+        where = f", {abs(self.depth or 0):.3g} micrometres deep in an index of {self.specimen:.4g}"
+        return words + where * bool(self.depth)
 
-    def _profiles(self, depths: Array, radii: Array) -> Array:
-        """The intensity round a focus, by depth and radius, which are in wavelengths."""
+    def aberration(self) -> float:
+        """The root mean square error of the wavefront that focusing leaves, in wavelengths."""
+        index = self.refractive_index or 1
+        sines = np.sqrt((np.arange(64) + 0.5) / 64) * min(
+            self.numerical_aperture or 0, self.specimen
+        )
+        path, defocus = self._path(sines).real, np.sqrt(index**2 - sines**2)
+        return float(np.std(path - np.polyval(np.polyfit(defocus, path, 1), defocus)))
+
+    def _path(self, sines: Array) -> Array:
+        """What the specimen adds to each ray's path, in wavelengths; `sines` include the index.
+
+        A ray that is too steep for the specimen has an imaginary path, and dies away.
+        """
+        inside, outside = (
+            np.sqrt(n**2 - sines**2 + 0j) for n in (self.specimen, self.refractive_index or 1)
+        )
+        wavelength = float(np.array(self.wavelength))
+        micrometres = (
+            wavelength / 1000
+            if wavelength > 50
+            else wavelength
+            if wavelength > 0.05
+            else wavelength * 1e6
+        )
+        return np.asarray(abs(self.depth or 0) / micrometres * (inside - outside))
+
+    def _brightest(self) -> float:
+        """The defocus at which a point is brightest. It lies between the foci of the rays."""
+        if not self.depth:
+            return 0.0
+        index, steepest = (
+            self.refractive_index or 1,
+            min(self.numerical_aperture or 0, 0.99 * self.specimen),
+        )
+        sines = np.linspace(0, steepest, 32)
+        foci = np.diff(self._path(sines).real) / np.diff(np.sqrt(index**2 - sines**2))
+        places = np.linspace(foci.min() - 1, foci.max() + 1, 600)
+        return float(places[np.argmax(self._field(places, np.zeros(1)))])
+
+    def _profiles(self, defocus: Array, radii: Array) -> Array:
+        """The intensity round a point, by defocus and radius, which are in wavelengths."""
+        return self._field(defocus, radii)
+
+    def _field(self, defocus: Array, radii: Array, wavelength: float = 1.0) -> Array:
+        """What the lens alone gives, at this multiple of the emission's wavelength."""
         aperture, index = self.numerical_aperture or 0, self.refractive_index or 1
-        k, half_angle = 2 * math.pi * index, math.asin(aperture / index)
-        turns = k * half_angle * (radii[-1] + half_angle * depths[-1]) / (2 * math.pi)
+        k, half_angle = 2 * math.pi / wavelength, math.asin(aperture / index)
+        turns = index * half_angle * (radii[-1] + half_angle * np.abs(defocus).max()) / wavelength
         count = min(64 + int(6 * turns), 4000)
-        allowance.borrow(48 * count * (radii.size + depths.size))
+        allowance.borrow(48 * count * (radii.size + defocus.size))
         angles = (np.arange(count) + 0.5) * half_angle / count
-        phases = np.exp(1j * k * np.outer(depths, np.cos(angles)))
-        rays = np.sqrt(np.cos(angles)) * np.sin(angles) * phases
-        return np.asarray(np.abs(rays @ special.j0(k * np.outer(np.sin(angles), radii))) ** 2)
+        sines, cosines = index * np.sin(angles), index * np.cos(angles)
+        phases = np.exp(1j * k * (self._path(sines) - np.outer(defocus, cosines)))
+        rays, waves = np.sqrt(cosines) * sines * phases, special.j0(k * np.outer(sines, radii))
+        return np.asarray((rays.real @ waves) ** 2 + (rays.imag @ waves) ** 2)
 
     def _require_members(self, ndim: int, spacing: Sequence[float] | None) -> None:
         kind, voxel = type(self).__name__.lower(), self.voxel_size or spacing
@@ -104,6 +169,10 @@ class Widefield(_Microscope):
     The emission `wavelength` is one number, or one for each channel. It is in the unit of
     `voxel_size`, or in nanometres beside micrometres. `voxel_size` is (Z, Y, X) or (Y, X), and by
     default the parameter `spacing`.
+
+    `sample_index` is the specimen's refractive index, by default that of water. `depth` is how far
+    the focus lies in it, in micrometres, and is negative if the planes run towards the coverslip.
+    In a stack it is fitted if you leave it out.
     """
 
     type: Literal["widefield"]
@@ -122,7 +191,7 @@ class Confocal(_Microscope):
 
     _reach: ClassVar[tuple[int, int]] = (16, 20)
 
-    def _profiles(self, depths: Array, radii: Array) -> Array:
+    def _profiles(self, defocus: Array, radii: Array) -> Array:
         """The excitation at a point, times the share of its emission that passes the pinhole."""
         ratio = _USUAL_STOKES_RATIO
         if self.excitation is not None:
@@ -136,5 +205,20 @@ class Confocal(_Microscope):
         # The length of each ring of the emission that lies in a pinhole centred `radii` away.
         cosines = (rings[:, None] ** 2 + radii**2 - hole**2) / (2 * np.outer(rings, radii) + 1e-12)
         arcs = rings[:, None] * np.arccos(cosines.clip(-1, 1))
-        passed = super()._profiles(depths, rings) @ arcs
-        return np.asarray(super()._profiles(depths / ratio, radii / ratio) * passed)
+        return np.asarray(self._field(defocus, radii, ratio) * (self._field(defocus, rings) @ arcs))
+
+
+@functools.lru_cache(4)
+def _rings(reaches: tuple[int, ...], dy: float, dx: float) -> tuple[Array, Any]:
+    """Radii, and the matrix that takes a profile at those to its mean over each sample."""
+    count = 12 * (max(reaches) + 1)
+    radii, sides = (
+        np.linspace(0, (max(reaches) + 1) * math.hypot(dy, dx), count),
+        2 * np.array(reaches) + 1,
+    )
+    y, x = (np.arange(n * SUBSAMPLES) for n in sides)
+    distances = np.hypot((y[:, None] - y.size // 2) * dy, (x - x.size // 2) * dx) / SUBSAMPLES
+    below, share = np.divmod(distances.ravel() / radii[1], 1)
+    samples = np.tile((y[:, None] // SUBSAMPLES * sides[1] + x // SUBSAMPLES).ravel(), 2)
+    places = np.append(below, below + 1).astype(int), samples
+    return radii, sparse.csr_array((np.append(1 - share, share), places), (count, sides.prod()))

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.channel import Channel
+from solvers.estimation.psf.aberration import fit_depth
 from solvers.estimation.psf.fitting import Fitter, ShapeScore
 from solvers.estimation.psf.found import NO_BLUR, FoundBlur
 from solvers.estimation.psf.rings import HALO
 from solvers.parallel import each, serial_blas
 from solvers.progress import Monitor
 from solvers.psf import models
+from solvers.psf.optics import Confocal, Widefield
 from solvers.psf.rendering import Model
 from solvers.psf.resampling import stretch, widths
 from solvers.selection import certainty
@@ -61,18 +63,25 @@ def find_blur(raw: Channel, model: Model, known: Circumstances, monitor: Monitor
     is_point = not model.is_open and model.render(shape, spacing).size == 1
     if max(shape[-2:]) < _SMALLEST or not np.ptp(raw.seen) or is_point:
         return NO_BLUR if model.is_open else FoundBlur.of(model, model.render(shape, spacing))
+    if isinstance(model, Widefield | Confocal):
+        return _with_aberration(raw, model, known)
     is_planar = isinstance(model, models.Moffat | models.Airy | models.Disk | models.Motion)
     with serial_blas():
         search = _Search(BlurClues(raw, known.ndim, is_planar, monitor), known)
         if not isinstance(model, models.Auto):
             found = search.complete(model)
         elif model.optics:
-            found = search.weigh_optics(
-                FoundBlur.of(model.optics, model.optics.render(shape, spacing))
-            )
+            found = search.weigh_optics(_with_aberration(raw, model.optics, known))
         else:
             found = search.weigh_all()
+            if found.model["type"] != "points" and known.ndim == 3 and certainty.has_haze(raw.data):
+                found = replace(found, doubt=certainty.HAZE_LEFT)
     return NO_BLUR if monitor.stopped else found
+
+
+def _with_aberration(raw: Channel, model: Widefield | Confocal, known: Circumstances) -> FoundBlur:
+    fitted = fit_depth(raw, model, known.spacing) if known.ndim == 3 else model
+    return FoundBlur.of(fitted, fitted.render(raw.data.shape[-known.ndim :], known.spacing))
 
 
 class _Search:

@@ -58,8 +58,6 @@ class Estimable(NamedTuple):
         screen: Whether to look for faulty samples. `auto` wants more proof where there is no PSF.
         resize: Whether the PSF's width may be corrected. `auto` wants more proof to widen it.
         white: The largest sample that the data's type can hold, for `transfer`.
-        rings: Whether an earlier result rang.
-        trusted: The share of the PSF's width that is to be undone.
         error_share: How far a found PSF is off, as the share of the data's spread that it misses.
         psf_error: That parameter, if it was given.
         is_automatic: Whether the regularisation is left open, so that it may follow the spectrum.
@@ -70,8 +68,6 @@ class Estimable(NamedTuple):
     floor: Floor = "none"
     transfer: Transfer = "linear"
     white: float = 1.0
-    rings: bool = False
-    trusted: float = 1.0
     error_share: float = 0.0
     psf_error: float | None = None
     is_automatic: bool = True
@@ -120,11 +116,8 @@ def calibrate(
     is_needed = estimable[:4] != Estimable()[:4] or (raw.is_blurred and not given.is_complete)
     look = inspect_data(raw, measure, estimable.screen, floor, check_cancel, is_needed)
     if raw.is_blurred and estimable.resize:
-        factors = estimable.trusted * width_factors(
-            look.channel,
-            estimable.resize is True,
-            estimable.rings,
-            look.floor is None and axes == 2,
+        factors = width_factors(
+            look.channel, estimable.resize is True, look.floor is None and axes == 2
         )
         found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
         if found.psf is not None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from solvers.compute.crops import middle
 from solvers.estimation.psf import periodograms
 from solvers.estimation.psf.fitting import deviation
 from solvers.estimation.psf.rings import Softness
@@ -48,12 +49,21 @@ _BLEND = 0.5
 # energy. Bands and discs kept from 0.58, and 50 shakes up to 0.54. Its area is over the third share
 # of its squared length.
 _SIZE_IN_SIGMAS, _FILLED, _COMPACT = 25, 0.56, 0.3
+# In a plane that is out of focus, coarse light keeps this many times the share that detail keeps.
+_HAZY = 2.0
 
 SOFT_SCENE = Notice(
     "blur_uncertain",
     "The data do not show how much of their softness is blur, and how much belongs to the scene. "
     "Only the part that is likely to be blur was undone, so do not measure sizes from the result. "
     "A `strength` of 0.5 undoes all of it. If you know the blur, send it as `psf` or `psf_model`.",
+)
+HAZE_LEFT = Notice(
+    "blur_uncertain",
+    "The stack has haze from out of focus, as a widefield microscope gives, and that stays. To "
+    "remove it, send an image of beads as `psf`, or give the optics as `psf_model`, such as "
+    '{"type": "widefield", "numerical_aperture": 1.4, "wavelength": 520, "refractive_index": '
+    '1.515, "voxel_size": [250, 100, 100]}.',
 )
 WEAK_KERNEL = Notice(
     "blur_uncertain",
@@ -162,3 +172,14 @@ def is_uneven(picture: Array, noise: Noise) -> bool:
 def _regions(picture: Array, count: int) -> list[Array]:
     bands = np.array_split(picture, count, axis=1)
     return [region for band in bands for region in np.array_split(band, count, axis=2)]
+
+
+def has_haze(stack: Array) -> bool:
+    """Whether light stays where detail has faded, in the planes that are furthest from focus."""
+    crop = stack[middle(stack.shape, (len(stack), 256, 256))][:: len(stack) // 24 + 1]
+    sharp, soft, coarse = (
+        ndimage.gaussian_filter(crop, width, axes=(1, 2)) for width in (1.5, 3, 12)
+    )
+    detail, light = (own.std(axis=(1, 2)) + 1e-30 for own in (sharp - soft, coarse))
+    dull, best = np.argmin(detail), np.argmax(detail)
+    return bool(light[dull] / light[best] > max(_HAZY * detail[dull] / detail[best], 1 / 3))

@@ -48,7 +48,7 @@ class Misfit(NamedTuple):
 
 def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
     """Unless it is `thorough`, this measures only the regions."""
-    noise, image = channel.noise, channel.operator.forward(scene, np.empty_like(channel.data))
+    noise, image = channel.noise, channel.image_of(scene)
     if not (noise.sigma or noise.gain):
         box = middle(image.shape, (8, 128, 128))
         seen = None if channel.weights is None else channel.weights[box]

@@ -18,8 +18,6 @@ _STEP, _USUAL, _NARROWEST = 1.035, 14, -48
 _GIVEN: Steps = (0, 0, 0)
 # So few steps do no harm, and the pixel's own width can account for them.
 _HARMLESS = 2
-# Under a blur of sigma 2, the softness of photographs made the PSF seem this many steps wider.
-_OWN_STEPS = 4
 _FEWEST_PATCHES = 6
 # The log likelihood ratio, summed over independent patches, that overrules the user. With the right
 # PSF, it stayed below this on the extended scenes of the field trial.
@@ -38,51 +36,39 @@ _MOST_SAY = 12.0
 _OWN_BLURS = (0.0, 0.5, 0.7, 1.0, 1.4, 2.0)
 
 
-def width_factors(channel: Channel, widen: bool, rings: bool, is_extended: bool) -> Array:
+def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
     """By what to stretch each axis of the PSF, where the data say so clearly.
 
     With `widen`, all blur is put down to the PSF. Otherwise it is widened only where its shape
-    shows, since the data of a soft scene look just like those of a PSF that is too narrow. If a
-    result `rings` under this PSF, less proof is needed, and least if the scene `is_extended`
-    rather than made of objects on a floor.
+    shows, since the data of a soft scene look just like those of a PSF that is too narrow. A scene
+    that `is_extended` is not made of objects on a floor.
     """
     highest = np.flatnonzero(channel.data == channel.data.max())
     # Samples that tie for the highest value may be saturated.
     evidence = _Evidence(channel.without(highest) if highest.size > 1 else channel, is_extended)
     if evidence.patches.count < _FEWEST_PATCHES:
         return np.ones(3)
-    best = _coarse_search(evidence, widen, decisive := _DECISIVE / (6 if rings else 1))
+    best = _coarse_search(evidence, widen)
     if best != _GIVEN:
         best = _refine(evidence, best)
     if not is_extended and min(best) <= -_USUAL and not evidence.is_plain(best, _GIVEN):
         # Faint evidence that has no peak comes from a pattern in the noise, as in drizzled images.
         return np.ones(3)
-    if rings and is_extended and best == _GIVEN:
-        # The PSF accounts for all the blur, and leaves none for the scene, which mostly has some.
-        narrower = evidence.moved(_GIVEN, -_OWN_STEPS)
-        if evidence.ratio(best, narrower) < _ALLOWED_PER_PATCH * evidence.independent:
-            return _STEP ** np.array(narrower)
     if max(best) > 0 and not widen:
         kept = tuple(min(step, 0) for step in best)
-        has_peak = max(best) < _USUAL - 1 and not rings
+        has_peak = max(best) < _USUAL - 1
         best = (
             best
             if has_peak and all(evidence.is_plain(best, kept, own) for own in _OWN_BLURS)
             else kept
         )
-    is_wrong = max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > decisive
+    is_wrong = max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > _DECISIVE
     if not is_wrong:
         return np.ones(3)
     # Too narrow a PSF costs far less than too wide a one, so go as narrow as the data allow.
-    narrowed = best
-    for _ in range(3 if rings else 1):
-        rival = tuple(step - (step < 0) for step in narrowed)
-        narrowed = (
-            rival
-            if evidence.ratio(best, rival) < _ALLOWED_PER_PATCH * evidence.independent
-            else narrowed
-        )
-    return _STEP ** np.array(narrowed)
+    narrower = tuple(step - (step < 0) for step in best)
+    is_allowed = evidence.ratio(best, narrower) < _ALLOWED_PER_PATCH * evidence.independent
+    return _STEP ** np.array(narrower if is_allowed else best)
 
 
 class _Evidence:
@@ -124,7 +110,7 @@ class _Evidence:
         return tuple((steps + by * (self.axes if axis is None else np.arange(3) == axis)).tolist())
 
 
-def _coarse_search(evidence: _Evidence, widen: bool, decisive: float) -> Steps:
+def _coarse_search(evidence: _Evidence, widen: bool) -> Steps:
     # The zeros that show a PSF to be too narrow are those of defocus and shake, in one plane.
     widest = _USUAL if widen or not (evidence.axes.all() or evidence.is_rough) else 0
     best = evidence.best([evidence.moved(_GIVEN, by) for by in range(-_USUAL, widest + 1, 2)])
@@ -136,7 +122,7 @@ def _coarse_search(evidence: _Evidence, widen: bool, decisive: float) -> Steps:
             [best, *(evidence.moved(_GIVEN, by) for by in range(_NARROWEST, -_USUAL, 3))]
         )
         best = far if evidence.is_plain(far, best) else best
-    if max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > decisive / 2:
+    if max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > _DECISIVE / 2:
         return best
     lone = evidence.best(
         [evidence.moved(_GIVEN, -_USUAL // 2, a) for a in np.flatnonzero(evidence.axes).tolist()]

@@ -10,11 +10,8 @@ from solvers.selection.misfit import Misfit
 # In the field trial, results stayed below this misfit overall, in a region and in a band of
 # frequencies, unless the PSF had the wrong shape.
 POOR_FIT, _POOR_REGION, POOR_BAND = 1.5, 3.0, 2.0
-# Good results of text reached a ringing of 11, and a bad one 18. Less than the second figure is
-# only a suspicion.
-SLIGHT_RINGING, SEVERE_RINGING = 1.5, 15.0
-# Photographs stayed below 0.8 with the right PSF, and passed this with one 15 % too wide.
-FAINT_RINGING = 1.1
+# Good results of text reached a ringing of 11, and a bad one 18.
+SEVERE_RINGING = 15.0
 
 Model = Literal["PSF", "operator"]
 _REMEDIES = {

@@ -185,6 +185,44 @@ def test_a_wild_sample_in_one_frame_harms_no_other():
     assert rms(denoise(data, **FRAMES).result[0] - truth[0]) < 1.15 * usual
 
 
+@pytest.mark.parametrize("level", [0, 1000])
+def test_a_blank_or_saturated_area_says_nothing_of_the_noise(cube, level):
+    data = noisy(cube[::4], 15)
+    data[..., :20] = level
+    run = denoise(data, **BANDS)
+    np.testing.assert_allclose(run.chosen["sigma"], 15, rtol=0.15)
+    assert rms((run.result - cube[::4])[..., 22:]) < 7.5
+    assert rms(run.result[..., :18] - level) < 3
+
+
+def test_a_cube_with_no_noise_is_left_as_it_is_and_hot_pixels_part_no_bands(cube):
+    assert rms(denoise(cube[::4], **BANDS).result - cube[::4]) < 0.3
+    data = noisy(cube[::4], 15)
+    data.flat[::331] = 3000
+    assert denoise(data, **BANDS).chosen["together"]
+
+
+def test_a_batch_of_pictures_may_begin_with_a_dark_one():
+    pictures = np.multiply.outer([0, 1, 1], np.dstack([scenes.leaves(48)] * 3))
+    assert rms(denoise(noisy(pictures, 10), channel_axis=(0, 3)).result - pictures) < 5
+
+
+def test_stars_keep_a_variability_that_is_near_their_noise():
+    rng, places = np.random.default_rng(0), 12 + 20 * np.argwhere(np.ones((3, 3)))
+    fluxes, sky = rng.normal(4000, 100, (6, 9)), np.zeros((6, 64, 64))
+    sky[:, *places.T] = fluxes
+    data = rng.poisson(ndimage.convolve(sky, PSF[None]) + 10)
+    table = deblur(data, psf=PSF, **FRAMES).outputs["sources"]
+    measured = table[np.lexsort(table[:, 2::-1].round().T), -2].reshape(6, 9)
+    changes = (own - own.mean(axis=0) for own in (fluxes, measured))
+    assert np.polyfit(*map(np.ravel, changes), 1)[0] == pytest.approx(1, abs=0.3)
+
+
+def test_a_small_sigma_holds_sharing_back():
+    data = noisy(light(frames=6), 3)
+    assert rms(denoise(data, **FRAMES, sigma=0.01).result - data) < 0.05
+
+
 def test_together_is_refused_beside_a_sigma_map(cube):
     with pytest.raises(InputError, match="'together' excludes 'sigma_map'"):
         denoise(cube, **BANDS, together=True, sigma_map=np.ones(cube.shape))

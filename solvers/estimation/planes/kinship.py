@@ -22,7 +22,7 @@ def families(planes: Array) -> list[list[int]]:
     impulse = np.zeros([min(n, 25) for n in planes.shape[1:]])
     impulse[*np.array(impulse.shape) // 2] = 1
     passed = np.sum(_detail(impulse) ** 2)
-    details = np.array([_detail(plane).ravel() for plane in planes])
+    details = np.array([_detail(_without_specks(plane)).ravel() for plane in planes])
     products = details @ details.T / details.shape[1]
     powers = np.diag(products)
     noises = passed * np.array([estimate_sigma(plane, None) ** 2 for plane in planes])
@@ -32,6 +32,12 @@ def families(planes: Array) -> list[list[int]]:
     least = np.maximum(_EXPLAINED * np.outer(signals, signals), _SIGNIFICANT**2 * chance)
     count, labels = connected_components(products**2 > least, directed=False)
     return [np.flatnonzero(labels == label).tolist() for label in range(count)]
+
+
+def _without_specks(volume: Array) -> Array:
+    """Hot pixels would outweigh the scene."""
+    before, after = (np.roll(volume, step, -1) for step in (1, -1))
+    return volume.clip(np.minimum(before, after), np.maximum(before, after))
 
 
 def _detail(volume: Array) -> Array:

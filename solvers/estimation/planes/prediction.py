@@ -12,7 +12,7 @@ from solvers.compute.vectors import dot
 from solvers.estimation.noise.estimate import measure_noise
 from solvers.estimation.noise.growth import Growth
 from solvers.estimation.noise.measured import Measured, lowest_levels
-from solvers.estimation.noise.white import estimate_sigma, robust_sigma
+from solvers.estimation.noise.white import robust_sigma
 from solvers.estimation.planes.components import principal_axes
 from solvers.noise.spectrum import KNOTS, Spectrum, hats, variance_of
 from solvers.noise.stabilising import smooth_guess
@@ -25,8 +25,8 @@ _SAMPLES_EACH = 10
 # spectrum is read from so many planes.
 _QUANTILES, _FOR_A_SPECTRUM = (0.2, 0.4, 0.6, 0.8, 0.93, 0.985), 6
 _FEWEST = 400
-# A plane that the others predict this much better than its neighbours do is a copy, noise and all.
-_COPY = 30.0
+# Planes whose second component is this much weaker than the first are copies, noise and all.
+_COPIES = 1e7
 # Noise is at least this share of a residual's variance. With few bands, their leverage reads high:
 # on 10 of Jasper's, sigma then came out within 7 %, and 41 % low without it.
 _LEAST_SHARE = 0.7
@@ -42,6 +42,15 @@ def band_noises(planes: Array, seen: Array, known: Spectrum | None) -> list[Meas
 
     Within one plane, fine texture looks like noise. But the other planes have it too.
     """
+    # Blank and saturated areas have no noise to show.
+    is_level = np.mean(
+        [
+            ndimage.maximum_filter(p, 3) == ndimage.minimum_filter(p, 3)
+            for p in planes[:: len(planes) // 8 + 1]
+        ],
+        axis=0,
+    )
+    seen = seen & ~ndimage.maximum_filter(is_level > 0.5, (1, 3, 3))
     count, is_whole = np.count_nonzero(seen), ndimage.minimum_filter(seen, (1, 3, 3))
     if np.count_nonzero(is_whole) < max(_SAMPLES_EACH * len(planes), _FEWEST):
         return None
@@ -50,7 +59,8 @@ def band_noises(planes: Array, seen: Array, known: Spectrum | None) -> list[Meas
     precision = _precision(centred[:, seen])
     residuals = np.tensordot(precision / np.diag(precision)[:, None], centred, 1)
     sizes = np.diag(precision) ** -0.5
-    if np.median([estimate_sigma(plane, seen) for plane in centred] / sizes) > _COPY:
+    powers = np.linalg.eigvalsh(np.cov(centred[:, seen]))
+    if powers[-1] > _COPIES * powers[-2]:
         return None
     # A residual also has the noise that came with the prediction, less what the fit took.
     leverages = np.sum(principal_axes(centred / sizes[:, None, None, None]) ** 2, axis=1)
@@ -177,7 +187,9 @@ def _finest(volume: Array) -> Array:
 
 def _growth(levels: Array, noise: Array) -> Growth:
     classes = np.split(np.argsort(levels), np.multiply(_QUANTILES, levels.size).astype(int))
-    logs = np.log([robust_sigma(noise[own]) ** 2 + 1e-60 for own in classes])
+    sigmas = np.array([robust_sigma(noise[own]) for own in classes])
+    # A level that is clipped shows next to none.
+    logs = 2 * np.log(np.maximum(sigmas, 0.03 * sigmas.max() + 1e-7))
     # A median is less efficient than a mean, and neighbours in the finest detail are alike.
     errors = np.diag([10 / own.size for own in classes])
     return Growth(np.array([levels[own].mean() for own in classes]), logs, errors)

@@ -134,6 +134,7 @@ class PhotonObjective(Objective):
         self._gain = gain = noise.gain or (terms.light_unit or 1) / channel.data_unit
         self.dark = max((noise.sigma / gain) ** 2, _LEAST_DARK)
         self._floor = noise.offset / response if response else 0.0
+        self._haze = 0.0 if channel.haze is None else channel.haze / gain
         self._counts = (channel.data - noise.offset) / gain + self.dark
         seen = self._counts if channel.weights is None else self._counts[channel.weights > 0]
         self.peak = max(float(seen.max()) - self.dark, 1)
@@ -145,7 +146,7 @@ class PhotonObjective(Objective):
         channel, response = self.channel, self.channel.operator.response
         if response <= 0:
             return np.full(channel.operator.scene_shape, math.sqrt(self.mean), channel.data.dtype)
-        photons = (local_mean(self._counts, channel.weights) - self.dark) / response
+        photons = (local_mean(self._counts, channel.weights) - self.dark - self._haze) / response
         least = 0.1 * min(self.mean, math.sqrt(self.dark + 1))
         return channel.extend(np.sqrt(np.maximum(photons, least)))
 
@@ -168,7 +169,7 @@ class PhotonObjective(Objective):
         )
         if not channel.noise.gain:
             likelihood = UniformLikelihood(self._counts, channel.weights, self.dark)
-        counts = Counts(channel.operator, likelihood, self.dark, gain, (low, high))
+        counts = Counts(channel.operator, likelihood, self.dark + self._haze, gain, (low, high))
         return PhotonDescent(counts, penalty_for(prior, state), state)
 
 

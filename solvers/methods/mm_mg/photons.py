@@ -51,7 +51,7 @@ class Counts:
 
     operator: Operator
     likelihood: PoissonLikelihood | UniformLikelihood
-    dark: float
+    dark: float | Array
     gain: float
     bounds: tuple[float, float]
 
@@ -84,27 +84,6 @@ class PhotonDescent(Descent):
         fall = self.history[-1 - _STALL_STEPS].cost - self.history[-1].cost
         return fall < max(_LEAST_FALL * (self.dispersion - _EXPLAINED), _NEGLIGIBLE) * self._seen
 
-    def balance_margins(self) -> None:
-        """Move light between the frame and its margins until as much enters it as leaves.
-
-        The data can hardly tell haze from beyond the frame from that of a dim scene inside it.
-        """
-        data, frame = self._data, self._data.operator.frame
-        if self.state.shape == self._counts.shape or self._weights is not None:
-            return
-        wanted = float(self._counts.mean(dtype=float)) - data.dark
-        factor = wanted / float(np.mean(self.state[frame] ** 2, dtype=float))
-        inner = self.state[frame].copy()
-        self._spare.fill(0)
-        self._spare[frame] = inner**2
-        own = float(data.operator.forward(self._spare, self._image).mean(dtype=float))
-        foreign = float(self.expected.mean(dtype=float)) - data.dark - own
-        if factor > 1 and wanted > factor * own and foreign > 0:
-            self.state *= math.sqrt((wanted - factor * own) / foreign)
-            self.state[frame] = inner * math.sqrt(factor)
-            self._move.fill(0)
-            self._retreat()
-
     def roughness(self) -> float:
         """The product of the root with half the penalty's gradient."""
         self._spare.fill(0)
@@ -120,7 +99,8 @@ class PhotonDescent(Descent):
 
     def _expect(self, out: Array) -> None:
         self._data.operator.forward(np.square(self.state, out=self._spare), out)
-        sweep(_add_darkness, out, self._number(self._data.dark))
+        np.maximum(out, 0, out=out)
+        out += self._data.dark
 
     def _evaluate(self) -> tuple[float, float]:
         data, gradient = self._data, self._direction
@@ -167,13 +147,6 @@ def run_rounds(
     for iterations in _ROUNDS:
         descent.run(tol, iterations, lambda _: stop())
         descent.penalty = penalty_for(next_prior(), descent.state)
-        descent.balance_margins()
-
-
-@kernel
-def _add_darkness(image: Array, dark: Any) -> None:
-    for i in range(image.size):
-        image[i] = max(image[i], image.dtype.type(0)) + dark
 
 
 @kernel

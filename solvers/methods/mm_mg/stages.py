@@ -4,8 +4,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from solvers.channel import Channel
 from solvers.errors import InputError
+from solvers.estimation.haze import makes_haze, with_haze
 from solvers.estimation.noise.settling import GivenNoise
 from solvers.estimation.psf.found import FoundBlur
 from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
@@ -45,6 +48,7 @@ class MmMgPlan(ChannelPlan):
 class MmMg(Deconvolution[MmMgPlan]):
     columns = ("iteration", "cost", "imbalance")
     _is_joint = _needs_noise = False
+    _hazy: Channel | None = None
 
     def __init__(self, arguments: MmMgArguments) -> None:
         super().__init__(arguments, is_automatic=arguments.weight is None)
@@ -141,6 +145,20 @@ class MmMg(Deconvolution[MmMgPlan]):
         fixed += 2 * self._may_join * self.parts * frame
         return fixed + scenes * scene + (frames + 2 * self._huber) * frame
 
+    def as_solved(self, channel: Channel, monitor: Monitor) -> Channel:
+        is_open = channel.variation is not None and self._arguments.boundary == "unknown"
+        if not (is_open and makes_haze(channel.psf)):
+            return channel
+        # Planning and solving ask for the same, one after the other.
+        last = self._hazy
+        if not (
+            last
+            and np.array_equal(last.data, channel.data)
+            and np.array_equal(last.psf, channel.psf)
+        ):
+            self._hazy = last = with_haze(channel, partial(monitor.report, "starting", 0))
+        return last
+
     def strength(self, part: int) -> float:
         return self._arguments.strength
 
@@ -154,7 +172,7 @@ class MmMg(Deconvolution[MmMgPlan]):
         choice, chosen, unit = planning.Choice(base), dict[str, object](), self._light_units[part]
         is_root = calibration.noise.gain or calibration.white or calibration.floor is not None
         if self._huber or is_root or not given.is_complete:
-            channel = observation.channel(part, calibration, alone=True)
+            channel = self.as_solved(observation.channel(part, calibration, alone=True), monitor)
             if channel.variation is not None and not (channel.noise.gain or unit):
                 unit = chosen["light_unit"] = planning.light_unit(channel)
             objective = objective_for(channel, replace(self._terms, light_unit=unit))

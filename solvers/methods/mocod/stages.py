@@ -116,9 +116,10 @@ def _source(given: MocodArguments, atom_length: int | None) -> Source:
         if atom_length and 3 in layout.channel_shape:
             # A dictionary for three channels cannot be one for patches that are squares or cubes.
             axes = len(layout.spatial_shape)
-            if round(atom_length ** (1 / axes)) ** axes != atom_length:
-                colour_axis = layout.channel_axes[0] if layout.channels == 3 else colour_axis
-                together = True if together == "auto" else together
+            is_grey = round(atom_length ** (1 / axes)) ** axes == atom_length
+            together = not is_grey if together == "auto" else together
+            if not is_grey and layout.channels == 3:
+                colour_axis = layout.channel_axes[0]
         first = Observation(
             images[0],
             noise=noise,
