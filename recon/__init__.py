@@ -3,6 +3,7 @@
 The tasks `deblur`, `denoise`, `fill` and `unmix` pick a method for you. The methods themselves are
 `mm_mg`, `max_entropy`, `gmrf_admm`, `focuss` and `mocod`. Each takes arrays, runs in this process
 and returns a `Result`. A `Client` runs the same on a service, and also takes files.
+`make_psf` gives a PSF from a model or from an image of beads.
 
     >>> from recon import Client, denoise
     >>> noisy = [1.1, 0.9, 1.0, 1.2, 5.1, 4.8, 5.0, 5.1]
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
         focuss,
         gmrf_admm,
         gmrf_prox,
+        make_psf,
         max_entropy,
         mm_mg,
         mocod,
@@ -75,6 +77,7 @@ __all__ = [
     "focuss",
     "gmrf_admm",
     "gmrf_prox",
+    "make_psf",
     "max_entropy",
     "mm_mg",
     "mocod",

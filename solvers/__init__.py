@@ -1,6 +1,7 @@
 """Image and signal reconstruction: a function for each task and method, which gives a `Result`."""
 
 from solvers.errors import InputError, NumericalError, SolverError
+from solvers.imaging.making import make_psf
 from solvers.methods.focuss import focuss
 from solvers.methods.gmrf_admm import gmrf_admm, gmrf_prox
 from solvers.methods.max_entropy import max_entropy
@@ -23,6 +24,7 @@ __all__ = [
     "focuss",
     "gmrf_admm",
     "gmrf_prox",
+    "make_psf",
     "max_entropy",
     "mm_mg",
     "mocod",

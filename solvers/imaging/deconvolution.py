@@ -236,7 +236,7 @@ class Deconvolution(Stages[PlanT]):
         return replace(run, metrics=metrics, notices=[*plan.calibration.notices, *run.notices])
 
     def _with_light_kept(self, part: int, channel: Channel, plan: PlanT, run: Run) -> Run:
-        """Each plane of a widefield PSF has the same light, so how far it is followed sets its scale."""
+        """Every plane of a widefield PSF has the same light, so its scale depends on its length."""
         factor, points = self._factors[part] or plan.light_factor, plan.calibration.points
         floor = (channel.noise.offset + np.asarray(channel.variation)) * channel.scene_unit
         is_computed = self._shared.psf is None and self.is_automatic

@@ -36,6 +36,7 @@ class _Microscope(Model):
     voxel_size: Annotated[Sequence[PositiveFloat], Field(min_length=2, max_length=3)] | None = None
     sample_index: Annotated[float, Field(ge=1, le=3)] | None = None
     depth: Annotated[float, Field(ge=-2000, le=2000)] | None = None
+    reach: Annotated[float, Field(ge=0.2, le=3)] | None = None
 
     # Set by trial: how far the PSF is followed, in planes and in samples across.
     _reach: ClassVar[tuple[int, int]] = (24, 40)
@@ -49,7 +50,7 @@ class _Microscope(Model):
     @property
     def has_defaults(self) -> bool:
         """Even with a `depth`, the order of the planes may be the other one."""
-        return self.depth != 0
+        return self.depth != 0 or self.reach is None
 
     @property
     def specimen(self) -> float:
@@ -58,13 +59,25 @@ class _Microscope(Model):
         return self.sample_index or (_MOUNTANT if is_water else _WATER)
 
     def render(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
+        reach = tuple(round(n * (self.reach or 1)) for n in self._reach)
+        return self._within(shape, spacing, reach)
+
+    def fill(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
+        return self._within(tuple(n // 2 + 1 for n in shape), spacing, (max(shape),) * 2)
+
+    def _within(self, shape: Shape, spacing: Sequence[float] | None, reach: Shape) -> Array:
         self._require_members(len(shape), spacing)
         dz, dy, dx = self._voxel_in_wavelengths(spacing)
-        planes = min(self._reach[0], shape[0] - 1) * (len(shape) == 3)
-        reaches = tuple(min(self._reach[1], n - 1) for n in shape[-2:])
+        planes = min(reach[0], shape[0] - 1) * (len(shape) == 3)
+        reaches = tuple(min(reach[1], n - 1) for n in shape[-2:])
         radii, to_plane = _rings(reaches, dy, dx)
         defocus = dz * np.arange(-planes, planes + 1) * (-1 if (self.depth or 0) < 0 else 1)
-        stack = self._profiles(defocus + self._brightest(), radii) @ to_plane
+        # Planes that are over twice as far apart as the focus is deep each stand for a slab.
+        deep = self.specimen / (self.numerical_aperture or 1) ** 2
+        slab = max(dz - 2 * deep, 0) * (len(shape) == 3)
+        count = min(math.ceil(slab / deep), 8) + 1
+        within = ((np.arange(count) + 0.5) / count - 0.5) * slab + self._brightest()
+        stack = sum(self._profiles(defocus + offset, radii) for offset in within) @ to_plane
         stack = stack.reshape(-1, *(2 * n + 1 for n in reaches))
         return np.asarray(stack if len(shape) == 3 else stack[0])
 
@@ -172,7 +185,8 @@ class Widefield(_Microscope):
 
     `sample_index` is the specimen's refractive index, by default that of water. `depth` is how far
     the focus lies in it, in micrometres, and is negative if the planes run towards the coverslip.
-    In a stack it is fitted if you leave it out.
+    In a stack it is fitted if you leave it out. So is `reach`, which scales how far the haze is
+    followed: at 1, for 24 planes and 40 samples.
     """
 
     type: Literal["widefield"]

@@ -36,6 +36,10 @@ class Model(BaseModel):
         """The PSF for data of this spatial `shape`, at any scale. An open model has none."""
         raise NotImplementedError
 
+    def fill(self, shape: Shape, spacing: Sequence[float] | None) -> Array:
+        """The PSF for an array of this `shape`, as far as it is worth following in that."""
+        return self.render(tuple(n // 2 + 1 for n in shape), spacing)
+
     def describe(self) -> str:
         """The blur in a user's words, such as "a defocus of radius 4 pixels"."""
         raise NotImplementedError

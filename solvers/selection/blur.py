@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from solvers.channel import Channel
-from solvers.estimation.psf.aberration import fit_depth
+from solvers.estimation.haze import makes_haze
+from solvers.estimation.psf.aberration import Microscope, fit_depth, fit_reach
 from solvers.estimation.psf.fitting import Fitter, ShapeScore
 from solvers.estimation.psf.found import NO_BLUR, FoundBlur
 from solvers.estimation.psf.rings import HALO
@@ -42,6 +44,9 @@ _CORE = 0.8
 _NEARLY_ALL = 0.95
 # A microscope's stated optics give way only to a blur that is this many times wider or narrower.
 _OPTICS_SLACK = 1.6
+# Or if their haze misses this share of the coarse contrast. The files of spinning disks say that
+# they are widefield, and one gave 0.43. Widefield stacks gave up to 0.1.
+_NO_HAZE = 0.25
 
 
 class Circumstances(NamedTuple):
@@ -64,14 +69,14 @@ def find_blur(raw: Channel, model: Model, known: Circumstances, monitor: Monitor
     if max(shape[-2:]) < _SMALLEST or not np.ptp(raw.seen) or is_point:
         return NO_BLUR if model.is_open else FoundBlur.of(model, model.render(shape, spacing))
     if isinstance(model, Widefield | Confocal):
-        return _with_aberration(raw, model, known)
+        return _fitted_optics(raw, model, known, monitor)[0]
     is_planar = isinstance(model, models.Moffat | models.Airy | models.Disk | models.Motion)
     with serial_blas():
         search = _Search(BlurClues(raw, known.ndim, is_planar, monitor), known)
         if not isinstance(model, models.Auto):
             found = search.complete(model)
         elif model.optics:
-            found = search.weigh_optics(_with_aberration(raw, model.optics, known))
+            found = search.weigh_optics(*_fitted_optics(raw, model.optics, known, monitor))
         else:
             found = search.weigh_all()
             if found.model["type"] != "points" and known.ndim == 3 and certainty.has_haze(raw.data):
@@ -79,9 +84,18 @@ def find_blur(raw: Channel, model: Model, known: Circumstances, monitor: Monitor
     return NO_BLUR if monitor.stopped else found
 
 
-def _with_aberration(raw: Channel, model: Widefield | Confocal, known: Circumstances) -> FoundBlur:
-    fitted = fit_depth(raw, model, known.spacing) if known.ndim == 3 else model
-    return FoundBlur.of(fitted, fitted.render(raw.data.shape[-known.ndim :], known.spacing))
+def _fitted_optics(
+    raw: Channel, model: Microscope, known: Circumstances, monitor: Monitor
+) -> tuple[FoundBlur, float]:
+    """The model with its depth and its reach, and the share of the haze that it misses."""
+    shape, misfit = raw.data.shape[-known.ndim :], 0.0
+    if known.ndim == 3:
+        model = fit_depth(raw, model, known.spacing)
+        if makes_haze(model.render(shape, known.spacing)):
+            model, misfit = fit_reach(
+                raw, model, known.spacing, partial(monitor.report, "finding the blur", 0)
+            )
+    return FoundBlur.of(model, model.render(shape, known.spacing)), misfit
 
 
 class _Search:
@@ -129,11 +143,13 @@ class _Search:
             return replace(modest, doubt=certainty.UNEVEN_BLUR)
         return modest
 
-    def weigh_optics(self, optics: FoundBlur) -> FoundBlur:
+    def weigh_optics(self, optics: FoundBlur, missed_haze: float) -> FoundBlur:
         """Beads in the frame are better than theory, and theory better than a fitted Gaussian."""
         if points := self._clues.trusted_points():
             return points
         fitted = self._round()
+        if missed_haze > _NO_HAZE and fitted is not NO_BLUR:
+            return fitted
         ratio = widths(fitted.psf)[-1] / max(widths(optics.psf)[-1], 0.5)
         differs = fitted is not NO_BLUR and not 1 / _OPTICS_SLACK < ratio < _OPTICS_SLACK
         return fitted if differs and self._clues.beats(fitted, optics, 3) else optics

@@ -12,6 +12,12 @@ from solvers.channel import FLOOR_GAP, Channel
 from solvers.compute.filling import local_mean
 from solvers.compute.layout import Window
 from solvers.estimation.background import render_background
+from solvers.estimation.faults.scanning import (
+    find_line_shift,
+    line_shift_notice,
+    with_lines_aligned,
+)
+from solvers.estimation.haze import makes_haze
 from solvers.estimation.inspection import Reader, inspect_data
 from solvers.estimation.noise.patterns import without_patterns
 from solvers.estimation.noise.settling import GivenNoise, settle_noise
@@ -24,7 +30,7 @@ from solvers.psf.resampling import is_symmetric, stretch, widths, with_widths
 from solvers.result import Array, Notice
 from solvers.selection.encoding import is_srgb
 from solvers.selection.points import points_of, without_points
-from solvers.selection.psf_width import width_factors
+from solvers.selection.psf_width import axial_factor, width_factors
 
 Transfer = Literal["auto", "linear", "srgb"]
 Floor = Literal["auto", "none", "local"]
@@ -85,6 +91,7 @@ class Calibration:
         floor: The spline coefficients of the background that the scene stays above, if any.
         screen: How faulty samples were looked for, as in `Estimable`.
         window: Where the channel lies in the frame that `floor` covers, if it is only a tile.
+        line_shift: How far the odd lines lie from the even ones.
         points: Z, Y, X, the flux and its error for each point, if points were sought.
     """
 
@@ -99,6 +106,7 @@ class Calibration:
     window: Window | None = None
     psf_error: float = 0.0
     points: PlainArray | None = None
+    line_shift: float = 0.0
 
 
 def calibrate(
@@ -112,13 +120,21 @@ def calibrate(
     """`raw` is the channel as it was sent, with the noise of its `sigma_map` if it has one."""
     unit = raw.data_unit
     found = Calibration(raw.noise.scaled(unit), screen=estimable.screen)
+    if estimable.screen and raw.is_blurred and (shift := find_line_shift(raw)):
+        raw = with_lines_aligned(raw, shift)
+        found = replace(found, line_shift=shift, notices=(line_shift_notice(shift),))
     floor = "none" if estimable.transfer == "srgb" else estimable.floor
     is_needed = estimable[:4] != Estimable()[:4] or (raw.is_blurred and not given.is_complete)
     look = inspect_data(raw, measure, estimable.screen, floor, check_cancel, is_needed)
     if raw.is_blurred and estimable.resize:
-        factors = width_factors(
-            look.channel, estimable.resize is True, look.floor is None and axes == 2
-        )
+        if look.floor is not None and makes_haze(raw.psf):
+            noise = look.channel.noise.from_level(look.floor.min() / look.channel.data_unit)
+            factors = np.array(
+                [axial_factor(replace(look.channel, noise=noise), check_cancel), 1, 1]
+            )
+        else:
+            is_extended = look.floor is None and axes == 2
+            factors = width_factors(look.channel, estimable.resize is True, is_extended)
         found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
         if found.psf is not None:
             resized = raw.with_psf(found.psf)
@@ -132,7 +148,7 @@ def calibrate(
         found = replace(found, white=estimable.white)
 
     chosen = dict(found.chosen)
-    if look.faulty.size and estimable.screen == "auto":
+    if (look.faulty.size or found.line_shift) and estimable.screen == "auto":
         chosen["screen"] = "auto" if not raw.is_blurred else True
     if look.floor is not None and estimable.floor == "auto":
         chosen["floor"] = "local"
@@ -277,7 +293,7 @@ def _lively_spread(samples: Array) -> float:
 
 
 def _corrected(raw: Channel, found: Calibration) -> Channel:
-    channel = raw.without(found.faulty.astype(np.intp))
+    channel = with_lines_aligned(raw, found.line_shift).without(found.faulty.astype(np.intp))
     if found.psf is not None:
         channel = channel.with_psf(found.psf)
     return channel
@@ -291,5 +307,5 @@ def _resized(found: Calibration, raw: Channel, factors: Any, axes: int) -> Calib
         found,
         psf=with_widths(raw.psf, wanted),
         chosen=found.chosen | {"psf_width": wanted[-axes:].tolist()},
-        notices=(adjusted(change),),
+        notices=(*found.notices, adjusted(change)),
     )

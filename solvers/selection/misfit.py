@@ -25,6 +25,8 @@ _STEEPEST = 2.0
 _CROP, _BANDS = (32, 256, 256), 8
 # No fit is expected to come closer than this share of the largest sample, or of the local light.
 _ROUNDING = 1e-5
+# The haze of a real microscope differs from any model's by about this share.
+_HAZE_ERROR = 0.12
 
 
 class Misfit(NamedTuple):
@@ -71,12 +73,14 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
     rms = math.sqrt(dot(residual, residual, channel.weights) / counts.sum()) * channel.data_unit
     if not thorough:
         return Misfit(overall, regions, regions, np.zeros(0), 0.0, rms)
+    box, allowed = middle(scores.shape, _CROP), None
     if channel.variation is not None:
+        error = PSF_ERROR if channel.haze is None else _HAZE_ERROR
         light = ndimage.maximum_filter(image, [min(n, 5) for n in image.shape]) - noise.offset
-        unexplained = by_region(
-            scores := residual * np.sqrt(weights / (variance + (PSF_ERROR * light) ** 2))
-        )
-    bands = _by_band(scores[middle(scores.shape, _CROP)], noise)
+        scales = np.sqrt(weights / (variance + (error * light) ** 2))
+        unexplained = by_region(scores := residual * scales)
+        allowed = (error * (image - noise.offset) * scales)[box] if channel.mixes_planes else None
+    bands = _by_band(scores[box], noise, allowed)
     ringing = _ringing(channel, scene)
     return Misfit(overall, regions, unexplained, bands, ringing, rms)
 
@@ -91,13 +95,17 @@ def _region_sums(volume: Array) -> Array:
     return volume
 
 
-def _by_band(scores: Array, noise: Noise) -> Array:
-    power = np.abs(fft.rfftn(scores * spectra.taper(scores.shape))) ** 2
-    power /= noise.spectrum.on_fourier(scores.shape)
+def _by_band(scores: Array, noise: Noise, allowed: Array | None) -> Array:
+    """An error as large as `allowed` is expected beside the noise."""
+    window = spectra.taper(scores.shape).astype(scores.dtype)
+    power, excused = (
+        np.abs(fft.rfftn(own * window)) ** 2 / noise.spectrum.on_fourier(scores.shape)
+        for own in (scores, np.zeros_like(scores) if allowed is None else allowed)
+    )
     frequencies = np.ix_(*map(fft.fftfreq, scores.shape[:2]), fft.rfftfreq(scores.shape[2]))
     bands = (np.sqrt(sum(f**2 for f in frequencies)) * 2 * _BANDS).astype(int).ravel()
     sums, counts = (
-        np.bincount(bands, weights, _BANDS)[:_BANDS] for weights in (power.ravel(), None)
+        np.bincount(bands, own.ravel(), _BANDS)[:_BANDS] for own in (power, 1 + excused)
     )
     # A band with few frequencies is drawn towards 1, since its mean is uncertain.
     return np.sqrt((sums + 30) / (counts + 30))

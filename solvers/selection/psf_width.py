@@ -1,10 +1,13 @@
 """Tests the width of the given PSF against the data."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from solvers.channel import Channel
+from solvers.compute.crops import pick_crop
+from solvers.estimation.haze import CoarseStack
 from solvers.estimation.psf.patch_spectra import PatchSpectra
 from solvers.psf.resampling import stretch
 from solvers.result import Array
@@ -34,6 +37,8 @@ _PRICE_OF_POINTS = 0.7
 _MOST_SAY = 12.0
 # The sigmas, in samples, of the blur that a soft scene may have of its own.
 _OWN_BLURS = (0.0, 0.5, 0.7, 1.0, 1.4, 2.0)
+# The steps in which a widefield PSF is stretched, and the most samples that judge it.
+_CONE_STEP, _FOR_CONES = 1.25, 1 << 19
 
 
 def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
@@ -69,6 +74,28 @@ def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
     narrower = tuple(step - (step < 0) for step in best)
     is_allowed = evidence.ratio(best, narrower) < _ALLOWED_PER_PATCH * evidence.independent
     return _STEP ** np.array(narrower if is_allowed else best)
+
+
+def axial_factor(channel: Channel, stop: Callable[[], object]) -> float:
+    """By what to stretch a widefield PSF along Z, for a channel whose offset is its floor.
+
+    Haze spreads in cones, and no scene explains it under a PSF whose cones have another angle.
+    """
+    coarse = CoarseStack(
+        channel.cropped(pick_crop(channel.data, channel.weights, _FOR_CONES, "most_detailed"))
+    )
+
+    @functools.cache
+    def misfit(steps: float) -> float:
+        return coarse.misfit(stretch(channel.psf, (_CONE_STEP**steps, 1, 1)), stop) + 1e-9
+
+    if misfit(0) < coarse.FITTING:
+        return 1.0
+    best, way = 0.0, -1 if misfit(-1) < misfit(1) else 1
+    while -8 < best < 5 and misfit(best + way) < coarse.BETTER * misfit(best):
+        best += way
+    best = min((best, best - 1 / 3, best + 1 / 3), key=misfit) if best else best
+    return float(_CONE_STEP**best) if misfit(best) < coarse.BETTER**2 * misfit(0) else 1.0
 
 
 class _Evidence:

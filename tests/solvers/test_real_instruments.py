@@ -10,7 +10,7 @@ from scipy import ndimage, signal, special
 
 from solvers import InputError, max_entropy, mm_mg, mocod, scenes
 from solvers.estimation.faults.tracks import find_tracks
-from solvers.estimation.psf.measured import clean_bead
+from solvers.estimation.psf.beads import clean_bead
 from solvers.noise import encoding as transfer
 from solvers.noise.model import Noise
 from solvers.psf.resampling import stretch, widths

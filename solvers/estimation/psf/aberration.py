@@ -1,4 +1,4 @@
-"""Fits a microscope's spherical aberration to a stack.
+"""Fits what a microscope's stated optics leave open: the aberration, and how far the haze reaches.
 
 The aberration turns the phases of the stack's spectrum, and so smears each bright thing to one side
 along Z. Turning them back changes no power. With the right turn, the things are most compact, and
@@ -6,8 +6,8 @@ the samples most skewed.
 """
 
 import math
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -15,10 +15,12 @@ from scipy import fft, ndimage
 from solvers.channel import Channel
 from solvers.compute.crops import box_around, pick_crop
 from solvers.compute.filling import fill_missing
+from solvers.estimation.haze import CoarseStack
+from solvers.noise.model import Noise
 from solvers.psf.optics import Confocal, Widefield
 from solvers.result import Array, Shape
 
-Microscope = TypeVar("Microscope", Widefield, Confocal)
+Microscope = Widefield | Confocal
 
 # The wavefront errors that are tried, in wavelengths. The first is at the limit of diffraction.
 _ERRORS = (0.07, 0.14, 0.24, 0.38, 0.55, 0.76, 1.05)
@@ -28,6 +30,7 @@ _SAMPLES, _FEWEST, _REACH = 1 << 19, (8, 32, 32), (17, 21, 21)
 _PARTS = 4
 # By so many of them an aberration has to beat none. With none, 20 generated stacks reached 1.
 _SIGNIFICANT = 2.0
+_REACHES = (0.8, 0.65, 0.5)
 
 
 def fit_depth(raw: Channel, model: Microscope, spacing: Sequence[float] | None) -> Microscope:
@@ -48,6 +51,27 @@ def fit_depth(raw: Channel, model: Microscope, spacing: Sequence[float] | None) 
     losses = scores[np.argmax(scores.mean(axis=1))] - scores
     losses = losses.mean(axis=1) / (losses.std(axis=1, ddof=1) / _PARTS + 1e-30)
     return rivals[0 if losses[0] < _SIGNIFICANT else int(np.argmax(losses < 1))]
+
+
+def fit_reach(
+    raw: Channel, model: Microscope, spacing: Sequence[float] | None, stop: Callable[[], object]
+) -> tuple[Microscope, float]:
+    """`model` with less haze if the stack has less, and the `CoarseStack.misfit` under it."""
+    crop = raw.cropped(pick_crop(raw.data, raw.weights, _SAMPLES, "most_detailed"))
+    darkest = np.quantile(
+        ndimage.uniform_filter(fill_missing(crop.data, crop.mask), (1, 5, 5)), 0.001
+    )
+    coarse = CoarseStack(replace(crop, noise=Noise(0, offset=darkest)))
+    best = model, coarse.misfit(model.render(raw.data.shape, spacing), stop)
+    for reach in _REACHES * (model.reach is None):
+        if best[1] < CoarseStack.FITTING:
+            break
+        rival = model.model_copy(update={"reach": reach})
+        misfit = coarse.misfit(rival.render(raw.data.shape, spacing), stop)
+        if misfit > CoarseStack.BETTER * best[1]:
+            break
+        best = rival, misfit
+    return best
 
 
 def _whitened(raw: Channel) -> tuple[Array, Shape]:

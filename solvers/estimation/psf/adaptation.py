@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from solvers.estimation.psf.measured import clean_bead
+from solvers.estimation.psf.beads import clean_bead
 from solvers.psf.resampling import has_widths, stretch, with_widths
 from solvers.result import Array, Notice
 
@@ -26,10 +26,15 @@ def adapt(psf: Array, adaptation: Adaptation, axes: int) -> tuple[Array, list[No
     changes = []
     if (adaptation.clean or wanted is not None) and (bead := clean_bead(psf)):
         psf = bead.psf
+        centred = f"it was centred from {listed(bead.centre, axes)} samples away"
+        what, last = (
+            ("a bead", centred)
+            if bead.beads == 1
+            else (f"{bead.beads} beads", "their common shape was fitted")
+        )
         changes.append(
-            f"It is an image of a bead, so a camera offset of {bead.offset:.4g} and the noise "
-            f"round the bead were taken off, and it was centred from {listed(bead.centre, axes)} "
-            "samples away."
+            f"It is an image of {what}, so a camera offset of {bead.offset:.4g} and the noise "
+            f"round the bead were taken off, and {last}."
         )
     if not np.allclose(adaptation.spacing, 1):
         psf = stretch(psf, adaptation.spacing)

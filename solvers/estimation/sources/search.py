@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, spatial
 
+from solvers.estimation.haze import makes_haze
 from solvers.estimation.noise.white import robust_sigma
 from solvers.estimation.sources.fitting import PSF_ERROR, Field
 from solvers.estimation.sources.shapes import Growth, measure_growth, refined_psf
@@ -19,6 +20,7 @@ _DETECTED, _KEPT = 5.0, 3.5
 _BODY, _STREAK = 0.2, 0.35
 # The growths of a scene's peaks differ by about this much. It was set on both trials.
 _VARIETY = 0.15
+_LONGEST = slice(-1, None)
 # A peak lies on a ridge, such as a filament or a bright rim, if it has this share of its height at
 # so many widths on two opposite sides. A point has at most a tenth there. Beside a step, one side
 # falls below zero, and below the other side, by about the peak's height.
@@ -41,7 +43,7 @@ class Sources(NamedTuple):
 
 
 def find_sources(field: Field, may_refine: bool, stop: Callable[[], object]) -> Sources:
-    barred, psf, are_usual = np.zeros((0, 3)), None, False
+    barred, psf, are_usual, is_hazy = np.zeros((0, 3)), None, False, makes_haze(field.psf)
     for left in reversed(range(_ROUNDS)):
         added = left >= _CLOSING and _add_peaks(field, barred)
         if not len(field.fluxes) or stop():
@@ -49,6 +51,9 @@ def find_sources(field: Field, may_refine: bool, stop: Callable[[], object]) -> 
         errors, growth = field.fit(3), measure_growth(field)
         if is_first := left == _ROUNDS - 1:
             are_usual, is_strong = _are_usual(growth), field.fluxes > 2 * _DETECTED * errors
+            if is_hazy and not _are_usual(growth, _LONGEST):
+                # Under so long a PSF, the knots of filaments cannot be told from points among them.
+                return Sources(np.zeros((0, 5)))
             if not (are_usual or (_is_sure(growth) & is_strong).any()):
                 return Sources(np.zeros((0, 5)))
         better = (
@@ -93,13 +98,13 @@ def _measured(field: Field) -> Array:
     return np.column_stack([places, fine + shares * (coarse - fine), errors])
 
 
-def _are_usual(growth: Growth) -> bool:
+def _are_usual(growth: Growth, directions: slice = slice(None)) -> bool:
     """Whether the frame's peaks together have the PSF's size, so that any one is probably a point.
 
     Filaments and texture have knots of all sizes, of which noise lets some pass for points.
     """
     weights = 1 / (growth.errors**2 + _VARIETY**2)
-    usual = np.average(growth.shares.mean(axis=1), weights=weights)
+    usual = np.average(growth.shares[:, directions].mean(axis=1), weights=weights)
     return bool(usual + 2 * weights.sum() ** -0.5 < _BODY)
 
 
