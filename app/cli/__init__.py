@@ -61,6 +61,30 @@ for _name, _summary in TASKS.items():
     _add_task(_name, _summary)
 
 
+@cli.command(rich_help_panel="Tasks")
+def psf(
+    beads: Annotated[Path | None, typer.Argument(help="An image of beads or stars.")] = None,
+    model: Annotated[
+        str | None, typer.Option(help="A `psf_model` as JSON, in their place.")
+    ] = None,
+    shape: Annotated[str | None, typer.Option(metavar="Z,Y,X", help="That of the PSF.")] = None,
+    spacing: Annotated[
+        str | None, typer.Option(metavar="Z,Y,X", help="The data's voxel size, in micrometres.")
+    ] = None,
+    bead_spacing: Annotated[
+        str | None, typer.Option(metavar="Z,Y,X", help="The beads', if their file lacks it.")
+    ] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="The PSF's file.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace existing files.")] = False,
+) -> None:
+    """Make a PSF from beads or from a model, with a picture of it and its widths."""
+    from app.cli.psf import Request, run_psf
+
+    raise typer.Exit(
+        run_psf(Request(beads, model, shape, spacing, bead_spacing, output, overwrite))
+    )
+
+
 def _option(setting: str, description: str) -> Any:
     default = Settings.model_fields[setting].default or "the cores, up to 4"
     return typer.Option(help=description, show_default=f"RECON_{setting.upper()}, or {default}")

@@ -6,6 +6,7 @@ const REMEDIES = {
   psf_adjusted: ["Use my PSF as it is", () => ({ refine_psf: false })],
   psf_off_center: ["Centre the PSF", () => ({ recenter_psf: true })],
   pixel_size_mismatch: ["Do not resample the PSF", () => ({ psf_spacing: 1 })],
+  lines_shifted: ["Keep the lines as they are", () => ({ screen: false })],
   samples_screened: ["Keep those samples", () => ({ screen: false })],
   no_blur_found: [
     "Sharpen it a little anyway",

@@ -2,6 +2,7 @@ import hashlib
 import json
 import os
 import pty
+import re
 import shutil
 import signal
 import subprocess
@@ -16,7 +17,8 @@ from astropy.io import fits
 from app.cli import cli
 from app.stack.local import environment_for, free_port
 from app.stack.serve import RECON
-from benchmarks import plate
+from benchmarks import plate, stacks
+from solvers import scenes
 from worker.catalog import CATALOG
 
 
@@ -255,3 +257,32 @@ def test_a_resumed_batch_notices_other_settings(recon, image, where, extension):
     assert (code, "2 earlier result(s) have other settings" in errors) == (0, True)
     np.save("psf", plate.PSF**2)
     assert "other settings" in recon(*words, "-o", "out")[2]
+
+
+def test_psf_distils_each_channel_of_a_bead_file_at_the_step_that_is_asked_for(recon):
+    beads = [stacks.beads(scenes.gaussian(17, width, 3), 3, 72) for width in (1.5, 2)]
+    voxel = {"axes": "CZYX", "PhysicalSizeZ": 0.1, "PhysicalSizeY": 0.1, "PhysicalSizeX": 0.1}
+    tifffile.imwrite("slide.ome.tif", np.stack(beads), metadata=voxel)
+    code, out, _ = recon("psf", "slide.ome.tif", "--spacing", "0.2,0.1,0.1")
+    assert code == 0
+    widths = np.array(re.findall(r"\(([0-9.]+) um\)", out), float).reshape(2, 3)
+    np.testing.assert_allclose(widths, np.outer([0.353, 0.471], [1, 1, 1]), rtol=0.1)
+    np.testing.assert_allclose(tifffile.imread("slide-psf.tif").sum(axis=(1, 2, 3)), 1, rtol=1e-5)
+    assert Path("slide-psf-views.png").read_bytes().startswith(b"\x89PNG")
+    assert "--overwrite" in recon("psf", "slide.ome.tif")[2]
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ([], "either a file"),
+        (["absent.tif"], "absent.tif"),
+        (["--model", "{"], "not JSON"),
+        (["--model", "gaussian"], "leaves something open"),
+        (["--model", "disk", "--shape", "a"], "takes numbers"),
+        (["--model", "disk", "-o", "psf.doc"], "no format"),
+    ],
+)
+def test_psf_names_what_is_wrong(recon, words, cause):
+    code, _, errors = recon("psf", *words)
+    assert (code, cause in errors) == (2, True)

@@ -33,7 +33,8 @@ PROMISES = {
         _edges(Image.open("card-deblurred.png")) > 1.5 * _edges(Image.open("card.png"))
     ),
     "microscopy": lambda: (
-        tifffile.imread("cell-deblurred.ome.tif").max() > 3 * tifffile.imread("cell.ome.tif").max()
+        _error("cell-deblurred.ome.tif") < _error("cell.ome.tif") / 2.5
+        and _error("from-optics.ome.tif") < _error("cell.ome.tif") / 1.7
     ),
     "astronomy": lambda: (
         fits.getdata("field-deblurred.fits").max() > 3 * fits.getdata("field.fits").max()
@@ -57,6 +58,10 @@ PROMISES = {
 def _edges(picture):
     with picture:
         return np.quantile(np.abs(np.diff(np.asarray(picture, float), axis=0)), 0.999)
+
+
+def _error(name):
+    return np.std(tifffile.imread(name) - np.load("truth.npy"))
 
 
 def _members(name):

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import interpolate, ndimage, signal
 
+from solvers.operators.convolution import Convolution
 from solvers.psf.resampling import widths
 from solvers.result import Array, Shape
 
@@ -86,7 +87,8 @@ def imaged(places: Array, fluxes: Array, psf: Array, shape: Shape) -> Array:
         (_TAPS, _weights(own % 1)) if r else alone for own, r in zip(places.T, room, strict=True)
     ]
     canvas = _scattered(places + room, fluxes, taps, tuple(shape + 2 * room))
-    image = signal.fftconvolve(canvas, coefficients(odd(psf)).astype(np.float32), "same")
+    blur = Convolution(coefficients(odd(psf)), canvas.shape, "zero", "float32")
+    image = blur.forward(canvas, np.empty_like(canvas)) * np.float32(blur.norm)
     return np.asarray(image[tuple(slice(r, r + n) for r, n in zip(room, shape, strict=True))])
 
 

@@ -34,15 +34,16 @@ _LEAST_ROOT = 1e-6
 _LEAST_SENSITIVITY = 0.3
 # A run has stalled if so many steps remove less than this share of the dispersion above that level.
 _STALL_STEPS, _LEAST_FALL, _EXPLAINED = 10, 0.15, 1.2
+# So has one in which they remove less than this much for each sample: in general, and under haze,
+# where five times as many steps would then add 0.4 dB at most.
+_NEGLIGIBLE = (0.0001, 0.005)
 # The iterations of each round that comes before a change of prior.
-# So has one in which they remove less than this much for each sample, which no test could notice.
-_NEGLIGIBLE = 0.0001
 _ROUNDS = (14, 8, 8)
 
 
 @dataclass(frozen=True)
 class Counts:
-    """The data in photons, with `dark` of them in every sample that are not from the scene.
+    """The data in photons, with `dark` of them that are not from the scene: a level, or haze too.
 
     Attributes:
         gain: A photon in working units.
@@ -82,7 +83,8 @@ class PhotonDescent(Descent):
         if len(self.history) <= _STALL_STEPS:
             return False
         fall = self.history[-1 - _STALL_STEPS].cost - self.history[-1].cost
-        return fall < max(_LEAST_FALL * (self.dispersion - _EXPLAINED), _NEGLIGIBLE) * self._seen
+        least = _NEGLIGIBLE[np.ndim(self._data.dark) > 0]
+        return fall < max(_LEAST_FALL * (self.dispersion - _EXPLAINED), least) * self._seen
 
     def roughness(self) -> float:
         """The product of the root with half the penalty's gradient."""

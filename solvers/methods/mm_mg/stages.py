@@ -20,13 +20,15 @@ from solvers.optimizers.subspace import DescentStep
 from solvers.priors.bounds import clip_exactly, interval
 from solvers.priors.penalty import EdgePrior
 from solvers.progress import Monitor, fraction_of_decay
-from solvers.result import Array, Result, iteration_limit
+from solvers.result import Array, Notice, Result, iteration_limit
 from solvers.selection.calibration import Calibration, Estimable
 from solvers.stages import Run
 from solvers.stages.division import Place
 
 # Set by trial. The convex problem only has to lead into the right valley.
 _CONVEX_TOL, _CONVEX_MAX_ITER = 0.05, 100
+# Set by trial: a stalled run gets a warning if its residual is over twice the noise.
+_POOR_DISPERSION = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -225,6 +227,15 @@ class MmMg(Deconvolution[MmMgPlan]):
         if monitor.stopped or reason == "callback":
             reason = "callback" if monitor.stopped else "model_error"
         notices = [iteration_limit(max_iter)] if reason == "max_iter" else []
+        # Haze is known only roughly, which the check of the result allows for.
+        is_poor = channel.mixes_planes and descent.dispersion > _POOR_DISPERSION
+        if reason == "model_error" and is_poor and channel.haze is None:
+            message = (
+                f"The misfit stayed at {descent.dispersion**0.5:.2g} times the noise, so the PSF "
+                "or the background describes the data only roughly. Faint detail may be an "
+                "artefact."
+            )
+            notices.append(Notice("model_error", message))
         unit = objective.misfit_unit
         history = [step._replace(cost=step.cost * unit * unit) for step in descent.history]
         return Run(
