@@ -87,9 +87,8 @@ def _run(request: Request) -> None:
             f"{axis} {width:.2f} samples" + (f" ({width * steps[axis]:.3g} um)" if steps else "")
             for axis, width in zip(axes, half_widths(psf), strict=True)
         )
-        print(
-            f"  {f'Channel {number}, full' if len(psfs) > 1 else 'Full'} width at half maximum: {', '.join(widths)}"
-        )
+        whose = f"Channel {number}, full" if len(psfs) > 1 else "Full"
+        print(f"  {whose} width at half maximum: {', '.join(widths)}")
 
 
 def _numbers(name: str, text: str | None) -> Any:
@@ -104,8 +103,8 @@ def _of_model(text: str, shape: Any, spacing: Any) -> tuple[list[Array], Sequenc
         model = json.loads(text) if text.lstrip().startswith("{") else {"type": text}
     except ValueError as error:
         raise Refused("invalid_request", f"--model is not JSON: {error}.") from None
-    voxel = model.get("voxel_size") or spacing
-    is_stack = isinstance(voxel, list) and len(voxel) == 3
+    voxel: Any = model.get("voxel_size") or spacing
+    is_stack = np.shape(np.array(voxel, object)) == (3,)
     psf = make_psf(model, shape or (_STACK if is_stack else _PLANE), spacing)
     # No microscope has a pixel of 20 micrometres, so such a size is in nanometres.
     return [psf], voxel and [step / (1000 if voxel[-1] > 20 else 1) for step in voxel]

@@ -14,7 +14,7 @@ _GAMMA = 1 / 3
 
 
 def psf_picture(psfs: Sequence[Array], spacing: Sequence[float]) -> bytes:
-    """A PNG with a row for each PSF. With a `spacing`, the side views have their true proportions."""
+    """A PNG with a row for each PSF. With a `spacing`, side views have true proportions."""
     rows = [_views(psf, spacing) for psf in psfs]
     height = max(view.height for row in rows for view in row) + _GAP
     sheet = Image.new("L", ((_WIDTH + _GAP) * len(rows[0]) - _GAP, height * len(rows) - _GAP), 255)

@@ -30,7 +30,7 @@ def _lucy(data: Array, psf: Array, background: float = 0) -> Array:
 def generated(_: Datasets) -> Table:
     table = Table(
         "Generated widefield stacks",
-        "Gains in dB of `deblur` on 32x96x96 voxels, under an oil lens of aperture 1.4 at a peak of "
+        "Gains in dB of `deblur` on 32x96x96 voxels, under an oil lens of aperture 1.4 with up to "
         "1,000 photons. The beads are a noisy field of six. With optics alone, the depth is not "
         "given. Richardson-Lucy runs 50 iterations in float32 on both cores, and is told the exact "
         "PSF and the background.",
@@ -60,7 +60,7 @@ def real(data: Datasets) -> Table:
         "Real stacks",
         "`deblur` with the stated optics, against 50 iterations of Richardson-Lucy with their PSF. "
         "There is no truth, so sharpness is the root mean square of the differences along an axis "
-        "over that of the stack, after a Gaussian of sigma 0.7 has taken out the noise. Both stacks "
+        "over that of the stack, after a Gaussian of sigma 0.7 against the noise. Both stacks "
         "were used in development.",
         ["Stack", "Result", "Sharpness along X", "Along Z", "Light", "Time", "Warnings"],
     )

@@ -405,7 +405,10 @@ class Deconvolution(Stages[PlanT]):
             psfs = list(starmap(self._psf_of, enumerate(solved)))
             layout, time_axis = self.observation.layout, self._shared.time_axis
             result = with_sources(result, layout, solved, psfs, time_axis)
-        chosen = {"sources": has_points} if self._shared.sources == "auto" else {}
+        chosen: dict[str, Any] = {"sources": has_points} if self._shared.sources == "auto" else {}
+        if self.observation.forward.spacing and not self._shared.spacing:
+            # A model gave it, and a recipe holds only that model's PSF.
+            chosen["spacing"] = list(self.observation.forward.spacing)
         return replace(result, chosen={**result.chosen, **chosen, **self._relations.chosen})
 
 

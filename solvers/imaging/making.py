@@ -33,12 +33,18 @@ def make_psf(
         spacing: The voxel size of the data that the PSF is for, in the order Z, Y, X.
         bead_spacing: That of the beads' image, if it is another.
 
+    Returns:
+        The PSF in float32.
+
     Example:
         >>> from solvers import make_psf
         >>> optics = {"type": "widefield", "numerical_aperture": 1.4, "refractive_index": 1.515}
         >>> psf = make_psf(optics | {"wavelength": 0.52}, (17, 33, 33), spacing=(0.25, 0.1, 0.1))
         >>> psf.shape, int(psf[:, 16, 16].argmax())
         ((17, 33, 33), 8)
+
+    Reference:
+        Gibson and Lanni, JOSA A 9, 1992, for the aberration of a microscope.
     """
     shape, spacing = _lengths("shape", shape, int), _lengths("spacing", spacing, float)
     if isinstance(model, Mapping | Model | str):

@@ -175,11 +175,12 @@ def _regions(picture: Array, count: int) -> list[Array]:
 
 
 def has_haze(stack: Array) -> bool:
-    """Whether light stays where detail has faded, in the planes that are furthest from focus."""
+    """Whether light stays where detail has faded, in the planes that are out of focus."""
     crop = stack[middle(stack.shape, (len(stack), 256, 256))][:: len(stack) // 24 + 1]
     sharp, soft, coarse = (
         ndimage.gaussian_filter(crop, width, axes=(1, 2)) for width in (1.5, 3, 12)
     )
     detail, light = (own.std(axis=(1, 2)) + 1e-30 for own in (sharp - soft, coarse))
-    dull, best = np.argmin(detail), np.argmax(detail)
-    return bool(light[dull] / light[best] > max(_HAZY * detail[dull] / detail[best], 1 / 3))
+    best = np.argmax(detail)
+    is_hazy = light / light[best] > np.maximum(_HAZY * detail / detail[best], 1 / 3)
+    return bool(is_hazy.mean() > 0.1)

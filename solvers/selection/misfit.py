@@ -9,12 +9,13 @@ from scipy import fft, ndimage
 
 from solvers.channel import Channel
 from solvers.compute.crops import middle, pick_crop
+from solvers.compute.filling import fill_missing
 from solvers.compute.vectors import dot
 from solvers.estimation.noise.white import estimate_sigma
 from solvers.estimation.sources.fitting import PSF_ERROR
 from solvers.noise.model import Noise
 from solvers.operators import spectra
-from solvers.result import Array
+from solvers.result import Array, Shape
 
 # The side of a region: in a signal, an image and a stack. The map has at most so many a side.
 _SIDES, _MOST_REGIONS = {0: 1, 1: 128, 2: 16, 3: 8}, 128
@@ -22,6 +23,8 @@ _SIDES, _MOST_REGIONS = {0: 1, 1: 128, 2: 16, 3: 8}, 128
 _PASSED = (0.9, 0.65, 0.35, 0.2, 0.1, 0.05, 0.02, 0.005)
 # The power of a scene with edges falls at least with this power of the frequency.
 _STEEPEST = 2.0
+# Power counts as the scene's from this multiple of the noise's.
+_CLEAR = 1.5
 _CROP, _BANDS = (32, 256, 256), 8
 # No fit is expected to come closer than this share of the largest sample, or of the local light.
 _ROUNDING = 1e-5
@@ -120,8 +123,30 @@ def _ringing(channel: Channel, scene: Array) -> float:
     # Ringing has detail of its own, so the data say where the scene has some, if they can.
     guide = (channel.data, channel.weights) if channel.is_image else (frame, None)
     crop = frame[pick_crop(*guide, math.prod(_CROP) // 8, "most_detailed")]
-    power = np.abs(fft.rfftn((crop - crop.mean()) * spectra.taper(crop.shape) ** 0.5)) ** 2
-    passed, radius = channel.operator.otf(crop.shape), np.sqrt(spectra.roughness(crop.shape))
+    return _rise(_power(crop), channel.operator.otf(crop.shape), crop.shape)
+
+
+def foretold_ringing(channel: Channel) -> float:
+    """As `Misfit.ringing`, for the result of Wiener's filter, which takes no solving."""
+    box = pick_crop(channel.data, channel.weights, math.prod(_CROP) // 8, "most_detailed")
+    crop = fill_missing(channel.data[box], channel.mask[box])
+    window = spectra.taper(crop.shape)
+    grain = np.mean(channel.noise.variance(crop)) * channel.noise.spectrum.on_fourier(crop.shape)
+    noise, passed = grain * window.sum(), channel.operator.otf(crop.shape)
+    power = _power(crop)
+    usual = ndimage.uniform_filter(power, 5, mode=("wrap", "wrap", "mirror"))
+    gains = np.maximum(1 - _CLEAR * noise / (usual + 1e-300), 0) / np.maximum(passed, _PASSED[-1])
+    return _rise(power * gains**2, passed, crop.shape)
+
+
+def _power(crop: Array) -> Array:
+    return np.asarray(
+        np.abs(fft.rfftn((crop - crop.mean()) * spectra.taper(crop.shape) ** 0.5)) ** 2
+    )
+
+
+def _rise(power: Array, passed: Array, shape: Shape) -> float:
+    radius = np.sqrt(spectra.roughness(shape))
     bands = [(passed <= high) & (passed > low) for high, low in itertools.pairwise(_PASSED)]
     if min(band.sum() for band in bands[:2]) < 12 or not power[bands[0]].any():
         return 0.0

@@ -11,6 +11,8 @@ from solvers.estimation.haze import CoarseStack
 from solvers.estimation.psf.patch_spectra import PatchSpectra
 from solvers.psf.resampling import stretch
 from solvers.result import Array
+from solvers.selection.misfit import foretold_ringing
+from solvers.selection.verification import SEVERE_RINGING
 
 Steps = tuple[int, ...]
 """How many times the PSF is stretched by `_STEP` along Z, Y and X."""
@@ -21,6 +23,8 @@ _STEP, _USUAL, _NARROWEST = 1.035, 14, -48
 _GIVEN: Steps = (0, 0, 0)
 # So few steps do no harm, and the pixel's own width can account for them.
 _HARMLESS = 2
+# Under a blur of sigma 2, the softness of photographs made the PSF seem this many steps wider.
+_OWN_STEPS = 4
 _FEWEST_PATCHES = 6
 # The log likelihood ratio, summed over independent patches, that overrules the user. With the right
 # PSF, it stayed below this on the extended scenes of the field trial.
@@ -37,6 +41,12 @@ _PRICE_OF_POINTS = 0.7
 _MOST_SAY = 12.0
 # The sigmas, in samples, of the blur that a soft scene may have of its own.
 _OWN_BLURS = (0.0, 0.5, 0.7, 1.0, 1.4, 2.0)
+# A result would ring beyond this: over a floor, and in an extended scene. Photographs stayed below
+# 0.85 with the right PSF.
+_RINGS = (1.5, 1.0)
+# Where it would ring severely and no width suits the data, only this share of the PSF's width is
+# undone, which harms little whatever its shape.
+_LAST_RESORT = 0.3
 # The steps in which a widefield PSF is stretched, and the most samples that judge it.
 _CONE_STEP, _FOR_CONES = 1.25, 1 << 19
 
@@ -45,35 +55,56 @@ def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
     """By what to stretch each axis of the PSF, where the data say so clearly.
 
     With `widen`, all blur is put down to the PSF. Otherwise it is widened only where its shape
-    shows, since the data of a soft scene look just like those of a PSF that is too narrow. A scene
-    that `is_extended` is not made of objects on a floor.
+    shows, since the data of a soft scene look just like those of a PSF that is too narrow. If a
+    result would ring under this PSF, less proof is needed, and least if the scene `is_extended`
+    rather than made of objects on a floor.
     """
+    ringing = foretold_ringing(channel)
+    factors = _likeliest(channel, widen, ringing > _RINGS[is_extended], is_extended)
+    if is_extended and ringing > SEVERE_RINGING:
+        resized = channel.with_psf(stretch(channel.psf, factors))
+        return factors * (_LAST_RESORT if foretold_ringing(resized) > SEVERE_RINGING else 1)
+    return factors
+
+
+def _likeliest(channel: Channel, widen: bool, rings: bool, is_extended: bool) -> Array:
     highest = np.flatnonzero(channel.data == channel.data.max())
     # Samples that tie for the highest value may be saturated.
     evidence = _Evidence(channel.without(highest) if highest.size > 1 else channel, is_extended)
     if evidence.patches.count < _FEWEST_PATCHES:
         return np.ones(3)
-    best = _coarse_search(evidence, widen)
+    best = _coarse_search(evidence, widen, decisive := _DECISIVE / (6 if rings else 1))
     if best != _GIVEN:
         best = _refine(evidence, best)
     if not is_extended and min(best) <= -_USUAL and not evidence.is_plain(best, _GIVEN):
         # Faint evidence that has no peak comes from a pattern in the noise, as in drizzled images.
         return np.ones(3)
+    if rings and is_extended and best == _GIVEN:
+        # The PSF accounts for all the blur, and leaves none for the scene, which mostly has some.
+        narrower = evidence.moved(_GIVEN, -_OWN_STEPS)
+        if evidence.ratio(best, narrower) < _ALLOWED_PER_PATCH * evidence.independent:
+            return _STEP ** np.array(narrower)
     if max(best) > 0 and not widen:
         kept = tuple(min(step, 0) for step in best)
-        has_peak = max(best) < _USUAL - 1
+        has_peak = max(best) < _USUAL - 1 and not rings
         best = (
             best
             if has_peak and all(evidence.is_plain(best, kept, own) for own in _OWN_BLURS)
             else kept
         )
-    is_wrong = max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > _DECISIVE
+    is_wrong = max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > decisive
     if not is_wrong:
         return np.ones(3)
     # Too narrow a PSF costs far less than too wide a one, so go as narrow as the data allow.
-    narrower = tuple(step - (step < 0) for step in best)
-    is_allowed = evidence.ratio(best, narrower) < _ALLOWED_PER_PATCH * evidence.independent
-    return _STEP ** np.array(narrower if is_allowed else best)
+    narrowed = best
+    for _ in range(3 if rings else 1):
+        rival = tuple(step - (step < 0) for step in narrowed)
+        narrowed = (
+            rival
+            if evidence.ratio(best, rival) < _ALLOWED_PER_PATCH * evidence.independent
+            else narrowed
+        )
+    return _STEP ** np.array(narrowed)
 
 
 def axial_factor(channel: Channel, stop: Callable[[], object]) -> float:
@@ -91,11 +122,13 @@ def axial_factor(channel: Channel, stop: Callable[[], object]) -> float:
 
     if misfit(0) < coarse.FITTING:
         return 1.0
-    best, way = 0.0, -1 if misfit(-1) < misfit(1) else 1
-    while -8 < best < 5 and misfit(best + way) < coarse.BETTER * misfit(best):
-        best += way
-    best = min((best, best - 1 / 3, best + 1 / 3), key=misfit) if best else best
-    return float(_CONE_STEP**best) if misfit(best) < coarse.BETTER**2 * misfit(0) else 1.0
+    best = 0.0
+    for moves in ((-6, -4, -2, 2), (-1, 1)):
+        rivals = [best, *(best + move for move in moves)]
+        best = min(rivals, key=lambda steps: misfit(steps) / coarse.BETTER ** abs(steps))
+    if misfit(best) > coarse.BETTER**2 * misfit(0):
+        return 1.0
+    return float(_CONE_STEP ** min((best, best - 1 / 3, best + 1 / 3), key=misfit))
 
 
 class _Evidence:
@@ -137,7 +170,7 @@ class _Evidence:
         return tuple((steps + by * (self.axes if axis is None else np.arange(3) == axis)).tolist())
 
 
-def _coarse_search(evidence: _Evidence, widen: bool) -> Steps:
+def _coarse_search(evidence: _Evidence, widen: bool, decisive: float) -> Steps:
     # The zeros that show a PSF to be too narrow are those of defocus and shake, in one plane.
     widest = _USUAL if widen or not (evidence.axes.all() or evidence.is_rough) else 0
     best = evidence.best([evidence.moved(_GIVEN, by) for by in range(-_USUAL, widest + 1, 2)])
@@ -149,7 +182,7 @@ def _coarse_search(evidence: _Evidence, widen: bool) -> Steps:
             [best, *(evidence.moved(_GIVEN, by) for by in range(_NARROWEST, -_USUAL, 3))]
         )
         best = far if evidence.is_plain(far, best) else best
-    if max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > _DECISIVE / 2:
+    if max(map(abs, best)) > _HARMLESS and evidence.ratio(best, _GIVEN) > decisive / 2:
         return best
     lone = evidence.best(
         [evidence.moved(_GIVEN, -_USUAL // 2, a) for a in np.flatnonzero(evidence.axes).tolist()]

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from benchmarks import stacks
 from solvers import scenes
 from solvers.methods import METHODS
 from solvers.progress import Monitor
@@ -113,7 +114,12 @@ def frames(seed):
     }
 
 
-UNDER_A_BLUR = [blurred, cells, counts, gamma, finely_sampled, stars, frames]
+def widefield(seed):
+    stack = stacks.stack("thin", stacks.widefield(0, 9, reach=12), shape=(8, 32, 32), seed=seed)
+    return {"data": stack.data, "psf_model": stacks.OPTICS | {"depth": 0, "reach": 0.4}}
+
+
+UNDER_A_BLUR = [blurred, cells, counts, gamma, finely_sampled, stars, frames, widefield]
 CASES = {
     "mm-mg": [
         *UNDER_A_BLUR,

@@ -43,7 +43,7 @@ CASES = [
     ("gmrf-admm", cases.library),
     ("focuss", cases.referenced),
 ]
-OF_THE_DATA = ("data", "signals", "missing", "operator", "channel_axis")
+OF_THE_DATA = ("data", "signals", "missing", "operator", "channel_axis", "time_axis")
 
 
 def codes(run):

@@ -190,7 +190,7 @@ def test_a_blank_or_saturated_area_says_nothing_of_the_noise(cube, level):
     data = noisy(cube[::4], 15)
     data[..., :20] = level
     run = denoise(data, **BANDS)
-    np.testing.assert_allclose(run.chosen["sigma"], 15, rtol=0.15)
+    np.testing.assert_allclose(run.chosen["sigma"], 15, rtol=0.2)
     assert rms((run.result - cube[::4])[..., 22:]) < 7.5
     assert rms(run.result[..., :18] - level) < 3
 

@@ -57,11 +57,18 @@ def find_faults(channel: Channel, insist: bool) -> Array:
     extremes = data.max(where=seen, initial=-np.inf), data.min(where=seen, initial=np.inf)
     for level in dict.fromkeys(map(float, (*extremes, 0))):
         plateau = (data == level) & seen & ~faults
-        if np.count_nonzero(plateau) >= _SMALLEST_PLATEAU:
+        if np.count_nonzero(plateau) >= _SMALLEST_PLATEAU and _piles_up(data[seen], level):
             # Any other value can also turn up by chance, but not in solid patches.
             plateau = plateau if level in extremes else ndimage.binary_opening(plateau, _IN_PLANE)
             faults |= _rim(data, seen, plateau, level, psf, noise)
     return faults
+
+
+def _piles_up(samples: Array, level: float) -> bool:
+    """Whole numbers tie by chance, but then the nearest other value is far more common."""
+    distances = np.abs(samples - level)
+    nearest = distances.min(where=distances > 0, initial=np.inf)
+    return bool(np.sum(distances == 0) > np.sum(distances == nearest) / 2)
 
 
 def blanks(volume: Array, faulty: Array) -> Array:

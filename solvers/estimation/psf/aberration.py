@@ -30,7 +30,8 @@ _SAMPLES, _FEWEST, _REACH = 1 << 19, (8, 32, 32), (17, 21, 21)
 _PARTS = 4
 # By so many of them an aberration has to beat none. With none, 20 generated stacks reached 1.
 _SIGNIFICANT = 2.0
-_REACHES = (0.8, 0.65, 0.5)
+# Each shorter reach may leave only this share of the misfit of the one before.
+_REACHES, _BETTER = (0.8, 0.65, 0.5), 0.88
 
 
 def fit_depth(raw: Channel, model: Microscope, spacing: Sequence[float] | None) -> Microscope:
@@ -62,16 +63,14 @@ def fit_reach(
         ndimage.uniform_filter(fill_missing(crop.data, crop.mask), (1, 5, 5)), 0.001
     )
     coarse = CoarseStack(replace(crop, noise=Noise(0, offset=darkest)))
-    best = model, coarse.misfit(model.render(raw.data.shape, spacing), stop)
-    for reach in _REACHES * (model.reach is None):
-        if best[1] < CoarseStack.FITTING:
+    rivals = [model, *(model.model_copy(update={"reach": reach}) for reach in _REACHES)]
+    misfits: list[float] = []
+    for rival in rivals[: None if model.reach is None else 1]:
+        misfits.append(coarse.misfit(rival.render(raw.data.shape, spacing), stop))
+        if misfits[-1] < coarse.FITTING:
             break
-        rival = model.model_copy(update={"reach": reach})
-        misfit = coarse.misfit(rival.render(raw.data.shape, spacing), stop)
-        if misfit > CoarseStack.BETTER * best[1]:
-            break
-        best = rival, misfit
-    return best
+    best = int(np.argmin(misfits / _BETTER ** np.arange(len(misfits))))
+    return rivals[best], misfits[best]
 
 
 def _whitened(raw: Channel) -> tuple[Array, Shape]:

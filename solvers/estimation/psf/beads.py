@@ -90,8 +90,9 @@ def _common_shape(light: Array, places: Array) -> Array:
     frame = tuple(map(slice, light.shape))
     support = np.ix_(*(np.arange(-r, r + 1) % n for r, n in zip(reaches, shape, strict=True)))
     fluxes, places = _located(light, places)
-    comb = _comb(places, fluxes / np.median(fluxes), shape)
-    weights = _away_from(light.shape, places, fluxes > _CLUMP * np.median(fluxes))
+    is_clump = fluxes > _CLUMP * np.median(fluxes)
+    comb = _comb(places, ~is_clump * fluxes / np.median(fluxes), shape)
+    weights = _away_from(light.shape, places, is_clump)
 
     def through(values: Array, where: Any, spectrum: Array) -> Array:
         canvas = np.zeros(shape, np.float32)

@@ -52,8 +52,9 @@ def find_sources(field: Field, may_refine: bool, stop: Callable[[], object]) -> 
         if is_first := left == _ROUNDS - 1:
             are_usual, is_strong = _are_usual(growth), field.fluxes > 2 * _DETECTED * errors
             if is_hazy and not _are_usual(growth, _LONGEST):
-                # Under so long a PSF, the knots of filaments cannot be told from points among them.
-                return Sources(np.zeros((0, 5)))
+                # Under so long a PSF, knots of filaments seem too thin across, and so pass in sum.
+                are_usual = may_refine = False
+                is_strong &= growth.shares[:, -1] + 2 * growth.errors < _BODY / 2
             if not (are_usual or (_is_sure(growth) & is_strong).any()):
                 return Sources(np.zeros((0, 5)))
         better = (
