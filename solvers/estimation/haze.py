@@ -23,7 +23,7 @@ _MARGINS, _FAR = (3, 6, 6), 0.3
 # The side of a coarse sample, and the sigma of the Gaussian that averages over it.
 _BIN, _BLUR = 4, 2.4
 # The level is freed after so many steps, since it would first drop under a start that is too
-# bright. On the generated stacks of `benchmarks.stacks`, it then ends within 1 % of their peak.
+# bright. On generated stacks with a bare place, it then ends within 3 % of their peak.
 _STEPS, _WAIT = 60, 20
 
 
@@ -94,8 +94,10 @@ class CoarseStack:
         light, level, least = self.light, self.dark, 1e-4 * self.dark
         blur = Convolution(_coarse(psf), light.shape, "unknown", "float32")
         image, change = np.empty_like(light), np.empty(blur.scene_shape, light.dtype)
-        scales = 1 / np.maximum(blur.adjoint(np.ones_like(light), np.empty_like(change)), 0.05)
-        scene = last = np.full_like(change, max(light.mean() - level, 0.01 * level))
+        scales = 1 / np.maximum(blur.adjoint(np.ones_like(light), np.empty_like(change)), 0.01)
+        room = [(s.start, n - s.stop) for s, n in zip(blur.frame, change.shape, strict=True)]
+        # What the data leave open stays as it starts, so the scene goes on beyond the frame.
+        scene = last = np.pad(np.maximum(light - level, 0.01 * level), room, "edge")
         for step in range(steps):
             ahead = scene * np.clip(scene / last, 0.5, 2) ** np.float32(step / (step + 3))
             expected = np.maximum(blur.forward(ahead, image), 0) + np.float32(level)

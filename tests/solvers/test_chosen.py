@@ -141,7 +141,7 @@ NEVER_CHOSEN = {
 # The arrays that are chosen come back as outputs. The faults and the background of an image are its
 # own, and the other fields tell only how the first run came by its plan.
 OWN = {"chosen", "faulty", "floor", "notices", "screen", "is_rough", "psf", "blur", "history"}
-OWN |= {"stop_reason", "caution", "revisable", "atoms", "basis", "points"}
+OWN |= {"stop_reason", "caution", "rounds", "revisable", "atoms", "basis", "points"}
 # These are in working units, which follow the data.
 OWN |= {"unit", "rule"}
 
