@@ -23,9 +23,12 @@ _SIDES, _MOST_REGIONS = {0: 1, 1: 128, 2: 16, 3: 8}, 128
 _PASSED = (0.9, 0.65, 0.35, 0.2, 0.1, 0.05, 0.02, 0.005)
 # The power of a scene with edges falls at least with this power of the frequency.
 _STEEPEST = 2.0
-# Power counts as the scene's from this multiple of the noise's.
-_CLEAR = 1.5
+# Power counts as the scene's from this multiple of the noise's. In the wild trial, the sigma of a
+# grain that grows with the light was read up to twice too low.
+_CLEAR = 4.0
 _CROP, _BANDS = (32, 256, 256), 8
+# The mean power of fewer frequencies than this is too uncertain to go by.
+_FEWEST = 30
 # No fit is expected to come closer than this share of the largest sample, or of the local light.
 _ROUNDING = 1e-5
 # The haze of a real microscope differs from any model's by about this share.
@@ -111,7 +114,7 @@ def _by_band(scores: Array, noise: Noise, allowed: Array | None) -> Array:
         np.bincount(bands, own.ravel(), _BANDS)[:_BANDS] for own in (power, 1 + excused)
     )
     # A band with few frequencies is drawn towards 1, since its mean is uncertain.
-    return np.sqrt((sums + 30) / (counts + 30))
+    return np.sqrt((sums + _FEWEST) / (counts + _FEWEST))
 
 
 def _ringing(channel: Channel, scene: Array) -> float:
@@ -123,35 +126,34 @@ def _ringing(channel: Channel, scene: Array) -> float:
     # Ringing has detail of its own, so the data say where the scene has some, if they can.
     guide = (channel.data, channel.weights) if channel.is_image else (frame, None)
     crop = frame[pick_crop(*guide, math.prod(_CROP) // 8, "most_detailed")]
-    return _rise(_power(crop), channel.operator.otf(crop.shape), crop.shape)
+    window = spectra.taper(crop.shape) ** 0.5
+    power = np.abs(fft.rfftn((crop - crop.mean()) * window)) ** 2
+    return _rise(power, channel.operator.otf(crop.shape), crop.shape)
 
 
 def foretold_ringing(channel: Channel) -> float:
     """As `Misfit.ringing`, for the result of Wiener's filter, which takes no solving."""
     box = pick_crop(channel.data, channel.weights, math.prod(_CROP) // 8, "most_detailed")
     crop = fill_missing(channel.data[box], channel.mask[box])
-    window = spectra.taper(crop.shape)
+    power = np.abs(fft.rfftn((crop - crop.mean()) * spectra.taper(crop.shape))) ** 2
     grain = np.mean(channel.noise.variance(crop)) * channel.noise.spectrum.on_fourier(crop.shape)
-    noise, passed = grain * window.sum(), channel.operator.otf(crop.shape)
-    power = _power(crop)
-    usual = ndimage.uniform_filter(power, 5, mode=("wrap", "wrap", "mirror"))
-    gains = np.maximum(1 - _CLEAR * noise / (usual + 1e-300), 0) / np.maximum(passed, _PASSED[-1])
-    return _rise(power * gains**2, passed, crop.shape)
+    noise, passed = np.broadcast_to(grain, power.shape), channel.operator.otf(crop.shape)
+    for band in _bands(passed)[2:]:
+        clear = 1 - _CLEAR * noise[band].sum() / (power[band].sum() + 1e-30)
+        power[band] *= max(clear, 0) ** 2
+    return _rise(power / np.maximum(passed, _PASSED[-1]) ** 2, passed, crop.shape)
 
 
-def _power(crop: Array) -> Array:
-    return np.asarray(
-        np.abs(fft.rfftn((crop - crop.mean()) * spectra.taper(crop.shape) ** 0.5)) ** 2
-    )
+def _bands(passed: Array) -> list[Array]:
+    return [(passed <= high) & (passed > low) for high, low in itertools.pairwise(_PASSED)]
 
 
 def _rise(power: Array, passed: Array, shape: Shape) -> float:
-    radius = np.sqrt(spectra.roughness(shape))
-    bands = [(passed <= high) & (passed > low) for high, low in itertools.pairwise(_PASSED)]
+    radius, bands = np.sqrt(spectra.roughness(shape)), _bands(passed)
     if min(band.sum() for band in bands[:2]) < 12 or not power[bands[0]].any():
         return 0.0
     (first, near), (second, far) = ((power[b].mean(), radius[b].mean()) for b in bands[:2])
     slope = min(max(math.log(first / second) / math.log(max(far / near, 1.2)), 0), _STEEPEST)
     level = power * radius**slope
-    rises = (level[band].mean() / level[bands[1]].mean() for band in bands[2:] if band.sum() > 30)
-    return float(max(rises, default=0.0))
+    faint = (level[band].mean() for band in bands[2:] if band.sum() > _FEWEST)
+    return float(max(faint, default=0.0) / level[bands[1]].mean())

@@ -12,7 +12,6 @@ from solvers.estimation.psf.patch_spectra import PatchSpectra
 from solvers.psf.resampling import stretch
 from solvers.result import Array
 from solvers.selection.misfit import foretold_ringing
-from solvers.selection.verification import SEVERE_RINGING
 
 Steps = tuple[int, ...]
 """How many times the PSF is stretched by `_STEP` along Z, Y and X."""
@@ -42,11 +41,11 @@ _MOST_SAY = 12.0
 # The sigmas, in samples, of the blur that a soft scene may have of its own.
 _OWN_BLURS = (0.0, 0.5, 0.7, 1.0, 1.4, 2.0)
 # A result would ring beyond this: over a floor, and in an extended scene. Photographs stayed below
-# 0.85 with the right PSF.
-_RINGS = (1.5, 1.0)
-# Where it would ring severely and no width suits the data, only this share of the PSF's width is
-# undone, which harms little whatever its shape.
-_LAST_RESORT = 0.3
+# 0.7 with the right PSF.
+_RINGS = (1.5, 0.9)
+# Beyond the first it would ring severely: the wild trial stayed below 2.5. If no width mends that,
+# only the second share of the PSF's width is undone, which harms little whatever its shape.
+_SEVERE, _LAST_RESORT = 10.0, 0.3
 # The steps in which a widefield PSF is stretched, and the most samples that judge it.
 _CONE_STEP, _FOR_CONES = 1.25, 1 << 19
 
@@ -61,9 +60,9 @@ def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
     """
     ringing = foretold_ringing(channel)
     factors = _likeliest(channel, widen, ringing > _RINGS[is_extended], is_extended)
-    if is_extended and ringing > SEVERE_RINGING:
+    if is_extended and ringing > _SEVERE:
         resized = channel.with_psf(stretch(channel.psf, factors))
-        return factors * (_LAST_RESORT if foretold_ringing(resized) > SEVERE_RINGING else 1)
+        return factors * (_LAST_RESORT if foretold_ringing(resized) > _SEVERE else 1)
     return factors
 
 
