@@ -19,7 +19,7 @@ from solvers.result import Array
 
 # So much of the surroundings stays on the fine grid, since its light is not smooth yet. A PSF makes
 # haze if the share that follows goes further.
-_MARGINS, _FAR = (3, 6, 6), 0.3
+_MARGINS, _FAR = (3, 8, 8), 0.3
 # The side of a coarse sample, and the sigma of the Gaussian that averages over it.
 _BIN, _BLUR = 4, 2.4
 # The level is freed after so many steps, since it would first drop under a start that is too

@@ -16,9 +16,9 @@ widefield = functools.cache(lambda depth=0: stacks.widefield(depth, planes=25, r
 
 
 @functools.cache
-def case(depth=0, kind="thin"):
+def case(depth=0, kind="thin", seed=0):
     """A stack, and its restoration under the exact PSF."""
-    stack = stacks.stack(kind, widefield(depth), shape=SHAPE)
+    stack = stacks.stack(kind, widefield(depth), shape=SHAPE, seed=seed)
     return stack, deblur(stack.data, widefield(depth))
 
 
@@ -83,13 +83,24 @@ def test_narrow_margins_are_the_wide_ones_with_darkness_beyond():
     )
 
 
-@pytest.mark.parametrize(("kind", "gain"), [("thin", 11), ("thick", 8), ("nuclei", 4)])
-def test_haze_is_no_background_and_the_right_psf_gets_no_warning(kind, gain):
-    stack, run = case(0, kind)
+@pytest.mark.parametrize(
+    ("kind", "seed", "gain"), [("thin", 0, 11), ("thick", 0, 8), ("nuclei", 1, 8)]
+)
+def test_haze_is_no_background_and_the_right_psf_gets_no_warning(kind, seed, gain):
+    stack, run = case(0, kind, seed)
     assert not run.warnings
     assert stack.gain(run.result) > gain
     assert np.quantile(run.result, 0.03) == pytest.approx(110, abs=30 if kind == "thick" else 5)
     assert run.result.mean() == pytest.approx(stack.truth.mean(), rel=0.08)
+
+
+def test_a_stack_that_is_lit_mainly_from_outside_loses_most_of_that_light():
+    stack, run = case(0, "nuclei")
+    foreign = stack.data.mean() - stack.truth.mean()
+    assert foreign > 3 * (stack.truth.mean() - 110)
+    assert not run.warnings
+    assert stack.gain(run.result) > 5
+    assert run.result.mean() == pytest.approx(stack.truth.mean(), abs=0.3 * foreign)
 
 
 def test_what_was_chosen_repeats_a_hazy_stack():

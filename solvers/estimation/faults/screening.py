@@ -65,10 +65,12 @@ def find_faults(channel: Channel, insist: bool) -> Array:
 
 
 def _piles_up(samples: Array, level: float) -> bool:
-    """Whole numbers tie by chance, but then the nearest other value is far more common."""
+    """Whole numbers tie by chance, but then the next values are far more common."""
     distances = np.abs(samples - level)
-    nearest = distances.min(where=distances > 0, initial=np.inf)
-    return bool(np.sum(distances == 0) > np.sum(distances == nearest) / 2)
+    first = distances.min(where=distances > 0, initial=np.inf)
+    second = distances.min(where=distances > first, initial=np.inf)
+    ties, *others = (np.count_nonzero(distances == own) for own in (0, first, second))
+    return bool(ties > min(others) / 2)
 
 
 def blanks(volume: Array, faulty: Array) -> Array:
