@@ -55,10 +55,17 @@ def clean_bead(image: Array) -> Bead | None:
         image, sigma = _common_shape(image, places), sigma / len(places) ** 0.5
     if not (light := lit_part(image, sigma)).any():
         return None
-    core = np.maximum(light - light.max() / 3, 0)
-    centre = np.array(ndimage.center_of_mass(core)) - np.array(image.shape) // 2
+    centre = np.array([_peak_along(light, axis) for axis in range(3)])
     psf = trimmed(stretch(light, (1, 1, 1), np.round(centre, 1)))
     return Bead(psf, offset, centre, max(len(places), 1))
+
+
+def _peak_along(light: Array, axis: int) -> float:
+    """The place from the middle, between samples. An aberrated PSF has its centroid elsewhere."""
+    profile = np.moveaxis(light, axis, 0).max(axis=(1, 2))
+    fourth = np.sort(profile)[-4] if profile.size > 3 else 0
+    top = np.maximum(profile - min(fourth, 2 / 3 * profile.max()), 0)
+    return float(np.average(np.arange(top.size) - top.size // 2, weights=top))
 
 
 def _places(light: Array, sigma: float) -> Array:
