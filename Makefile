@@ -16,9 +16,10 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 # The tests of a file share their servers, so they stay in one process.
 PARALLEL ?= --numprocesses 2 --dist loadfile
 # The idle threads of BLAS would spin on the core that the other process needs.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest
+# The tests start hundreds of processes, which must not each compile the source again.
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest
 
-.PHONY: demo serve test quick lint bench trial docs figures
+.PHONY: demo serve test quick lint bench trial rules docs figures
 .PHONY: spawn-test image-test compose-test floors-test fuzz
 
 demo: $(VENV)/.installed
@@ -49,6 +50,9 @@ bench: $(VENV)/.installed-bench
 
 trial: $(VENV)/.installed-bench
 	$(BIN)/python -m benchmarks.trial $(ARGS)
+
+rules: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks.rules $(ARGS)
 
 docs: $(VENV)/.installed
 	$(BIN)/python docs/generate.py

@@ -44,11 +44,12 @@ class Outcome(NamedTuple):
 Work = Callable[[], Outcome]
 
 
-def wild_work(data: Datasets, draws: int) -> list[Work]:
+def wild_work(data: Datasets, draws: int, kept_apart: bool = True) -> list[Work]:
     """Each job on each recording, through so many instruments."""
+    sets = (False, True) if kept_apart else (False,)
     return [
         functools.partial(_wild_outcome, path, job, seed)
-        for job, is_apart, seed in itertools.product(wild.JOBS, (False, True), range(draws))
+        for job, is_apart, seed in itertools.product(wild.JOBS, sets, range(draws))
         for path in sorted(data.path("wild").glob("*.npy"))
         if (path.stem in wild.KEPT_APART) == is_apart and job in wild.jobs_for(path)
     ]

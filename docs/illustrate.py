@@ -1,4 +1,4 @@
-"""Follows each guide, and draws its picture from the files that it leaves. Run `make figures`."""
+"""Draws the pictures of the guides, and those of faulty results. Run `make figures`."""
 
 import os
 import re
@@ -14,6 +14,9 @@ import tifffile
 from astropy.io import fits
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy import ndimage
+
+from solvers import deblur, max_entropy, mm_mg, scenes
 
 DOCS = Path(__file__).parent
 Panels = dict[str, Callable[[Any], object]]
@@ -43,7 +46,7 @@ def _microscopy(folder: Path) -> Panels:
 
 
 def _astronomy(folder: Path) -> Panels:
-    look = {"norm": "log", "vmin": 130, "vmax": 9000}
+    look = {"norm": "log", "vmin": 130, "vmax": 4000}
     return {
         "Before": _image(fits.getdata(folder / "field.fits"), **look),
         "After": _image(fits.getdata(folder / "field-deblurred.fits"), **look),
@@ -79,19 +82,60 @@ def _follow(page: Path, folder: Path) -> None:
         subprocess.run([*command, code], cwd=folder, env=os.environ | {"PATH": path}, check=True)
 
 
+def _faults() -> dict[str, Panels]:
+    """For each kind of fault: the data, a result that has it, and one that does not."""
+    lens, grey = scenes.gaussian(25, 2), {"vmin": 0, "vmax": 255}
+    scene = scenes.leaves(184, seed=2)
+    data, noisy = (scenes.photograph(scene, lens, sigma)[0] for sigma in (2, 6))
+    wide = mm_mg(data, psf=scenes.gaussian(25, 2.5), refine_psf=False)
+    shake = scenes.camera_shake(17, seed=3)
+    shaken = scenes.photograph(scenes.leaves(176, seed=2), shake, 2)[0]
+    turned = deblur(shaken, shake[::-1, ::-1], refine_psf=False)
+    cells = scenes.photograph(ndimage.gaussian_filter(scenes.cells(184, seed=1), 3), lens, 8)[0]
+    results = {
+        "ringing": {
+            "The data": data,
+            "A PSF that is 25 % too wide": wide.result,
+            "The right PSF": deblur(data, lens).result,
+        },
+        "smoothing": {
+            "The data": noisy,
+            "A strength of 30": deblur(noisy, lens, strength=30).result,
+            "The default strength": deblur(noisy, lens).result,
+        },
+        "false-points": {
+            "The data": cells,
+            "Maximum entropy": max_entropy(cells, psf=lens).result,
+            "deblur": deblur(cells, lens).result,
+        },
+        "wrong-psf": {
+            "The data": shaken,
+            "The PSF turned half round": turned.result,
+            "The right PSF": deblur(shaken, shake).result,
+        },
+    }
+    return {
+        name: {title: _image(image, **grey) for title, image in images.items()}
+        for name, images in results.items()
+    }
+
+
+def _draw(name: str, panels: Panels) -> None:
+    figure = Figure((10, min(3.4, 0.6 + 10 / len(panels))), layout="constrained")
+    for axes, (title, paint) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        paint(axes)
+        axes.set_title(title)
+    figure.savefig(DOCS / "figures" / f"{name}.png", dpi=90)
+
+
 def main() -> None:
-    for draw in (_photographs, _microscopy, _astronomy, _spectral_cubes, _eeg):
-        name = draw.__name__.strip("_").replace("_", "-")
+    for read in (_photographs, _microscopy, _astronomy, _spectral_cubes, _eeg):
+        name = read.__name__.strip("_").replace("_", "-")
         with tempfile.TemporaryDirectory() as folder:
             _follow(DOCS / "guides" / f"{name}.md", Path(folder))
-            panels = draw(Path(folder))
-            figure = Figure((10, min(3.4, 0.6 + 10 / len(panels))), layout="constrained")
-            for axes, (title, paint) in zip(
-                figure.subplots(1, len(panels)), panels.items(), strict=True
-            ):
-                paint(axes)
-                axes.set_title(title)
-            figure.savefig(DOCS / "figures" / f"{name}.png", dpi=90)
+            _draw(name, read(Path(folder)))
+    for name, panels in _faults().items():
+        _draw(name, panels)
 
 
 if __name__ == "__main__":

@@ -10,11 +10,9 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import optimize
 from skimage import restoration
 
-from app.stack.local import local_service
 from benchmarks.datasets import Datasets
-from benchmarks.measure import Table, duration, psnr, ratio, timed
+from benchmarks.measure import Table, psnr
 from benchmarks.peers.deconvolution import best_iterate, best_wiener, richardson_lucy
-from recon import Client
 from solvers import mm_mg, mocod, scenes
 from solvers.result import Array
 
@@ -101,26 +99,6 @@ def _text(size: int) -> Array:
     return np.asarray(page, float)
 
 
-def speed(data: Datasets) -> Table:
-    table = Table(
-        "The time of an automatic deblur",
-        "A 512x512 frame at sigma 2.55, against scikit-image's Richardson-Lucy with its defaults. "
-        "Our time is over HTTP, with upload and download.",
-        ["Blur", "mm-mg", "Richardson-Lucy", "Our time over theirs"],
-    )
-    scene = np.pad(data.set12()[9], 20, "reflect")
-    for name, psf in (
-        ("Levin 1", data.levin_kernels()[0]),
-        ("Gaussian", scenes.gaussian(19, 2.24)),
-    ):
-        blurred = scenes.photograph(scene, psf, 2.55)[0][:512, :512]
-        with local_service() as url, Client(url) as client:
-            ours, _ = timed(partial(client.solve, "mm-mg", blurred, psf=psf), 4)
-        theirs, _ = timed(partial(restoration.richardson_lucy, blurred / 255, psf), 3)
-        table.add(name, duration(ours), duration(theirs), ratio(ours / theirs))
-    return table
-
-
 def microscopes(data: Datasets) -> Table:
     table = Table(
         "Real fluorescence frames",
@@ -180,4 +158,4 @@ def _as_jpeg(image: Array) -> Array:
     return np.asarray(Image.open(file), float)
 
 
-TABLES = [deblurring, weights, damage, speed, microscopes]
+TABLES = [deblurring, weights, damage, microscopes]

@@ -18,9 +18,9 @@ import psutil
 
 from app.stack.cluster import Cluster
 from app.stack.local import environment_for, free_port
-from app.stack.small_disk import empty, fill, small_disk
 from benchmarks.datasets import Datasets
 from benchmarks.measure import Table, duration
+from benchmarks.small_disk import empty, fill, small_disk
 from recon import Client
 from solvers import scenes
 from solvers.splitting import run_in_parts

@@ -17,6 +17,7 @@ from solvers.estimation.faults.scanning import (
     line_shift_notice,
     with_lines_aligned,
 )
+from solvers.estimation.faults.screening import find_faults
 from solvers.estimation.haze import makes_haze
 from solvers.estimation.inspection import Reader, inspect_data
 from solvers.estimation.noise.patterns import without_patterns
@@ -134,7 +135,11 @@ def calibrate(
             )
         else:
             is_extended = look.floor is None and axes == 2
-            factors = width_factors(look.channel, estimable.resize is True, is_extended)
+            sound = look.channel
+            if not estimable.screen:
+                # Faults that the user wants fitted still say nothing of the PSF.
+                sound = sound.without(np.flatnonzero(find_faults(sound, insist=False)))
+            factors = width_factors(sound, estimable.resize is True, is_extended)
         found = _resized(found, raw, factors, axes) if (factors != 1).any() else found
         if found.psf is not None:
             resized = raw.with_psf(found.psf)

@@ -58,20 +58,20 @@ def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
     result would ring under this PSF, less proof is needed, and least if the scene `is_extended`
     rather than made of objects on a floor.
     """
+    highest = np.flatnonzero(channel.data == channel.data.max())
+    # Samples that tie for the highest value may be saturated.
+    evidence = _Evidence(channel.without(highest) if highest.size > 1 else channel, is_extended)
+    if evidence.patches.count < _FEWEST_PATCHES:
+        return np.ones(3)
     ringing = foretold_ringing(channel)
-    factors = _likeliest(channel, widen, ringing > _RINGS[is_extended], is_extended)
+    factors = _likeliest(evidence, widen, ringing > _RINGS[is_extended], is_extended)
     if is_extended and ringing > _SEVERE:
         resized = channel.with_psf(stretch(channel.psf, factors))
         return factors * (_LAST_RESORT if foretold_ringing(resized) > _SEVERE else 1)
     return factors
 
 
-def _likeliest(channel: Channel, widen: bool, rings: bool, is_extended: bool) -> Array:
-    highest = np.flatnonzero(channel.data == channel.data.max())
-    # Samples that tie for the highest value may be saturated.
-    evidence = _Evidence(channel.without(highest) if highest.size > 1 else channel, is_extended)
-    if evidence.patches.count < _FEWEST_PATCHES:
-        return np.ones(3)
+def _likeliest(evidence: "_Evidence", widen: bool, rings: bool, is_extended: bool) -> Array:
     best = _coarse_search(evidence, widen, decisive := _DECISIVE / (6 if rings else 1))
     if best != _GIVEN:
         best = _refine(evidence, best)

@@ -12,6 +12,7 @@ import pytest
 import tifffile
 from astropy.io import fits
 from PIL import Image
+from scipy import ndimage
 
 from app.stack.local import environment_for
 from solvers import scenes
@@ -27,22 +28,23 @@ EXAMPLES = [
     for language, code in BLOCK.findall(page.read_text())
     if not SETUP.search(code) and page.parent.name != "guides"
 ]
-# For each guide, whether the files that it leaves show what it says.
+# For each guide, whether the files that it leaves are near the truth that it saved.
 PROMISES = {
-    "photographs": lambda: (
-        _edges(Image.open("card-deblurred.png")) > 1.5 * _edges(Image.open("card.png"))
-    ),
+    "photographs": lambda: _gain(_picture("card.png"), _picture("card-deblurred.png")) > 6,
+    # The exact PSF gains 8 dB. Beads are to give 80 % of that, and the optics alone 60 %.
     "microscopy": lambda: (
-        _error("cell-deblurred.ome.tif") < _error("cell.ome.tif") / 2.5
-        and _error("from-optics.ome.tif") < _error("cell.ome.tif") / 1.7
+        _gain(*map(tifffile.imread, ("cell.ome.tif", "cell-deblurred.ome.tif"))) > 6.4
+        and _gain(*map(tifffile.imread, ("cell.ome.tif", "from-optics.ome.tif"))) > 4.8
     ),
-    "astronomy": lambda: (
-        fits.getdata("field-deblurred.fits").max() > 3 * fits.getdata("field.fits").max()
-    ),
+    "astronomy": lambda: _has_the_stars_and_no_rings(),
     "spectral-cubes": lambda: (
-        tifffile.imread("scene-unmixed.tif").shape
-        == tifffile.imread("fractions.tif").shape
-        == (3, 96, 96)
+        np.std(tifffile.imread("fractions.tif") - np.load("truth.npy")) < 0.05
+        and np.corrcoef(
+            tifffile.imread("scene-unmixed.tif").reshape(3, -1), np.load("truth.npy").reshape(3, -1)
+        )[:3, 3:]
+        .max(axis=0)
+        .min()
+        > 0.98
     ),
     "pipelines": lambda: (
         sorted(_members("P8.zip"))
@@ -55,13 +57,23 @@ PROMISES = {
 }
 
 
-def _edges(picture):
-    with picture:
-        return np.quantile(np.abs(np.diff(np.asarray(picture, float), axis=0)), 0.999)
+def _picture(name):
+    with Image.open(name) as picture:
+        return np.asarray(picture, float)
 
 
-def _error(name):
-    return np.std(tifffile.imread(name) - np.load("truth.npy"))
+def _gain(data, result):
+    before, after = (np.mean((own - np.load("truth.npy")) ** 2) for own in (data, result))
+    return 10 * np.log10(before / after)
+
+
+def _has_the_stars_and_no_rings():
+    stars, sky = np.genfromtxt("stars.csv", delimiter=",", names=True), 100
+    truth = ndimage.uniform_filter(np.load("truth.npy") - sky, 3) * 9
+    fluxes = truth[tuple(np.rint(stars[axis]).astype(int).clip(0, len(truth) - 1) for axis in "yx")]
+    errors = np.abs(fluxes / stars["flux"] - 1)
+    is_level = fits.getdata("field-deblurred.fits").min() > 0.9 * sky
+    return len(stars) > 50 and np.median(errors) < 0.05 and np.mean(errors < 0.5) > 0.9 and is_level
 
 
 def _members(name):

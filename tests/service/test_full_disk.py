@@ -11,7 +11,7 @@ import pytest
 from app.cli.terminal import complain
 from app.outputs.export import export
 from app.stack.local import local_stack
-from app.stack.small_disk import empty, fill, small_disk
+from benchmarks.small_disk import empty, fill, small_disk
 from worker.dataset import Dataset, Metadata
 from worker.machine import is_full
 from worker.settings import SetupError

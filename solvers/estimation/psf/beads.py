@@ -55,17 +55,22 @@ def clean_bead(image: Array) -> Bead | None:
         image, sigma = _common_shape(image, places), sigma / len(places) ** 0.5
     if not (light := lit_part(image, sigma)).any():
         return None
-    centre = np.array([_peak_along(light, axis) for axis in range(3)])
+    # A peak between two samples is read less well, so it is read again once it is nearly centred.
+    centre = _peak(light)
+    centre += _peak(stretch(light, (1, 1, 1), centre))
     psf = trimmed(stretch(light, (1, 1, 1), np.round(centre, 1)))
     return Bead(psf, offset, centre, max(len(places), 1))
 
 
-def _peak_along(light: Array, axis: int) -> float:
-    """The place from the middle, between samples. An aberrated PSF has its centroid elsewhere."""
-    profile = np.moveaxis(light, axis, 0).max(axis=(1, 2))
-    fourth = np.sort(profile)[-4] if profile.size > 3 else 0
-    top = np.maximum(profile - min(fourth, 2 / 3 * profile.max()), 0)
-    return float(np.average(np.arange(top.size) - top.size // 2, weights=top))
+def _peak(light: Array) -> Array:
+    """Its place from the middle, between samples. An aberrated PSF has its centroid elsewhere."""
+    place = np.zeros(3)
+    for axis, n in enumerate(light.shape):
+        profile = np.moveaxis(light, axis, 0).max(axis=(1, 2))
+        fourth = np.sort(profile)[-4] if n > 3 else 0
+        top = np.maximum(profile - min(fourth, 2 / 3 * profile.max()), 0)
+        place[axis] = np.average(np.arange(n) - n // 2, weights=top)
+    return place
 
 
 def _places(light: Array, sigma: float) -> Array:

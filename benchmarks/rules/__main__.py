@@ -1,0 +1,3 @@
+from benchmarks.rules.removing import main
+
+main()
