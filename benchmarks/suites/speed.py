@@ -18,6 +18,8 @@ from solvers import deblur, denoise, scenes
 from solvers.result import Array
 
 _SIGMA = 25
+# A blur that is found is centred on its centroid, as this one is.
+_HAND = scenes.camera_shake(19, seed=3)
 
 
 class Race(NamedTuple):
@@ -46,9 +48,9 @@ def _noisy(truth: Array) -> Array:
     return _in_bytes(np.random.default_rng(0).normal(truth, _SIGMA))
 
 
-def _shaken(truth: Array, psf: Array) -> Array:
-    padded = np.pad(truth, [(n // 2, n // 2) for n in psf.shape] + [(0, 0)], "reflect")
-    colours = (scenes.photograph(padded[..., c], psf, 2.55, c)[0] for c in range(3))
+def _shaken(truth: Array) -> Array:
+    padded = np.pad(truth, [(n // 2, n // 2) for n in _HAND.shape] + [(0, 0)], "reflect")
+    colours = (scenes.photograph(padded[..., c], _HAND, 2.55, c)[0] for c in range(3))
     return _in_bytes(np.stack(list(colours), -1))
 
 
@@ -66,8 +68,8 @@ def _lucy(psf: Array, dtype: str, picture: Array) -> Array:
 def races(data: Datasets) -> Iterator[Race]:
     colour, shake, lens = mosaic(data, 2, 2), data.levin_kernels()[0], scenes.gaussian(19, 2.24)
     yield Race("`denoise`, a colour megapixel", "denoise", _noisy(colour), colour, _non_local_means)
-    lucy = partial(_lucy, shake, "float64")
-    yield Race("`deblur` of it under shake, no PSF", "deblur", _shaken(colour, shake), colour, lucy)
+    lucy = partial(_lucy, _HAND, "float64")
+    yield Race("`deblur` of it under shake, no PSF", "deblur", _shaken(colour), colour, lucy)
     for name, psf, dtype in (
         ("shake", shake, "float64"),
         ("a Gaussian", lens, "float64"),
@@ -130,7 +132,7 @@ def _job(data: Datasets, task: str, rows: int, columns: int) -> Callable[[], obj
     if task == "denoise":
         run, picture = partial(denoise), _noisy(truth)
     else:
-        run, picture = partial(deblur), _shaken(truth, data.levin_kernels()[0])
+        run, picture = partial(deblur), _shaken(truth)
     # Loading the kernels is no part of the time.
     run(picture[:128, :128])
     return partial(run, picture)

@@ -39,5 +39,9 @@ def local_median(volume: Array, side: int) -> Array:
 
 def _halve(volume: Array) -> Array:
     for axis, length in enumerate(volume.shape):
-        volume = np.add.reduceat(volume, np.arange(0, length, 2), axis)
+        if length > 1:
+            before = (slice(None),) * axis
+            even, odd = volume[*before, ::2].copy(), volume[*before, 1::2]
+            even[*before, : length // 2] += odd
+            volume = even
     return volume

@@ -71,7 +71,8 @@ class Recipe:
         function = FUNCTIONS[solver]
         fields, takes = parameter_model(function).model_fields, marked(function, marks.Input)
         defaults = {name: own.default for name, own in fields.items() if own.default != "auto"}
-        params = {n: plain(v) for n, v in {**defaults, **_present(given), **chosen}.items()}
+        settings = {**defaults, **_present(given), **chosen}
+        params = {name: plain(value) for name, value in settings.items() if name in fields}
         inputs = {
             name: np.asarray(outputs[name]) if math.prod(outputs[name].shape) <= _LARGEST else None
             for name in takes.keys() & outputs.keys()

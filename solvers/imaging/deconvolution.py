@@ -100,7 +100,7 @@ class Deconvolution(Stages[PlanT]):
         # What each search has found, by its first channel and its model.
         self._found_blurs: dict[tuple[int, str], FoundBlur] = {}
         self._solved: dict[int, Calibration] = {}
-        self._is_encoded: dict[int, bool] = {}
+        self._leads: dict[int, Calibration] = {}
 
     def _observe(self, arguments: DeconvolutionArguments) -> Observation:
         return Observation(
@@ -153,11 +153,15 @@ class Deconvolution(Stages[PlanT]):
 
     def plan(self, part: int, monitor: Monitor) -> PlanT:
         self.observation.sharing.check_cancel = partial(monitor.report, "choosing", 0)
-        blur = self._find_blur(part, monitor)
-        if blur is None:
-            plan = self.regularise(part, self.calibrate(part, monitor), 0, monitor)
-        else:
-            plan = self._plan_under(blur, part, monitor)
+        calibration = self.calibrate(part, monitor)
+        if blur := self._find_blur(part, monitor):
+            notices = [notice for notice in calibration.notices if notice.code != "psf_adjusted"]
+            calibration = replace(
+                calibration,
+                chosen={"psf_model": blur.model} | calibration.chosen,
+                notices=(*notices, *self._notices_of(blur, monitor)),
+            )
+        plan = replace(self.regularise(part, calibration, 0, monitor), blur=blur)
         monitor.report("choosing", 0)
         return plan
 
@@ -189,18 +193,6 @@ class Deconvolution(Stages[PlanT]):
         """A grey picture is often saved with three equal ones."""
         first, last = (self.observation.volume(channels[end])[:, ::8, ::8] for end in (0, -1))
         return not np.array_equal(first, last, equal_nan=True)
-
-    def _plan_under(self, blur: FoundBlur, part: int, monitor: Monitor) -> PlanT:
-        calibration = self.calibrate_under(blur, part, monitor)
-        calibration = replace(
-            calibration,
-            chosen={"psf_model": blur.model} | calibration.chosen,
-            notices=(
-                *(notice for notice in calibration.notices if notice.code != "psf_adjusted"),
-                *self._notices_of(blur, monitor),
-            ),
-        )
-        return replace(self.regularise(part, calibration, 0, monitor), blur=blur)
 
     def _notices_of(self, blur: FoundBlur, monitor: Monitor) -> list[Notice]:
         notices = [blur.doubt] if blur.doubt else []
@@ -296,34 +288,26 @@ class Deconvolution(Stages[PlanT]):
         return self.judged(plan, run)
 
     def calibrate(self, part: int, monitor: Monitor) -> Calibration:
-        return self._calibrate(part, None, monitor)
-
-    def calibrate_under(self, blur: FoundBlur, part: int, monitor: Monitor) -> Calibration:
-        return self._calibrate(part, blur.psf, monitor, resize=False, error_share=blur.error)
-
-    def _calibrate(
-        self, part: int, psf: Array | None, monitor: Monitor, **changes: Any
-    ) -> Calibration:
         """A picture or a series has one encoding, which the green of its first frame shows."""
+        if part in self._leads:
+            return self._leads[part]
         observation, layout = self.observation, self.observation.layout
-        estimable, chosen = self.estimable(part)._replace(**changes), {}
+        estimable, chosen, psf = self.estimable(part), {}, None
+        if blur := self._find_blur(part, monitor):
+            estimable, psf = estimable._replace(resize=False, error_share=blur.error), blur.psf
         colours = layout.along(layout.along(part, self._time)[0], self._colour)
         lead = colours[len(colours) // 2]
-        if estimable.transfer == "auto" and (part != lead or lead in self._is_encoded):
-            if lead not in self._is_encoded:
-                self._calibrate(lead, psf, monitor, **changes)
-            chosen = {"transfer": "srgb"} if self._is_encoded[lead] else {}
+        if estimable.transfer == "auto" and part != lead:
+            chosen = {"transfer": "srgb"} if self.calibrate(lead, monitor).white else {}
             estimable = estimable._replace(transfer="srgb" if chosen else "linear")
         check_cancel = partial(monitor.report, "choosing", 0)
         found = observation.calibrate(part, self.noise(part), estimable, psf, check_cancel)
-        self._is_encoded.setdefault(part, bool(found.white))
         found = replace(found, chosen=found.chosen | chosen)
-        if not self.seeks_points(part, found):
-            return found
-        may_refine = self._shared.refine_psf is not False and _is_sound(self._psf_of(part, found))
-        return with_points(
-            partial(observation.channel, part, alone=True), found, may_refine, check_cancel
-        )
+        if self.seeks_points(part, found):
+            read = partial(observation.channel, part, alone=True)
+            is_free = self._shared.refine_psf is not False and _is_sound(self._psf_of(part, found))
+            found = with_points(read, found, is_free, check_cancel)
+        return self._leads.setdefault(part, found) if part == lead else found
 
     def seeks_points(self, part: int, calibration: Calibration) -> bool:
         """The highlights of a photograph and the lines of a spectrum have widths of their own."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from solvers.operators.interface import Operator
 from solvers.priors.penalty import Penalty
 from solvers.result import Array
 
@@ -14,6 +15,9 @@ _PARALLEL = 1e-6
 _SHORTEST_STEP = 1e-6
 # The gradient's data term vanishes in an exact fit. The data's contrast then sets the scale.
 LEAST_DATA_GRADIENT = 1e-4
+# A run has settled once so many steps remove less than this share of the misfit. On Set12 and
+# generated scenes, going on to the default tolerance took four times the steps and added 0.04 dB.
+_STEPS, _NEGLIGIBLE = 3, 3e-4
 
 
 class DescentStep(NamedTuple):
@@ -35,6 +39,8 @@ class Descent(ABC):
         residual: The scene's image less the data, in working units.
         penalty: May be replaced between runs.
         history: That of the last run.
+        misfit: The cost without the penalty.
+        preconditioner: If there is one, it turns the gradient into the direction of a step.
         dispersion: The misfit per sample, which is near 1 where the noise explains it. Only a
             descent that can stall measures it.
     """
@@ -43,9 +49,17 @@ class Descent(ABC):
     residual: Array
     penalty: Penalty
     history: list[DescentStep]
+    misfit: float
     dispersion = 1.0
+    preconditioner: Operator | None = None
 
-    def run(self, tol: float, max_iter: int, interrupt: Callable[[DescentStep], bool]) -> str:
+    def run(
+        self,
+        tol: float,
+        max_iter: int,
+        interrupt: Callable[[DescentStep], bool],
+        may_settle: bool = False,
+    ) -> str:
         """Iterate until there is a reason to stop, and return that reason."""
         floor, self.history = self.penalty.floor, []
         cost, relative_gradient = self._evaluate()
@@ -53,7 +67,7 @@ class Descent(ABC):
         while True:
             step = DescentStep(len(self.history), cost + floor, relative_gradient)
             self.history.append(step)
-            if relative_gradient <= tol:
+            if relative_gradient <= tol or (may_settle and self._has_settled()):
                 return "tolerance"
             if interrupt(step):
                 return "callback"
@@ -72,6 +86,12 @@ class Descent(ABC):
                 self._evaluate()
                 damping, remembers = (1.0 if remembers else damping / 4), False
             cost, damping, remembers = new_cost, 1.0, True
+
+    def _has_settled(self) -> bool:
+        """Preconditioned steps reach the scene's detail long before the gradient is small."""
+        if self.preconditioner is None or len(self.history) <= _STEPS:
+            return False
+        return self.history[-1 - _STEPS].cost - self.history[-1].cost < _NEGLIGIBLE * self.misfit
 
     def has_stalled(self) -> bool:
         """Whether to give up before the default tolerance."""

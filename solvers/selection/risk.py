@@ -41,6 +41,8 @@ _CAUTION = (1.04, 1.25)
 # The search multiplies the weight by this, at most this many times, in each direction.
 _STEP, _MOST_STEPS = 1.8, 5
 _TOL, _COLD_ITER, _WARM_ITER = 0.02, 40, 20
+# With a preconditioner, this share of those iterations chose as well on Set12 and in the trials.
+_PRECONDITIONED = 0.4
 # Another family must lower the risk by this share of its part from noise, or it may be luck.
 _LEAST_ADVANTAGE = 0.05
 # G is damped this much by the noise: far less than Wiener's filter for a photograph (about 6),
@@ -161,7 +163,8 @@ class _Trial:
     def _descend(self, prior: EdgePrior, states: Sequence[Array], iterations: int) -> _Risk:
         prior = replace(prior, periodic=prior.periodic and self._is_whole)
         plain, shaken = (t.descent(prior, s) for t, s in zip(self._twins, states, strict=True))
-        self._run_in_step(plain, shaken, iterations)
+        share = _PRECONDITIONED if plain.preconditioner else 1
+        self._run_in_step(plain, shaken, round(share * iterations))
         residual = self._sharpen(plain.residual)
         response = (self._sharpen(shaken.residual) - residual) / _EPSILON + self._noise
         variance = float(np.sum(self._noise * response, dtype=float))
@@ -177,7 +180,7 @@ class _Trial:
 
         def lead() -> None:
             try:
-                plain.run(_TOL, iterations, judge)
+                plain.run(_TOL, iterations, judge, may_settle=True)
             finally:
                 verdicts.put(True)
 

@@ -215,7 +215,8 @@ class Delegation(ABC):
         (method, settings, reason), result = self.review(assignment, result)
         parameters = method.parameters.model_fields
         # What was chosen has the strength in it already.
-        asked = {name: plain(self._given[name]) for name in sorted(self._changed - {"strength"})}
+        names = sorted(parameters.keys() & self._changed - {"strength"})
+        asked = {name: plain(self._given[name]) for name in names}
         chosen = {**asked, **settings, **result.chosen}
         return replace(
             result,

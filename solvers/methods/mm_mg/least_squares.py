@@ -32,16 +32,20 @@ class LeastSquaresDescent(Descent):
 
     The residual and the image of the last move are kept up to date, so an iteration applies H once
     and its adjoint once. With bounds, samples held at a bound leave the gradient, and a move that
-    crosses one is cut back to it, which costs one more product. The gradient is not preconditioned,
-    since a diagonal preconditioner costs about as much as the fifth of the iterations that it
-    saves.
+    crosses one is cut back to it, which costs one more product.
     """
 
     def __init__(
-        self, model: LeastSquares, penalty: Penalty, scene: Array, inner_iter: int
+        self,
+        model: LeastSquares,
+        penalty: Penalty,
+        scene: Array,
+        inner_iter: int,
+        preconditioner: Operator | None = None,
     ) -> None:
         self._model, self.penalty, self.state = model, penalty, scene
-        self._inner_iter = inner_iter
+        self._inner_iter, self.preconditioner = inner_iter, preconditioner
+        self._spare = scene if preconditioner is None else np.empty_like(scene)
         self._gradient, self._move = np.empty_like(scene), np.zeros_like(scene)
         self._gradient_image = model.operator.image_buffer(self._gradient)
         self._move_image = model.operator.image_buffer(self._move)
@@ -65,6 +69,7 @@ class LeastSquaresDescent(Descent):
         """Write the gradient to `out`, and return the cost and the norm of its data term."""
         model = self._model
         cost, slope = model.likelihood.evaluate(residual)
+        self.misfit = cost
         model.operator.adjoint(slope, out)
         data_term = math.sqrt(dot(out, out))
         cost += self.penalty.add_gradient(scene, out)
@@ -74,8 +79,14 @@ class LeastSquaresDescent(Descent):
         return cost, data_term
 
     def _step_sizes(self) -> Array:
+        slopes = self._plane[0].copy()
+        if self.preconditioner:
+            direction = self.preconditioner.forward(self._gradient, self._spare)
+            slopes[0] = dot(direction, self._gradient)
+            self._gradient, self._spare = direction, self._gradient
+            self._plane = gram(direction, self._move) if self._model.ridge else self._plane
         self._model.operator.forward(self._gradient, self._gradient_image)
-        sizes = minimise_in_plane(self._curvature(self.state), self._plane[0])
+        sizes = minimise_in_plane(self._curvature(self.state), slopes)
         for _ in range(1, self._inner_iter):
             a, b = sizes.tolist()
             scene = self.state + a * self._gradient + b * self._move

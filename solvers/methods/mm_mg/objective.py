@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from solvers.channel import Channel
 from solvers.compute.filling import fill_missing, local_mean
 from solvers.methods.mm_mg.least_squares import LeastSquares, LeastSquaresDescent
 from solvers.methods.mm_mg.photons import Counts, PhotonDescent
+from solvers.methods.mm_mg.preconditioner import preconditioner
 from solvers.noise.likelihoods import GaussianLikelihood, PoissonLikelihood, UniformLikelihood
 from solvers.optimizers.subspace import Descent
 from solvers.priors.penalty import EdgePrior
@@ -114,7 +115,10 @@ class GaussianObjective(Objective):
         ridge = terms.ridge / channel.operator.norm
         contrast = self.spread * math.sqrt(data.size)
         fit = LeastSquares(channel.operator, data, likelihood, ridge, self._bounds, contrast)
-        return LeastSquaresDescent(fit, penalty_for(prior, state), state, terms.inner_iter)
+        inverse = None
+        if channel.is_blurred and not self._bounds:
+            inverse = preconditioner(channel.blur, prior, ridge, state.dtype.name)
+        return LeastSquaresDescent(fit, penalty_for(prior, state), state, terms.inner_iter, inverse)
 
 
 class PhotonObjective(Objective):
@@ -170,7 +174,13 @@ class PhotonObjective(Objective):
         if not channel.noise.gain:
             likelihood = UniformLikelihood(self._counts, channel.weights, self.dark)
         counts = Counts(channel.operator, likelihood, self.dark + self._haze, gain, (low, high))
-        return PhotonDescent(counts, penalty_for(prior, state), state)
+        inverse = None
+        is_lit = channel.variation is None and not channel.mixes_planes
+        if channel.is_blurred and is_lit and not self._bounds:
+            # In light that fills the frame, the misfit's curvature in the root is 4 H'H.
+            quarter = replace(prior, weight=prior.weight / 4)
+            inverse = preconditioner(channel.blur, quarter, 0, state.dtype.name)
+        return PhotonDescent(counts, penalty_for(prior, state), state, inverse)
 
 
 def objective_for(channel: Channel, terms: Terms) -> Objective:

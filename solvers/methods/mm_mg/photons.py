@@ -60,7 +60,10 @@ class Counts:
 class PhotonDescent(Descent):
     """A `Descent` whose state is the root u. Its attribute `expected` is m."""
 
-    def __init__(self, data: Counts, penalty: Penalty, root: Array) -> None:
+    def __init__(
+        self, data: Counts, penalty: Penalty, root: Array, preconditioner: Operator | None = None
+    ) -> None:
+        self.preconditioner = preconditioner
         self._data, self.penalty, self.state = data, penalty, root
         self._number = root.dtype.type
         self._limits = tuple(self._number(max(bound, _LEAST_ROOT)) for bound in data.bounds)
@@ -69,7 +72,7 @@ class PhotonDescent(Descent):
         self._counts, self._weights = data.likelihood.counts, data.likelihood.weights
         self.expected, self._image = np.empty((2, *self._counts.shape), root.dtype)
         self._move, self._move_image = np.zeros_like(root), np.zeros_like(self._counts)
-        self._preconditioner = self._scale_margins()
+        self._scales = np.ones_like(root) if preconditioner else self._scale_margins()
         self._expect(self.expected)
         weights = self._weights
         self._seen = self._counts.size if weights is None else int(np.count_nonzero(weights))
@@ -107,16 +110,21 @@ class PhotonDescent(Descent):
     def _evaluate(self) -> tuple[float, float]:
         data, gradient = self._data, self._direction
         cost, slope = data.likelihood.evaluate(self.expected, self._image)
-        self.dispersion = cost / self._seen
+        self.misfit, self.dispersion = cost, cost / self._seen
         data.operator.adjoint(slope, gradient)
         data_term = sweep(_chain, gradient, self.state, self._stiffness)
         cost += self.penalty.add_gradient(self.state, gradient)
-        arguments = self.state, self._move, self._preconditioner, self._spare, *self._limits
+        arguments = self.state, self._move, self._scales, self._spare, *self._limits
         size, *self._slopes = sweep(_direct, gradient, *arguments)
         least = LEAST_DATA_GRADIENT * math.sqrt(self._seen)
         return cost, math.sqrt(size) / max(math.sqrt(data_term), least)
 
     def _step_sizes(self) -> Array:
+        if self.preconditioner:
+            self.preconditioner.forward(self._direction, self._spare)
+            self._slopes[0] = dot(self._direction, self._spare)
+            self._direction[...] = self._spare
+            self._spare *= 2 * self.state
         self._data.operator.forward(self._spare, self._image)
         curvature = gram(self._image, self._move_image, self._data.likelihood.curvature)
         curvature += gram(self._direction, self._move, self._stiffness)

@@ -10,7 +10,6 @@ from solvers.channel import Channel
 from solvers.errors import InputError
 from solvers.estimation.haze import makes_haze, with_haze
 from solvers.estimation.noise.settling import GivenNoise
-from solvers.estimation.psf.found import FoundBlur
 from solvers.imaging.deconvolution import CAUTION, ChannelPlan, Deconvolution
 from solvers.methods.mm_mg import colour, planning
 from solvers.methods.mm_mg.arguments import MmMgArguments
@@ -88,12 +87,13 @@ class MmMg(Deconvolution[MmMgPlan]):
     def plan(self, part: int, monitor: Monitor) -> MmMgPlan:
         if self._may_join and not (self._is_joint or part):
             # The search for a blur needs the mean of the colours as they were sent.
-            blurs = [self._find_blur(index, monitor) for index in range(self.parts)]
-            if self._arguments.colour == "joint" or self._suits_joining(blurs, monitor):
+            for index in range(self.parts):
+                self._find_blur(index, monitor)
+            if self._arguments.colour == "joint" or self._suits_joining(monitor):
                 self._join()
         return super().plan(part, monitor)
 
-    def _suits_joining(self, blurs: Sequence[FoundBlur | None], monitor: Monitor) -> bool:
+    def _suits_joining(self, monitor: Monitor) -> bool:
         """Green stands for the three."""
         sent = self.observation
         if not sent.relations.joins_colours or not colour.share_gaps(
@@ -101,17 +101,13 @@ class MmMg(Deconvolution[MmMgPlan]):
         ):
             return False
         green = sent.layout.along(0, self._colour)[1]
-        found = blurs[green]
-        calibration = (
-            self.calibrate_under(found, green, monitor) if found else self.calibrate(green, monitor)
-        )
-        return planning.suits_joint_colour(calibration)
+        return planning.suits_joint_colour(self.calibrate(green, monitor))
 
     def _join(self) -> None:
         if not self._is_joint:
             sent, self._is_joint = self.observation, True
             rotated = colour.rotated(self._arguments, sent.samples, sent.layout, self._colour_axis)
-            self.observation = self._observe(rotated)
+            self.observation, self._leads = self._observe(rotated), {}
             self.observation.missing_samples = sent.missing_samples
             self.observation.survey.follow(sent.survey)
 
@@ -141,7 +137,7 @@ class MmMg(Deconvolution[MmMgPlan]):
         # out.
         frames += 2 * (photons and self.observation.forward.psf is not None)
         scenes += 2 * any(given.transform == "gradient" for given in self._given)
-        scenes += 3 * (arguments.inner_iter > 1)
+        scenes += 3 * (arguments.inner_iter > 1) + 2 * (self.observation.forward.psf is not None)
         fixed += 2 * self._may_join * self.parts * frame
         return fixed + scenes * scene + (frames + 2 * self._huber) * frame
 
@@ -223,7 +219,7 @@ class MmMg(Deconvolution[MmMgPlan]):
             stalled = asked is None and may_stall and descent.has_stalled()
             return stalled or monitor.report("solving", step.iteration, done)
 
-        reason = descent.run(tol, max_iter, interrupt)
+        reason = descent.run(tol, max_iter, interrupt, may_settle=asked is None)
         if monitor.stopped or reason == "callback":
             reason = "callback" if monitor.stopped else "model_error"
         notices = [iteration_limit(max_iter)] if reason == "max_iter" else []
@@ -316,5 +312,6 @@ class MmMg(Deconvolution[MmMgPlan]):
                 max(_CONVEX_TOL, objective.tol),
                 _CONVEX_MAX_ITER,
                 lambda step: monitor.report("starting", step.iteration),
+                may_settle=True,
             )
         return state
