@@ -84,9 +84,10 @@ class Signals:
         zeta: Its default, as a share of their `energy`. It was set as in `mocod_paper.learning`.
         tol: Its default.
         learning_share: About how much of a run is learning.
+        scratch: The bytes that restoring works in, once the sample is gone.
     """
 
-    zeta, tol, learning_share = 7e-5, 3e-4, 0.95
+    zeta, tol, learning_share, scratch = 7e-5, 3e-4, 0.95, 0.0
 
     def __init__(self, signals: ArrayLike, missing: ArrayLike | None, dtype: str) -> None:
         array = numeric("signals", signals)
@@ -166,7 +167,7 @@ class Images:
         patch: Channels, Z, Y and X.
     """
 
-    gaps = None
+    gaps, scratch = None, 20e6
     zeta, tol, learning_share, count = 1e-6, 5e-3, 0.3, 2 * _SAMPLE
 
     def __init__(
@@ -211,7 +212,7 @@ class Images:
             self.observation.relations.largest_bundle,
             min(self.observation.relations.longest, _COLOURS),
         )
-        return fixed + (6.5 if self._effort == "fast" else 13) * planes * frame + 20e6
+        return fixed + (6.5 if self._effort == "fast" else 13) * planes * frame
 
     def scale(self, strength: float) -> tuple[Scaling, dict[str, Any]]:
         channels, tables, sigmas, powers = [], [], [], []

@@ -42,7 +42,8 @@ class Mocod(Stages[MocodPlan]):
     def workspace(self) -> float:
         source, atoms, width = self._source, self._count, np.dtype(self._arguments.dtype).itemsize
         sample = source.count * source.length * (16 + 3 * width)
-        return source.workspace(atoms) + sample + 48 * atoms * (atoms + source.length)
+        learning = sample + 48 * atoms * (atoms + source.length)
+        return source.workspace(atoms) + max(learning, source.scratch)
 
     def plan(self, part: int, monitor: Monitor) -> MocodPlan:
         chosen = (
