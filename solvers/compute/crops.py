@@ -17,7 +17,7 @@ Preference = Literal["typical", "most_detailed", "most_directions", "brightest"]
 # For speed: the boxes that are compared along each axis, and the side of an overview of edges.
 _PLACES, _OVERVIEW = 5, 512
 # A box may have this share of the samples of the most complete one.
-_COMPLETE = 0.8
+_COMPLETE = 0.97
 
 
 def pick_crop(data: Array, weights: Array | None, samples: int, prefer: Preference) -> Box:

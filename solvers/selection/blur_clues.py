@@ -36,8 +36,6 @@ _LARGEST = 1 << 22
 _FEWEST_PATCHES, _SMALLEST_PICTURE = 1.5, 48
 # That of a shake among lamps, whose clipped trails hide the kernel's weights. Set on night scenes.
 _NIGHT_ERROR = 0.09
-# Valleys have no phase, so the trail's kernel must explain this much more of them to be preferred.
-_LEAD = 0.1
 # The other constants were set on the development seeds of the field trial.
 # Unasked, sources are taken for points only if so many, and this share of all, have one shape
 # within this multiple of their noise. A crowd may differ more, as Spitzer's stars do by 3.5.
@@ -145,7 +143,7 @@ class BlurClues:
         if self.night and (trail := find_trail(*self.night)) is not None:
             rival = find_shake(picture[0], seen, self._sigma, self.stop, trail)
             first, second = (find_valleys(picture, noise, k[None]).overall for k in (kernel, rival))
-            kernel = rival if second > first + _LEAD else kernel
+            kernel = rival if second > first else kernel
         height, width = np.ptp(np.argwhere(kernel), axis=0) + 1
         blur = FoundBlur.of(models.Shake(type="shake"), kernel, f", {width} by {height} pixels")
         return blur if kernel is by_edges else replace(blur, error=_NIGHT_ERROR)

@@ -17,21 +17,20 @@ from solvers.optimizers.subspace import Descent, minimise_in_plane
 from solvers.parallel import each
 from solvers.priors.penalty import EdgePrior
 from solvers.priors.transforms import penalty_for
-from solvers.psf.resampling import is_symmetric
 from solvers.result import Array
 
 _CROP, _FEWEST, _ITERATIONS = 112 * 112, 48 * 48, 40
 # The test is of a power about half way from linear light to sRGB, with the toe of that curve. The
 # full power loses to 1 on some pictures that it suits, since the prior favours the milder curve.
 _POWER, _TOE = 1.5, 0.055
-# It must lower the cost by this share: under camera shake, and under a symmetric blur, where the
-# test says less. No picture of the field trial that was blurred as it stands came that far.
-_LEAST_FALL = (0.005, 0.02)
+# It must lower the cost by this share. Of 13 pictures from Kodak and Set12, none that was blurred
+# as it stands came that far, and all that were shaken as light did.
+_LEAST_FALL = 0.012
 
 
 def is_srgb(channel: Channel, white: float) -> bool:
     """`white` is the level of white in working units."""
-    return advantage(channel, white) > _LEAST_FALL[is_symmetric(channel.psf)]
+    return advantage(channel, white) > _LEAST_FALL
 
 
 def advantage(channel: Channel, white: float) -> float:

@@ -72,7 +72,9 @@ def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
 
 
 def _likeliest(evidence: "_Evidence", widen: bool, rings: bool, is_extended: bool) -> Array:
-    best = _coarse_search(evidence, widen, decisive := _DECISIVE / (6 if rings else 1))
+    # The model's own errors add up over the patches, so many of them have to say more.
+    decisive = _DECISIVE / 6 if rings else max(_DECISIVE, _ALLOWED_PER_PATCH * evidence.independent)
+    best = _coarse_search(evidence, widen, decisive)
     if best != _GIVEN:
         best = _refine(evidence, best)
     if not is_extended and min(best) <= -_USUAL and not evidence.is_plain(best, _GIVEN):
@@ -195,6 +197,6 @@ def _refine(evidence: _Evidence, best: Steps) -> Steps:
         for axis in (None, *np.flatnonzero(evidence.axes))[: 1 if evidence.is_rough else None]:
             if axis is not None or size < 4:
                 rival = evidence.best([evidence.moved(best, by, axis) for by in (-size, size)])
-                margin = 1 if axis is None else max(evidence.independent, _DECISIVE / 3)
+                margin = 1 if axis is None else evidence.independent
                 best = rival if evidence.ratio(rival, best) > margin else best
     return best

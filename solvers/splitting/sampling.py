@@ -21,7 +21,8 @@ from solvers.stages.division import Role
 _MOST_SAMPLES = 1 << 22
 _PROBES, _PROBE_SAMPLES = 192, 1 << 12
 # Crops lie in a square of up to this many a side, if each can then have this many samples a side.
-_MOST_ACROSS, _LEAST_SIDE = 3, 96
+# A weight is chosen on a part of that size, and comes out too low if that has gaps.
+_MOST_ACROSS, _LEAST_SIDE = 3, 160
 
 
 def draw_sample(
@@ -40,28 +41,30 @@ def draw_sample(
     if tuple(shape) == whole.shape and _fits(whole, shape, most, memory):
         return whole.inside(tuple(slice(0, n) for n in shape)), True
     has_psf, has_model = (whole.arguments.get(name) is not None for name in ("psf", "psf_model"))
-    if has_model and not has_psf and _fits(whole, shape, most, memory):
-        # The gaps of a mosaic make a blur read too wide, so one detailed frame stands for all.
-        return whole.inside(_typical_boxes(whole, tuple(shape), 1, monitor)[0]), False
     plane = [axis for axis in space if shape[axis] > 1][-2:]
-    for axis in plane:
+    # The gaps of a mosaic make a blur read too wide, so one detailed crop then stands for all.
+    is_blind = has_model and not has_psf
+    for axis in plane * (not is_blind):
         # Small frames go side by side.
         frames = math.prod(whole.shape[a] for a in whole.axes(Role.TIME))
         across = min(math.ceil(frames ** (1 / len(plane))), _MOST_ACROSS)
         shape[axis] = across * shape[axis] + (across - 1) * gap
-    while max(shape[a] for a in space) > 16 and not _fits(whole, shape, _MOST_SAMPLES, memory):
+    most = most if is_blind else _MOST_SAMPLES
+    while max(shape[a] for a in space) > 16 and not _fits(whole, shape, most, memory):
         # Planes are spared, since a stack's PSF is long and its crops are not stacked.
         axis = max(space, key=lambda axis: shape[axis] * (1 if axis in plane else 4))
         shape[axis] = int(0.9 * shape[axis])
 
     crop, counts = list(shape), [1] * len(shape)
-    for axis in plane:
+    for axis in plane * (not is_blind):
         enough = min(max(_LEAST_SIDE, 3 * gap), whole.shape[axis]) + gap
         counts[axis] = int(np.clip((shape[axis] + gap) // enough, 1, _MOST_ACROSS))
         crop[axis] = min((shape[axis] + gap) // counts[axis] - gap, whole.shape[axis])
     boxes = _typical_boxes(whole, tuple(crop), math.prod(counts), monitor)
     crops = [whole.inside(box) for box in boxes]
-    if has_psf or has_model:
+    if is_blind:
+        return crops[0], False
+    if has_psf:
         _level_floors(crops)
     return _mosaic(whole, crops, counts, gap), False
 

@@ -20,7 +20,7 @@ from solvers.psf.resampling import is_symmetric
 from solvers.result import Array
 
 # In standard deviations: how far a spike stands out, and how steeply a plateau ends along much
-# of its shore, or along a little of it.
+# of its shore; a blank ends in a cliff all round.
 _SPIKE, _STEEP, _CLIFF = 6.0, 3.0, 10.0
 _SHEER = 0.9
 # A real PSF may be sharper than the given one, by this factor and this share of its peak.
@@ -149,7 +149,7 @@ def _rim(data: Array, seen: Array, plateau: Array, level: float, psf: Array, noi
     steps = np.abs(shore - level)
     deviations = np.sqrt(noise.variance(np.maximum(shore, level)))
     usual = np.maximum(deviations, steps.min() * (steps.min() < 0.25 * spread))
-    if np.mean(steps > _STEEP * usual) < 0.25 and np.mean(steps > _CLIFF * usual) < 0.03:
+    if np.mean(steps > _STEEP * usual) < 0.25:
         return np.zeros_like(plateau)
     if level == 0 and np.mean(steps > _CLIFF * usual) > _SHEER:
         return plateau

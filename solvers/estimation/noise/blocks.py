@@ -161,9 +161,8 @@ def _are_sound(samples: Array) -> Array:
         piled = sound & is_there.any(axis=1)
         if np.mean(is_there[piled], axis=1).max(initial=0) > _MOST_CLIPPED:
             # Where photons are few, zeros pile up too, but all values are whole photons apart.
-            gaps = np.diff(np.unique(np.abs(rows[piled] - extreme))[:3])
-            is_photon = gaps[0] ** 2 > _WHOLE_PHOTON * np.median(squares[piled].mean(axis=1))
-            is_photon &= gaps[0] < 1.5 * gaps[-1]
+            gap = np.unique(np.abs(rows[piled] - extreme))[1]
+            is_photon = gap**2 > _WHOLE_PHOTON * np.median(squares[piled].mean(axis=1))
             clipped = np.mean(is_there, axis=1) > _MOST_CLIPPED
             if not is_photon and np.count_nonzero(sound & ~clipped) >= FEWEST:
                 sound &= ~clipped

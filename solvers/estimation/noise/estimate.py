@@ -36,7 +36,8 @@ _MUCH, _COARSE, _PLAINLY_NOISE, _PATCHY = 0.1, 0.83, 4.5, 1.4
 # The finest scale of such a grain may be texture too, so only this share of its variance is noise.
 _SURE_SHARE = 0.25
 # A grain that passes for noise is still in doubt if it is this much of the data, and this coarse.
-_NEARLY_ALL, _FAIRLY_COARSE = 0.8, 0.7
+# In the wild trial, packed cells went with such noise.
+_MOST_OF_IT, _FAIRLY_COARSE = 0.5, 0.6
 # A grain with this share of the variance is the scene's if it is so skewed. Pages of
 # text in the field trial gave from 0.27, and noise in the wild trial up to 0.19.
 _NOTABLE, _SKEWED = 0.03, 0.25
@@ -118,8 +119,8 @@ def _from_blocks(
     if is_doubtful or max(free.spectrum.correlations) > _COARSE:
         sure = Growth.even(math.sqrt(_SURE_SHARE * plain.growth.mean(found.seen)))
         return replace(found, growth=sure, doubt="kept")
-    is_nearly_all = share > _NEARLY_ALL and free.spectrum.correlation > _FAIRLY_COARSE
-    return replace(coloured, doubt="removed" if is_nearly_all else None)
+    may_be_scene = share > _MOST_OF_IT and free.spectrum.correlation > _FAIRLY_COARSE
+    return replace(coloured, doubt="removed" if may_be_scene else None)
 
 
 def _without_coarse_part(found: Measured) -> Measured:

@@ -16,8 +16,6 @@ from solvers.result import Array
 _TAPS = np.array([1, -4, 6, -4, 1]) / math.sqrt(70)
 _MOST = 1 << 18
 _BINS = 14
-# In standard deviations. Below this, the light may be no more than lone photons.
-_BRIGHT = 6.0
 # Neighbouring differences share samples, so only about one in this many is independent, per axis.
 _REDUNDANCY = 2.6
 # Twice the log likelihood ratio that chance exceeds about once in 80 tests. Little is asked, since
@@ -42,8 +40,6 @@ def relative_gain(light: Array, seen: Array, axes: list[int]) -> float:
         return 0.0
     unit = math.sqrt(np.median(squares[squares > 0]) / 0.455)
     squares, level = squares / unit**2, np.maximum(level / unit, 0)
-    if level.max() < _BRIGHT:
-        return 0.0
     members = (np.log1p(level / 3) / math.log1p(max(level.max(), 3) / 3) * (_BINS - 0.01)).astype(
         int
     )
