@@ -15,8 +15,8 @@ from app.outputs.psf_picture import psf_picture
 from recon.client import Refused
 from recon.client.job import extension_of, whole_file
 from solvers.errors import SolverError
-from solvers.imaging.making import half_widths, make_psf
-from solvers.psf.resampling import stacked
+from solvers.imaging.making import make_psf
+from solvers.psf.resampling import half_widths, stacked
 from solvers.result import Array
 from worker.dataset import SPATIAL_AXES, Dataset, Metadata
 from worker.settings import Settings

@@ -14,7 +14,7 @@ from solvers.errors import InputError
 from solvers.estimation.psf.beads import clean_bead
 from solvers.psf import models
 from solvers.psf.rendering import Model
-from solvers.psf.resampling import stretch
+from solvers.psf.resampling import stretch, with_shape
 from solvers.result import Array
 
 
@@ -58,32 +58,8 @@ def make_psf(
             raise InputError(
                 "bad_shape", f"The PSF has {psf.ndim} axes, and `shape` has {len(shape)}."
             )
-        room = [max(n, m) for n, m in zip(psf.shape, shape, strict=True)]
-        wide = np.pad(
-            psf,
-            [
-                (r // 2 - n // 2, r - n - r // 2 + n // 2)
-                for r, n in zip(room, psf.shape, strict=True)
-            ],
-        )
-        psf = wide[
-            tuple(
-                slice(r // 2 - m // 2, r // 2 - m // 2 + m)
-                for r, m in zip(room, shape, strict=True)
-            )
-        ]
+        psf = with_shape(psf, shape)
     return np.asarray(psf / psf.sum(), np.float32)
-
-
-def half_widths(psf: Array) -> list[float]:
-    """The full width at half maximum along each axis through the peak, in samples."""
-    peak, widths = np.argwhere(psf == psf.max())[0].tolist(), []
-    for axis, place in enumerate(peak):
-        line = np.pad(psf[*peak[:axis], :, *peak[axis + 1 :]] / psf.max(), 1)
-        sides = (line[place + 1 :], line[place + 1 :: -1])
-        ends = ((side, int(np.argmax(side < 0.5))) for side in sides)
-        widths.append(float(sum(n - (0.5 - s[n]) / (s[n - 1] - s[n]) for s, n in ends)))
-    return widths
 
 
 def _lengths(name: str, values: Any, kind: type) -> Any:

@@ -11,10 +11,27 @@ from solvers.result import Array, Shape
 
 def otf(psf: Array, shape: Shape) -> Array:
     """The size of the optical transfer function of `psf`, scaled to be at most 1."""
-    wrapped = np.zeros(shape, np.float32)
-    places = np.ix_(*(np.arange(m) % n for m, n in zip(psf.shape, shape, strict=True)))
-    np.add.at(wrapped, places, (psf / (np.abs(psf).sum() or 1)).astype(np.float32))
-    return np.asarray(np.abs(fft.rfftn(wrapped)))
+    return np.abs(complex_otf(psf / (np.abs(psf).sum() or 1), shape))
+
+
+def complex_otf(kernel: Array, shape: Shape) -> Array:
+    """The real FFT of a kernel about its origin. One that is larger than `shape` wraps round."""
+    canvas = np.zeros(shape, np.float32)
+    places = np.ix_(
+        *((np.arange(m) - m // 2) % n for m, n in zip(kernel.shape, shape, strict=True))
+    )
+    if np.greater(kernel.shape, shape).any():
+        np.add.at(canvas, places, kernel.astype(np.float32))
+    else:
+        canvas[places] = kernel
+    return np.asarray(fft.rfftn(canvas))
+
+
+def convolved(volume: Array, kernel: Array) -> Array:
+    """Where the kernel lies wholly inside. Importing `scipy.signal` for it would take a second."""
+    shape = [fft.next_fast_len(n, True) for n in volume.shape]
+    whole = fft.irfftn(fft.rfftn(volume, shape) * fft.rfftn(kernel, shape), shape)
+    return np.asarray(whole[tuple(map(slice, np.subtract(kernel.shape, 1), volume.shape))])
 
 
 def taper(shape: Shape) -> Array:

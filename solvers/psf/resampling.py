@@ -85,17 +85,30 @@ def with_widths(psf: Array, wanted: Array) -> Array:
     return result
 
 
+def half_widths(psf: Array) -> list[float]:
+    """The full width at half maximum along each axis through the peak, in samples."""
+    peak, found = np.argwhere(psf == psf.max())[0].tolist(), []
+    for axis, place in enumerate(peak):
+        line = np.pad(psf[*peak[:axis], :, *peak[axis + 1 :]] / psf.max(), 1)
+        sides = (line[place + 1 :], line[place + 1 :: -1])
+        ends = ((side, int(np.argmax(side < 0.5))) for side in sides)
+        found.append(float(sum(n - (0.5 - s[n]) / (s[n - 1] - s[n]) for s, n in ends)))
+    return found
+
+
+def with_shape(psf: Array, shape: Sequence[int] | Array) -> Array:
+    """`psf`, cut or padded about its origin."""
+    before = np.floor_divide(shape, 2) - np.floor_divide(psf.shape, 2)
+    after = np.subtract(shape, psf.shape) - before
+    padded, first = np.pad(psf, np.transpose([before, after]).clip(0)), (-before).clip(0)
+    return padded[tuple(map(slice, first, first + shape))]
+
+
 def stacked(psfs: Sequence[Array]) -> Array:
-    """PSFs along a first axis, each padded about its origin to the shape of the largest."""
+    """PSFs along a first axis, each padded to the shape of the largest."""
     shape = np.max([psf.shape for psf in psfs], axis=0)
     allowance.borrow(24 * len(psfs) * np.prod(shape, dtype=float))
-    before = [shape // 2 - np.array(psf.shape) // 2 for psf in psfs]
-    return np.stack(
-        [
-            np.pad(p, np.transpose([b, shape - p.shape - b]))
-            for p, b in zip(psfs, before, strict=True)
-        ]
-    )
+    return np.stack([with_shape(psf, shape) for psf in psfs])
 
 
 def _cumulative(lines: Array) -> interpolate.CubicSpline:

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import fft
 
 from solvers.compute.crops import pick_crop
-from solvers.estimation.psf.canvas import Canvas, complex_otf, gradient
+from solvers.estimation.psf.canvas import Canvas, gradient
+from solvers.operators.spectra import complex_otf
 from solvers.result import Array
 
 # The trial restorations use total variation with this weight, and this much more for the noise.

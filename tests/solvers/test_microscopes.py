@@ -8,8 +8,8 @@ from scipy import integrate, ndimage, signal, special
 
 from benchmarks import stacks
 from solvers import InputError, deblur, make_psf, mm_mg, scenes
-from solvers.imaging.making import half_widths
 from solvers.operators.convolution import Convolution
+from solvers.psf.resampling import half_widths
 
 SHAPE = (24, 64, 64)
 widefield = functools.cache(lambda depth=0: stacks.widefield(depth, planes=25, reach=20))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from solvers.operators import spectra
-from solvers.result import Array, Shape
+from solvers.result import Array
 
 SPREAD = 0.22
 """The standard deviation that a picture is scaled to, which is usual for one from 0 to 1."""
@@ -54,13 +54,6 @@ class Canvas:
 
 def gradient(scene: Array) -> tuple[Array, Array]:
     return np.roll(scene, -1, 0) - scene, np.roll(scene, -1, 1) - scene
-
-
-def complex_otf(kernel: Array, shape: Shape) -> Array:
-    canvas = np.zeros(shape, np.float32)
-    places = ((np.arange(m) - m // 2) % n for m, n in zip(kernel.shape, shape, strict=True))
-    np.add.at(canvas, np.ix_(*places), kernel.astype(np.float32))
-    return np.asarray(fft.rfft2(canvas))
 
 
 def _wrapped(picture: Array, margin: int) -> Array:

@@ -15,7 +15,7 @@ from solvers.result import Array, Shape
 _MOST_SAMPLES = 1 << 20
 
 
-def tiles_of(volume: Array, shape: Shape) -> Array:
+def tiles_of(volume: Array, shape: Shape, most: int = 0) -> Array:
     """Tiles from all planes that overlap by half, or a choice of them."""
     lines = (
         np.linspace(0, n - m, math.ceil(2 * n / m) - 1).astype(int)
@@ -23,7 +23,7 @@ def tiles_of(volume: Array, shape: Shape) -> Array:
     )
     corners = np.reshape(np.meshgrid(np.arange(len(volume)), *lines), (3, -1))
     picks = np.random.default_rng(0).permutation(corners.shape[1])
-    picks = picks[: max(_MOST_SAMPLES // math.prod(shape), 1)]
+    picks = picks[: most or max(_MOST_SAMPLES // math.prod(shape), 1)]
     return np.asarray(sliding_window_view(volume, shape, (1, 2))[*corners[:, picks]])
 
 

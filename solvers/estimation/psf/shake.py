@@ -22,7 +22,8 @@ from scipy import fft, ndimage
 
 from solvers.compute.crops import pick_crop
 from solvers.estimation.psf import pyramid
-from solvers.estimation.psf.canvas import Canvas, complex_otf
+from solvers.estimation.psf.canvas import Canvas
+from solvers.operators.spectra import complex_otf
 from solvers.result import Array
 
 MOST_REACH = 55

@@ -6,9 +6,10 @@ The numbers were set on eight generated night scenes and one real one.
 """
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from solvers.estimation.psf.shake import MOST_REACH
+from solvers.operators.spectra import convolved
 from solvers.result import Array
 
 # A sample may be clipped from this share of the range. At night the median is below the second.
@@ -40,7 +41,7 @@ def find_trail(picture: Array, glare: Array) -> Array | None:
         matches, support = [], 0.0
         for other in shapes:
             grown = np.pad(other, np.transpose([shape.shape] * 2))
-            scores = signal.correlate(grown, shape, "valid", "fft")
+            scores = convolved(grown, shape[::-1, ::-1])
             y, x = np.unravel_index(np.argmax(scores), scores.shape)
             if scores[y, x] > _ALIKE:
                 matches.append(grown[y : y + len(shape), x : x + shape.shape[1]])

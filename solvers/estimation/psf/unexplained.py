@@ -5,17 +5,17 @@ deconvolution that is noise. The constants were set by trial.
 """
 
 import itertools
-import math
 
 import numpy as np
 from scipy import fft
 
 from solvers.compute.filling import fill_missing
+from solvers.estimation.psf import periodograms
 from solvers.operators import spectra
 from solvers.operators.shift_invariant import ShiftInvariant
 from solvers.result import Array
 
-_SIDE, _MOST_TILES_ALONG = 64, 6
+_SIDE, _MOST_TILES = 64, 36
 # The scene's spectrum is read where the blur passes this share of the amplitude. Beyond, it is
 # taken to rise by no more than this factor.
 _CLEAR, _RISE = 0.15, 1.5
@@ -37,25 +37,18 @@ def unexplained_variance(volume: Array, weights: Array | None, blur: ShiftInvari
     shape = tuple(min(n, max(_SIDE, 3 * m)) for n, m in zip(plane.shape, psf.shape, strict=True))
     if min(shape) < 32:
         return 0.0
-    taper = spectra.taper(shape)
-    corners = [
-        np.linspace(0, n - m, min(math.ceil(2 * n / m) - 1, _MOST_TILES_ALONG)).astype(int)
-        for n, m in zip(plane.shape, shape, strict=True)
-    ]
-    boxes = [
-        np.s_[None, y : y + shape[0], x : x + shape[1]] for y, x in itertools.product(*corners)
-    ]
-    boxes = [box for box in boxes if seen[box].mean() >= 1 - _MOST_MISSING]
-    if not boxes:
+    tiles, known = (periodograms.tiles_of(own[None], shape, _MOST_TILES) for own in (plane, seen))
+    if not (are_whole := known.mean(axis=(1, 2)) >= 1 - _MOST_MISSING).any():
         return 0.0
-    tiles = np.concatenate([fill_missing(plane[box], seen[box]) for box in boxes])
-    tiles = tiles - tiles.mean(axis=(1, 2), keepdims=True)
-    power = np.mean(np.abs(fft.rfft2(tiles * taper)) ** 2, axis=0)
+    tiles = np.array(list(map(fill_missing, tiles[are_whole, None], known[are_whole, None])))[:, 0]
+    power = periodograms.powers(tiles).mean(axis=0)
 
     # The taper mixes each frequency with its neighbours.
     lags = fft.irfft2(blur.otf((1, *shape))[0] ** 2, shape)
-    passed = np.abs(fft.rfft2(lags * fft.irfft2(np.abs(fft.rfft2(taper)) ** 2, shape)))
-    radius = np.hypot(*np.ix_(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])))
+    passed = np.abs(
+        fft.rfft2(lags * fft.irfft2(np.abs(fft.rfft2(spectra.taper(shape))) ** 2, shape))
+    )
+    radius = np.hypot(*periodograms.frequencies(shape))
     rings, clear = (radius * _SIDE / 2).astype(int), passed > _CLEAR**2
     counts = np.bincount(rings[clear], minlength=rings.max() + 1)
     sums = np.bincount(rings[clear], (power / passed)[clear], counts.size)

@@ -5,10 +5,11 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import interpolate, ndimage, signal
+from scipy import interpolate, ndimage
 
 from solvers.operators.convolution import Convolution
-from solvers.psf.resampling import widths
+from solvers.operators.spectra import convolved
+from solvers.psf.resampling import widths, with_shape
 from solvers.result import Array, Shape
 
 # A PSF is moved by a quintic spline. A shift in Fourier space would ring.
@@ -26,11 +27,7 @@ def odd(psf: Array) -> Array:
 
 def centred(kernel: Array, reach: Array) -> Array:
     """The kernel, cut or padded so that it reaches this far from its middle."""
-    change = reach - np.array(kernel.shape) // 2
-    padded = np.pad(kernel, np.repeat(change.clip(0)[:, None], 2, 1))
-    return padded[
-        tuple(slice(cut, n - cut) for cut, n in zip((-change).clip(0), padded.shape, strict=True))
-    ]
+    return with_shape(kernel, 2 * reach + 1)
 
 
 def core_widths(psf: Array) -> Array:
@@ -55,7 +52,7 @@ def coefficients(kernel: Array) -> Array:
 def filtered(volume: Array, kernel: Array) -> Array:
     """The convolution of a volume that is mirrored at its edges."""
     padded = np.pad(volume, [(n // 2, n // 2) for n in kernel.shape], "symmetric")
-    return np.asarray(signal.fftconvolve(padded, kernel.astype(volume.dtype), "valid"))
+    return convolved(padded, kernel.astype(volume.dtype))
 
 
 def _weights(fractions: Array, derivative: int = 0) -> Array:

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import ndimage, signal, sparse
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from solvers.compute.filling import fill_missing
@@ -19,6 +19,7 @@ from solvers.estimation.sources.drawing import (
 )
 from solvers.estimation.sources.whitening import aperture, whitener
 from solvers.noise.model import Noise
+from solvers.operators.spectra import convolved
 from solvers.result import Array
 
 PSF_ERROR = 0.03
@@ -101,7 +102,7 @@ class Field:
 
     def whitened(self, psf: Array) -> Array:
         near = centred(psf, self.core + np.array(self.kernel.shape) // 2)
-        return centred(signal.fftconvolve(near, self.kernel, "same"), self.core)
+        return convolved(near, self.kernel)
 
     def update(self) -> None:
         """Follow a change of the points."""
