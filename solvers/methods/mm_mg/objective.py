@@ -12,6 +12,7 @@ from solvers.methods.mm_mg.least_squares import LeastSquares, LeastSquaresDescen
 from solvers.methods.mm_mg.photons import Counts, PhotonDescent
 from solvers.methods.mm_mg.preconditioner import preconditioner
 from solvers.noise.likelihoods import GaussianLikelihood, PoissonLikelihood, UniformLikelihood
+from solvers.operators.interface import Operator
 from solvers.optimizers.subspace import Descent
 from solvers.priors.penalty import EdgePrior
 from solvers.priors.potentials import Potential, degree
@@ -88,6 +89,13 @@ class Objective(ABC):
         """What a working weight of 1 is worth to the user."""
         return self.misfit_unit * (self.misfit_unit / self.state_unit ** degree(potential))
 
+    def _preconditioner(self, prior: EdgePrior, ridge: float = 0.0) -> Operator | None:
+        """A signal is cheap to iterate on, and its few edges form long after its cost settles."""
+        channel = self.channel
+        if self._bounds or channel.is_signal or not channel.is_blurred:
+            return None
+        return preconditioner(channel.blur, prior, ridge, channel.data.dtype.name)
+
 
 class GaussianObjective(Objective):
     """The paper's objective, whose state is the scene."""
@@ -115,9 +123,7 @@ class GaussianObjective(Objective):
         ridge = terms.ridge / channel.operator.norm
         contrast = self.spread * math.sqrt(data.size)
         fit = LeastSquares(channel.operator, data, likelihood, ridge, self._bounds, contrast)
-        inverse = None
-        if channel.is_blurred and not self._bounds:
-            inverse = preconditioner(channel.blur, prior, ridge, state.dtype.name)
+        inverse = self._preconditioner(prior, ridge)
         return LeastSquaresDescent(fit, penalty_for(prior, state), state, terms.inner_iter, inverse)
 
 
@@ -174,12 +180,9 @@ class PhotonObjective(Objective):
         if not channel.noise.gain:
             likelihood = UniformLikelihood(self._counts, channel.weights, self.dark)
         counts = Counts(channel.operator, likelihood, self.dark + self._haze, gain, (low, high))
-        inverse = None
+        # In light that fills the frame, the misfit's curvature in the root is 4 H'H.
         is_lit = channel.variation is None and not channel.mixes_planes
-        if channel.is_blurred and is_lit and not self._bounds:
-            # In light that fills the frame, the misfit's curvature in the root is 4 H'H.
-            quarter = replace(prior, weight=prior.weight / 4)
-            inverse = preconditioner(channel.blur, quarter, 0, state.dtype.name)
+        inverse = self._preconditioner(replace(prior, weight=prior.weight / 4)) if is_lit else None
         return PhotonDescent(counts, penalty_for(prior, state), state, inverse)
 
 
