@@ -9,7 +9,7 @@ from solvers.channel import Channel
 from solvers.compute.crops import pick_crop
 from solvers.estimation.haze import CoarseStack
 from solvers.estimation.psf.patch_spectra import PatchSpectra
-from solvers.psf.resampling import stretch
+from solvers.psf.resampling import is_symmetric, stretch
 from solvers.result import Array
 from solvers.selection.misfit import foretold_ringing
 
@@ -63,7 +63,8 @@ def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
     evidence = _Evidence(channel.without(highest) if highest.size > 1 else channel, is_extended)
     if evidence.patches.count < _FEWEST_PATCHES:
         return np.ones(3)
-    ringing = foretold_ringing(channel)
+    # A narrower lens blur is part of a wider one, but a smaller shake is simply another shake.
+    ringing = foretold_ringing(channel) if is_symmetric(channel.psf) else 0.0
     factors = _likeliest(evidence, widen, ringing > _RINGS[is_extended], is_extended)
     if is_extended and ringing > _SEVERE:
         resized = channel.with_psf(stretch(channel.psf, factors))

@@ -139,6 +139,13 @@ def test_a_picture_that_rings_shows_a_psf_that_is_only_a_little_too_wide():
     assert error(run.result, truth) < 1.1 * error(exact.result, truth)
 
 
+def test_foretold_ringing_narrows_a_lens_blur_but_never_shrinks_a_shake(monkeypatch):
+    monkeypatch.setattr("solvers.selection.psf_width.foretold_ringing", lambda _: 100.0)
+    shaken, _ = scenes.photograph(scenes.leaves(140), shake := scenes.camera_shake(17, seed=3), 1)
+    assert "psf_width" not in mm_mg(shaken, psf=shake).chosen
+    assert "psf_width" in mm_mg(BLURRED, psf=PSF).chosen
+
+
 def test_a_small_error_of_width_that_goes_unnoticed_still_improves_the_data():
     assert error(mm_mg(BLURRED, psf=scenes.gaussian(25, 1.8 * 1.15)).result) < 0.9 * error(BLURRED)
 

@@ -96,4 +96,6 @@ def refined_psf(field: Field, witnesses: Array) -> Array | None:
     if amounts @ pull < special.chdtri(len(basis), 1e-4):
         return None
     changed = np.maximum(psf + np.tensordot(amounts, basis, 1), np.minimum(psf, 0))
-    return np.asarray(changed * psf.sum() / changed.sum())
+    # Small bodies that pass for points can ask for a ring, whose peak has left the middle.
+    moved = np.subtract(*(np.unravel_index(own.argmax(), psf.shape) for own in (changed, psf)))
+    return None if np.abs(moved).max() > 1 else np.asarray(changed * psf.sum() / changed.sum())
