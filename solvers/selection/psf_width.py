@@ -74,7 +74,8 @@ def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
 
 def _likeliest(evidence: "_Evidence", widen: bool, rings: bool, is_extended: bool) -> Array:
     # The model's own errors add up over the patches, so many of them have to say more.
-    decisive = _DECISIVE / 6 if rings else max(_DECISIVE, _ALLOWED_PER_PATCH * evidence.independent)
+    allowed = _ALLOWED_PER_PATCH * evidence.independent
+    decisive = _DECISIVE / 6 if rings else max(_DECISIVE, allowed)
     best = _coarse_search(evidence, widen, decisive)
     if best != _GIVEN:
         best = _refine(evidence, best)
@@ -84,7 +85,7 @@ def _likeliest(evidence: "_Evidence", widen: bool, rings: bool, is_extended: boo
     if rings and is_extended and best == _GIVEN:
         # The PSF accounts for all the blur, and leaves none for the scene, which mostly has some.
         narrower = evidence.moved(_GIVEN, -_OWN_STEPS)
-        if evidence.ratio(best, narrower) < _ALLOWED_PER_PATCH * evidence.independent:
+        if evidence.ratio(best, narrower) < allowed:
             return _STEP ** np.array(narrower)
     if max(best) > 0 and not widen:
         kept = tuple(min(step, 0) for step in best)
@@ -101,11 +102,9 @@ def _likeliest(evidence: "_Evidence", widen: bool, rings: bool, is_extended: boo
     narrowed = best
     for _ in range(3 if rings else 1):
         rival = tuple(step - (step < 0) for step in narrowed)
-        narrowed = (
-            rival
-            if evidence.ratio(best, rival) < _ALLOWED_PER_PATCH * evidence.independent
-            else narrowed
-        )
+        if evidence.ratio(best, rival) >= allowed:
+            break
+        narrowed = rival
     return _STEP ** np.array(narrowed)
 
 

@@ -44,7 +44,8 @@ def draw_sample(
     plane = [axis for axis in space if shape[axis] > 1][-2:]
     # The gaps of a mosaic make a blur read too wide, so one detailed crop then stands for all.
     is_blind = has_model and not has_psf
-    for axis in plane * (not is_blind):
+    tiled = [] if is_blind else plane
+    for axis in tiled:
         # Small frames go side by side.
         frames = math.prod(whole.shape[a] for a in whole.axes(Role.TIME))
         across = min(math.ceil(frames ** (1 / len(plane))), _MOST_ACROSS)
@@ -56,7 +57,7 @@ def draw_sample(
         shape[axis] = int(0.9 * shape[axis])
 
     crop, counts = list(shape), [1] * len(shape)
-    for axis in plane * (not is_blind):
+    for axis in tiled:
         enough = min(max(_LEAST_SIDE, 3 * gap), whole.shape[axis]) + gap
         counts[axis] = int(np.clip((shape[axis] + gap) // enough, 1, _MOST_ACROSS))
         crop[axis] = min((shape[axis] + gap) // counts[axis] - gap, whole.shape[axis])
