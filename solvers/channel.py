@@ -120,6 +120,11 @@ class Channel:
         data.flat[faulty] = weights.flat[faulty] = 0
         return replace(self, data=data, weights=weights, screened=self.screened + faulty.size)
 
+    def unsaturated(self) -> "Channel":
+        """The channel without the samples that tie for the highest value, if those are a few."""
+        highest = np.flatnonzero(self.data == self.data.max())
+        return self.without(highest) if 1 < highest.size < 0.1 * self.data.size else self
+
     def rescaled(self) -> "Channel":
         """The channel with data of order 1 again, if the sample that set its unit is screened."""
         unit = binary_unit(max(float(self.data.max()), -float(self.data.min())))

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from app.api.errors import response_to
 from app.api.proxy import route_path
 from app.documents.problems import Problem
 from worker.logs import on_behalf_of
@@ -39,7 +40,7 @@ class Access:
             try:
                 scope.setdefault("state", {})["owner"] = self._admit(path, Headers(scope=scope))
             except Problem as problem:
-                return await problem.response()(scope, receive, send)
+                return await response_to(problem)(scope, receive, send)
             with on_behalf_of(scope["state"]["owner"], scope["state"].get("request_id")):
                 return await self._app(scope, receive, send)
         return await self._app(scope, receive, send)

@@ -14,6 +14,7 @@ from fastapi_offline import FastAPIOffline
 import recon
 from app.api.access import Access
 from app.api.budget import Budget
+from app.api.errors import answer_errors_with_problems
 from app.api.lobby import Lobby
 from app.api.openapi import complete_document, problem_responses
 from app.api.proxy import BehindProxy
@@ -30,7 +31,6 @@ from app.api.routes import (
 )
 from app.api.routes.context import Backend, note_unknown_parameters
 from app.api.tracing import Tracing
-from app.documents.problems import answer_errors_with_problems
 from app.jobs.endings import Endings
 from app.jobs.service import Service
 from worker.redis_link import check_server

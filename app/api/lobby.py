@@ -3,6 +3,7 @@
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from app.api.access import HEALTH
+from app.api.errors import response_to
 from app.api.proxy import route_path
 from app.documents.problems import busy
 
@@ -26,7 +27,7 @@ class Lobby:
         size = _PLAIN_BYTES if is_poll else _CARRYING_BYTES
         # Uploads and downloads leave room for the polls.
         if self._free < size * (1 if is_poll else 16):
-            return await busy().response()(scope, receive, send)
+            return await response_to(busy())(scope, receive, send)
         self._free -= size
         try:
             return await self._app(scope, receive, send)

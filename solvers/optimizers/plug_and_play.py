@@ -17,12 +17,12 @@ _GRADIENT_STEPS = 8
 def plug_and_play(
     fit: Callable[[Array, Array], Array],
     denoise: Callable[[Array, Array, int], Array | None],
-    start: Array,
+    x: Array,
     rounds: int,
 ) -> Array:
-    """`fit` moves x towards the data and a target. `denoise` also gets its last result as a pilot
-    and the number of the round, and gives None to end the run."""
-    x, v, u = start, start, np.zeros_like(start)
+    """`fit` moves x towards the data and a target, which it may overwrite. `denoise` also gets its
+    last result as a pilot and the number of the round, and gives None to end the run."""
+    v, u = x, np.zeros_like(x)
     for index in range(rounds):
         x = fit(x, v - u)
         u += x
@@ -41,36 +41,38 @@ class DataStep:
         variances: That of the noise at each place of the scene, over sigma squared.
     """
 
-    def __init__(self, channel: Channel, frame: Array) -> None:
-        self.channel, self.scene = channel, channel.to_scene(frame)
-        self._image = np.empty_like(channel.data)
+    def __init__(self, channel: Channel) -> None:
+        self.channel = channel
         variances = channel.noise.variance(local_mean(channel.data, channel.weights))
         variances = np.maximum(variances, max(0.05 * float(np.mean(variances)), 1e-12))
         self.sigma = math.sqrt(
-            float(variances.mean()) * channel.noise.coarse_power(frame.shape) ** 0.5
+            float(variances.mean()) * channel.noise.coarse_power(channel.data.shape) ** 0.5
         )
-        variances = (variances / variances.mean()).astype(channel.data.dtype)
-        self._weights = (1 if channel.weights is None else channel.weights) / variances
-        self.variances = channel.extend(variances)
-        # The first estimate has only the frame, so its margins are fitted before anything else.
-        outside = np.ones_like(self.scene)
-        outside[channel.operator.frame] = 0
-        self.scene = self.towards(self.scene, self.scene, 1e-3, outside)
+        self.variances = channel.extend((variances / variances.mean()).astype(channel.data.dtype))
+
+    def scene_round(self, frame: Array) -> Array:
+        """The scene of a first estimate, with the margins that fit the data."""
+        scene = self.channel.to_scene(frame)
+        outside = np.ones_like(scene)
+        outside[self.channel.operator.frame] = 0
+        return self.towards(scene, scene, 1e-3, outside)
 
     def towards(
         self, start: Array, target: Array, rho: Array | float, free: Array | float = 1.0
     ) -> Array:
         """From `start`, lower |Hx - y|^2 + rho |x - target|^2 over the samples that are `free`."""
-        operator = self.channel.operator
+        channel, operator = self.channel, self.channel.operator
+        weights = 1 if channel.weights is None else channel.weights
+        weights, image = weights / self.variances[operator.frame], np.empty_like(channel.data)
 
         def back(residual: Array) -> Array:
-            return operator.adjoint(residual * self._weights, np.empty_like(start)) * free
+            return operator.adjoint(residual * weights, np.empty_like(start)) * free
 
         def apply(direction: Array, _: float) -> tuple[Array, float]:
-            product = back(operator.forward(direction, self._image)) + rho * direction
+            product = back(operator.forward(direction, image)) + rho * direction
             return product, dot(direction, product)
 
         x = start.copy()
-        residual = back(self.channel.data - operator.forward(x, self._image)) + rho * (target - x)
+        residual = back(channel.data - operator.forward(x, image)) + rho * (target - x)
         conjugate_gradient(apply, lambda r: r, x, residual, most=_GRADIENT_STEPS)
         return x

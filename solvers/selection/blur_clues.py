@@ -72,9 +72,7 @@ class BlurClues:
         # A wild sample has set the unit, which the rest of the search cannot work in.
         raw = raw if look.channel.data_unit == raw.data_unit else look.channel
         noise = look.channel.noise
-        highest = np.flatnonzero(raw.data == raw.data.max())
-        # Samples that tie for the highest value may be saturated.
-        self._unscreened = raw.without(highest) if 1 < highest.size < 0.1 * raw.data.size else raw
+        self._unscreened = raw.unsaturated()
         # Tracks that are two pixels wide pass that test, but they outshine the scene.
         unblurred = replace(raw.with_psf(NO_BLUR.psf), noise=noise)
         tracks = np.flatnonzero(find_faults(unblurred, True)) if look.floor is None else look.faulty

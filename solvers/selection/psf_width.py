@@ -58,9 +58,7 @@ def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
     result would ring under this PSF, less proof is needed, and least if the scene `is_extended`
     rather than made of objects on a floor.
     """
-    highest = np.flatnonzero(channel.data == channel.data.max())
-    # Samples that tie for the highest value may be saturated.
-    evidence = _Evidence(channel.without(highest) if highest.size > 1 else channel, is_extended)
+    evidence = _Evidence(channel.unsaturated(), is_extended)
     if evidence.patches.count < _FEWEST_PATCHES:
         return np.ones(3)
     # A narrower lens blur is part of a wider one, but a smaller shake is simply another shake.

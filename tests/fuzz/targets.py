@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from fastapi import Request
 
+from app.api.errors import response_to
 from app.documents.problems import Problem
 from app.formats import FormatError, Selection, TableHints, envi, jcamp, table
 from app.inputs.reading import apply_options, parse_options
-from app.inputs.submission import receive_submission
+from app.inputs.receiving import receive_submission
 from worker.dataset import Dataset, Metadata
 from worker.settings import Settings
 
@@ -94,7 +95,7 @@ def receive_multipart(choice: int, content: bytes) -> None:
     try:
         _LOOP.run(submit())
     except Problem as problem:
-        problem.response()
+        response_to(problem)
 
 
 def use_options(choice: int, content: bytes) -> None:
@@ -107,7 +108,7 @@ def use_options(choice: int, content: bytes) -> None:
         options.selection("data", _SETTINGS)
         dataset = apply_options("data", _DATASETS[choice % len(_DATASETS)], options)
     except Problem as problem:
-        problem.response()
+        response_to(problem)
     else:
         # The job's record must be able to hold the result.
         Metadata.model_validate_json(dataset.meta.model_dump_json())

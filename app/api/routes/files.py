@@ -4,7 +4,7 @@ from fastapi import APIRouter, Request
 
 from app.api.routes.context import BackendDep
 from app.inputs.inspection import Contents, inspect_files
-from app.inputs.submission import receive_submission
+from app.inputs.receiving import receive_submission
 
 router = APIRouter(prefix="/v1/files", tags=["files"])
 

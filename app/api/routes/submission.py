@@ -7,7 +7,7 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from app.api.openapi import submission_body
 from app.api.routes.context import BackendDep, Wait, unknown_parameters
 from app.documents.views import JobView, job_path
-from app.inputs.submission import receive_submission
+from app.inputs.receiving import receive_submission
 from app.jobs.service import Terms
 from solvers.declaration import Method
 

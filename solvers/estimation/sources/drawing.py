@@ -9,7 +9,7 @@ from scipy import interpolate, ndimage
 
 from solvers.operators.convolution import Convolution
 from solvers.operators.spectra import convolved
-from solvers.psf.resampling import widths, with_shape
+from solvers.psf.resampling import half_widths, widths, with_shape
 from solvers.result import Array, Shape
 
 # A PSF is moved by a quintic spline. A shift in Fourier space would ring.
@@ -32,12 +32,7 @@ def centred(kernel: Array, reach: Array) -> Array:
 
 def core_widths(psf: Array) -> Array:
     """Its sigmas, without the haze of a microscope: at most half its full width at half maximum."""
-    peak, halves = np.argwhere(psf == psf.max())[0].tolist(), []
-    for axis, n in enumerate(psf.shape):
-        line = psf[*peak[:axis], :, *peak[axis + 1 :]]
-        fine = np.interp(np.arange(0, n - 1, 0.05), np.arange(n), line)
-        halves.append(0.025 * np.count_nonzero(fine > psf.max() / 2))
-    return np.asarray(np.minimum(widths(psf), halves))
+    return np.asarray(np.minimum(widths(psf), np.divide(half_widths(psf), 2)))
 
 
 def coefficients(kernel: Array) -> Array:

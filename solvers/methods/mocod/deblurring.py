@@ -111,14 +111,15 @@ class PlugAndPlayAdmm(MmMg):
         for done, bundle in enumerate(filter(self._is_refined, self._bundles)):
             plans = {part: self._plans[part] for part in bundle.ravel().tolist()}
             steps = [
-                DataStep(self.observation.channel(part, plan.calibration), runs[part].scene)
+                DataStep(self.observation.channel(part, plan.calibration))
                 for part, plan in plans.items()
             ]
             rho = float(np.mean([plan.rho**-0.5 for plan in plans.values()])) ** -2
             rho *= steps[0].channel.noise_left ** 0.5
             refinement = Refinement(self._rounds, rho, max(p.noise_scale for p in plans.values()))
+            frames = [runs[part].scene for part in plans]
             with serial_blas():
-                scenes = refinement.run(steps, len(bundle), partial(interrupt, done))
+                scenes = refinement.run(steps, frames, len(bundle), partial(interrupt, done))
             for (part, plan), step, scene in zip(plans.items(), steps, scenes, strict=True):
                 # The filter knows nothing of a picture's black, below which there is no light.
                 scene = np.maximum(scene, 0) if step.channel.white else scene

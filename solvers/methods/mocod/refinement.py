@@ -27,30 +27,29 @@ class Refinement(NamedTuple):
     noise_scale: float
 
     def run(
-        self, steps: Sequence[DataStep], colours: int, interrupt: Callable[[float], bool]
+        self,
+        steps: Sequence[DataStep],
+        frames: Sequence[Array],
+        colours: int,
+        interrupt: Callable[[float], bool],
     ) -> list[Array]:
-        """The scenes of a bundle, which has so many `colours`, each at every time point."""
-        shape = steps[0].scene.shape
-        if any(step.scene.shape != shape for step in steps):
-            return [self.run([step], 1, interrupt)[0] for step in steps]
+        """Scenes from the first `frames` of a bundle: so many `colours`, at every time point."""
+        shape, pairs = steps[0].variances.shape, list(zip(steps, frames, strict=True))
+        if any(step.variances.shape != shape for step in steps):
+            return [self.run([step], [frame], 1, interrupt)[0] for step, frame in pairs]
         # The channels are in the user's units, over one sigma, so that colours and frames compare.
         sigma = np.mean([step.sigma * step.channel.scene_unit for step in steps])
-        units = np.array([sigma / s.channel.scene_unit for s in steps], steps[0].scene.dtype)
+        units = np.array([sigma / s.channel.scene_unit for s in steps], steps[0].variances.dtype)
 
         def joined(scenes: Iterable[Array]) -> Array:
             return np.stack(list(scenes)).reshape(colours, -1, *shape[1:])
 
-        def apart(volume: Array) -> Array:
-            return volume.reshape(-1, *shape) * units[:, None, None, None]
-
         def fit(x: Array, target: Array) -> Array:
-            return joined(
-                step.towards(start, goal, float(step.sigma / unit) ** 2 * self.rho / step.variances)
-                / unit
-                for step, start, goal, unit in zip(
-                    steps, apart(x), apart(target), units, strict=True
-                )
-            )
+            starts, goals = x.reshape(-1, *shape), target.reshape(-1, *shape)
+            for step, start, goal, unit in zip(steps, starts, goals, units, strict=True):
+                rho = float(step.sigma / unit) ** 2 * self.rho / step.variances
+                goal[...] = step.towards(start * unit, goal * unit, rho) / unit
+            return goals.reshape(x.shape)
 
         relative = joined(step.variances for step in steps).mean(axis=0)
         grouping = Grouping.for_volume(relative.shape, is_lapse=len(steps) > colours)
@@ -68,5 +67,6 @@ class Refinement(NamedTuple):
             filtered = filter_groups(noisy, pilot, pilot, variances, grouping, index, report)
             return None if report(1.0) else from_opponent(filtered)
 
-        start = joined(step.scene / unit for step, unit in zip(steps, units, strict=True))
-        return list(apart(plug_and_play(fit, denoise, start, self.rounds)))
+        starts = (s.scene_round(f) / unit for (s, f), unit in zip(pairs, units, strict=True))
+        refined = plug_and_play(fit, denoise, joined(starts), self.rounds)
+        return list(refined.reshape(-1, *shape) * units[:, None, None, None])
