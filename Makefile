@@ -13,8 +13,9 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 	--ignore tests/solvers/test_real_instruments.py --ignore tests/solvers/test_blind.py \
 	--ignore tests/solvers/test_modest_blind.py
 
-# The tests of a file share their servers, so they stay in one process.
-PARALLEL ?= --numprocesses 2 --dist loadfile
+# The tests of a file share their servers, so they stay in one process. Those often wait, so three
+# processes suit two cores. In the order of their names, short files come last.
+PARALLEL ?= --numprocesses 3 --dist loadfile --no-loadscope-reorder
 # The idle threads of BLAS would spin on the core that the other process needs.
 # The tests start hundreds of processes, which must not each compile the source again.
 PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest

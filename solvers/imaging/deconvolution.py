@@ -20,12 +20,12 @@ from solvers.estimation.psf.found import FoundBlur
 from solvers.imaging.arguments import DeconvolutionArguments
 from solvers.imaging.catalogue import with_sources
 from solvers.imaging.forward import ForwardArguments
+from solvers.imaging.margins import reach_under, reach_without_blur
 from solvers.imaging.noise import NoiseArguments
 from solvers.imaging.observation import Observation
 from solvers.imaging.report import data_metrics, gather_channels
 from solvers.progress import Monitor
 from solvers.psf.models import Motion, NoBlur, Shake
-from solvers.psf.resampling import extents, stacked
 from solvers.result import Array, Notice, Result
 from solvers.selection import verification as check
 from solvers.selection.blur import Circumstances, find_blur
@@ -36,16 +36,10 @@ from solvers.stages.division import Place, Reach
 
 CAUTION = (1.0, 6.0)
 """What `strength` is multiplied by at first, and after a result that rings."""
-# An automatic run that has not converged after this many iterations is fitting errors.
-_ENDLESS = 1000
 # A stack that would need a larger change of its light holds little but noise.
 _MOST_LIGHT = 4.0
 # A plan for a split job is tried out on a crop of this many samples.
 _TRIED_SAMPLES = 1 << 17
-# The margin of a tile is so many samples plus so many times the PSF's extent: in an image, and in a
-# stack. Under camera shake, the ripples from a tile's edge need that far to fall to a fifth of the
-# noise; the benchmark `splitting.seams` measures what is left.
-_MARGINS = {False: (16, 4.5), True: (6, 1.5)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -281,9 +275,7 @@ class Deconvolution(Stages[PlanT]):
         misfit: Misfit = run.findings
         if monitor.stopped or not misfit.bands.size:
             return run
-        runs_away = run.stop_reason == "max_iter" and run.iterations >= _ENDLESS
-        is_severe = runs_away or misfit.ringing > check.SEVERE_RINGING
-        if is_severe and not plan.caution and self._shared.recipe is None:
+        if misfit.rings and not plan.caution and self._shared.recipe is None:
             return replace(self.regularise(part, plan.calibration, 1, monitor), blur=plan.blur)
         return self.judged(plan, run)
 
@@ -360,19 +352,11 @@ class Deconvolution(Stages[PlanT]):
     def reach(self, plans: Sequence[PlanT]) -> Reach:
         forward = self.observation.forward
         if forward.psf is None:
-            return Reach(
-                (_MARGINS[len(self.observation.layout.spatial_shape) == 3][0],) * 3,
-                shared=self._relations.shared_axis,
-            )
-        given = (forward.psf_of(part) for part in range(self.parts))
-        psfs = stacked([plan.psf for plan in plans if plan.psf is not None] or list(given))
-        least, factor = _MARGINS[psfs.shape[1] > 1]
-        margin = least + factor * np.max(list(map(extents, psfs)), axis=0)
-        return Reach(
-            tuple(np.ceil(margin).astype(int).tolist()),
-            psf=np.abs(psfs).max(axis=0),
-            shared=self._relations.shared_axis,
-        )
+            reach = reach_without_blur(len(self.observation.layout.spatial_shape) == 3)
+        else:
+            found = [plan.psf for plan in plans if plan.psf is not None]
+            reach = reach_under(found or list(map(forward.psf_of, range(self.parts))))
+        return reach._replace(shared=self._relations.shared_axis)
 
     def gather(self, runs: Iterable[Run]) -> Result:
         def kept_blank(part: int, run: Run) -> Run:

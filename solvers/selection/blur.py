@@ -135,6 +135,9 @@ class _Search:
         picture, noise = clues.filled, clues.channel.noise
         shake, modest = each(lambda find: find(), [clues.shake, self._round])
         earned = self._earned(shake)
+        if earned and earned.doubt and not clues.beats(earned, NO_BLUR, 1):
+            # Fine stripes can imitate valleys, so weak evidence needs the patches' support too.
+            earned = None
         is_even = certainty.holds_everywhere(picture, noise, (earned or shake).psf)
         if earned and is_even:
             return earned

@@ -26,6 +26,10 @@ _STEEPEST = 2.0
 # Power counts as the scene's from this multiple of the noise's. In the wild trial, the sigma of a
 # grain that grows with the light was read up to twice too low.
 _CLEAR = 4.0
+# A result rings beyond this `_rise` or this `_swing`. On the development seeds of the field trial,
+# good results reached 11 and 0.55, and most of those that were worse than their input had a swing
+# of 0.97 or more.
+_MOST_RISE, _MOST_SWING = 15.0, 0.8
 _CROP, _BANDS = (32, 256, 256), 8
 # The mean power of fewer frequencies than this is too uncertain to go by.
 _FEWEST = 30
@@ -42,7 +46,7 @@ class Misfit(NamedTuple):
         regions: A coarse map.
         unexplained: That map, once the error of a real PSF on bright objects is allowed for.
         bands: Likewise for each of equal bands of frequency, from 0 to Nyquist's.
-        ringing: How many times more power the result has at fine scales than coarse ones suggest.
+        rings: Whether the result has ripples that the data do not support.
         residual: The root mean square of the residual itself, in the user's units.
     """
 
@@ -50,7 +54,7 @@ class Misfit(NamedTuple):
     regions: Array
     unexplained: Array
     bands: Array
-    ringing: float
+    rings: bool
     residual: float = 0.0
 
 
@@ -78,7 +82,7 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
     overall = math.sqrt(np.sum(regions**2 * counts) / counts.sum())
     rms = math.sqrt(dot(residual, residual, channel.weights) / counts.sum()) * channel.data_unit
     if not thorough:
-        return Misfit(overall, regions, regions, np.zeros(0), 0.0, rms)
+        return Misfit(overall, regions, regions, np.zeros(0), False, rms)
     box, allowed = middle(scores.shape, _CROP), None
     if channel.variation is not None:
         error = PSF_ERROR if channel.haze is None else _HAZE_ERROR
@@ -87,8 +91,7 @@ def measure_misfit(channel: Channel, scene: Array, thorough: bool) -> Misfit:
         unexplained = by_region(scores := residual * scales)
         allowed = (error * (image - noise.offset) * scales)[box] if channel.mixes_planes else None
     bands = _by_band(scores[box], noise, allowed)
-    ringing = _ringing(channel, scene)
-    return Misfit(overall, regions, unexplained, bands, ringing, rms)
+    return Misfit(overall, regions, unexplained, bands, _rings(channel, scene, image), rms)
 
 
 def _region_sums(volume: Array) -> Array:
@@ -117,22 +120,32 @@ def _by_band(scores: Array, noise: Noise, allowed: Array | None) -> Array:
     return np.sqrt((sums + _FEWEST) / (counts + _FEWEST))
 
 
-def _ringing(channel: Channel, scene: Array) -> float:
-    """A scene's spectrum goes on falling as it began, and that of points stays level.
-
-    Fitting a PSF that is too wide, or errors that are no noise, makes the result's rise instead.
-    """
+def _rings(channel: Channel, scene: Array, image: Array) -> bool:
     frame = scene[channel.operator.frame]
     # Ringing has detail of its own, so the data say where the scene has some, if they can.
     guide = (channel.data, channel.weights) if channel.is_image else (frame, None)
-    crop = frame[pick_crop(*guide, math.prod(_CROP) // 8, "most_detailed")]
+    box = pick_crop(*guide, math.prod(_CROP) // 8, "most_detailed")
+    crop = frame[box]
+    # A stack that is rid of its haze rightly widens its range on both sides.
+    is_plain = channel.is_image and not channel.mixes_planes
+    if is_plain and _swing(crop * channel.operator.response, image[box]) > _MOST_SWING:
+        return True
     window = spectra.taper(crop.shape) ** 0.5
     power = np.abs(fft.rfftn((crop - crop.mean()) * window)) ** 2
-    return _rise(power, channel.operator.otf(crop.shape), crop.shape)
+    return _rise(power, channel.operator.otf(crop.shape), crop.shape) > _MOST_RISE
+
+
+def _swing(scene: Array, image: Array) -> float:
+    """How far a scene leaves the usual range of its image on both sides, as a share of that range.
+
+    Sharpened points, lines and print leave it on one side, edges on neither, and ripples on both.
+    """
+    (low, high), (lowest, highest) = (np.quantile(own, [0.05, 0.95]) for own in (image, scene))
+    return float(min(highest - high, low - lowest) / (high - low + _ROUNDING))
 
 
 def foretold_ringing(channel: Channel) -> float:
-    """As `Misfit.ringing`, for the result of Wiener's filter, which takes no solving."""
+    """The `_rise` of the result of Wiener's filter, which takes no solving."""
     box = pick_crop(channel.data, channel.weights, math.prod(_CROP) // 8, "most_detailed")
     crop = fill_missing(channel.data[box], channel.mask[box])
     power = np.abs(fft.rfftn((crop - crop.mean()) * spectra.taper(crop.shape))) ** 2
@@ -149,6 +162,11 @@ def _bands(passed: Array) -> list[Array]:
 
 
 def _rise(power: Array, passed: Array, shape: Shape) -> float:
+    """How many times more power there is at fine scales than coarse ones suggest.
+
+    A scene's spectrum goes on falling as it began, and that of points stays level. Fitting a PSF
+    that is too wide, or errors that are no noise, makes the result's rise instead.
+    """
     radius, bands = np.sqrt(spectra.roughness(shape)), _bands(passed)
     if min(band.sum() for band in bands[:2]) < 12 or not power[bands[0]].any():
         return 0.0

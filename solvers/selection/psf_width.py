@@ -40,9 +40,8 @@ _PRICE_OF_POINTS = 0.7
 _MOST_SAY = 12.0
 # The sigmas, in samples, of the blur that a soft scene may have of its own.
 _OWN_BLURS = (0.0, 0.5, 0.7, 1.0, 1.4, 2.0)
-# A result would ring beyond this: over a floor, and in an extended scene. Photographs stayed below
-# 0.7 with the right PSF.
-_RINGS = (1.5, 0.9)
+# An extended scene would ring beyond this. Photographs stayed below 0.7 with the right PSF.
+_RINGS = 0.9
 # Beyond the first it would ring severely: the wild trial stayed below 2.5. If no width mends that,
 # only the second share of the PSF's width is undone, which harms little whatever its shape.
 _SEVERE, _LAST_RESORT = 10.0, 0.3
@@ -54,17 +53,18 @@ def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
     """By what to stretch each axis of the PSF, where the data say so clearly.
 
     With `widen`, all blur is put down to the PSF. Otherwise it is widened only where its shape
-    shows, since the data of a soft scene look just like those of a PSF that is too narrow. If a
-    result would ring under this PSF, less proof is needed, and least if the scene `is_extended`
-    rather than made of objects on a floor.
+    shows, since the data of a soft scene look just like those of a PSF that is too narrow.
+
+    Less proof is needed to narrow it where too wide a PSF does most harm. That is so if the scene
+    `is_extended` and would ring, and always for objects on a floor, which would come out hollow.
     """
     evidence = _Evidence(channel.unsaturated(), is_extended)
     if evidence.patches.count < _FEWEST_PATCHES:
         return np.ones(3)
     # A narrower lens blur is part of a wider one, but a smaller shake is simply another shake.
-    ringing = foretold_ringing(channel) if is_symmetric(channel.psf) else 0.0
-    factors = _likeliest(evidence, widen, ringing > _RINGS[is_extended], is_extended)
-    if is_extended and ringing > _SEVERE:
+    ringing = foretold_ringing(channel) if is_extended and is_symmetric(channel.psf) else 0.0
+    factors = _likeliest(evidence, widen, ringing > _RINGS, is_extended)
+    if ringing > _SEVERE:
         resized = channel.with_psf(stretch(channel.psf, factors))
         return factors * (_LAST_RESORT if foretold_ringing(resized) > _SEVERE else 1)
     return factors
@@ -73,14 +73,15 @@ def width_factors(channel: Channel, widen: bool, is_extended: bool) -> Array:
 def _likeliest(evidence: "_Evidence", widen: bool, rings: bool, is_extended: bool) -> Array:
     # The model's own errors add up over the patches, so many of them have to say more.
     allowed = _ALLOWED_PER_PATCH * evidence.independent
-    decisive = _DECISIVE / 6 if rings else max(_DECISIVE, allowed)
+    is_wary = rings or not is_extended
+    decisive = _DECISIVE / 6 if is_wary else max(_DECISIVE, allowed)
     best = _coarse_search(evidence, widen, decisive)
     if best != _GIVEN:
         best = _refine(evidence, best)
     if not is_extended and min(best) <= -_USUAL and not evidence.is_plain(best, _GIVEN):
         # Faint evidence that has no peak comes from a pattern in the noise, as in drizzled images.
         return np.ones(3)
-    if rings and is_extended and best == _GIVEN:
+    if rings and best == _GIVEN:
         # The PSF accounts for all the blur, and leaves none for the scene, which mostly has some.
         narrower = evidence.moved(_GIVEN, -_OWN_STEPS)
         if evidence.ratio(best, narrower) < allowed:
@@ -98,7 +99,7 @@ def _likeliest(evidence: "_Evidence", widen: bool, rings: bool, is_extended: boo
         return np.ones(3)
     # Too narrow a PSF costs far less than too wide a one, so go as narrow as the data allow.
     narrowed = best
-    for _ in range(3 if rings else 1):
+    for _ in range(3 if is_wary else 1):
         rival = tuple(step - (step < 0) for step in narrowed)
         if evidence.ratio(best, rival) >= allowed:
             break
@@ -173,9 +174,6 @@ def _coarse_search(evidence: _Evidence, widen: bool, decisive: float) -> Steps:
     # The zeros that show a PSF to be too narrow are those of defocus and shake, in one plane.
     widest = _USUAL if widen or not (evidence.axes.all() or evidence.is_rough) else 0
     best = evidence.best([evidence.moved(_GIVEN, by) for by in range(-_USUAL, widest + 1, 2)])
-    if evidence.is_rough:
-        # Compression leaves noise that the patches' model knows only roughly.
-        return best if evidence.is_plain(best, _GIVEN) else _GIVEN
     if min(best) == -_USUAL:
         far = evidence.best(
             [best, *(evidence.moved(_GIVEN, by) for by in range(_NARROWEST, -_USUAL, 3))]

@@ -10,8 +10,6 @@ from solvers.selection.misfit import Misfit
 # In the field trial, results stayed below this misfit overall, in a region and in a band of
 # frequencies, unless the PSF had the wrong shape.
 POOR_FIT, _POOR_REGION, POOR_BAND = 1.5, 3.0, 2.0
-# Good results of text reached a ringing of 11, and a bad one 18.
-SEVERE_RINGING = 15.0
 
 Model = Literal["PSF", "operator"]
 _REMEDIES = {
@@ -68,10 +66,10 @@ def misfit_notices(misfit: Misfit, shape: Shape, model: Model = "PSF") -> list[N
             f"Probably the {model} has the wrong shape, or the noise has a pattern. "
             + _REMEDIES[model]
         )
-    elif misfit.ringing > SEVERE_RINGING:
+    elif misfit.rings:
         message = (
-            "The result has far more fine detail than its coarse detail suggests, so it probably "
-            f"rings. {_REMEDIES[model]}"
+            "The result has far more fine detail than the data suggest, so it probably rings. "
+            f"{_REMEDIES[model]}"
         )
     else:
         return []

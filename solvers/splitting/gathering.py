@@ -135,4 +135,4 @@ def _poor_regions(whole: Whole, unexplained: Array) -> list[Notice]:
     space = whole.axes(Role.SPACE)
     worst = unexplained.max(axis=tuple(a for a in range(len(whole.shape)) if a not in space))
     shape = tuple(whole.shape[axis] for axis in space)
-    return misfit_notices(Misfit(0.0, worst, worst, np.zeros(0), 0.0), shape)
+    return misfit_notices(Misfit(0.0, worst, worst, np.zeros(0), False), shape)

@@ -118,6 +118,15 @@ def test_the_generated_pages_are_current():
         assert path.read_text() == text, "Run `make docs`."
 
 
+def test_the_benchmarks_that_the_solvers_name_are_published():
+    published = set(re.findall(r"<!-- (\w+\.\w+) -->", (ROOT / "docs/benchmarks.md").read_text()))
+    suites = "|".join({name.partition(".")[0] for name in published})
+    source = "".join(path.read_text() for path in (ROOT / "solvers").rglob("__init__.py"))
+    named = set(re.findall(rf"`((?:{suites})\.\w+)`", source))
+    assert named
+    assert named <= published
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):

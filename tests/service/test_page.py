@@ -256,17 +256,16 @@ def test_it_asks_for_a_key_and_uses_it(page, image, tmp_path):
         expect(page.locator("#result")).to_be_visible()
 
 
-@pytest.mark.parametrize("solver", CATALOG)
-def test_each_entry_of_the_reference_can_be_sent(page, small_problems, tmp_path, solver):
+def test_each_entry_of_the_reference_can_be_sent(page, small_problems, tmp_path):
     page.goto("/docs")
-    entry = page.locator(f"#operations-solvers-submit_{solver.replace('-', '_')}")
-    entry.locator(".opblock-summary-control").click()
-    entry.get_by_role("button", name="Try it out").click()
-    for name, array in small_problems[solver].items():
-        np.save(tmp_path / name, array)
-        entry.locator(f"[data-property-name={name}] input[type=file]").set_input_files(
-            tmp_path / f"{name}.npy"
-        )
-    with page.expect_response(f"**/{solver}/jobs") as answer:
-        entry.get_by_role("button", name="Execute").click()
-    assert answer.value.status == 202, answer.value.text()
+    for solver in CATALOG:
+        entry = page.locator(f"#operations-solvers-submit_{solver.replace('-', '_')}")
+        entry.locator(".opblock-summary-control").click()
+        entry.get_by_role("button", name="Try it out").click()
+        for name, array in small_problems[solver].items():
+            np.save(path := tmp_path / f"{solver}-{name}.npy", array)
+            entry.locator(f"[data-property-name={name}] input[type=file]").set_input_files(path)
+        with page.expect_response(f"**/{solver}/jobs") as answer:
+            entry.get_by_role("button", name="Execute").click()
+        assert answer.value.status == 202, answer.value.text()
+        entry.locator(".opblock-summary-control").click()

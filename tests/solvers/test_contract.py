@@ -15,6 +15,11 @@ from worker.catalog import CATALOG
 pytestmark = pytest.mark.parametrize("name", list(CATALOG))
 
 
+@pytest.fixture(scope="module")
+def threads():
+    """All of them, in place of the one that the other tests get."""
+
+
 @functools.cache
 def example(name):
     problem = CATALOG[name].example()

@@ -1,6 +1,7 @@
 """With no PSF, nothing is invented: scenes that imitate a blur, and blurs in real conditions."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,9 +9,12 @@ from PIL import Image
 from scipy import ndimage, signal
 
 from solvers import deblur, denoise, mm_mg, mocod, scenes
+from solvers.estimation.psf.found import FoundBlur
 from solvers.estimation.psf.rings import read_softness
 from solvers.noise.model import Noise
+from solvers.psf.models import Shake
 from solvers.psf.resampling import widths
+from solvers.selection.certainty import WEAK_KERNEL
 from solvers.selection.valleys import find_valleys
 from solvers.splitting import run_in_parts
 from solvers.tasks import deblurring
@@ -101,6 +105,14 @@ def test_only_the_kernel_that_blurred_a_picture_explains_its_valleys(rng):
     right, wrong = (find_valleys(data, Noise(0.5), psf[None]) for psf in (SHAKE, SHAKE.T))
     assert right.usual > 0.8
     assert wrong.usual < 0.1
+
+
+@pytest.mark.parametrize(("psf", "kind"), [(np.ones((1, 1)), "none"), (SHAKE, "shake")])
+def test_a_weakly_supported_shake_is_believed_only_if_the_patches_agree(psf, kind, monkeypatch):
+    weak = replace(FoundBlur.of(Shake(type="shake"), SHAKE), doubt=WEAK_KERNEL)
+    monkeypatch.setattr("solvers.selection.blur._Search._earned", lambda *_: weak)
+    data = scenes.photograph(scenes.leaves(160), psf, 2)[0]
+    assert found(data).chosen["psf_model"]["type"] == kind
 
 
 @pytest.mark.parametrize("scene", [lattice, radiograph, stripes, bands])

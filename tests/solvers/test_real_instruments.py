@@ -8,6 +8,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage, signal, special
 
+from benchmarks.field import cases as field
 from solvers import InputError, max_entropy, mm_mg, mocod, scenes
 from solvers.estimation.faults.tracks import find_tracks
 from solvers.estimation.psf.beads import clean_bead
@@ -137,6 +138,15 @@ def test_a_picture_that_rings_shows_a_psf_that_is_only_a_little_too_wide():
     run, exact = mm_mg(blurred, psf=scenes.gaussian(25, 2.3)), mm_mg(blurred, psf=psf)
     assert (codes(run), codes(exact)) == (["psf_adjusted"], [])
     assert error(run.result, truth) < 1.1 * error(exact.result, truth)
+
+
+@pytest.mark.parametrize("seed", [150, 192, 448], ids=["cells", "saturated cells", "a JPEG"])
+def test_too_wide_a_psf_hollows_no_cells_and_spoils_no_jpeg(seed):
+    case = field.draw(seed)
+    run = mm_mg(**case.arguments)
+    assert "wide PSF" in case.flaws
+    assert "psf_adjusted" in codes(run)
+    assert case.gain(run.result) > 4
 
 
 def test_foretold_ringing_narrows_a_lens_blur_but_never_shrinks_a_shake(monkeypatch):
@@ -347,6 +357,14 @@ def test_a_result_that_rings_is_made_cautious_and_says_so():
     run = mm_mg(blurred, psf=disc)
     assert {"poor_fit", "psf_adjusted"} & set(codes(run))
     assert error(run.result, truth) < 1.2 * error(blurred, truth)
+
+
+@pytest.mark.parametrize(("seed", "rings"), [(519, True), (687, True), (57, False), (232, False)])
+def test_ripples_on_a_page_are_told_from_sharp_print(seed, rings):
+    case = field.draw(seed)
+    run = mm_mg(**case.arguments)
+    assert ("poor_fit" in codes(run)) == rings
+    assert case.gain(run.result) > (-1 if rings else 5)
 
 
 def test_the_multiplier_ends_the_path_where_the_lagrangian_is_stationary():

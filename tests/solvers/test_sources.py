@@ -9,6 +9,7 @@ from solvers import deblur, mm_mg, scenes
 from solvers.estimation.sources.drawing import imaged
 from solvers.estimation.sources.fitting import Field
 from solvers.estimation.sources.search import find_sources
+from solvers.estimation.sources.shapes import refined_psf
 from solvers.noise.model import Noise
 from solvers.splitting import run_in_parts
 from worker.catalog import offered
@@ -49,6 +50,20 @@ def test_a_blend_is_split_and_fitted_as_by_a_general_optimiser():
     ours = ours[np.argsort(-ours[:, 2])]
     np.testing.assert_allclose(ours[:, :2], expected[:, :2], atol=0.02)
     np.testing.assert_allclose(ours[:, 2], expected[:, 2], rtol=0.01)
+
+
+@pytest.mark.parametrize("radius", [0.8, 2.6])
+def test_a_psf_is_refined_on_wider_points_but_never_into_a_ring(radius):
+    places = 16.0 + 24 * np.indices((4, 4)).reshape(2, -1).T
+    turns = np.arange(12) * np.pi / 6
+    rims = (places[:, None] + radius * np.transpose([np.sin(turns), np.cos(turns)])).reshape(-1, 2)
+    light = spots((104, 104), np.insert(rims, 2, 1e4, 1))
+    data = np.random.default_rng(0).normal(100 + light, 3)
+    field = Field(data[None], None, Noise(3), LENS[None])
+    field.keep(np.insert(places, 0, 0, 1), np.full(len(places), 1.2e5))
+    field.matched()
+    field.fit(3)
+    assert (refined_psf(field, np.ones(len(places), bool)) is None) == (radius > 2)
 
 
 def test_noise_alone_has_no_points():

@@ -1,1 +1,5 @@
-"""Reads the noise from the data."""
+"""Reads the noise from the data.
+
+The benchmark `wild.tasks` judges the numbers here, and `noise.cameras` those for colours and
+compression.
+"""

@@ -1,1 +1,4 @@
-"""Finds points on extended light, and fits their fluxes and their places between samples."""
+"""Finds points on extended light, and fits their fluxes and their places between samples.
+
+The benchmark `points.generated` judges the numbers here, and so does `points.photometry`.
+"""

@@ -20,7 +20,7 @@ from solvers.result import Array, Notice
 # These were all set by trial. The scan lowers sigma by this factor, takes this many steps at each
 # level, and ends this many levels after the best.
 _SCAN_FACTOR = 1.6
-_SCAN_STEPS = 5
+_SCAN_STEPS = 3
 _PATIENCE = 4
 # The scan has explained little if it leaves this share of the norm of the data.
 _UNEXPLAINED = 0.1

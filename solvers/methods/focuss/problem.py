@@ -59,7 +59,7 @@ class SparseProblem:
     def sizes(self, x: Array) -> Array:
         """The norm of each group of rows. Where x must be non-negative, of its positive part."""
         groups = (x.clip(0) if self.nonnegative else x).reshape(len(x) // self.group_size, -1)
-        return np.linalg.norm(groups, axis=1)
+        return np.abs(groups[:, 0]) if groups.shape[1] == 1 else np.linalg.norm(groups, axis=1)
 
     def remainder(self, x: Array) -> Array:
         """y - Ax."""

@@ -1,4 +1,8 @@
-"""Maximum entropy: the positive image that assumes least and still fits the data."""
+"""Maximum entropy: the positive image that assumes least and still fits the data.
+
+The benchmark `field.with_max_entropy` judges the numbers for images, and `matrices.trial` those for
+matrices.
+"""
 
 from solvers import scenes
 from solvers.declaration import Example, Method, Output, Task, staged

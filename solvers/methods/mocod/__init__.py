@@ -1,4 +1,8 @@
-"""MOCOD: learned incoherent dictionaries, and restoration with them."""
+"""MOCOD: learned incoherent dictionaries, and restoration with them.
+
+The benchmark `mocod.denoising` judges the numbers for noise, `mocod.deblurring` those under a blur,
+and `mocod.gaps` those for filling.
+"""
 
 import numpy as np
 
