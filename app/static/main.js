@@ -31,12 +31,14 @@ async function signIn() {
   [user, view] = [user.renewed(), view.renewed()];
   forgetHistory();
   update({ ...NOTHING_OPEN, keyTrouble: null });
+  // Every key has the same catalog. Waiting for it again would end a view that has just begun.
+  if (state.entries) return openAddress();
   await user.run(async (scope) => {
     const [{ solvers }, { tasks }] = await scope.patiently((signal) =>
       Promise.all(["/v1/solvers", "/v1/tasks"].map((path) => fetchJson(path, { signal }))),
     );
     for (const task of tasks) task.isTask = true;
-    if (!state.entries) offer(tasks, solvers);
+    offer(tasks, solvers);
     scope.update({ entries: [...tasks, ...solvers] });
     openAddress();
   }, complain);

@@ -1,12 +1,18 @@
 """Chromium on the web page, and what a user does there."""
 
+import re
 import shutil
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
+# The first of these opens a page in far less time.
+NAMES = ["chromium-headless-shell", "chromium", "chromium-browser"]
+BROWSER = next(filter(None, map(shutil.which, NAMES)), None)
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+# With no graphics card, its emulation and a process for each site only cost time.
+FRUGAL = ["--disable-gpu", "--disable-software-rasterizer", "--disable-site-isolation-trials"]
+ELSEWHERE = re.compile(r"^(?!http://127\.0\.0\.1:|blob:|data:)")
 
 needs_browser = pytest.mark.skipif(not BROWSER, reason="the web page's tests need Chromium on PATH")
 expect.set_options(timeout=60_000)
@@ -15,7 +21,7 @@ expect.set_options(timeout=60_000)
 @pytest.fixture(scope="module")
 def browser():
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=BROWSER, args=QUIET)
+        yield playwright.chromium.launch(executable_path=BROWSER, args=[*QUIET, *FRUGAL])
 
 
 @pytest.fixture
@@ -24,10 +30,7 @@ def page(browser, stack):
     with browser.new_context(base_url=stack.url) as context:
         page, faults = context.new_page(), []
         page.on("pageerror", faults.append)
-        context.route(
-            lambda url: not url.startswith(("http://127.0.0.1:", "blob:", "data:")),
-            lambda route: (faults.append(route.request.url), route.abort()),
-        )
+        context.route(ELSEWHERE, lambda route: (faults.append(route.request.url), route.abort()))
         page.goto("/")
         yield page
         assert not faults

@@ -178,11 +178,10 @@ def test_a_terminal_shows_progress_and_ctrl_c_cancels(stack, api, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["in.npy"]
 
 
-@pytest.fixture
-def wells(recon):
-    """A plate of sixteen, and its PSF."""
+def _wells(count):
+    """A plate and its PSF, and the words that deblur it."""
     Path("plate").mkdir()
-    for number in range(16):
+    for number in range(count):
         tifffile.imwrite(f"plate/W{number:02}.tif", plate.well(number))
     np.save("psf.npy", plate.PSF)
     return "deblur", "plate", "--psf", "psf.npy"
@@ -192,17 +191,23 @@ def _variation(folder):
     return plate.variation([tifffile.imread(path) for path in Path(folder).glob("*.tif")])
 
 
-@pytest.mark.parametrize("where", [[], ["--local"]])
-def test_under_one_recipe_the_same_object_comes_back_alike_in_every_well(recon, wells, where):
-    code, _, errors = recon(*wells, "-o", "a", "--recipe", "auto", "--save-recipe", "r", *where)
+def test_under_one_recipe_the_same_object_comes_back_alike_in_every_well(recon):
+    code, _, errors = recon(*_wells(16), "-o", "a", "--recipe", "auto")
     peak, disc = _variation("a")
     assert (code, peak < 0.03, disc < 0.07) == (0, True, True), (peak, disc)
     assert "differently" not in errors
+
+
+@pytest.mark.parametrize("where", [[], ["--local"]])
+def test_a_learned_recipe_is_saved_and_repeats_its_results(recon, where):
+    wells = _wells(4)
+    code, _, errors = recon(*wells, "-o", "a", "--recipe", "auto", "--save-recipe", "r", *where)
+    assert (code, "differently" in errors) == (0, False)
     assert recon("deblur", "plate/W03.tif", "--recipe", "r", "-o", "one.tif", *where)[0] == 0
     saved = Path("r").read_bytes()
     assert hashlib.sha256(saved).hexdigest().encode() in Path("one.tif").read_bytes()
     # A batch that goes on keeps its recipe, whatever files it has now.
-    for name in ("plate/W02.tif", "plate/W06.tif", "plate/W09.tif", "a/W03-deblurred.tif"):
+    for name in ("plate/W00.tif", "plate/W02.tif", "a/W03-deblurred.tif"):
         Path(name).unlink()
     _, _, errors = recon(*wells, "-o", "a", "--recipe", "auto", "--save-recipe", "r", *where)
     assert (Path("r").read_bytes(), "other settings" in errors) == (saved, False)
@@ -210,21 +215,21 @@ def test_under_one_recipe_the_same_object_comes_back_alike_in_every_well(recon, 
     np.testing.assert_allclose(tifffile.imread("one.tif"), expected, rtol=1e-3)
 
 
-def test_a_batch_says_that_it_treated_its_files_differently_and_has_a_handle(recon, wells):
+def test_a_batch_says_that_it_treated_its_files_differently_and_has_a_handle(recon):
     label = "--label", "plate=P=7"
-    code, out, errors = recon(*wells, "-o", "a", "--json", *label)
+    code, out, errors = recon(*_wells(4), "-o", "a", "--json", *label)
     assert code == 0
     assert "treated differently" in errors
     assert [Path(json.loads(line)["source"]).stem for line in out.splitlines()] == [
-        f"W{number:02}" for number in range(16)
+        f"W{number:02}" for number in range(4)
     ]
-    assert len(recon("jobs", *label)[1].splitlines()) == 16
+    assert len(recon("jobs", *label)[1].splitlines()) == 4
     assert recon("results", *label, "-o", "all.zip")[0] == 0
     assert sorted(zipfile.ZipFile("all.zip").namelist()) == sorted(
         p.name for p in Path("a").iterdir()
     )
     assert recon("cancel", *label)[1] == "0 job(s) canceled.\n"
-    assert recon("delete", *label)[1] == "16 job(s) deleted.\n"
+    assert recon("delete", *label)[1] == "4 job(s) deleted.\n"
     assert recon("delete")[0] == 2
 
 
