@@ -149,6 +149,13 @@ def test_too_wide_a_psf_hollows_no_cells_and_spoils_no_jpeg(seed):
     assert case.gain(run.result) > 4
 
 
+def test_faint_spots_do_not_narrow_the_right_psf():
+    rows = [peak * scenes.gaussian(48, size) for size, peak in [(2, 2275), *5 * [(1, 1332)]]]
+    light = 100 + np.tile(np.vstack(rows), 6)
+    data = np.random.default_rng(0).poisson(ndimage.convolve(light, PSF))
+    assert "psf_width" not in mm_mg(data, psf=PSF, max_iter=1).chosen
+
+
 def test_foretold_ringing_narrows_a_lens_blur_but_never_shrinks_a_shake(monkeypatch):
     monkeypatch.setattr("solvers.selection.psf_width.foretold_ringing", lambda _: 100.0)
     shaken, _ = scenes.photograph(scenes.leaves(140), shake := scenes.camera_shake(17, seed=3), 1)

@@ -8,6 +8,7 @@ import pytest
 from PIL import Image, ImageDraw
 from scipy import ndimage, signal
 
+from benchmarks.field import scenes as field_scenes
 from solvers import InputError, deblur, denoise, max_entropy, mm_mg, mocod, scenes, unmix
 
 
@@ -301,3 +302,19 @@ def test_bright_foam_with_dark_walls_has_no_floor(rng):
     light = ndimage.convolve(truth, psf := scenes.gaussian(13, 1.3))
     data = light + np.sqrt(0.1 + 0.03 * light) * rng.normal(size=y.shape)
     assert "floor" not in deblur(data, psf, effort="fast").chosen
+
+
+def test_smoothed_noise_is_taken_to_be_no_weaker_at_coarse_scales(rng):
+    grain = ndimage.gaussian_filter(rng.normal(size=(256, 256)), 0.7)
+    grain -= 0.8 * ndimage.gaussian_filter(grain, 2)
+    data = scenes.cells(256) + 5 * grain / grain.std()
+    power = np.array(mm_mg(data, max_iter=1).chosen["noise_spectrum"]["power"])
+    assert power[0, 0] == power.max() > 10 * power[-1, -1]
+
+
+def test_the_strokes_of_a_shaken_page_leave_its_noise_white():
+    page = 255 * field_scenes.text((450, 450), np.random.default_rng(2))[::3, ::3]
+    data, truth = scenes.photograph(page, psf := scenes.camera_shake(19, seed=2), 1.3)
+    run = mm_mg(data, psf=psf, max_iter=150)
+    assert run.chosen["correlation"] == 0
+    assert gain(run.result, data, truth) > 11

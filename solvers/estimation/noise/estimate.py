@@ -41,8 +41,6 @@ _MOST_OF_IT, _FAIRLY_COARSE = 0.5, 0.6
 # A grain with this share of the variance is the scene's if it is so skewed. Pages of
 # text in the field trial gave from 0.27, and noise in the wild trial up to 0.19.
 _NOTABLE, _SKEWED = 0.03, 0.25
-# Under those pages, white noise had more than this share of the greatest power.
-_LOWEST_FLOOR = 1e-4
 
 
 def measure_noise(
@@ -112,22 +110,25 @@ def _from_blocks(
     # Photons and speckle stray further up than down, so a grain that does may be noise unless a
     # blur accounts for it.
     if skew < -_SKEWED or (skew > _SKEWED and psf is not None):
-        return _without_coarse_part(coloured)
-    if psf is not None or share < _MUCH:
+        return found
+    if psf is not None:
         return coloured
+    if share < _MUCH:
+        return _level_at_coarse_scales(coloured)
     is_doubtful = evidence < _PLAINLY_NOISE * count and _patchiness(blocks, coloured) > _PATCHY
     if is_doubtful or max(free.spectrum.correlations) > _COARSE:
         sure = Growth.even(math.sqrt(_SURE_SHARE * plain.growth.mean(found.seen)))
         return replace(found, growth=sure, doubt="kept")
     may_be_scene = share > _MOST_OF_IT and free.spectrum.correlation > _FAIRLY_COARSE
-    return replace(coloured, doubt="removed" if may_be_scene else None)
+    return replace(_level_at_coarse_scales(coloured), doubt="removed" if may_be_scene else None)
 
 
-def _without_coarse_part(found: Measured) -> Measured:
-    """The spectrum is cut to its white floor, or to its middle frequencies if it has none."""
+def _level_at_coarse_scales(found: Measured) -> Measured:
+    """Smoothed noise is no weaker at coarse scales, where the fit may give it to a faint scene."""
     tables = found.spectrum.tables(1)
-    floor, middle = np.quantile(tables, [0.25, 0.75])
-    tables = np.minimum(tables, floor if floor > _LOWEST_FLOOR * tables.max() else middle)
+    for axis, correlation in zip((-2, -1), found.spectrum.correlations, strict=True):
+        if correlation > 0:
+            tables = np.flip(np.maximum.accumulate(np.flip(tables, axis), axis), axis)
     growth = found.growth.times(variance_of(tables))
     return replace(found, growth=growth, spectrum=Spectrum.of_tables(tables))
 
