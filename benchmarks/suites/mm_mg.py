@@ -132,7 +132,8 @@ def iteration_cost(_: Datasets) -> Table:
         iteration = min(iteration, (clock[-1] - clock[-21]) / 20)
     table = Table(
         "The cost of a deblurring iteration",
-        "The deblurring problem above, beside SciPy's four real 540x540 float32 FFTs alone.",
+        "The deblurring problem above, beside SciPy's four real 540x540 float32 FFTs alone. "
+        "The preconditioner takes two more.",
         ["Iteration", "Its FFTs", "The iteration over its FFTs"],
     )
     table.add(duration(iteration), duration(ffts), ratio(iteration / ffts))
@@ -144,7 +145,8 @@ def paper_comparison(_: Datasets) -> Table:
         "The MM-MG paper's comparison",
         "The paper's two problems, on `camera` in place of its Elaine: the Welsch potential with "
         "its weights, from a zero image, until the gradient's root mean square is below 1e-4, in "
-        "float64. Ours is `mm_mg` itself. The others share one NumPy objective, so "
+        "float64. Ours is `mm_mg` itself, which has a preconditioner under a blur. "
+        "The others share one NumPy objective, so "
         "they compare algorithms and not code. The objective is not convex, so final costs differ.",
         ["Problem", "Algorithm", "Iterations", "Time", "Over ours", "The paper's", "Cost", "SNR"],
     )

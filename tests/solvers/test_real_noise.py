@@ -312,6 +312,11 @@ def test_smoothed_noise_is_taken_to_be_no_weaker_at_coarse_scales(rng):
     assert power[0, 0] == power.max() > 10 * power[-1, -1]
 
 
+def test_the_noise_of_a_sharp_page_is_read_through_its_strokes(rng):
+    page = 255 * field_scenes.text((600, 600), np.random.default_rng(2))[::3, ::3]
+    assert mm_mg(rng.normal(page, 18), max_iter=1).chosen["sigma"] == pytest.approx(18, rel=0.25)
+
+
 def test_the_strokes_of_a_shaken_page_leave_its_noise_white():
     page = 255 * field_scenes.text((450, 450), np.random.default_rng(2))[::3, ::3]
     data, truth = scenes.photograph(page, psf := scenes.camera_shake(19, seed=2), 1.3)

@@ -41,6 +41,8 @@ _MOST_OF_IT, _FAIRLY_COARSE = 0.5, 0.6
 # A grain with this share of the variance is the scene's if it is so skewed. Pages of
 # text in the field trial gave from 0.27, and noise in the wild trial up to 0.19.
 _NOTABLE, _SKEWED = 0.03, 0.25
+# Under those pages, white noise had more than this share of the greatest power.
+_LOWEST_FLOOR = 1e-4
 
 
 def measure_noise(
@@ -109,10 +111,10 @@ def _from_blocks(
     skew = _skew(blocks, coloured) if share > _NOTABLE else 0.0
     # Photons and speckle stray further up than down, so a grain that does may be noise unless a
     # blur accounts for it.
-    if skew < -_SKEWED or (skew > _SKEWED and psf is not None):
-        return found
     if psf is not None:
-        return coloured
+        return found if abs(skew) > _SKEWED else coloured
+    if skew < -_SKEWED:
+        return _without_coarse_part(coloured)
     if share < _MUCH:
         return _level_at_coarse_scales(coloured)
     is_doubtful = evidence < _PLAINLY_NOISE * count and _patchiness(blocks, coloured) > _PATCHY
@@ -123,12 +125,24 @@ def _from_blocks(
     return replace(_level_at_coarse_scales(coloured), doubt="removed" if may_be_scene else None)
 
 
+def _without_coarse_part(found: Measured) -> Measured:
+    """The spectrum is cut to its white floor, or to its middle frequencies if it has none."""
+    tables = found.spectrum.tables(1)
+    floor, middle = np.quantile(tables, [0.25, 0.75])
+    tables = np.minimum(tables, floor if floor > _LOWEST_FLOOR * tables.max() else middle)
+    return _with_tables(found, tables)
+
+
 def _level_at_coarse_scales(found: Measured) -> Measured:
     """Smoothed noise is no weaker at coarse scales, where the fit may give it to a faint scene."""
     tables = found.spectrum.tables(1)
     for axis, correlation in zip((-2, -1), found.spectrum.correlations, strict=True):
         if correlation > 0:
             tables = np.flip(np.maximum.accumulate(np.flip(tables, axis), axis), axis)
+    return _with_tables(found, tables)
+
+
+def _with_tables(found: Measured, tables: Array) -> Measured:
     growth = found.growth.times(variance_of(tables))
     return replace(found, growth=growth, spectrum=Spectrum.of_tables(tables))
 
