@@ -67,7 +67,8 @@ class Focuss(Stages[FocussPlan]):
         vectors += 6 * width * rows**2 * self._measurements.noise.mixes_rows
         vectors += 4 * width * rows * columns * has_spectrum(matrix.shape)
         if not isinstance(matrix, np.ndarray):
-            return vectors + 3 * size_in_bytes(matrix) + 16 * width * (rows + columns)
+            # The test for an offset holds a second system beside the first.
+            return vectors + 5 * size_in_bytes(matrix) + 16 * width * (rows + columns)
         # The non-negative step stacks a diagonal matrix under the columns.
         stacked = 3 * columns * (rows + columns) * self._arguments.nonnegative
         return vectors + width * (6 * matrix.size + 5 * min(rows, columns) ** 2 + stacked)
