@@ -27,8 +27,8 @@ _STEEPEST = 2.0
 # grain that grows with the light was read up to twice too low.
 _CLEAR = 4.0
 # A result rings beyond this `_rise` or this `_swing`. On the development seeds of the field trial,
-# good results reached 11 and 0.55, and most of those that were worse than their input had a swing
-# of 0.97 or more.
+# good results reached a rise of 11, and all but one a swing of 0.55. Pages of text that were worse
+# than their input had a swing of 0.97 or more.
 _MOST_RISE, _MOST_SWING = 15.0, 0.8
 _CROP, _BANDS = (32, 256, 256), 8
 # The mean power of fewer frequencies than this is too uncertain to go by.

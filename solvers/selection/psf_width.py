@@ -28,10 +28,10 @@ _FEWEST_PATCHES = 6
 # The log likelihood ratio, summed over independent patches, that overrules the user. With the right
 # PSF, it stayed below this on the extended scenes of the field trial.
 _DECISIVE = 12.0
-# The same over a floor, and for a scene that would ring. Over a floor, the right PSF reached 4 in
+# That ratio over a floor, and for a scene that would ring. Over a floor, the right PSF reached 4 in
 # `measuring.company`, and those that hollowed out the field trial's cells had from 6.
 _DECISIVE_IF_WARY = (5.0, 2.0)
-# The same for each patch, to accept what is less likely in itself: a PSF that is wrong along one
+# That ratio for each patch, to accept what is less likely in itself: a PSF that is wrong along one
 # axis only, far too wide, or too narrow. Scenes with a grain or soft edges reached 3.2.
 _DECISIVE_PER_PATCH = 3.5
 # The same, below which the data do not object to a narrower PSF.
