@@ -11,7 +11,7 @@ QUICK := tests/promises tests/recon tests/app tests/worker tests/solvers \
 	--ignore tests/worker/test_catalog.py --ignore tests/solvers/test_contract.py \
 	--ignore tests/solvers/test_damaged_data.py --ignore tests/solvers/test_no_tuning.py \
 	--ignore tests/solvers/test_real_instruments.py --ignore tests/solvers/test_blind.py \
-	--ignore tests/solvers/test_modest_blind.py
+	--ignore tests/solvers/test_modest_blind.py --ignore tests/solvers/test_flawed_psfs.py
 
 # The tests of a file share their servers, so they stay in one process. Those often wait, so three
 # processes suit two cores. In the order of their names, short files come last.

@@ -135,9 +135,6 @@ class _Search:
         picture, noise = clues.filled, clues.channel.noise
         shake, modest = each(lambda find: find(), [clues.shake, self._round])
         earned = self._earned(shake)
-        if earned and earned.doubt and not clues.beats(earned, NO_BLUR, 1):
-            # Fine stripes can imitate valleys, so weak evidence needs the patches' support too.
-            earned = None
         is_even = certainty.holds_everywhere(picture, noise, (earned or shake).psf)
         if earned and is_even:
             return earned
@@ -217,8 +214,11 @@ class _Search:
             rivals.append(clues.motion(models.Motion(type="motion"), shake))
         surpluses = [0.0, best, *each(surplus, rivals)]
         earned = [None, shake, *rivals][int(np.argmax(surpluses))]
-        is_narrow = max(surpluses) < _MOST_SPARSITY
-        return replace(earned, doubt=certainty.WEAK_KERNEL) if earned and is_narrow else earned
+        if earned is None or max(surpluses) >= _MOST_SPARSITY:
+            return earned
+        # Fine stripes can imitate valleys, so weak evidence needs the patches' support too.
+        is_supported = clues.beats(earned, NO_BLUR, 1)
+        return replace(earned, doubt=certainty.WEAK_KERNEL) if is_supported else None
 
     def _if_clear(self, blur: FoundBlur) -> FoundBlur:
         is_clear = self._clues.passed(blur) < _SURELY_SHARP and self._clues.beats(blur, NO_BLUR, 1)

@@ -28,9 +28,11 @@ _FEWEST_PATCHES = 6
 # The log likelihood ratio, summed over independent patches, that overrules the user. With the right
 # PSF, it stayed below this on the extended scenes of the field trial.
 _DECISIVE = 12.0
-# That ratio over a floor, and for a scene that would ring. Over a floor, the right PSF reached 4 in
-# `measuring.company`, and those that hollowed out the field trial's cells had from 6.
-_DECISIVE_IF_WARY = (5.0, 2.0)
+# That ratio over a floor. The right PSF reached 4 in `measuring.company`, and those that hollowed
+# out the field trial's cells had from 6.
+_DECISIVE_OVER_FLOOR = 5.0
+# That ratio for an extended scene that would ring.
+_DECISIVE_IF_RINGING = 2.0
 # That ratio for each patch, to accept what is less likely in itself: a PSF that is wrong along one
 # axis only, far too wide, or too narrow. Scenes with a grain or soft edges reached 3.2.
 _DECISIVE_PER_PATCH = 3.5
@@ -77,7 +79,10 @@ def _likeliest(evidence: "_Evidence", widen: bool, rings: bool, is_extended: boo
     # The model's own errors add up over the patches, so many of them have to say more.
     allowed = _ALLOWED_PER_PATCH * evidence.independent
     is_wary = rings or not is_extended
-    decisive = _DECISIVE_IF_WARY[is_extended] if is_wary else max(_DECISIVE, allowed)
+    if is_extended:
+        decisive = _DECISIVE_IF_RINGING if rings else max(_DECISIVE, allowed)
+    else:
+        decisive = _DECISIVE_OVER_FLOOR
     best = _coarse_search(evidence, widen, decisive)
     if best != _GIVEN:
         best = _refine(evidence, best)

@@ -19,7 +19,6 @@ def guarded():
         "concurrency": 2,
         "memory_bytes": "100MB",
         "max_queued_jobs": 2,
-        "retention_hours": 3 / 3600,
     }
     with local_stack(settings) as stack:
         yield stack
@@ -119,11 +118,14 @@ def test_jobs_wait_for_memory_and_a_full_queue_says_when_to_come_back(ada, event
     assert [ada.poll(job, wait=60)["status"] for job in waiting] == ["succeeded"] * 2
 
 
-def test_an_ended_job_expires_with_its_arrays(guarded, ada, eventually, image):
-    job = ada.solve(data=image)
-    finished, expires = (
-        datetime.fromisoformat(job[name]) for name in ("finished_at", "expires_at")
-    )
-    assert (expires - finished).total_seconds() == pytest.approx(3)
-    eventually(lambda: not (guarded.data_dir / "blobs" / job["id"]).exists())
-    assert ada.poll(job)["code"] == "job_not_found"
+def test_an_ended_job_expires_with_its_arrays(connect, eventually, image):
+    # On a shared stack, so short a retention would take jobs that other tests have yet to read.
+    settings = {"concurrency": 1, "retention_hours": 3 / 3600}
+    with local_stack(settings) as stack, connect(stack.url) as api:
+        job = api.solve(data=image)
+        finished, expires = (
+            datetime.fromisoformat(job[name]) for name in ("finished_at", "expires_at")
+        )
+        assert (expires - finished).total_seconds() == pytest.approx(3)
+        eventually(lambda: not (stack.data_dir / "blobs" / job["id"]).exists())
+        assert api.poll(job)["code"] == "job_not_found"

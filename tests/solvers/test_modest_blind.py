@@ -1,7 +1,6 @@
 """With no PSF, nothing is invented: scenes that imitate a blur, and blurs in real conditions."""
 
 import io
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from solvers.estimation.psf.rings import read_softness
 from solvers.noise.model import Noise
 from solvers.psf.models import Shake
 from solvers.psf.resampling import widths
-from solvers.selection.certainty import WEAK_KERNEL
+from solvers.selection import blur, blur_clues
 from solvers.selection.valleys import find_valleys
 from solvers.splitting import run_in_parts
 from solvers.tasks import deblurring
@@ -109,8 +108,12 @@ def test_only_the_kernel_that_blurred_a_picture_explains_its_valleys(rng):
 
 @pytest.mark.parametrize(("psf", "kind"), [(np.ones((1, 1)), "none"), (SHAKE, "shake")])
 def test_a_weakly_supported_shake_is_believed_only_if_the_patches_agree(psf, kind, monkeypatch):
-    weak = replace(FoundBlur.of(Shake(type="shake"), SHAKE), doubt=WEAK_KERNEL)
-    monkeypatch.setattr("solvers.selection.blur._Search._earned", lambda *_: weak)
+    """The search offers this shake whatever the picture, and its evidence counts as weak."""
+    offered = FoundBlur.of(Shake(type="shake"), SHAKE)
+    monkeypatch.setattr(blur_clues.BlurClues, "shake", lambda _: offered)
+    monkeypatch.setitem(blur._PRICES, "shake", -10)
+    for limit in ("_MOST_SPARSITY", "_SURELY_SHARP"):
+        monkeypatch.setattr(blur, limit, np.inf)
     data = scenes.photograph(scenes.leaves(160), psf, 2)[0]
     assert found(data).chosen["psf_model"]["type"] == kind
 
