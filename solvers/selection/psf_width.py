@@ -28,8 +28,8 @@ _FEWEST_PATCHES = 6
 # The log likelihood ratio, summed over independent patches, that overrules the user. With the right
 # PSF, it stayed below this on the extended scenes of the field trial.
 _DECISIVE = 12.0
-# That ratio over a floor. The right PSF reached 4 in `measuring.company`, and those that hollowed
-# out the field trial's cells had from 6.
+# That ratio over a floor. On the field trial's cells, the right PSF exceeded it in about one frame
+# of fifty, which cost up to 2.5 dB. Too wide a PSF that goes unnoticed there costs 5 to 15 dB.
 _DECISIVE_OVER_FLOOR = 5.0
 # That ratio for an extended scene that would ring.
 _DECISIVE_IF_RINGING = 2.0
@@ -38,9 +38,6 @@ _DECISIVE_IF_RINGING = 2.0
 _DECISIVE_PER_PATCH = 3.5
 # The same, below which the data do not object to a narrower PSF.
 _ALLOWED_PER_PATCH = 0.6
-# Allowing points and lines doubles the kinds of patch, which costs each this much. Over a floor
-# they are to be expected, and faint stars must not pass for small disks under a narrower PSF.
-_PRICE_OF_POINTS = 0.7
 # No patch has more say than this, so that a few faulty ones cannot decide.
 _MOST_SAY = 12.0
 # The sigmas, in samples, of the blur that a soft scene may have of its own.
@@ -86,6 +83,11 @@ def _likeliest(evidence: "_Evidence", widen: bool, rings: bool, is_extended: boo
     best = _coarse_search(evidence, widen, decisive)
     if best != _GIVEN:
         best = _refine(evidence, best)
+    if best != _GIVEN and not is_extended:
+        # If one axis is a little off, narrowing all may lead to a far peak, where points pass for
+        # bodies. On text, this second start ended too wide and cost 6 dB.
+        near = _refine(evidence, _GIVEN)
+        best = near if evidence.ratio(near, best) > 0 else best
     if not is_extended and min(best) <= -_USUAL and not evidence.is_plain(best, _GIVEN):
         # Faint evidence that has no peak comes from a pattern in the noise, as in drizzled images.
         return np.ones(3)
@@ -147,11 +149,15 @@ class _Evidence:
         self.axes = np.array(psf.shape) > 1
         self.independent = self.patches.count / self.patches.overlap
         self.is_rough = channel.noise.is_rough
+        # Objects on a floor are often all points or all bodies. If that were not allowed for, a
+        # narrower PSF would win merely because more kinds of patch then fit. In a stack, bodies
+        # are left out: with them the right PSF was narrowed in 9 of 53 dense stacks.
+        sorts = 2 if is_extended else 4 if self.axes.sum() == 2 else 3
 
         @functools.cache
         def likelihoods(steps: Steps, own_blur: float) -> Array:
-            rows = self.patches.likelihoods(stretch(psf, _STEP ** np.array(steps)), own_blur)
-            rows[0] += 0 if is_extended else _PRICE_OF_POINTS
+            stretched = stretch(psf, _STEP ** np.array(steps))
+            rows = self.patches.likelihoods(stretched, own_blur)[:sorts]
             return rows[np.argmax(rows.sum(axis=1))]
 
         self._likelihoods = likelihoods

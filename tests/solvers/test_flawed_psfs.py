@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage, special
+from scipy import ndimage, signal, special
 
 from benchmarks.field import cases as field
 from solvers import mm_mg, scenes
@@ -63,7 +63,9 @@ def test_a_picture_that_rings_shows_a_psf_that_is_only_a_little_too_wide():
     assert error(run.result, truth) < 1.1 * error(exact.result, truth)
 
 
-@pytest.mark.parametrize("seed", [150, 192, 448], ids=["cells", "saturated cells", "a JPEG"])
+@pytest.mark.parametrize(
+    "seed", [150, 1648, 192, 448], ids=["cells", "faint cells", "saturated cells", "a JPEG"]
+)
 def test_too_wide_a_psf_hollows_no_cells_and_spoils_no_jpeg(seed):
     case = field.draw(seed)
     run = mm_mg(**case.arguments)
@@ -77,6 +79,18 @@ def test_faint_spots_do_not_narrow_the_right_psf():
     light = 100 + np.tile(np.vstack(rows), 6)
     data = np.random.default_rng(0).poisson(ndimage.convolve(light, PSF))
     assert "psf_width" not in mm_mg(data, psf=PSF, max_iter=1).chosen
+
+
+@pytest.mark.parametrize(("side", "seed"), [(128, 0), (256, 5), (256, 6)])
+def test_faint_stars_keep_the_right_psf_and_show_a_wide_one(side, seed):
+    rng, sky = np.random.default_rng(seed), np.zeros((side + 12, side + 12))
+    count = 900 * side**2 // 768**2
+    sky.flat[rng.choice(sky.size, count)] = 300 * rng.pareto(1.2, count).clip(0, 300) + 300
+    light = signal.fftconvolve(sky, scenes.gaussian(13, 1.6), "valid").clip(0)
+    data = np.random.default_rng(0).poisson(light + np.linspace(80, 160, side))
+    right, wide = (mm_mg(data, psf=scenes.gaussian(17, s), max_iter=1).chosen for s in (1.6, 2.1))
+    assert "psf_width" not in right
+    assert wide["psf_width"] == pytest.approx([1.6, 1.6], rel=0.2)
 
 
 def test_foretold_ringing_narrows_a_lens_blur_but_never_shrinks_a_shake(monkeypatch):

@@ -110,8 +110,9 @@ def test_points_are_round_and_two_samples_wide_and_the_rest_is_extended():
     assert np.abs(run.outputs["extended"] - 50).max() < 10
 
 
-def test_a_psf_of_the_wrong_shape_is_refined_and_makes_no_companions():
-    field = sky.field("bare", 1)
+@pytest.mark.parametrize("seed", [1, 6])
+def test_a_psf_of_the_wrong_shape_is_refined_and_makes_no_companions(seed):
+    field = sky.field("bare", seed)
     run = deblur(field.data, ndimage.gaussian_filter(field.psf, (0.9, 0.3)), effort="fast")
     score = sky.score(run, field)
     assert any("refined on the points" in warning.message for warning in run.warnings)

@@ -61,7 +61,7 @@ class BlurLikelihood:
         """How much likelier a patch is, on average, if the scene may hold points and thin lines."""
         if not self._patches(1).count:
             return 0.0
-        with_points, without = self._patches(1).likelihoods(psf).mean(axis=1)
+        with_points, without = self._patches(1).likelihoods(psf)[:2].mean(axis=1)
         return float(with_points - without)
 
     def _by_patch(self, psf: Array, binning: int) -> Array:

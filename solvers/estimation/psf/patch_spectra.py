@@ -92,7 +92,8 @@ class PatchSpectra:
     def likelihoods(self, psf: Array, own_blur: float = 0.0) -> Array:
         """Each patch's log likelihood, if the scene has a Gaussian blur of sigma `own_blur`.
 
-        The first row allows every kind. The second is for a scene without points or thin lines.
+        Each row is for a sort of scene. The first allows every kind, and the second all but points
+        and thin lines. The third has only points, and the fourth only bodies.
         """
         kinds, is_broad, lags, squares = _kinds(self._shape)
         axes, padded = (1, 2, 3), lags.shape
@@ -112,7 +113,8 @@ class PatchSpectra:
         best = logs.max(axis=1)
         shares = np.exp(np.maximum(logs - best[:, None], -60))
         by_kind = shares.reshape(len(logs), len(kinds), -1).mean(axis=2)
-        return best + np.log([by_kind.mean(axis=1), by_kind[:, is_broad].mean(axis=1)], dtype=float)
+        mixed = by_kind.mean(axis=1), by_kind[:, is_broad].mean(axis=1)
+        return best + np.log([*mixed, by_kind[:, 0], by_kind[:, 2]], dtype=float)
 
 
 def _filled(patches: Array, seen: Array, window: Array) -> tuple[Array, Array]:
