@@ -109,9 +109,13 @@ def test_too_many_open_uploads_get_503_and_polls_go_on(api, cluster, image, even
                     b"POST /v1/solvers/mm-mg/jobs HTTP/1.1\r\nHost: localhost\r\n"
                     b"Content-Length: 900000\r\nContent-Type: application/json\r\n\r\n{"
                 )
-            return api.submit(data=image)
+            api.submit(data=image)
 
-        refusal = [open_more() for _ in range(5)][-1]
+        for _ in range(5):
+            open_more()
+        # A submission on an open connection can overtake uploads that are not yet accepted.
+        eventually(lambda: not api.submit(data=image).is_success)
+        refusal = api.submit(data=image)
         assert (refusal.status_code, refusal.headers["Retry-After"]) == (503, "2")
         assert api.poll(job)["status"] == "queued"
     eventually(lambda: api.submit(data=image).status_code == 202)
